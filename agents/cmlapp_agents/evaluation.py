@@ -1,0 +1,104 @@
+"""What an agent earns: exactly where that is quick, and otherwise by Monte Carlo."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cmlapp_agents.agent import Agent, OwnAgent, RuleAgent
+from cmlapp_agents.factory import make_agent
+from cmlapp_agents.rollouts import checked_episodes, episode_returns
+from cmlapp_gym import InputError, Market, solve_dp
+from cmlapp_gym.fields import checks
+from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.solvers.exact import evaluable_states, policy_value
+from cmlapp_gym.solvers.state_space import StateSpace
+
+EXACT, MONTE_CARLO = "exact", "monte-carlo"
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    value: float  # the expected profit over the horizon
+    stderr: float  # 0 when exact
+    method: str  # "exact" or "monte-carlo"
+    episodes: int = 0
+
+
+class _NotDeterministicError(InputError):
+    pass
+
+
+def evaluate(
+    agent: Any,
+    market: Any,
+    *,
+    exact: bool | None = None,
+    episodes: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Evaluation:
+    """The expected profit of ``agent`` in ``market``, both as for ``make_agent``.
+
+    ``exact=True`` runs backward induction over every state, for a deterministic agent. ``episodes``
+    runs Monte Carlo; under one ``seed``, all agents meet the same customers. With neither, the result is
+    exact if that takes seconds, and ``method`` says which it was.
+    """
+    market, seed = Market.load(market), checks.seed_value(seed)
+    if exact and episodes is not None:
+        raise InputError("ask for an exact value or for a number of episodes, not both")
+    wants_exact = exact or (exact is None and episodes is None)
+    if wants_exact and isinstance(agent, str) and agent == "optimal":  # its value needs no table of displays
+        return Evaluation(solve_dp(market, progress=progress).value, 0.0, EXACT)
+    if exact:
+        evaluable_states(market)  # refuse before an agent is built
+    else:
+        episodes = episodes_to_compare(market, episodes)
+
+    agent = make_agent(agent, market, progress=progress)
+    if exact or (wants_exact and is_quickly_exact(agent)):
+        try:
+            return Evaluation(_exact_value(agent, progress), 0.0, EXACT)
+        except _NotDeterministicError:
+            if exact:
+                raise
+    assert episodes is not None
+    return estimate(episode_returns(agent, episodes, seed, progress=progress))
+
+
+def episodes_to_compare(market: Market, episodes: int | None) -> int:
+    episodes = checked_episodes(market, episodes)
+    if episodes < 2:
+        raise InputError("episodes is 1, but a standard error needs at least 2")
+    return episodes
+
+
+def estimate(returns: Floats) -> Evaluation:
+    return Evaluation(float(returns.mean()), float(returns.std(ddof=1) / np.sqrt(len(returns))), MONTE_CARLO, len(returns))
+
+
+def is_quickly_exact(agent: Agent) -> bool:
+    if isinstance(agent, RuleAgent):
+        most_work = 1e8
+    else:
+        most_work = 5e5 if isinstance(agent, OwnAgent) and not agent.batched else 3e7
+    return agent.deterministic and StateSpace(agent.market, for_optimum=False).work <= most_work
+
+
+def _exact_value(agent: Agent, progress: bool) -> float:
+    compiled = isinstance(agent, RuleAgent)
+    refusal = f"{agent.name} is not deterministic, so it has no exact evaluation. Give a number of episodes."
+    if not agent.deterministic:
+        raise _NotDeterministicError(refusal)
+
+    def policy(counts: Ints, step: int) -> Ints:
+        steps = np.full(len(counts), step)
+        rankings = agent._rankings(counts, steps)
+        # A user's agent may draw random numbers without saying so, and would get a wrong "exact" value.
+        if isinstance(agent, OwnAgent):
+            sample = np.arange(32) * len(counts) // 32
+            if (agent._rankings(counts[sample], steps[sample]) != rankings[sample]).any():
+                raise _NotDeterministicError(refusal)
+        return rankings
+
+    return policy_value(agent.market, policy, parallel=compiled, progress=progress)

@@ -1,0 +1,59 @@
+"""From a name, a folder or a user's own policy to an agent."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from cmlapp_agents.agent import Agent, OwnAgent, RuleAgent, require_same_shape
+from cmlapp_agents.baselines import BASELINES, OptimalAgent
+from cmlapp_agents.planner import Planner
+from cmlapp_gym import InputError, Market
+from cmlapp_gym.errors import unknown
+from cmlapp_gym.fields import checks
+from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.market.states import display_rows
+
+AGENT_NAMES = (*BASELINES, "planner", "optimal")
+
+
+def make_agent(agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, progress: bool = False) -> Agent:
+    """An agent for ``market``, which is as for ``Market.load``.
+
+    ``agent`` is one of greedy, static, popularity, quality, independent-ctr, random, planner and optimal;
+    the folder of a trained agent; a function ``(downloads, step) -> ranking``; or an object with such an
+    ``act`` method. ``seed`` is for the random agent's ``act``, and ``effort`` for the planner's search.
+    """
+    market = Market.load(market)
+    if isinstance(agent, Agent):
+        if agent.market == market:
+            return agent
+        require_same_shape(agent.name, agent.market, market)
+        if market.horizon > agent.market.horizon:
+            raise InputError(f"{agent.name} was made for {agent.market.horizon:,} customers, not {market.horizon:,}")
+        return _Visitor(agent, market)
+    if not isinstance(agent, str | PathLike):
+        return OwnAgent(agent, market)
+    if agent in BASELINES:
+        return RuleAgent(str(agent), market, BASELINES[str(agent)](market), checks.seed_value(seed))
+    if agent == "planner":
+        return Planner(market, effort, progress)
+    if agent == "optimal":
+        return OptimalAgent(market, progress)
+    if agent == "no-influence":
+        raise InputError("no-influence is not an agent: it is `optimal` in this market with --influence none")
+    if not Path(agent).is_dir():
+        raise InputError(f"{unknown('agent', str(agent), AGENT_NAMES)} Or give the folder of a trained agent.")
+    from cmlapp_agents.training.trained import TrainedAgent
+
+    return TrainedAgent(Path(agent), market)
+
+
+class _Visitor(Agent):
+    """An agent that decides as in its own market, and plays in another."""
+
+    def __init__(self, agent: Agent, market: Market) -> None:
+        super().__init__(agent.name, market)
+        self._agent, self.deterministic = agent, agent.deterministic
+
+    def _rankings(self, counts: Ints, steps: Ints) -> Ints:
+        return display_rows(self.market, self._agent.act(counts, steps), len(counts))

@@ -1,0 +1,1 @@
+"""The built-in agents and their rollouts, compiled."""

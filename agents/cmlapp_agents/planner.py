@@ -1,0 +1,117 @@
+"""The planner: the one-step optimum, with each sale also worth the shadow price that the bound gives it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmlapp_agents.agent import RuleAgent
+from cmlapp_agents.kernels.rules import GREEDY, PRICED, Rule
+from cmlapp_agents.rollouts import Purpose, episode_returns
+from cmlapp_gym import InputError, Market, TooLargeError, solve_dp
+from cmlapp_gym.kernels.model import NONE, Floats
+from cmlapp_gym.market.states import state_rows
+from cmlapp_gym.runtime.progress import progress_bar
+from cmlapp_gym.solvers.bound.upper_bound import MOST_PRODUCTS_TO_PRICE, find_plan
+
+if TYPE_CHECKING:
+    from cmlapp_gym.solvers.bound.search import Plan
+
+_WORK_IN_A_TRIAL = 4e7  # customers times (products + 50)
+_COMMON_SCALES = (0.0, 0.5, 0.7, 1.4, 2.0)
+_OWN_SCALES = (0.6, 1.5)
+_PRODUCTS_TO_TUNE = 6
+
+
+class Planner(RuleAgent):
+    """Deterministic, and needs no training. docs/solvers.md gives the method."""
+
+    def __init__(self, market: Market, effort: float = 1.0, progress: bool = False) -> None:
+        looks_ahead = market.horizon > 1 and market._model.influence != NONE
+        if looks_ahead and market.n_products > MOST_PRODUCTS_TO_PRICE:
+            raise TooLargeError(f"the planner takes at most {MOST_PRODUCTS_TO_PRICE:,} products, not {market.n_products:,}")
+        plan = find_plan(market, effort, progress)
+        rule = _tuned(_priced_rule(plan), plan, effort, progress) if plan else _rule_without_prices(market)
+        super().__init__("planner", market, rule)
+
+    def shadow_prices(self, downloads: ArrayLike, step: int) -> Floats:
+        """For each product, the later profit that the planner expects from one more sale now."""
+        counts, steps, single = state_rows(self.market, downloads, step)
+        if not single:
+            raise InputError(f"downloads has shape {counts.shape}, but must be one vector of counts")
+        rule, prices = self.rule, np.zeros(self.market.n_products)
+        if rule.kind == PRICED:
+            cells = rule.cell_of.take((counts[0] - self.market.downloads)[rule.members], mode="clip")
+            block = np.searchsorted(rule.starts, steps[0], side="right") - 1
+            prices[rule.members] = rule.shadow[block, np.arange(len(cells)), cells]
+        return prices
+
+
+def _priced_rule(plan: "Plan") -> Rule:
+    """Each block plays the mean of the values that follow its steps. The last block holds to the horizon."""
+    relaxation, prices = plan.relaxation, plan.prices
+    values = plan.values.transpose(1, 0, 2)
+    early = ((1 - 1 / np.diff(prices.edges)) / 2)[:, None, None]
+    later = early * values[:-1] + (1 - early) * values[1:]
+    widths = np.diff(plan.count_edges)
+    shadow = np.diff(later, append=later[:, :, -1:]) / widths
+    income = np.append(relaxation.income(prices).max(axis=(1, 2))[1:], relaxation.tail)
+    future = later + income[:, None, None] / len(prices.members)
+    return Rule(
+        PRICED,
+        starts=prices.edges[:-1].copy(),
+        members=prices.members,
+        cell_of=np.repeat(np.arange(len(widths)), widths),
+        shadow=np.ascontiguousarray(shadow),
+        future=np.ascontiguousarray(future),
+    )
+
+
+def _rule_without_prices(market: Market) -> Rule:
+    """Greedy, unless picking nothing ends the market: then each pick is also worth the customers to come."""
+    if market.no_purchase == "continue" or market.horizon == 1:
+        return Rule(GREEDY)
+    steps = min(market.horizon, 10_000)
+    table = solve_dp(market.replace(influence="none", horizon=steps), keep=True)._table
+    assert table is not None
+    future = np.append(table.values[1:], 0.0).reshape(steps, 1, 1)
+    starts = np.append(0, np.arange(market.horizon - steps + 1, market.horizon))
+    one = np.zeros(1, np.int64)
+    return Rule(PRICED, starts=starts, members=one, cell_of=one, shadow=np.zeros_like(future), future=future)
+
+
+def _tuned(rule: Rule, plan: "Plan", effort: float, progress: bool) -> Rule:
+    """Scale the shadow prices, all together and then one product at a time, by trials on common random numbers.
+
+    The relaxation ignores that products crowd each other out by chance, so its prices are a little off.
+    """
+    market = plan.relaxation.market
+    market = market.replace(horizon=min(market.horizon, 2 * plan.relaxation.steps))
+    episodes = max(32, int(effort * _WORK_IN_A_TRIAL / (market.horizon * (market.n_products + 50))))
+    leaders = np.argsort(-rule.shadow[0, :, 0], kind="stable")[:_PRODUCTS_TO_TUNE]
+
+    def scaled(base: Rule, rows: slice | int, scale: float) -> Rule:
+        shadow = base.shadow.copy()
+        shadow[:, rows] *= scale
+        return base._replace(shadow=shadow)
+
+    def returns_of(candidate: Rule) -> Floats:
+        advance(1)
+        return episode_returns(RuleAgent("planner", market, candidate), episodes, 0, Purpose.PLANNING)
+
+    def keep_if_better(candidate: Rule) -> None:
+        nonlocal best, best_returns
+        returns = returns_of(candidate)
+        gain = returns - best_returns
+        if gain.mean() > gain.std() / np.sqrt(episodes):
+            best, best_returns = candidate, returns
+
+    with progress_bar("planner", 2 + len(_COMMON_SCALES) + len(_OWN_SCALES) * len(leaders), progress) as advance:
+        best, best_returns = rule, returns_of(rule)
+        for scale in _COMMON_SCALES:
+            keep_if_better(scaled(rule, slice(None), scale))
+        for row in leaders:
+            for scale in _OWN_SCALES:
+                keep_if_better(scaled(best, row, scale))
+        greedy = Rule(GREEDY)
+        return greedy if returns_of(greedy).mean() > best_returns.mean() else best

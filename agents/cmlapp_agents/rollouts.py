@@ -1,0 +1,127 @@
+"""Play many episodes. Episode i meets the same customers whatever the agent, the batch or the threads."""
+
+from collections.abc import Iterator
+from enum import IntEnum
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_agents.agent import Agent, RuleAgent
+from cmlapp_agents.kernels.rollout import Visits, play
+from cmlapp_agents.kernels.rules import GIVEN, Rule
+from cmlapp_gym import Market, TooLargeError
+from cmlapp_gym.fields import checks
+from cmlapp_gym.kernels.dynamics import new_worlds
+from cmlapp_gym.kernels.model import Floats, Ints, new_scratch
+from cmlapp_gym.runtime.progress import progress_bar
+from cmlapp_gym.runtime.threads import Threads, spans, thread_count
+
+MOST_EPISODES = 10**8
+MOST_WORK = 1e12  # customers times (products + 50)
+_WORK_IN_A_CALL = 2**22
+
+
+class Purpose(IntEnum):
+    """Episodes for one purpose share no random numbers with those for another, whatever the seeds."""
+
+    EVALUATION = 0
+    VALIDATION = 1
+    PLANNING = 2
+
+
+class Run(NamedTuple):
+    """Some steps of a batch of episodes."""
+
+    episodes: range
+    steps: range
+    returns: Floats  # (episodes,) the expected profits summed so far
+    downloads: Ints  # (episodes, N) the counts now
+    visits: Visits  # empty unless asked for
+
+
+def default_episodes(market: Market) -> int:
+    """A thousand, or fewer where that would take long."""
+    return int(np.clip(2e9 / _work(market), 10, 1000))
+
+
+def checked_episodes(market: Market, episodes: int | None) -> int:
+    episodes = default_episodes(market) if episodes is None else checks.whole("episodes", episodes, 1, MOST_EPISODES)
+    if episodes * _work(market) > MOST_WORK:
+        raise TooLargeError(
+            f"{episodes:,} episodes of {market.horizon:,} customers are too many to simulate. With {market.n_products:,} "
+            f"products the limit is {MOST_WORK * market.horizon / _work(market):,.0f} customers in all."
+        )
+    return episodes
+
+
+def episode_returns(
+    agent: Agent, episodes: int, seed: int, purpose: Purpose = Purpose.EVALUATION, progress: bool = False
+) -> Floats:
+    """Each episode's sum of expected profits: unbiased, and less noisy than the sampled profit."""
+    market = agent.market
+    returns = np.empty(episodes)
+    batches = _batches(agent, episodes, seed, purpose, recording=False)
+    with Threads(isinstance(agent, RuleAgent)) as threads, progress_bar(agent.name, episodes * market.horizon, progress) as advance:
+        # One call's steps at a time go to the threads, so that Ctrl-C is heard within a long episode.
+        while group := list(islice(batches, max(16, 2 * thread_count()))):
+            while group:
+                runs = list(threads.map(lambda batch: next(batch, None), group))
+                group = [batch for batch, run in zip(group, runs, strict=True) if run and run.steps.stop < market.horizon]
+                for run in filter(None, runs):
+                    returns[run.episodes.start : run.episodes.stop] = run.returns
+                    advance(len(run.episodes) * len(run.steps))
+    return returns
+
+
+def recorded_runs(agent: Agent, episodes: int, seed: int, progress: bool = False) -> Iterator[Run]:
+    """The same episodes as ``episode_returns``, with every visit, a bounded piece at a time."""
+    with progress_bar(agent.name, episodes * agent.market.horizon, progress) as advance:
+        for batch in _batches(agent, episodes, seed, Purpose.EVALUATION, recording=True):
+            for run in batch:
+                yield run
+                advance(len(run.episodes) * len(run.steps))
+
+
+def _work(market: Market) -> float:
+    return market.horizon * (market.n_products + 50.0)
+
+
+def _batches(agent: Agent, episodes: int, seed: int, purpose: Purpose, recording: bool) -> Iterator[Iterator[Run]]:
+    market = agent.market
+    generator = np.random.default_rng(np.random.SeedSequence(checks.seed_value(seed), spawn_key=(purpose,)))
+    if isinstance(agent, RuleAgent):  # few enough worlds to stay in the cache, and to share among threads
+        worlds = min(256, 2**15 // market.n_products, max(16, episodes // 16))
+    else:
+        worlds = min(1024, 2**20 // market.n_products)
+    for batch in spans(episodes, max(1, worlds)):
+        yield _play(agent, batch, generator.integers(2**64, size=len(batch), dtype=np.uint64), recording)
+
+
+def _play(agent: Agent, episodes: range, streams: NDArray[np.uint64], recording: bool) -> Iterator[Run]:
+    market, model, count = agent.market, agent.market._model, len(episodes)
+    worlds = new_worlds(model, market._attraction, streams)
+    orders = np.tile(np.arange(market.n_products, dtype=np.uint32), (count, 1))
+    rankings = np.full((count, market.capacity), market.n_products, np.uint32)
+    scratch, returns = new_scratch(model), np.zeros(count)
+    cost = count * (market.n_products + 50 + recording * 16 * market.capacity)
+    for steps in spans(market.horizon, max(1, _WORK_IN_A_CALL // cost)):
+        visits = _new_visits(len(steps) * recording, count, market.capacity)
+        if isinstance(agent, RuleAgent):
+            play(model, agent.rule, worlds, steps.start, len(steps), orders, rankings, scratch, returns, visits)
+        else:
+            for row, step in enumerate(steps):
+                if len(live := np.flatnonzero(~worlds.ended)):
+                    rankings[live] = agent._rankings(worlds.downloads[live], np.full(len(live), step))
+                visit = Visits(*(array[row : row + 1] for array in visits))
+                play(model, Rule(GIVEN), worlds, step, 1, orders, rankings, scratch, returns, visit)
+        yield Run(episodes, steps, returns, worlds.downloads, visits)
+        if worlds.ended.all():
+            return
+
+
+def _new_visits(steps: int, worlds: int, slots: int) -> Visits:
+    shape = (steps, worlds)
+    by_slot = (np.empty((*shape, slots), np.uint32), np.empty((*shape, slots), np.int64))
+    return Visits(*by_slot, np.empty(shape, np.int64), np.empty(shape, bool), np.empty(shape))

@@ -1,0 +1,56 @@
+"""Our problems, stated for other people's solvers. Nothing here calls our kernels."""
+
+from itertools import combinations_with_replacement, permutations
+
+import numpy as np
+from quantecon.markov import DiscreteDP
+from scipy import sparse
+
+from cmlapp_gym import Market
+
+
+def one_step_programme(market: Market) -> dict[str, object]:
+    """The arguments of ``scipy.optimize.linprog``, whose minimum is minus the one-step optimum.
+
+    With z the reciprocal of the choice denominator, x[i, k] is z if product i is in slot k and else 0.
+    """
+    products, slots = market.n_products, market.capacity
+    weights = np.outer(market.appeal, market.visibility)
+    once = sparse.vstack(
+        [sparse.kron(sparse.eye(products), np.ones(slots)), sparse.kron(np.ones(products), sparse.eye(slots))]
+    )
+    return {
+        "c": np.append(-weights * market.profit[:, None], 0),
+        "A_ub": sparse.hstack([once, -np.ones((products + slots, 1))]).tocsc(),
+        "b_ub": np.zeros(products + slots),
+        "A_eq": [np.append(weights, market.outside_weight)],
+        "b_eq": [1],
+        "method": "highs",
+    }
+
+
+def decision_process(market: Market) -> DiscreteDP:
+    """The market in QuantEcon's sparse state-action form, with every gap-free display. State 0 is the start."""
+    products, horizon = market.n_products, market.horizon
+    sums = np.array(list(combinations_with_replacement(range(horizon + 1), products)))
+    states = np.diff(sums, prepend=0)
+    index = np.zeros((horizon + 2,) * products, np.int32)
+    index[tuple(states.T)] = here = np.arange(len(states))
+    # States with T sales are met only after the last customer, so their moves may lead anywhere.
+    after_sale = [index[tuple((states + sale).T)] for sale in np.eye(products, dtype=int)]
+    attraction = market.appeal + market.influence(states)
+
+    displays = [list(shown) for size in range(market.capacity + 1) for shown in permutations(range(products), size)]
+    rewards, rows, columns, chances = np.empty((len(states), len(displays))), [], [], []
+    for action, shown in enumerate(displays):
+        weights = attraction[:, shown] * market.visibility[: len(shown)]
+        picks = weights / (market.outside_weight + weights.sum(axis=1, keepdims=True))
+        rewards[:, action] = picks @ market.profit[shown]
+        rows += [here * len(displays) + action] * (len(shown) + 1)
+        columns += [here, *(after_sale[product] for product in shown)]
+        chances += [1 - picks.sum(axis=1), *picks.T]
+    moves = sparse.csr_matrix(
+        (np.concatenate(chances), (np.concatenate(rows), np.concatenate(columns))), (rewards.size, len(states))
+    )
+    pairs = np.divmod(np.arange(rewards.size), len(displays))
+    return DiscreteDP(rewards.ravel(), moves, 1.0, *pairs)

@@ -1,0 +1,35 @@
+"""A market with position bias and social influence: its environment, its exact optimum and a proven bound."""
+
+import gymnasium
+
+from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
+from cmlapp_gym.fields.influence import Influence
+from cmlapp_gym.market.generate import random_market
+from cmlapp_gym.market.market import Market
+from cmlapp_gym.solvers.bound.upper_bound import Bound, upper_bound
+from cmlapp_gym.solvers.exact import Solution, solve_dp
+from cmlapp_gym.solvers.one_step import Display, best_display, candidate_displays
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bound",
+    "Display",
+    "Influence",
+    "InputError",
+    "InputWarning",
+    "Market",
+    "Solution",
+    "TooLargeError",
+    "best_display",
+    "candidate_displays",
+    "random_market",
+    "solve_dp",
+    "upper_bound",
+]
+
+gymnasium.register(
+    "CMLAPP-v0",
+    entry_point="cmlapp_gym.envs.single:MarketEnv",
+    vector_entry_point="cmlapp_gym.envs.vector:MarketVectorEnv",
+)

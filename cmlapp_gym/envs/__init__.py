@@ -1,0 +1,1 @@
+"""The Gymnasium environments, single and vector, on one piece of dynamics."""

@@ -1,0 +1,89 @@
+"""Draw the shelf and the counts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_gym.files.figure_text import label, text_style
+from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.market.market import Market
+
+_MOST_ROWS = 12
+
+
+class Scene(NamedTuple):
+    market: Market
+    downloads: Ints
+    ranking: Ints  # the last display, with N in the empty slots
+    step: int
+    picked: int
+
+
+class _Row(NamedTuple):
+    name: str
+    value: float
+    picked: bool
+
+
+def _panels(scene: Scene) -> dict[str, list[_Row]]:
+    """The shelf in screen order with each position's visibility, and the most downloaded products."""
+    market = scene.market
+
+    def title(text: str, rows: int) -> str:
+        return f"{text} ({_MOST_ROWS} of {rows:,})" if rows > _MOST_ROWS else text
+
+    shelf = []
+    for slot in np.argsort(market.positions)[:_MOST_ROWS]:
+        product, position = scene.ranking[slot], market.positions[slot]
+        name = label(market.name[product]) if product < market.n_products else "(empty)"
+        shelf.append(_Row(f"{position}. {name}", market.visibility[position - 1], product == scene.picked))
+    leaders = np.argsort(-scene.downloads, kind="stable")[:_MOST_ROWS]
+    counts = [_Row(label(market.name[index]), scene.downloads[index], index == scene.picked) for index in leaders]
+    return {title("Shelf visibility", market.capacity): shelf, title("Downloads", market.n_products): counts}
+
+
+def _heading(scene: Scene) -> str:
+    if scene.step == 0:
+        return f"Before the first of {scene.market.horizon:,} customers"
+    pick = label(scene.market.name[scene.picked]) if scene.picked >= 0 else "nothing"
+    return f"Customer {scene.step:,} of {scene.market.horizon:,} picked {pick}"
+
+
+def _amount(row: _Row) -> str:
+    return f"{row.value:.3g}" if isinstance(row.value, float) else f"{row.value:,}"
+
+
+def as_text(scene: Scene) -> str:
+    from rich.cells import set_cell_size
+
+    lines = [_heading(scene)]
+    for title, rows in _panels(scene).items():
+        longest = max(row.value for row in rows) or 1
+        lines += ["", title]
+        for row in rows:
+            bar = "#" * round(20 * row.value / longest)
+            lines.append(f"{'>' if row.picked else ' '} {set_cell_size(row.name, 28)} {bar:20} {_amount(row)}")
+    return "\n".join(lines) + "\n"
+
+
+def as_image(scene: Scene) -> NDArray[np.uint8]:
+    import matplotlib
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context({**text_style(), "font.size": 9}):
+        figure = Figure((8, 4), dpi=100)
+        figure.suptitle(_heading(scene), fontsize=12)
+        for left, (title, rows) in zip((0.25, 0.73), _panels(scene).items(), strict=True):
+            axes = figure.add_axes((left, 0.04, 0.24, 0.78))
+            colours = ["#d55e00" if row.picked else "#0072b2" for row in rows]
+            bars = axes.barh(range(len(rows)), [row.value for row in rows], color=colours)
+            axes.bar_label(bars, list(map(_amount, rows)), padding=3)
+            axes.set_yticks(range(len(rows)), [row.name for row in rows])
+            axes.set(xticks=[], xlim=(0, 1.4 * (max(row.value for row in rows) or 1)), ylim=(max(len(rows), 6) - 0.4, -0.6))
+            axes.set_title(title, loc="left", fontsize=10)
+            axes.spines[["top", "right", "bottom"]].set_visible(False)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()

@@ -1,0 +1,108 @@
+"""The environment ``CMLAPP-v0``."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_gym.envs.simulator import METADATA, Simulator
+from cmlapp_gym.errors import InputError
+from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.states import numeric_array
+
+
+class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
+    """A shop shows up to c of its N products to each of T customers, and every sale makes a product more popular.
+
+    ## Action space
+
+    | `action` | Space | Meaning |
+    |---|---|---|
+    | `"ranking"` | `MultiDiscrete([N+1]·c)` | The product in each slot, most visible first. N or a repeat leaves it empty. |
+    | `"scores"` | `Box(-1, 1, (N,))` | The c highest positive scores are shown. Ties go to the lower index. |
+    | `"prices"` | `Box(-1, 1, (N,))` | A bonus on each profit, in units of the largest, before the one-step optimum. |
+
+    All zeros under `"prices"` is the greedy policy. In a market with `display="exactly"`, slots are always filled.
+
+    ## Observation space
+
+    | `observation` | Space | Meaning |
+    |---|---|---|
+    | `"downloads"` | `Box(0, start + T, (N,), int64)` | The download counts. |
+    | `"features"` | `Box(0, 1, (N+1,), float32)` | √(added sales / T) of each product, then the share of time left. |
+
+    The best action depends on the time left, which the counts do not reveal, so train on `"features"`.
+
+    ## Rewards
+
+    With `reward="sampled"`, the profit of the sale, if there was one. With `"expected"`, the display's
+    expected profit: the same mean, with less noise. The objective is undiscounted.
+
+    ## Start and end
+
+    An episode starts from the market's counts. It is `terminated` after T customers, or when one picks
+    nothing in a market with `no_purchase="stop"`. It is never `truncated`.
+
+    ## Info
+
+    `step` counts the customers so far, and `picked` is the last one's product, or -1. Under the two Box
+    actions, `ranking` is the display that the action led to.
+
+    ## Arguments
+
+    `gym.make("cmlapp_gym:CMLAPP-v0", market="small", action="ranking", observation="downloads", reward="sampled")`.
+    `market` and any further keywords are as for `Market.load`.
+    """
+
+    metadata = METADATA
+
+    def __init__(
+        self,
+        market: Any = "small",
+        *,
+        action: str = "ranking",
+        observation: str = "downloads",
+        reward: str = "sampled",
+        render_mode: str | None = None,
+        **overrides: Any,
+    ) -> None:
+        self.market = Market.load(market, **overrides)
+        self._simulator = Simulator(self.market, 1, action, observation, reward, render_mode)
+        self.action_space = self._simulator.interface.action_space()
+        self.observation_space = self._simulator.interface.observation_space()
+        self.render_mode = render_mode
+        self._seeded_from: np.random.Generator | None = None
+        self._running = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[NDArray[Any], dict[str, Any]]:
+        super().reset(seed=seed)
+        if self._seeded_from is not self.np_random:
+            self._seeded_from = self.np_random
+            self._simulator.seed(0, self.np_random)
+        self._simulator.restart(np.ones(1, bool))
+        return self._simulator.observe()[0], self._report()
+
+    def step(self, action: NDArray[Any]) -> tuple[NDArray[Any], float, bool, bool, dict[str, Any]]:
+        if not self._running:
+            raise gym.error.ResetNeeded("no episode is running: call reset() before step()")
+        simulator = self._simulator
+        action = numeric_array("the action", action)
+        if action.shape != (simulator.interface.action_width,):
+            raise InputError(f"the action has shape {action.shape}, but must have {self.action_space.shape}")
+        simulator.step(action[None])
+        info = self._report()
+        return simulator.observe()[0], simulator.worlds.reward.item(), not self._running, False, info
+
+    def render(self) -> Any:
+        return self._simulator.render(0) if self.render_mode else None
+
+    def _report(self) -> dict[str, Any]:
+        worlds = self._simulator.worlds
+        self._running = not worlds.ended.item()
+        info: dict[str, Any] = {"step": worlds.step.item(), "picked": worlds.picked.item()}
+        if self._simulator.interface.action != "ranking":
+            info["ranking"] = worlds.shown[:, 0].astype(np.int64)
+        return info

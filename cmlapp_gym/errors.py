@@ -1,0 +1,30 @@
+"""The errors and the warning that bad input gets."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause."""
+
+
+class TooLargeError(InputError):
+    """A problem past a stated limit, refused before any work is done."""
+
+
+class InputWarning(UserWarning):
+    """Input that was used on an assumption that is worth checking."""
+
+
+def brief(value: object) -> str:
+    """A value as a message quotes it: escaped, and cut short."""
+    text = repr(value.item() if hasattr(value, "item") and getattr(value, "shape", None) == () else value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def unknown(what: str, given: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not one of ``known``, with the likely spelling."""
+    known = list(known)
+    close = difflib.get_close_matches(str(given)[:100], known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return InputError(f"unknown {what} {brief(given)}.{hint} Choose from: {', '.join(known)}.")

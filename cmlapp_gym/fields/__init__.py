@@ -1,0 +1,1 @@
+"""The values that a market's fields may take."""

@@ -1,0 +1,88 @@
+"""Read one cell as people type it."""
+
+import math
+import re
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple
+
+from cmlapp_gym.files.safe_text import unguard_formula
+
+CURRENCY_CODES = "USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|TWD|KRW|ZAR"
+_CURRENCY = rf"[A-Z]{{0,2}}\$|[¢-¥₠-⃀฿￥円元]|{CURRENCY_CODES}|kr\.?|zł|Kč|Fr\.?|Rs\.?"
+_DRESSED = re.compile(
+    rf"(?P<open>\()?(?P<sign>[+-])? ?(?P<before>{_CURRENCY})? ?(?P<inner_sign>[+-])? ?"
+    rf"(?P<digits>[0-9.,][0-9.,' ]*?)(?P<power>[eE][+-]?[0-9]{{1,4}})?(?P<last_sign>-)?"
+    rf" ?(?P<after>{_CURRENCY}|%)?(?(open)\))"
+)
+_PLAIN_SIGNS = str.maketrans("\u00a0\u202f\u2009\u2212\u2013\u2019", "   --'")
+_DIGITS = {
+    mark: re.compile(
+        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?P<group>[{group}' ])(?:(?:[0-9]{{3}}(?P=group))*|(?:[0-9]{{2}},)+)[0-9]{{3}})"
+        rf"(?:[{mark}][0-9]*)?"
+    )
+    for mark, group in (".,", ",.")
+}
+_FLAGS = {
+    **dict.fromkeys(("1", "1.0", "1,0", "yes", "y", "true", "t"), 1.0),
+    **dict.fromkeys(("0", "0.0", "0,0", "no", "n", "false", "f"), 0.0),
+}
+
+
+class Reading(NamedTuple):
+    """A cell's value if the decimal mark is a point, and if it is a comma. NaN where it cannot be so."""
+
+    point: float
+    comma: float
+    unit: str = ""  # a currency, or %
+
+
+NO_NUMBER = Reading(math.nan, math.nan)
+
+
+def is_blank(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip()) or (isinstance(cell, float) and cell != cell)
+
+
+def as_text(cell: Any) -> str:
+    if isinstance(cell, str):
+        return unguard_formula(cell.strip())
+    if is_blank(cell):
+        return ""
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+
+def as_flag(cell: Any) -> float:
+    """1, 0, or NaN for anything else."""
+    return _FLAGS.get(as_text(cell).lower(), math.nan)
+
+
+def as_number(cell: Any) -> Reading:
+    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+        cell = str(cell)
+        return Reading(float(cell), float(cell))
+    text = as_text(cell)
+    if text.isascii() and text.isdecimal():
+        return Reading(float(text), float(text))
+    match = _DRESSED.fullmatch(text.translate(_PLAIN_SIGNS)) if len(text) < 400 else None
+    if match is None:
+        return NO_NUMBER
+    signs = [sign for sign in match.group("open", "sign", "inner_sign", "last_sign") if sign]
+    if len(signs) > 1 or (match["before"] and match["after"]):
+        return NO_NUMBER
+    sign = "-" if signs and signs != ["+"] else ""
+    # Shifting the exponent reads 7% as exactly the float 0.07.
+    power = int((match["power"] or "e0")[1:]) - 2 * (match["after"] == "%")
+    point, comma = (_value(sign, match["digits"], power, mark) for mark in ".,")
+    return Reading(point, comma, match["before"] or match["after"] or "")
+
+
+def _value(sign: str, digits: str, power: int, mark: str) -> float:
+    match = _DIGITS[mark].fullmatch(digits)
+    if match is None or digits == mark or (mark == "," and match["group"] and digits.count(",") > 1):
+        return math.nan
+    if match["group"]:
+        digits = digits.replace(match["group"], "")
+    value = float(f"{sign}{digits.replace(',', '.')}e{power}")
+    # A value too small for a float must not pass for 0.
+    return math.ulp(0.0) if value == 0 and digits.strip("0.,") else value

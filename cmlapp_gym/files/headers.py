@@ -1,0 +1,105 @@
+"""Match a table's headers to our field names."""
+
+import difflib
+import re
+import unicodedata
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from cmlapp_gym.errors import InputError, InputWarning, brief
+from cmlapp_gym.fields import checks
+from cmlapp_gym.files.cells import CURRENCY_CODES, as_text
+
+_CURRENCY_CODE = re.compile(rf"[\s_(\[]+(?:{CURRENCY_CODES})[)\]]?$", re.IGNORECASE)
+
+
+class Schema(NamedTuple):
+    """What one kind of table holds."""
+
+    kind: str
+    fields: tuple[str, ...]
+    required: tuple[tuple[str, ...], ...]  # one of each group
+    synonyms: Mapping[str, str]  # used only where no header has the field's own name
+    ambiguous: Mapping[str, str]  # headers that we refuse to interpret, and why
+    most_rows: int
+
+
+def key_of(header: Any) -> str:
+    """A header without its case, spacing, punctuation or currency."""
+    text = _CURRENCY_CODE.sub("", unicodedata.normalize("NFKC", as_text(header)))
+    return "".join(filter(str.isalnum, text.casefold()))
+
+
+class Headers:
+    """Finds a schema's fields in a row of headers, with the user's mapping from fields to headers."""
+
+    def __init__(self, schema: Schema, columns: Mapping[str, str] | None) -> None:
+        self.schema = schema
+        if not isinstance(columns, Mapping | None):
+            raise InputError(f"columns must map field names to headers, not be {brief(columns)}")
+        self._mapped = {checks.option("field", field, schema.fields): to for field, to in (columns or {}).items()}
+        known = (*schema.fields, *schema.synonyms, *schema.ambiguous, *self._mapped.values())
+        self._known = set(map(key_of, known)) - {""}
+
+    def likeness(self, row: Sequence[Any]) -> tuple[int, bool]:
+        """How much a row looks like the header."""
+        return len(self._known & set(map(key_of, row))), sum(bool(as_text(cell)) for cell in row) > 1
+
+    def locate(self, row: Sequence[Any], place: str) -> dict[str, int]:
+        """The column of each field that is there. ``place`` names the row in messages."""
+        keys = [key_of(cell) for cell in row]
+        found: dict[str, int] = {}
+
+        def claim(field: str, header: str) -> None:
+            matches = [at for at, key in enumerate(keys) if key == key_of(header) and at not in found.values()]
+            if field in self._mapped:
+                matches = [at for at, cell in enumerate(row) if as_text(cell) == header] or matches
+            if len(matches) > 1:
+                raise InputError(f"{place}: columns {matches[0] + 1} and {matches[1] + 1} are both {header!r}")
+            if matches:
+                found[field] = matches[0]
+
+        listing = f"The columns are {', '.join(brief(as_text(cell)) for cell in row[:30]) or 'missing'}."
+        for field, header in self._mapped.items():
+            claim(field, header)
+            if field not in found:
+                raise InputError(f"{place}: there is no column {brief(header)} to read {field} from. {listing}")
+        for header, field in (*((field, field) for field in self.schema.fields), *self.schema.synonyms.items()):
+            rivals = next((group for group in self.schema.required if field in group), ())
+            if field not in found and not self._mapped.keys() & set(rivals):
+                claim(field, header)
+
+        unused = {key: as_text(row[at]) for at, key in enumerate(keys) if at not in found.values()}
+        self._require_fields(found, unused, place, listing)
+        self._warn_of_near_misses(found, unused, place)
+        return found
+
+    def _require_fields(self, found: Mapping[str, int], unused: Mapping[str, str], place: str, listing: str) -> None:
+        for group in self.schema.required:
+            present = [field for field in group if field in found]
+            if len(present) > 1:
+                raise InputError(f"{place}: keep one of {' and '.join(present)}, or choose it with --column")
+            if present:
+                continue
+            for key in sorted(unused.keys() & self.schema.ambiguous.keys()):
+                if group == self.schema.required[0]:
+                    raise InputError(f"{place}: column {unused[key]!r} is ambiguous: {self.schema.ambiguous[key]}")
+            raise InputError(
+                f"{place}: a {self.schema.kind} needs a column {' or '.join(group)}. {listing} "
+                f"To use one of them, say --column {group[0]}=HEADER."
+            )
+
+    def _warn_of_near_misses(self, found: Mapping[str, int], unused: Mapping[str, str], place: str) -> None:
+        """An optional column under a slightly wrong header would change results without a word."""
+        required = {field for group in self.schema.required for field in group}
+        absent = [field for field in self.schema.fields if field not in found and field not in required]
+        for key, header in unused.items():
+            close = difflib.get_close_matches(key[:100], absent, 1, 0.8) or [field for field in absent if field in key]
+            if close:
+                note = f"If it holds {close[0]}, say --column {close[0]}={header!r}."
+            elif key in self.schema.ambiguous:
+                note = f"Its name is ambiguous: {self.schema.ambiguous[key]}"
+            else:
+                continue
+            warnings.warn(f"{place}: column {header!r} was ignored. {note}", InputWarning, 2)

@@ -1,0 +1,61 @@
+"""Market files, in TOML."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from cmlapp_gym.errors import InputError, TooLargeError, brief, unknown
+from cmlapp_gym.files.catalogue import CATALOGUE, read_catalogue
+from cmlapp_gym.files.encoding import LARGEST_TOML, read_toml
+from cmlapp_gym.files.paths import require_format, write_text
+from cmlapp_gym.files.table import TableOptions
+
+FORMAT = 1
+SETTINGS = ("horizon", "visibility", "capacity", "outside_weight", "display", "no_purchase", "influence")
+FIELDS = (*CATALOGUE.fields, *SETTINGS)
+
+
+def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
+    """The arguments of ``Market`` that a market file or a catalogue gives."""
+    if not (isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".toml"):
+        return read_catalogue(source, options)
+    path = Path(source)
+    fields = read_toml(path)
+    require_format(path, fields.pop("format", 1), FORMAT)
+    require_keys(path, "key", fields, (*SETTINGS, "products", "catalogue"))
+    products, reading = fields.pop("products", None), fields.pop("catalogue", {})
+    require_keys(path, "[catalogue] key", reading, TableOptions._fields)
+    if isinstance(products, str):
+        given = {key: value for key, value in options._asdict().items() if value is not None}
+        return fields | read_catalogue(path.parent / products, TableOptions(**reading | given))
+    if not isinstance(products, dict):
+        raise InputError(f"{path}: products must be a [products] table or a catalogue's name, not {brief(products)}")
+    require_keys(path, "[products] key", products, CATALOGUE.fields)
+    return fields | products
+
+
+def write_fields(path: Path, fields: Mapping[str, Any], overwrite: bool) -> None:
+    require_toml_name(path)
+    settings = {key: fields[key] for key in SETTINGS if key in fields}
+    products = {key: fields[key] for key in CATALOGUE.fields if key in fields}
+    text = tomli_w.dumps({"format": FORMAT, **settings, "products": products}, indent=2)
+    if len(text.encode()) > LARGEST_TOML:
+        raise TooLargeError(f"{path} would pass the limit of {LARGEST_TOML / 1e6:.0f} MB for a market file")
+    write_text(path, text, overwrite)
+
+
+def require_toml_name(path: Path) -> None:
+    if path.suffix.lower() != ".toml":
+        raise InputError(f"{path}: the name of a market file must end in .toml")
+
+
+def require_keys(path: Path, what: str, table: Any, known: tuple[str, ...]) -> None:
+    if not isinstance(table, dict):
+        raise InputError(f"{path}: expected a table with a {what} such as {known[0]}, not {brief(table)}")
+    for key in table:
+        if key not in known:
+            hint = " Settings go above the first [table]." if key in SETTINGS and "horizon" not in known else ""
+            raise InputError(f"{path}: {unknown(what, key, known)}{hint}")

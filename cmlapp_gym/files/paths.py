@@ -1,0 +1,88 @@
+"""Open what may be missing or huge, and write so that nothing is lost."""
+
+import json
+import os
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from cmlapp_gym.errors import InputError, TooLargeError, brief
+
+
+@contextmanager
+def naming_failures(path: Path, action: str) -> Iterator[None]:
+    """Turn the system's errors into ours."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot be {action}: {error.strerror or error}") from None
+
+
+def require_file(path: Path, most_bytes: float) -> None:
+    with naming_failures(path, "read"):
+        if not path.is_file():
+            raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
+        size = path.stat().st_size
+    if size > most_bytes:
+        raise TooLargeError(f"{path} has {size / 1e6:,.0f} MB, and the limit is {most_bytes / 1e6:,.0f} MB")
+
+
+def require_writable(paths: Iterable[Path], overwrite: bool) -> None:
+    """Find out before long work that its results can be saved, making their folders."""
+    for path in paths:
+        with naming_failures(path, "written"):
+            if path.is_dir():
+                raise InputError(f"{path} is a folder, but a file must go there")
+            if path.exists() and not overwrite:
+                raise InputError(f"{path} already exists. Choose another name, or ask to overwrite it (--overwrite).")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path.parent).close()
+
+
+@contextmanager
+def atomic(path: Path, overwrite: bool = True) -> Iterator[Path]:
+    """Yield a path to write to. It takes the place of ``path`` only once it is whole."""
+    require_writable([path], overwrite)
+    draft = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+    try:
+        with naming_failures(path, "written"):
+            yield draft
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def write_text(path: Path, text: str, overwrite: bool = True) -> None:
+    with atomic(path, overwrite) as draft:
+        draft.write_text(text, encoding="utf-8", newline="")
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def read_json(path: Path, newest_format: int) -> dict[str, Any]:
+    """A JSON object that we wrote."""
+    require_file(path, 1e9)
+    try:
+        with naming_failures(path, "read"):
+            content = json.loads(path.read_bytes())
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} is damaged: it holds no JSON object")
+    require_format(path, content.get("format"), newest_format)
+    return content
+
+
+def require_format(path: Path, version: object, newest: int) -> None:
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path}: format is {brief(version)}, but must be a whole number from 1")
+    if version > newest:
+        raise InputError(f"{path} is in format {version}, and this version reads up to {newest}. Upgrade cmlapp-gym.")

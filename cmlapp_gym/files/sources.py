@@ -1,0 +1,212 @@
+"""Stream the cells of delimited text, a workbook, Parquet or a frame, all in one shape."""
+
+import csv
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from itertools import chain, islice
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from cmlapp_gym.errors import InputError, TooLargeError, brief, unknown
+from cmlapp_gym.files.cells import is_blank
+from cmlapp_gym.files.encoding import blocks, find_encoding
+from cmlapp_gym.files.headers import Headers
+from cmlapp_gym.files.paths import naming_failures, require_file
+
+LARGEST_FILE = 2e9
+LARGEST_UNPACKED_WORKBOOK = 500e6
+_ROWS_TO_SEARCH = 50  # for the header
+_CHUNK = 4096
+
+Cells = Sequence[Any]
+
+
+class Source(NamedTuple):
+    label: str
+    header: Cells
+    header_row: int  # rows count from 1, as a spreadsheet shows them; 0 where the header is not a row
+    chunks: Callable[[list[int]], Iterator[list[Cells]]]  # runs of rows, as the cells of the columns asked for
+    usual_mark: str | None = "."  # the decimal mark where no number settles it
+
+
+def open_source(
+    source: Any, headers: Headers, encoding: str | None, sheet: str | None
+) -> AbstractContextManager[Source]:
+    if not isinstance(source, str | PathLike):
+        return _frame(source, headers)
+    path = Path(source)
+    require_file(path, LARGEST_FILE)
+    with naming_failures(path, "read"), path.open("rb") as file:
+        magic = file.read(4)
+    if magic == b"PAR1":
+        return _parquet(path, headers)
+    if magic == b"PK\x03\x04":
+        return _workbook(path, headers, sheet)
+    if magic == b"\xd0\xcf\x11\xe0" or magic.startswith(b"\x1f\x8b"):
+        raise InputError(f"{path} is an old, locked or compressed file. Save it as CSV, xlsx or Parquet.")
+    return _delimited(path, headers, find_encoding(path, encoding))
+
+
+def _require_rows(label: str, rows: int, headers: Headers) -> None:
+    kind, most = headers.schema.kind, headers.schema.most_rows
+    if rows > most:
+        raise TooLargeError(f"{label} has more than {most:,} rows, which is the limit for a {kind}")
+
+
+@contextmanager
+def _damage_named(label: str, kind: str) -> Iterator[None]:
+    """These libraries raise many types for a damaged file, and all mean the same to the user."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{label} cannot be read as {kind}: {error}") from None
+
+
+def _under_header(label: str, rows: Iterator[Cells], headers: Headers, usual_mark: str | None) -> Source:
+    """Find the header among the first rows, and stream what follows."""
+    top = list(islice(rows, _ROWS_TO_SEARCH))
+    if all(is_blank(cell) for row in top for cell in row):
+        raise InputError(f"{label} is empty")
+    at = max(range(len(top)), key=lambda index: headers.likeness(top[index]))
+    width = len(top[at])
+
+    def chunks(wanted: list[int]) -> Iterator[list[Cells]]:
+        body, done = chain(top[at + 1 :], rows), at + 1
+        while chunk := list(islice(body, _CHUNK)):
+            if set(map(len, chunk)) != {width}:
+                chunk = [_fitted(row, width, f"{label}, row {number}") for number, row in enumerate(chunk, done + 1)]
+            done += len(chunk)
+            _require_rows(label, done - at - 1, headers)
+            yield [[row[column] for row in chunk] for column in wanted]
+
+    return Source(label, top[at], at + 1, chunks, usual_mark)
+
+
+def _fitted(row: Cells, width: int, place: str) -> Cells:
+    # A tuple comes from a workbook, where a cell past the header cannot have shifted the others.
+    if isinstance(row, list) and not all(map(is_blank, row[width:])):
+        raise InputError(f"{place}: {len(row)} cells under {width} headers. Quote cells that hold the separator.")
+    return [*row[:width], *[None] * (width - len(row))]
+
+
+@contextmanager
+def _delimited(path: Path, headers: Headers, encoding: str) -> Iterator[Source]:
+    lines = 0
+    for block in blocks(path, encoding):
+        lines += (found := block.count("\n"))
+        _require_rows(str(path), lines - _ROWS_TO_SEARCH, headers)
+        if not found and len(block) > 1e6:
+            raise TooLargeError(f"{path} has a line of over a million characters, which is the limit")
+
+    def likeness(delimiter: str) -> tuple[int, bool]:
+        best = (0, False)
+        with suppress(csv.Error):
+            for row in csv.reader(top, delimiter=delimiter, skipinitialspace=True):
+                best = max(best, headers.likeness(row))
+        return best
+
+    def rows() -> Iterator[Cells]:
+        reader = csv.reader(chain(top, file), delimiter=delimiter, skipinitialspace=True, strict=True)
+        try:
+            yield from reader
+        except csv.Error as error:
+            raise InputError(f"{path}, line {reader.line_num}: {error}. Is a quotation mark unpaired?") from None
+
+    with naming_failures(path, "read"), path.open(encoding=encoding, newline="") as file:
+        top = list(islice(file, _ROWS_TO_SEARCH))
+        declared = re.match(r'"?sep=([^"\r\n ])', top[0], re.IGNORECASE) if top else None
+        delimiter = declared[1] if declared else max(",;\t|", key=likeness)
+        yield _under_header(str(path), rows(), headers, None if delimiter == ";" else ".")
+
+
+@contextmanager
+def _workbook(path: Path, headers: Headers, sheet: str | None) -> Iterator[Source]:
+    import openpyxl
+
+    def rows(title: str) -> Iterator[Cells]:
+        book[title].reset_dimensions()  # some writers record a wrong size
+        return (tuple(map(_workbook_value, row)) for row in book[title].iter_rows())
+
+    def likeness(title: str) -> int:
+        return max((headers.likeness(row)[0] for row in islice(rows(title), _ROWS_TO_SEARCH)), default=0)
+
+    with _damage_named(str(path), "an xlsx workbook"), path.open("rb") as file:
+        with zipfile.ZipFile(file) as archive:
+            if sum(member.file_size for member in archive.infolist()) > LARGEST_UNPACKED_WORKBOOK:
+                limit = f"{LARGEST_UNPACKED_WORKBOOK / 1e6:.0f} MB"
+                raise TooLargeError(f"{path} unpacks to over {limit}, the limit for a workbook. Save it as CSV.")
+        with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        with closing(book):
+            titles = [page.title for page in book.worksheets]
+            if sheet is not None and sheet not in titles:
+                raise unknown(f"sheet of {path}:", sheet, titles)
+            tables = [sheet] if sheet else [title for title in titles if likeness(title) > 1] or titles[:1]
+            if len(tables) > 1:
+                raise InputError(f"{path}: sheets {tables[0]!r} and {tables[1]!r} both fit. Choose with --sheet.")
+            yield _under_header(f"{path}, sheet {tables[0]!r}", rows(tables[0]), headers, ".")
+
+
+class Percentage(float):
+    """A workbook's number that is shown with a percent sign."""
+
+
+def _workbook_value(cell: Any) -> Any:
+    value = cell.value
+    if type(value) in (int, float):
+        style = cell.number_format or ""
+        if "%" in style:
+            return Percentage(value)
+        if len(style) > 1 and not style.strip("0") and value == int(value):  # 7 shown as 007
+            return f"{int(value):0{len(style)}d}"
+    return value
+
+
+@contextmanager
+def _parquet(path: Path, headers: Headers) -> Iterator[Source]:
+    from pyarrow import parquet
+
+    def chunks(wanted: list[int]) -> Iterator[list[Cells]]:
+        chosen = [header[column] for column in wanted]
+        for batch in file.iter_batches(8 * _CHUNK, columns=chosen, use_threads=False):
+            yield [_hashable(batch[name].to_pylist(), str(path), name) for name in chosen]
+
+    with _damage_named(str(path), "Parquet"), parquet.ParquetFile(path) as file:
+        _require_rows(str(path), file.metadata.num_rows, headers)
+        header = file.schema_arrow.names
+        yield Source(str(path), header, 0, chunks)
+
+
+@contextmanager
+def _frame(frame: Any, headers: Headers) -> Iterator[Source]:
+    library = type(frame).__module__.partition(".")[0]
+    if library not in ("pandas", "polars") or type(frame).__name__ != "DataFrame":
+        raise InputError(f"expected a file name or a pandas or polars DataFrame, not {brief(frame)}")
+    _require_rows("the frame", len(frame), headers)
+    if library == "pandas" and frame.index.name is not None and frame.index.name not in frame.columns:
+        frame = frame.reset_index()
+    header = list(frame.columns)
+
+    def cells(column: int) -> Cells:
+        if library == "polars":
+            return frame.to_series(column).to_list()
+        series = frame.iloc[:, column]
+        return series.astype(object).where(series.notna(), None).to_list()
+
+    def chunks(wanted: list[int]) -> Iterator[list[Cells]]:
+        yield [_hashable(cells(column), "the frame", header[column]) for column in wanted]
+
+    yield Source("the frame", header, 0, chunks)
+
+
+def _hashable(cells: Cells, label: str, header: Any) -> Cells:
+    for kind in set(map(type, cells)):
+        if kind.__hash__ is None or issubclass(kind, bytes | tuple):
+            raise InputError(f"{label}, column {brief(header)}: holds {kind.__name__} values, not text or numbers")
+    return cells

@@ -1,0 +1,161 @@
+"""The one table reader, for catalogues and logs.
+
+A column is held as its distinct cells and a code for each row, so a long log parses each spelling once.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_gym.errors import InputError, brief
+from cmlapp_gym.fields import checks
+from cmlapp_gym.files import cells
+from cmlapp_gym.files.headers import Headers, Schema
+from cmlapp_gym.files.sources import Percentage, open_source
+from cmlapp_gym.kernels.model import Floats
+
+Codes = NDArray[np.int32]
+
+
+class TableOptions(NamedTuple):
+    """What the user says about a table, where the file leaves it open."""
+
+    columns: Mapping[str, str] | None = None  # from our field names to their headers
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+
+class Column(NamedTuple):
+    header: str
+    distinct: list[Any]
+    codes: Codes
+
+    def blank(self) -> NDArray[np.bool_]:
+        return np.fromiter(map(cells.is_blank, self.distinct), bool, len(self.distinct))[self.codes]
+
+
+class Table:
+    """The columns of ``source`` that ``schema`` asks for, without its empty rows."""
+
+    def __init__(self, source: Any, schema: Schema, options: TableOptions) -> None:
+        if options.decimal is not None:
+            checks.option("decimal mark", options.decimal, (".", ","))
+        headers = Headers(schema, options.columns)
+        with open_source(source, headers, options.encoding, options.sheet) as opened:
+            place = f"{opened.label}, row {opened.header_row}" if opened.header_row else opened.label
+            found = headers.locate(opened.header, place)
+            encoded = _encode(opened.chunks(list(found.values())), len(found))
+        columns = {
+            field: Column(cells.as_text(opened.header[at]), *column)
+            for (field, at), column in zip(found.items(), encoded, strict=True)
+        }
+        filled = ~np.logical_and.reduce([column.blank() for column in columns.values()])
+        if not filled.any():
+            raise InputError(f"{opened.label} has no rows under its header")
+        self.label = opened.label
+        self.rows = np.flatnonzero(filled).astype(np.int32) + (opened.header_row + 1)
+        self._columns = {field: column._replace(codes=column.codes[filled]) for field, column in columns.items()}
+        self._given_mark, self._usual_mark = options.decimal, opened.usual_mark
+
+    def __contains__(self, field: str) -> bool:
+        return field in self._columns
+
+    def where(self, field: str, index: int) -> str:
+        return f"{self.label}, row {self.rows[index]}, column {self._columns[field].header!r}"
+
+    def text(self, field: str) -> tuple[list[str], Codes]:
+        """The distinct texts in order of first use, and each row's index among them."""
+        column = self._columns[field]
+        self._refuse(field, column.blank(), "")
+        texts: dict[str, int] = {}
+        spellings = map(cells.as_text, column.distinct)
+        recode = np.fromiter((texts.setdefault(text, len(texts)) if text else -1 for text in spellings), np.int32)
+        return list(texts), recode[column.codes]
+
+    def flags(self, field: str, needed: NDArray[np.bool_] | bool = True) -> NDArray[np.bool_]:
+        """Yes or no in each row. A row that is not ``needed`` may be blank."""
+        column = self._columns[field]
+        values = np.fromiter(map(cells.as_flag, column.distinct), float)[column.codes]
+        self._refuse(field, np.isnan(values) & (needed | ~column.blank()), "but must be 0 or 1, yes or no, true or false")
+        return values == 1
+
+    def numbers(self, ranges: Mapping[str, checks.Range], may_be_blank: Iterable[str] = ()) -> dict[str, NDArray[Any]]:
+        """Those of the fields that are there, blanks as NaN. Read together, they settle the decimal mark."""
+        readings = {field: self._readings(field, field in may_be_blank) for field in ranges if field in self}
+        own_marks = {field: self._own_mark(field, both) for field, both in readings.items()}
+        shown = set(own_marks.values()) - {None}
+        result = {}
+        for field, both in readings.items():
+            mark = own_marks[field] or (next(iter(shown)) if len(shown) == 1 else None)
+            values = self._under_mark(field, both, mark, ranges[field], use_usual=not shown)
+            known = ~np.isnan(values)
+            checked = checks.numbers(
+                field, np.where(known, values, ranges[field].high), ranges[field], partial(self.where, field)
+            )
+            result[field] = checked if known.all() else values
+        return result
+
+    def _readings(self, field: str, may_be_blank: bool) -> Floats:
+        """Each distinct cell's value under a decimal point (row 0) and a decimal comma (row 1)."""
+        column = self._columns[field]
+        readings = list(map(cells.as_number, column.distinct))
+        both = np.array([[reading.point for reading in readings], [reading.comma for reading in readings]])
+        unread = np.isnan(both).all(axis=0)[column.codes]
+        self._refuse(field, unread & ~(column.blank() & may_be_blank), "but must be a number")
+
+        units = np.array([reading.unit for reading in readings])
+        currencies = list(dict.fromkeys(units[(units != "") & (units != "%")].tolist()))
+        if len(currencies) > 1:
+            self._refuse(field, (units == currencies[1])[column.codes], f"but an earlier row is in {currencies[0]}")
+        if "%" in column.header:
+            bare = (units != "%") & [not isinstance(cell, Percentage) for cell in column.distinct]
+            if not (both[:, bare] > 1).any():
+                unclear = bare & (both > 0).any(axis=0)
+                self._refuse(field, unclear[column.codes], "which may be a share or a percentage. Add % to the cells")
+            both[:, bare] /= 100
+        return both
+
+    def _own_mark(self, field: str, both: Floats) -> str | None:
+        """The decimal mark that the user names or this column proves."""
+        codes = self._columns[field].codes
+        only = {".": np.isnan(both[1]) & ~np.isnan(both[0]), ",": np.isnan(both[0]) & ~np.isnan(both[1])}
+        proven = sorted((mark for mark in only if only[mark].any()), key=lambda mark: only[mark].argmax())
+        mark = self._given_mark or next(iter(proven), None)
+        if mark is not None:
+            reason = "the decimal mark was given as" if self._given_mark else "an earlier row has the decimal mark"
+            self._refuse(field, only["," if mark == "." else "."][codes], f"but {reason} {mark!r}")
+        return mark
+
+    def _under_mark(self, field: str, both: Floats, mark: str | None, allowed: checks.Range, use_usual: bool) -> Floats:
+        column = self._columns[field]
+        differ = (both[0] != both[1]) & ~np.isnan(both[0])
+        if mark is None and differ.any():
+            whole = [sign for sign, values in zip(".,", both, strict=True) if not (values[differ] % 1).any()]
+            # 1.234 is plain where points are usual, but 1,234 never is.
+            plain = use_usual and (np.abs(both[0]) < np.abs(both[1]))[differ].all()
+            mark = whole[0] if allowed.whole and len(whole) == 1 else self._usual_mark if plain else None
+            if mark is None:
+                advice = "Say which is the decimal mark, with --decimal . or --decimal ,"
+                self._refuse(field, differ[column.codes], f"which may hold decimals or thousands. {advice}")
+        return both[int(mark == ",")][column.codes]
+
+    def _refuse(self, field: str, bad: NDArray[np.bool_], reason: str) -> None:
+        if bad.any():
+            index, column = int(bad.argmax()), self._columns[field]
+            cell = column.distinct[column.codes[index]]
+            raise InputError(f"{self.where(field, index)} is " + ("empty" if cells.is_blank(cell) else f"{brief(cell)}, {reason}"))
+
+
+def _encode(chunks: Iterable[list[Any]], columns: int) -> list[tuple[list[Any], Codes]]:
+    books: list[dict[Any, int]] = [defaultdict(count().__next__) for _ in range(columns)]
+    parts: list[list[Codes]] = [[np.empty(0, np.int32)] for _ in range(columns)]
+    for chunk in chunks:
+        for book, part, column in zip(books, parts, chunk, strict=True):
+            part.append(np.fromiter(map(book.__getitem__, column), np.int32, len(column)))
+    return [(list(book), np.concatenate(part)) for book, part in zip(books, parts, strict=True)]

@@ -1,0 +1,151 @@
+"""Serve one customer in each of many worlds. Both environments and every rollout move by this code.
+
+Each stage is a loop over the worlds with no branch on what chance decides. Most of them vectorise, which
+they cannot when one world at a time goes through all stages.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_gym.kernels.actions import tidy_columns
+from cmlapp_gym.kernels.choice import add_slot, denominator
+from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, attraction_of
+from cmlapp_gym.kernels.streams import STRIDE, two_uniforms
+
+Flags = NDArray[np.bool_]
+
+
+class Worlds(NamedTuple):
+    """Independent copies of one market, and the last visit to each."""
+
+    downloads: Ints  # (worlds, N)
+    attraction: Floats  # (worlds, N + 1), kept in step with the counts
+    stream: NDArray[np.uint64]  # (worlds,) like all that follow, but for the last two
+    step: Ints
+    ended: Flags
+    picked: Ints  # a product, or −1
+    sold: Flags
+    reward: Floats
+    shown: Indices  # (c, worlds)
+    work: Floats  # (c + 3, worlds)
+
+
+def new_worlds(model: Model, attraction: Floats, streams: NDArray[np.uint64]) -> Worlds:
+    """Worlds at their start, one for each stream. ``attraction`` is that of the starting counts."""
+    count, slots = len(streams), len(model.visibility)
+    return Worlds(
+        downloads=np.tile(model.downloads, (count, 1)),
+        attraction=np.tile(attraction, (count, 1)),
+        stream=streams.copy(),
+        step=np.zeros(count, np.int64),
+        ended=np.zeros(count, bool),
+        picked=np.full(count, -1),
+        sold=np.zeros(count, bool),
+        reward=np.zeros(count),
+        shown=np.full((slots, count), len(model.appeal), np.uint32),
+        work=np.zeros((slots + 3, count)),
+    )
+
+
+@inline
+def serve(model: Model, worlds: Worlds, expected: bool) -> None:
+    """Show ``worlds.shown`` to the next customers. The reward is the ``expected`` or the sampled profit.
+
+    Worlds that have ended stay as they are.
+    """
+    _weigh(model, worlds, expected)
+    _draw(model, worlds, expected)
+    _sell(model, worlds, expected)
+    for world in range(len(worlds.step)):
+        step = worlds.step[world] + (not worlds.ended[world])
+        worlds.step[world] = step
+        worlds.ended[world] |= (step == model.horizon) | (model.stops & (worlds.picked[world] < 0))
+
+
+@inline
+def _weigh(model: Model, worlds: Worlds, expected: bool) -> None:
+    """Leave the sum of the weights above slot k in ``work[k]``, and Σ weight·margin in ``reward``."""
+    earned = worlds.reward
+    for world in range(len(earned)):
+        earned[world] = 0.0
+    for slot in range(len(model.visibility)):
+        visibility, shown = model.visibility[slot], worlds.shown[slot]
+        above, through = worlds.work[slot], worlds.work[slot + 1]
+        for world in range(len(earned)):
+            attraction, margin = worlds.attraction[world, shown[world]], model.margin[shown[world]]
+            through[world], so_far = add_slot(above[world], earned[world], visibility, attraction, margin)
+            if expected:
+                earned[world] = so_far
+
+
+@inline
+def _draw(model: Model, worlds: Worlds, expected: bool) -> None:
+    """Throw a point on the weights laid end to end, the outside weight last; leave its slot in ``picked``."""
+    slots, count = worlds.shown.shape
+    weights, point, chance = worlds.work[slots], worlds.work[slots + 1], worlds.work[slots + 2]
+    for world in range(count):
+        stream = worlds.stream[world] + (np.uint64(0) if worlds.ended[world] else STRIDE)
+        worlds.stream[world] = stream
+        point[world], chance[world] = two_uniforms(stream)
+    for world in range(count):
+        spot = point[world] * denominator(model, weights[world])
+        point[world] = np.inf if worlds.ended[world] else spot
+        worlds.picked[world] = 0
+    for world in range(count if expected else 0):
+        mean = worlds.reward[world] / denominator(model, weights[world])
+        worlds.reward[world] = 0.0 if worlds.ended[world] else mean
+    for slot in range(slots):
+        through = worlds.work[slot + 1]
+        for world in range(count):
+            worlds.picked[world] += through[world] <= point[world]
+
+
+@inline
+def _sell(model: Model, worlds: Worlds, expected: bool) -> None:
+    slots, count = worlds.shown.shape
+    chance, picked = worlds.work[slots + 2], worlds.picked
+    for world in range(count):
+        product = np.int64(worlds.shown[np.uint64(min(picked[world], slots - 1)), world])
+        picked[world] = product | -np.int64(picked[world] == slots)  # −1 past the last slot
+    for world in range(count):
+        item = np.uint64(max(picked[world], 0))
+        sale = (picked[world] >= 0) & (chance[world] < model.conversion[item])
+        sales = worlds.downloads[world, item] + sale
+        attraction, profit = attraction_of(model, item, sales), model.profit[item]
+        worlds.sold[world] = sale
+        if not expected:
+            worlds.reward[world] = profit * sale + 0.0  # adding 0 turns -0.0 into 0.0
+        worlds.downloads[world, item] = sales
+        worlds.attraction[world, item] = attraction
+
+
+@kernel
+def restart_worlds(model: Model, worlds: Worlds, attraction: Floats, mask: Flags) -> None:
+    """Put the worlds in ``mask`` back to their start, where the attraction is ``attraction``."""
+    for world in range(len(mask)):
+        if mask[world]:
+            for product in range(len(model.appeal)):
+                worlds.downloads[world, product] = model.downloads[product]
+                worlds.attraction[world, product] = attraction[product]
+            for slot in range(len(worlds.shown)):
+                worlds.shown[slot, world] = len(model.appeal)
+            worlds.step[world], worlds.picked[world] = 0, -1
+            worlds.reward[world] = 0.0
+            worlds.sold[world] = worlds.ended[world] = False
+
+
+@fixed_types
+@kernel
+def step_worlds(model: Model, worlds: Worlds, actions: Ints, seen: Ints, expected: bool) -> bool:
+    """Serve each world under its `ranking` action. An index out of range returns False, with nothing changed."""
+    highest = np.uint64(0)
+    for index in actions.flat:
+        highest = max(highest, np.uint64(index))  # a negative index becomes a huge one
+    if highest > len(model.appeal):
+        return False
+    tidy_columns(actions, model.exactly, seen, worlds.shown)
+    serve(model, worlds, expected)
+    return True

@@ -1,0 +1,97 @@
+"""A market as kernels see it, and the scratch space that they work in."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_gym.kernels.compiler import inline, kernel
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+# Products, with N for an empty slot. Unsigned, so that numba indexes by them without testing the sign.
+Indices = NDArray[np.uint32]
+
+NONE, LINEAR, POWER, LOG, TABLE = range(5)
+
+
+class Model(NamedTuple):
+    appeal: Floats  # (N,)
+    profit: Floats  # (N,)
+    conversion: Floats  # (N,)
+    margin: Floats  # (N + 1,) conversion · profit: what a pick earns; then 0 for an empty slot
+    downloads: Ints  # (N,) at the start
+    visibility: Floats  # (c,) of the slots, falling
+    influence: int  # NONE to TABLE
+    strength: float
+    exponent: float
+    table: Floats  # f at the first counts
+    outside_weight: float
+    horizon: int
+    exactly: bool
+    stops: bool
+
+
+class Scratch(NamedTuple):
+    order: Indices  # (N,) every product once; the first c fill the slots
+    score: Floats  # (N,)
+    reward: Floats  # (N + 1,)
+
+
+def private(length: int, dtype: type = np.float64) -> NDArray[Any]:
+    """Zeros that share no cache line with another thread's."""
+    return np.zeros(length + 32, dtype)[16:-16]
+
+
+def new_scratch(model: Model) -> Scratch:
+    products = len(model.appeal)
+    order = private(products, np.uint32)
+    order[:] = np.arange(products, dtype=np.uint32)
+    return Scratch(order, private(products), private(products + 1))
+
+
+@inline
+def influence_formula(kind: int, strength: float, exponent: float, count: Any) -> Any:
+    """The paper's f(d), for every kind but a table. Uncompiled, it also takes an array of counts."""
+    if kind == LINEAR:
+        return strength * count
+    if kind == POWER:
+        return strength * count**exponent
+    if kind == LOG:
+        return strength * np.log1p(count)
+    return 0.0 * count
+
+
+@inline
+def attraction_of(model: Model, product: int, count: int) -> float:
+    """A product's weight before its slot's visibility: appeal + f(d)."""
+    if count < len(model.table):
+        influence = model.table[np.uint64(count)]
+    elif model.influence == TABLE:
+        influence = model.table[-1]
+    else:
+        influence = influence_formula(model.influence, model.strength, model.exponent, float(count))
+    return model.appeal[product] + influence
+
+
+@inline
+def fill_attraction(model: Model, downloads: Ints, attraction: Floats) -> None:
+    for product in range(len(downloads)):
+        attraction[product] = attraction_of(model, product, downloads[product])
+
+
+@kernel
+def _fill_attractions(model: Model, downloads: Ints, out: Floats) -> None:
+    for row in range(len(downloads)):
+        fill_attraction(model, downloads[row], out[row])
+
+
+def attractions(model: Model, downloads: Ints) -> Floats:
+    """The attraction at each of ``downloads``, whose last axis runs over the products.
+
+    That axis gains an entry of 0, so that an empty slot needs no special case.
+    """
+    rows = np.require(downloads, np.int64, "CW").reshape(-1, len(model.appeal))
+    out = np.zeros((len(rows), len(model.appeal) + 1))
+    _fill_attractions(model, rows, out)
+    return out.reshape(*downloads.shape[:-1], out.shape[1])

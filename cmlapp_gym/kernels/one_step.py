@@ -1,0 +1,129 @@
+"""The one-step optimum. Greedy, the planner, the `prices` action and every Bellman backup call it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_gym.kernels.choice import weigh
+from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
+from cmlapp_gym.kernels.model import Floats, Indices, Model, Scratch
+from cmlapp_gym.kernels.selection import promote
+
+_ROUNDING = 2.0**-51
+_SHORTLIST_GROWTH = 512
+
+
+@inline
+def best_ranking(
+    model: Model, attraction: Floats, reward: Floats, scratch: Scratch, shown: int
+) -> tuple[int, float, float]:
+    """Leave the best display in ``scratch.order``; return its length, expected reward and weight.
+
+    Dinkelbach's method: rank by attraction·(reward − λ), set λ to that display's value, and repeat
+    while it rises. The search starts from the display ``order[:shown]``, so a neighbouring state's
+    answer gives a nearby λ and mostly needs one pass to confirm.
+
+    Each pass is taken a rounding error above λ. A product of huge weight then cannot stall the search,
+    and equally good displays resolve the same way from any start.
+    """
+    order, slots = scratch.order, len(model.visibility)
+    if model.exactly:
+        shown = slots
+    value, size, weights = weigh(model, attraction, reward, order, shown)
+    nudge = 1.0
+    while True:
+        slack = (64 + slots) * _ROUNDING * size
+        level = value + nudge * slack
+        if nudge > 0 and _still_ranked(model, attraction, reward, level, order, shown):
+            return shown, value, weights
+        shown = _rank(model, attraction, reward, level, scratch)
+        found, found_size, weights = weigh(model, attraction, reward, order, shown)
+        if nudge < 0 or abs(found - value) <= slack / 2:
+            return shown, found, weights
+        if found > value:
+            value, size = found, found_size
+        else:  # Past the optimum the display collapses, as under forced choice: take it from below.
+            nudge = -1.0
+
+
+@inline
+def _score(attraction: Floats, reward: Floats, level: float, product: int) -> float:
+    return attraction[product] * (reward[product] - level)
+
+
+@inline
+def _still_ranked(
+    model: Model, attraction: Floats, reward: Floats, level: float, order: Indices, shown: int
+) -> bool:
+    """Whether ``_rank`` would clearly leave the display as it is. Most searches end here."""
+    bar = np.inf
+    for place in range(len(order)):
+        score = _score(attraction, reward, level, order[place])
+        if place == shown < len(model.visibility):
+            bar = min(bar, 0.0)
+        if score >= bar:
+            return False
+        if place < shown:
+            bar = score
+            if score <= 0.0 and not model.exactly:
+                return False
+    return True
+
+
+@inline
+def _rank(model: Model, attraction: Floats, reward: Floats, level: float, scratch: Scratch) -> int:
+    """Rank by score at λ = ``level``; return how many to show."""
+    for product in scratch.order:
+        scratch.score[product] = _score(attraction, reward, level, product)
+    promote(scratch.score, scratch.order, len(model.visibility))
+    shown = worth_showing(model, scratch.score, scratch.order)
+    while not model.exactly and shown > 0 and model.visibility[shown - 1] == 0.0:
+        shown -= 1
+    return shown
+
+
+@inline
+def worth_showing(model: Model, score: Floats, order: Indices) -> int:
+    """Every slot under `exactly`; otherwise those whose product has a positive score."""
+    shown = len(model.visibility)
+    while not model.exactly and shown > 0 and score[order[shown - 1]] <= 0.0:
+        shown -= 1
+    return shown
+
+
+@inline
+def write_ranking(order: Indices, shown: int, ranking: NDArray[np.integer]) -> None:
+    """Turn ``order[:shown]`` into a `ranking` action, with N in the empty slots."""
+    for slot in range(len(ranking)):
+        ranking[slot] = order[slot] if slot < shown else len(order)
+
+
+@fixed_types
+@kernel
+def solve_one_step(
+    model: Model, attraction: Floats, reward: Floats, scratch: Scratch
+) -> tuple[int, float, float]:
+    """``best_ranking`` from a cold start.
+
+    A large catalogue is solved on a shortlist at the front of ``order``, which two sweeps extend with
+    the products that would enter the display. The last call, on all products, then mostly just confirms.
+    """
+    order, slots = scratch.order, len(model.visibility)
+    listed = place = slots + _SHORTLIST_GROWTH
+    shown, sweeps = 0, 2
+    while True:
+        if sweeps == 0 or 8 * listed > len(order):
+            listed = len(order)
+        shortlist = Scratch(order[:listed], scratch.score, scratch.reward)
+        shown, value, weights = best_ranking(model, attraction, reward, shortlist, shown)
+        if listed == len(order):
+            return shown, value, weights
+        bar = _score(attraction, reward, value, order[slots - 1]) if shown == slots else 0.0
+        if place == len(order):
+            place, sweeps = listed, sweeps - 1
+        enough = listed + slots + _SHORTLIST_GROWTH
+        while sweeps and place < len(order) and listed < enough:
+            product = order[np.uint64(place)]
+            if _score(attraction, reward, value, product) > bar:
+                order[place], order[listed] = order[listed], product
+                listed += 1
+            place += 1

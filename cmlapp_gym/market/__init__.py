@@ -1,0 +1,1 @@
+"""The market, its presets and a generator of random ones."""

@@ -1,0 +1,61 @@
+"""Check the states and displays that users hand in, and shape them for kernels."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_gym.errors import InputError, brief
+from cmlapp_gym.fields import checks
+from cmlapp_gym.kernels.actions import tidy_rankings
+from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.market.market import Market
+
+
+def numeric_array(what: str, values: Any) -> NDArray[Any]:
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError):
+        array = None
+    if array is None or array.dtype.kind not in "iuf":
+        raise InputError(f"{what} must be an array of numbers, not {brief(values)}")
+    return array
+
+
+def whole_array(what: str, values: Any, highest: int) -> Ints:
+    """``values`` as an array that kernels can take, of whole numbers from 0 to ``highest``."""
+    array = numeric_array(what, values)
+    if array.dtype.kind == "f" or (array.size and (array.min() < 0 or array.max() > highest)):
+        checks.numbers(what, array.ravel(), checks.Range(0, highest, whole=True), lambda _: f"a value in {what}")
+    return np.require(array, np.int64, "CW")
+
+
+def count_rows(market: Market, downloads: Any) -> tuple[Ints, bool]:
+    """One vector of counts or a batch of them as rows, and whether it was one."""
+    counts = whole_array("downloads", downloads, checks.LARGEST_COUNT + checks.LONGEST_HORIZON)
+    if counts.ndim not in (1, 2) or counts.shape[-1] != market.n_products:
+        raise InputError(f"downloads has shape {counts.shape}, but the market has {market.n_products} products")
+    if counts.size and not market.influence(int(counts.max())) <= checks.LARGEST_WEIGHT:
+        raise InputError(f"downloads take the influence past the limit of {checks.LARGEST_WEIGHT:g}")
+    return counts.reshape(-1, market.n_products), counts.ndim == 1
+
+
+def state_rows(market: Market, downloads: Any, step: Any) -> tuple[Ints, Ints, bool]:
+    """As ``count_rows``, with a step for each row. ``step`` counts the customers so far."""
+    counts, single = count_rows(market, downloads)
+    steps = whole_array("step", step, market.horizon - 1)
+    if steps.shape not in ((), (len(counts),)):
+        raise InputError(f"step has shape {steps.shape}, but must be one number or {len(counts)}")
+    return counts, np.full(len(counts), steps), single
+
+
+def display_rows(market: Market, actions: Any, rows: int) -> Ints:
+    """The displays that an agent's `ranking` actions stand for. Short rankings leave slots empty."""
+    actions = whole_array("the agent's ranking", actions, market.n_products)
+    if actions.ndim != 2 or len(actions) != rows or actions.shape[1] > market.capacity:
+        raise InputError(f"the agent's rankings have shape {actions.shape}, not {(rows, market.capacity)}")
+    rankings = np.full((rows, market.capacity), market.n_products)
+    rankings[:, : actions.shape[1]] = actions
+    shown = np.empty((market.capacity, rows), np.uint32)
+    tidy_rankings(rankings, market.display == "exactly", np.empty(market.n_products + 1, np.int64), shown)
+    return shown.T.astype(np.int64, order="C")

@@ -1,0 +1,1 @@
+"""What long computations need from the machine: threads, memory and a progress bar."""

@@ -1,0 +1,19 @@
+"""One progress bar for everything, on stderr."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Advance = Callable[[float], object]
+
+
+@contextmanager
+def progress_bar(label: str, total: float, shown: bool) -> Iterator[Advance]:
+    """Yield a function to call with each amount of work done. Quick jobs show nothing."""
+    if not shown:
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    layout = "{desc} {percentage:3.0f}%|{bar:30}| {elapsed}, {remaining} left"
+    with tqdm(desc=label, total=total, bar_format=layout, delay=1, mininterval=0.5, leave=False) as bar:
+        yield lambda amount: bar.update(min(amount, total - bar.n))

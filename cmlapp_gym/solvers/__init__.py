@@ -1,0 +1,1 @@
+"""The right answers: the one-step optimum, the exact optimum and the bound."""

@@ -1,0 +1,49 @@
+"""The simple bound: give each product, at every step, whichever of its possible counts suits the seller."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from cmlapp_gym.kernels.model import Floats, attractions, new_scratch
+from cmlapp_gym.kernels.one_step import solve_one_step
+from cmlapp_gym.market.market import Market
+from cmlapp_gym.solvers.bound.grid import block_edges
+
+_WORK = 2e7  # blocks times products
+
+
+def ceiling(market: Market, first_step: int = 0) -> float:
+    """A bound on the profit from ``first_step`` on, in any state. It is quick at any size."""
+    steps = market.horizon - first_step
+    cost = market.n_products + 20 * market.capacity
+    growth = max(0.005, np.log(steps + 1) * cost / _WORK)
+    future = 0.0
+    for start, stop in reversed(list(pairwise(block_edges(steps, growth).tolist()))):
+        sales, length = first_step + stop - 1, stop - start
+        if market.no_purchase == "continue":
+            future += length * step_ceiling(market, sales)
+        else:
+            # Each step back adds no more than the one before it did.
+            rise = step_ceiling(market, sales, future) - future
+            future += length * rise if rise > 0 else rise
+    return future
+
+
+def step_ceiling(market: Market, sales: int, bonus: float = 0.0) -> float:
+    """The most that one customer earns, with ``bonus`` on any pick, after at most ``sales`` sales."""
+    model = market._model
+    reward = model.margin + bonus
+    grown = attractions(model, market.downloads + sales)
+
+    def best(attraction: Floats) -> float:
+        return solve_one_step(model, attraction, reward, new_scratch(model))[1]
+
+    level = best(grown)
+    # Under `exactly`, a product that earns less than the display does least harm while it is obscure.
+    while model.exactly:
+        slack = 1e-13 * abs(level)
+        improved = best(np.where(reward > level + slack, grown, market._attraction))
+        if improved <= level + slack / 2:
+            return max(level, improved)
+        level = improved
+    return level

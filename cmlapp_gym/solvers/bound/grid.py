@@ -1,0 +1,17 @@
+"""Blocks of steps or counts: single ones at first, then ever wider."""
+
+import numpy as np
+
+from cmlapp_gym.kernels.model import Ints
+
+
+def block_edges(total: int, growth: float) -> Ints:
+    """Edges from 0 to ``total``. Each block spans the share ``growth`` of all before it, and at least 1."""
+    edges = [0]
+    while edges[-1] < total:
+        edges.append(min(total, edges[-1] + max(1, int(growth * edges[-1]))))
+    return np.array(edges)
+
+
+def centres(edges: Ints) -> np.ndarray:
+    return (edges[:-1] + edges[1:] - 1) / 2

@@ -1,0 +1,49 @@
+"""The multipliers of the relaxation, and how they carry over to a finer grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.solvers.bound.grid import centres
+
+
+class Prices(NamedTuple):
+    """Prices by block of steps, and by band of z, the reciprocal of the choice denominator."""
+
+    edges: Ints  # (blocks + 1,) steps
+    members: Ints  # (P,) the products that have a price; the others' is 0
+    bands: Floats  # (blocks, L + 1) rising from 0 to the highest z
+    pick: Floats  # (blocks, L) λ
+    slot: Floats  # (blocks, L, 2, K) μ at each end of the band
+    product: Floats  # (blocks, P) ν
+
+    @property
+    def ends(self) -> Floats:
+        """(blocks, L, 2) the value of z at each end of each band."""
+        return np.stack([self.bands[:, :-1], self.bands[:, 1:]], axis=2)
+
+    def on_blocks(self, edges: Ints) -> "Prices":
+        old = centres(self.edges)
+        new = np.clip(centres(edges), old[0], old[-1])
+
+        def moved(array: Floats) -> Floats:
+            if len(old) == 1:
+                return np.repeat(array, len(new), axis=0)
+            return np.ascontiguousarray(make_interp_spline(old, array, k=1)(new))
+
+        return Prices(edges, self.members, *map(moved, (self.bands, self.pick, self.slot, self.product)))
+
+    def on_bands(self, bands: Floats) -> "Prices":
+        """Each new band takes the prices at its middle, and continues their line to its ends."""
+        new = self._replace(bands=bands)
+        block = np.arange(len(bands))[:, None]
+        source = (new.ends.mean(axis=2)[:, :, None] > self.bands[:, None, 1:-1]).sum(axis=2)
+        ends, slot = self.ends[block, source], self.slot[block, source]
+        along = np.clip((new.ends - ends[..., :1]) / np.diff(ends), 0, 1)[..., None]
+        return new._replace(pick=self.pick[block, source], slot=(1 - along) * slot[:, :, :1] + along * slot[:, :, 1:])
+
+    def with_members(self, newcomers: Ints) -> "Prices":
+        product = np.pad(self.product, ((0, 0), (0, len(newcomers))))
+        return self._replace(members=np.append(self.members, newcomers), product=product)

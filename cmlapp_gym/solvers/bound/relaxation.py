@@ -1,0 +1,99 @@
+"""The market with the constraints between its products priced, so that each product stands alone."""
+
+import numpy as np
+
+from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.relaxation import Products, Tolls, certify
+from cmlapp_gym.market.market import Market
+from cmlapp_gym.runtime.progress import Advance
+from cmlapp_gym.runtime.threads import Threads, spans
+from cmlapp_gym.solvers.bound.ceiling import ceiling
+from cmlapp_gym.solvers.bound.prices import Prices
+
+_MOST_PRICED_SLOTS = 10
+
+
+class Relaxation:
+    """The first ``steps`` customers of a market. Those after them are bounded by the ceiling."""
+
+    def __init__(self, market: Market, steps: int) -> None:
+        self.market, self.steps = market, steps
+        self.visibility, self.dimmest, self.slots = priced_slots(market)
+        self.floor = denominator_floor(market)
+        self.stops = market.no_purchase == "stop" and market.outside_weight > 0
+        self.tail = ceiling(market, steps) if steps < market.horizon else 0.0
+
+    def products(self, members: Ints, sales: Floats | Ints) -> Products:
+        market = self.market
+        return Products(
+            market._model.margin[members],
+            market.conversion[members],
+            market.appeal[members, None] + market.influence(market.downloads[members, None] + sales),
+            self.visibility,
+            self.dimmest,
+            self.floor,
+            market.outside_weight if self.stops else 0.0,
+        )
+
+    def income(self, prices: Prices) -> Floats:
+        """(blocks, L, 2) the most that one step's tolls can collect, with z at each end of each band."""
+        z = prices.ends
+        from_picks = prices.pick[:, :, None] * (1 - self.market.outside_weight * z)
+        return from_picks + prices.slot @ self.slots + z * prices.product.sum(axis=1)[:, None, None]
+
+    def tolls(self, prices: Prices, income: Floats) -> tuple[Tolls, float]:
+        """What the products pay, and what the bound gets back, given each block's income a step."""
+        slope = (prices.slot[:, :, 1] - prices.slot[:, :, 0]) / np.diff(prices.ends)
+        base = prices.slot[:, :, 0] - slope * prices.ends[..., :1]
+        if self.stops:  # only a pick brings the next customer, and the income from them
+            pick, constant = prices.pick - np.append(income[1:], self.tail)[:, None], income[0]
+        else:
+            pick, constant = prices.pick, np.sum(np.diff(prices.edges) * income) + self.tail
+        arrays = (prices.bands, pick, base, slope, prices.product.T)
+        return Tolls(*map(np.ascontiguousarray, arrays)), float(constant)
+
+    def bound(self, prices: Prices, threads: Threads, advance: Advance) -> float:
+        """The bound that any prices prove, by the exact recursion of every product. ``advance`` sums to 1."""
+        market = self.market
+        prices = prices.on_blocks(np.arange(self.steps + 1))
+        tolls, constant = self.tolls(prices, self.income(prices).max(axis=(1, 2)))
+        own_tolls = dict(zip(prices.members.tolist(), tolls.product, strict=True))
+        free, sales = np.zeros(self.steps), np.arange(self.steps)
+
+        def gain(piece: range) -> float:
+            work = np.empty((len(self.visibility) + 3, self.steps + 1))
+            products = self.products(np.array(piece), sales)
+            own = tolls._replace(product=np.array([own_tolls.get(product, free) for product in piece]))
+            return sum(certify(products, own, index, work) for index in range(len(piece)))
+
+        gains = 0.0
+        pieces = list(spans(market.n_products, max(1, 2**19 // self.steps**2)))
+        for part in threads.map(gain, pieces):
+            gains += part
+            advance(1 / len(pieces))
+        rounding = 1e-12 * (gains + np.abs(prices.pick).sum() + np.sum(np.abs(prices.slot) @ self.slots))
+        return float(constant + gains + rounding)
+
+
+def denominator_floor(market: Market) -> float:
+    """The least that the outside weight and the other slots add to a shown product's weight."""
+    if market.display == "at-most":
+        return market.outside_weight
+    # The c − 1 least attractive products, the most attractive of them in the least visible slot.
+    lowest = np.sort(market._attraction[:-1])[: market.capacity - 1]
+    return market.outside_weight + float(np.sum(market._model.visibility[1:] * lowest))
+
+
+def priced_slots(market: Market) -> tuple[Floats, Floats, Floats]:
+    """The visibilities that carry a price; and for each, the least and the number that it stands for.
+
+    A slot between two of them pays the price on the line between theirs. A product's gain there is the
+    same mixture of its gains at the two, so only those need checking.
+    """
+    visibility = market._model.visibility
+    knots = np.unique(visibility)[::-1]
+    if len(knots) > _MOST_PRICED_SLOTS:
+        knots = knots[np.unique(np.geomspace(1, len(knots), _MOST_PRICED_SLOTS).round().astype(int)) - 1]
+    shares = [np.interp(-visibility, -knots, hat) for hat in np.eye(len(knots))]
+    dimmest = [visibility[share > 0].min() for share in shares]
+    return knots.copy(), np.array(dimmest), np.array([share.sum() for share in shares])

@@ -1,0 +1,90 @@
+"""The bound with soft maxima on a coarse grid, and its gradient in the prices."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.relaxation import Cells, Choices, Tolls, add_gradient, smoothed
+from cmlapp_gym.runtime.threads import Threads, spans
+from cmlapp_gym.solvers.bound.grid import centres
+from cmlapp_gym.solvers.bound.prices import Prices
+from cmlapp_gym.solvers.bound.relaxation import Relaxation
+
+_WORK_IN_A_PIECE = 250_000
+
+
+class Evaluation(NamedTuple):
+    value: float
+    gradient: Prices
+    mean_z: Floats  # (blocks,) as the top slot sees it
+
+
+class Smoothed:
+    """For the members, blocks and bands of ``layout``, with the counts in the cells of ``count_edges``."""
+
+    def __init__(
+        self, relaxation: Relaxation, layout: Prices, count_edges: Ints, temperature: float, threads: Threads
+    ) -> None:
+        self._relaxation, self._temperature, self._threads = relaxation, temperature, threads
+        self._products = relaxation.products(layout.members, centres(count_edges).round())
+        lengths, widths = np.diff(layout.edges).astype(float), np.diff(count_edges).astype(float)
+        widths[-1] = np.inf  # nothing lies beyond the last cell
+        # A single step crosses at most one cell, but a longer block may cross them all.
+        reach = np.where(np.maximum.accumulate(lengths) > 1, len(widths), np.minimum(layout.edges[1:], len(widths)))
+        self._cells = Cells(lengths, widths, reach)
+        self._offers = int(reach.sum()) * layout.slot[0].size
+        self.work = len(layout.members) * self._offers
+        self._pieces = list(spans(len(layout.members), max(1, _WORK_IN_A_PIECE // self._offers)))
+
+    def evaluate(self, prices: Prices) -> Evaluation:
+        relaxation, lengths = self._relaxation, self._cells.lengths
+        tolls, constant, chance_of_end = self._tolls(prices)
+        by_product = np.zeros_like(tolls.product)
+
+        def solve(piece: range) -> tuple[Any, ...]:
+            (value, choices), mass = self._scratch(), np.empty(len(self._cells.widths) + 1)
+            pick, base, slope = map(np.zeros_like, (tolls.pick, tolls.base, tolls.slope))
+            total = 0.0
+            for index in piece:
+                total += smoothed(self._products, tolls, self._cells, self._temperature, index, value, choices)
+                add_gradient(self._products, self._cells, index, choices, mass, Tolls(tolls.bands, pick, base, slope, by_product))
+            return total, pick, base, slope
+
+        gains, by_pick, by_base, by_slope = map(sum, zip(*self._threads.map(solve, self._pieces), strict=True))
+        z = prices.ends
+        customers = np.append(1.0, -by_pick.sum(axis=1)[:-1]) if relaxation.stops else lengths
+        by_income = customers[:, None, None] * chance_of_end
+        by_high_end = (by_slope - by_base * z[..., :1]) / np.diff(z)
+        gradient = prices._replace(
+            pick=by_pick + (by_income * (1 - relaxation.market.outside_weight * z)).sum(axis=2),
+            slot=np.stack([by_base - by_high_end, by_high_end], axis=2) + by_income[..., None] * relaxation.slots,
+            product=by_product.T + (by_income * z).sum(axis=(1, 2))[:, None],
+        )
+        mean_z = -by_slope[:, :, 0].sum(axis=1) / (relaxation.slots[0] * np.maximum(customers, 1e-12))
+        return Evaluation(constant + gains, gradient, mean_z)
+
+    def values(self, prices: Prices, blocks: slice = slice(None)) -> Floats:
+        """(P, edges of the blocks, cells) what each product can still gain."""
+        tolls, _, _ = self._tolls(prices)
+
+        def solve(piece: range) -> list[Floats]:
+            value, choices = self._scratch()
+            rows = []
+            for index in piece:
+                smoothed(self._products, tolls, self._cells, self._temperature, index, value, choices)
+                rows.append(value[blocks, :-1].copy())
+            return rows
+
+        return np.concatenate(list(self._threads.map(solve, self._pieces)))
+
+    def _tolls(self, prices: Prices) -> tuple[Tolls, float, Floats]:
+        scaled = self._relaxation.income(prices) / (2 * self._temperature)
+        best = logsumexp(scaled, axis=(1, 2), keepdims=True)
+        return *self._relaxation.tolls(prices, 2 * self._temperature * best.ravel()), np.exp(scaled - best)
+
+    def _scratch(self) -> tuple[Floats, Choices]:
+        blocks, cells, offers = len(self._cells.lengths), len(self._cells.widths), self._offers
+        ends = np.empty((blocks, cells, 2), np.int64)
+        return np.zeros((blocks + 1, cells + 1)), Choices(ends, np.empty(offers, np.int64), np.empty(offers), np.empty(offers))

@@ -1,0 +1,92 @@
+"""The best display for the next customer alone."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmlapp_gym.errors import InputError, TooLargeError
+from cmlapp_gym.kernels.actions import rank_scores
+from cmlapp_gym.kernels.choice import weigh_ranking
+from cmlapp_gym.kernels.model import Floats, Ints, attractions, new_scratch
+from cmlapp_gym.kernels.one_step import solve_one_step
+from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.states import count_rows
+
+MOST_PRODUCTS_TO_SWEEP = 300
+
+
+@dataclass(slots=True, eq=False)
+class Display:
+    """Products in the slots, and what one customer makes of them."""
+
+    ranking: Ints  # product indices, most visible slot first
+    positions: Ints  # where each goes on the screen, from 1
+    expected_profit: float
+    no_purchase: float  # the chance that the customer picks nothing
+
+
+def best_display(market: Market, downloads: ArrayLike | None = None) -> Display:
+    """The one-step optimum: the display that earns most from the next customer.
+
+    It maximises Σ_k θ_k·a_k·r_k / (w₀ + Σ_k θ_k·a_k), where the product in slot k has a = appeal + f(d)
+    and r = conversion·profit. ``downloads`` defaults to the market's starting counts.
+    """
+    model = market._model
+    scratch = new_scratch(model)
+    shown, value, weights = solve_one_step(model, _attraction(market, downloads), model.margin, scratch)
+    return _display(market, scratch.order[:shown].astype(np.int64), value, weights)
+
+
+def candidate_displays(market: Market, downloads: ArrayLike | None = None) -> list[Display]:
+    """The paper's candidates, by rising λ. A one-step optimum is always among them.
+
+    Each product's score a·(r − λ) is a line in λ. The ranking by score changes only where two lines
+    cross or one crosses 0, so one λ between each two crossings gives every candidate.
+    """
+    if market.n_products > MOST_PRODUCTS_TO_SWEEP:
+        raise TooLargeError(
+            f"the sweep takes at most {MOST_PRODUCTS_TO_SWEEP} products, not {market.n_products:,}. "
+            "best_display finds the same optimum at any size."
+        )
+    model, attraction = market._model, _attraction(market, downloads)
+    one, other = np.triu_indices(market.n_products, 1)
+    with np.errstate(all="ignore"):
+        gap = (model.margin[one] - model.margin[other]) / (attraction[one] - attraction[other])
+        crossings = np.append(model.margin[one] + attraction[other] * gap, model.margin[:-1])
+    crossings = np.unique(crossings[np.abs(crossings) < 1e150])
+    reach = 1 + np.abs(crossings).max()
+    levels = np.array([sum(pair) / 2 for pair in pairwise([-2 * reach, *crossings, 2 * reach])])
+
+    rankings = np.empty((len(levels), market.capacity), np.int64)
+    rank_scores(model, attraction[:-1] * (model.margin[:-1] - levels[:, None]), new_scratch(model), rankings)
+    _, first_seen = np.unique(rankings, axis=0, return_index=True)
+    return [_weighed(market, attraction, rankings[row]) for row in sorted(first_seen)]
+
+
+def describe_display(market: Market, ranking: Ints, downloads: ArrayLike | None = None) -> Display:
+    """The ``Display`` of a tidy `ranking` action."""
+    return _weighed(market, _attraction(market, downloads), ranking.astype(np.int64))
+
+
+def _attraction(market: Market, downloads: ArrayLike | None) -> Floats:
+    if downloads is None:
+        return market._attraction
+    counts, single = count_rows(market, downloads)
+    if not single:
+        raise InputError(f"downloads has shape {counts.shape}, but must be one vector of counts")
+    return attractions(market._model, counts[0])
+
+
+def _weighed(market: Market, attraction: Floats, ranking: Ints) -> Display:
+    value, weights = weigh_ranking(market._model, attraction, ranking.astype(np.uint32))
+    filled = ranking < market.n_products
+    display = _display(market, ranking[filled], value, weights)
+    display.positions = market.positions[filled]
+    return display
+
+
+def _display(market: Market, ranking: Ints, value: float, weights: float) -> Display:
+    no_purchase = market.outside_weight / (market.outside_weight + weights) if weights else 1.0
+    return Display(ranking, market.positions[: len(ranking)], value, no_purchase)
