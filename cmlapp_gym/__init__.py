@@ -4,6 +4,7 @@ import gymnasium
 
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.fields.influence import Influence
+from cmlapp_gym.fitting.fit import Fit, fit_market
 from cmlapp_gym.market.generate import random_market
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.bound.upper_bound import Bound, upper_bound
@@ -15,6 +16,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Bound",
     "Display",
+    "Fit",
     "Influence",
     "InputError",
     "InputWarning",
@@ -23,6 +25,7 @@ __all__ = [
     "TooLargeError",
     "best_display",
     "candidate_displays",
+    "fit_market",
     "random_market",
     "solve_dp",
     "upper_bound",

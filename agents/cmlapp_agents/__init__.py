@@ -3,5 +3,7 @@
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.evaluation import Evaluation, evaluate
 from cmlapp_agents.factory import make_agent
+from cmlapp_agents.simulation import simulate
+from cmlapp_agents.training.train import Training, train
 
-__all__ = ["Agent", "Evaluation", "evaluate", "make_agent"]
+__all__ = ["Agent", "Evaluation", "Training", "evaluate", "make_agent", "simulate", "train"]

@@ -50,7 +50,17 @@ class RuleAgent(Agent):
         ranking = private(market.capacity, np.uint32)
         ranking[:] = market.n_products
         out = np.empty((len(counts), market.capacity), np.int64)
-        decide_rows(model, self.rule, counts, steps, stream, private(market.n_products), new_scratch(model), ranking, out)
+        decide_rows(
+            model,
+            self.rule,
+            counts,
+            steps,
+            stream,
+            private(market.n_products),
+            new_scratch(model),
+            ranking,
+            out,
+        )
         return out
 
 
@@ -62,10 +72,14 @@ class OwnAgent(Agent):
     """
 
     def __init__(self, policy: Any, market: Market) -> None:
-        super().__init__(getattr(policy, "name", None) or getattr(policy, "__name__", type(policy).__name__), market)
+        super().__init__(
+            getattr(policy, "name", None) or getattr(policy, "__name__", type(policy).__name__), market
+        )
         self._act: Callable[[Ints, int], Any] = getattr(policy, "act", policy)
         if not callable(self._act) or isinstance(policy, type):
-            raise InputError(f"an agent is a name, a folder, a function or an object with act(); not {brief(policy)}")
+            raise InputError(
+                f"an agent is a name, a folder, a function or an object with act(); not {brief(policy)}"
+            )
         self.batched = bool(getattr(policy, "batched", False))
         self.deterministic = bool(getattr(policy, "deterministic", True))
 
@@ -81,7 +95,9 @@ class OwnAgent(Agent):
         for action, row, step in zip(actions, counts.copy(), steps.tolist(), strict=True):
             ranking = numeric_array("the agent's ranking", self._act(row, step))
             if ranking.ndim != 1 or len(ranking) > market.capacity:
-                raise InputError(f"the agent's ranking has shape {ranking.shape}, but there are {market.capacity} slots")
+                raise InputError(
+                    f"the agent's ranking has shape {ranking.shape}, but there are {market.capacity} slots"
+                )
             action[: len(ranking)] = ranking
         return display_rows(market, actions, len(counts))
 
@@ -92,3 +108,11 @@ def require_same_shape(name: str, own: Market, other: Market) -> None:
             f"{name} was made for {own.n_products:,} products and {own.capacity:,} slots, "
             f"but this market has {other.n_products:,} products and {other.capacity:,} slots"
         )
+
+
+def matching_products(own: Market, other: Market) -> Ints:
+    """The index in ``other`` of each of our products: by name if both have the same names, else in order."""
+    if set(own.name) != set(other.name):
+        return np.arange(own.n_products)
+    index = {name: number for number, name in enumerate(other.name)}
+    return np.array([index[name] for name in own.name])

@@ -1,5 +1,6 @@
 """What an agent earns: exactly where that is quick, and otherwise by Monte Carlo."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,18 +53,20 @@ def evaluate(
         return Evaluation(solve_dp(market, progress=progress).value, 0.0, EXACT)
     if exact:
         evaluable_states(market)  # refuse before an agent is built
-    else:
-        episodes = episodes_to_compare(market, episodes)
+        return _exactly(make_agent(agent, market, progress=progress), progress)
+    episodes = episodes_to_compare(market, episodes)
+    return score(make_agent(agent, market, progress=progress), wants_exact, episodes, seed, progress)[0]
 
-    agent = make_agent(agent, market, progress=progress)
-    if exact or (wants_exact and is_quickly_exact(agent)):
-        try:
-            return Evaluation(_exact_value(agent, progress), 0.0, EXACT)
-        except _NotDeterministicError:
-            if exact:
-                raise
-    assert episodes is not None
-    return estimate(episode_returns(agent, episodes, seed, progress=progress))
+
+def score(
+    agent: Agent, prefer_exact: bool, episodes: int, seed: int, progress: bool
+) -> tuple[Evaluation, Floats | None]:
+    """The evaluation, and each episode's return if it was by Monte Carlo."""
+    if prefer_exact and _is_quickly_exact(agent):
+        with suppress(_NotDeterministicError):
+            return _exactly(agent, progress), None
+    returns = episode_returns(agent, episodes, seed, progress=progress)
+    return estimate(returns), returns
 
 
 def episodes_to_compare(market: Market, episodes: int | None) -> int:
@@ -74,10 +77,12 @@ def episodes_to_compare(market: Market, episodes: int | None) -> int:
 
 
 def estimate(returns: Floats) -> Evaluation:
-    return Evaluation(float(returns.mean()), float(returns.std(ddof=1) / np.sqrt(len(returns))), MONTE_CARLO, len(returns))
+    return Evaluation(
+        float(returns.mean()), float(returns.std(ddof=1) / np.sqrt(len(returns))), MONTE_CARLO, len(returns)
+    )
 
 
-def is_quickly_exact(agent: Agent) -> bool:
+def _is_quickly_exact(agent: Agent) -> bool:
     if isinstance(agent, RuleAgent):
         most_work = 1e8
     else:
@@ -85,7 +90,7 @@ def is_quickly_exact(agent: Agent) -> bool:
     return agent.deterministic and StateSpace(agent.market, for_optimum=False).work <= most_work
 
 
-def _exact_value(agent: Agent, progress: bool) -> float:
+def _exactly(agent: Agent, progress: bool) -> Evaluation:
     compiled = isinstance(agent, RuleAgent)
     refusal = f"{agent.name} is not deterministic, so it has no exact evaluation. Give a number of episodes."
     if not agent.deterministic:
@@ -101,4 +106,4 @@ def _exact_value(agent: Agent, progress: bool) -> float:
                 raise _NotDeterministicError(refusal)
         return rankings
 
-    return policy_value(agent.market, policy, parallel=compiled, progress=progress)
+    return Evaluation(policy_value(agent.market, policy, parallel=compiled, progress=progress), 0.0, EXACT)

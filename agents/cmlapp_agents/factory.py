@@ -4,9 +4,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from cmlapp_agents.agent import Agent, OwnAgent, RuleAgent, require_same_shape
+import numpy as np
+
+from cmlapp_agents.agent import Agent, OwnAgent, RuleAgent, matching_products, require_same_shape
 from cmlapp_agents.baselines import BASELINES, OptimalAgent
 from cmlapp_agents.planner import Planner
+from cmlapp_agents.training.trained import load_agent
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.errors import unknown
 from cmlapp_gym.fields import checks
@@ -16,7 +19,9 @@ from cmlapp_gym.market.states import display_rows
 AGENT_NAMES = (*BASELINES, "planner", "optimal")
 
 
-def make_agent(agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, progress: bool = False) -> Agent:
+def make_agent(
+    agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, progress: bool = False
+) -> Agent:
     """An agent for ``market``, which is as for ``Market.load``.
 
     ``agent`` is one of greedy, static, popularity, quality, independent-ctr, random, planner and optimal;
@@ -29,7 +34,9 @@ def make_agent(agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, p
             return agent
         require_same_shape(agent.name, agent.market, market)
         if market.horizon > agent.market.horizon:
-            raise InputError(f"{agent.name} was made for {agent.market.horizon:,} customers, not {market.horizon:,}")
+            raise InputError(
+                f"{agent.name} was made for {agent.market.horizon:,} customers, not {market.horizon:,}"
+            )
         return _Visitor(agent, market)
     if not isinstance(agent, str | PathLike):
         return OwnAgent(agent, market)
@@ -42,18 +49,20 @@ def make_agent(agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, p
     if agent == "no-influence":
         raise InputError("no-influence is not an agent: it is `optimal` in this market with --influence none")
     if not Path(agent).is_dir():
-        raise InputError(f"{unknown('agent', str(agent), AGENT_NAMES)} Or give the folder of a trained agent.")
-    from cmlapp_agents.training.trained import TrainedAgent
-
-    return TrainedAgent(Path(agent), market)
+        raise InputError(
+            f"{unknown('agent', str(agent), AGENT_NAMES)} Or give the folder of a trained agent."
+        )
+    return load_agent(Path(agent), market)
 
 
 class _Visitor(Agent):
-    """An agent that decides as in its own market, and plays in another."""
+    """An agent that decides as in its own market, and plays in another. Products match by name if they can."""
 
     def __init__(self, agent: Agent, market: Market) -> None:
         super().__init__(agent.name, market)
         self._agent, self.deterministic = agent, agent.deterministic
+        self._index_here = np.append(matching_products(agent.market, market), market.n_products)
 
     def _rankings(self, counts: Ints, steps: Ints) -> Ints:
-        return display_rows(self.market, self._agent.act(counts, steps), len(counts))
+        rankings = self._agent.act(counts[:, self._index_here[:-1]], steps)
+        return display_rows(self.market, self._index_here[rankings], len(counts))

@@ -1,13 +1,14 @@
 """The planner: the one-step optimum, with each sale also worth the shadow price that the bound gives it."""
 
-from typing import TYPE_CHECKING
+import itertools
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlapp_agents.agent import RuleAgent
 from cmlapp_agents.kernels.rules import GREEDY, PRICED, Rule
-from cmlapp_agents.rollouts import Purpose, episode_returns
+from cmlapp_agents.rollouts import Purpose, episode_returns, episode_work
 from cmlapp_gym import InputError, Market, TooLargeError, solve_dp
 from cmlapp_gym.kernels.model import NONE, Floats
 from cmlapp_gym.market.states import state_rows
@@ -17,7 +18,7 @@ from cmlapp_gym.solvers.bound.upper_bound import MOST_PRODUCTS_TO_PRICE, find_pl
 if TYPE_CHECKING:
     from cmlapp_gym.solvers.bound.search import Plan
 
-_WORK_IN_A_TRIAL = 4e7  # customers times (products + 50)
+_WORK_IN_A_TRIAL = 5e7
 _COMMON_SCALES = (0.0, 0.5, 0.7, 1.4, 2.0)
 _OWN_SCALES = (0.6, 1.5)
 _PRODUCTS_TO_TUNE = 6
@@ -29,7 +30,9 @@ class Planner(RuleAgent):
     def __init__(self, market: Market, effort: float = 1.0, progress: bool = False) -> None:
         looks_ahead = market.horizon > 1 and market._model.influence != NONE
         if looks_ahead and market.n_products > MOST_PRODUCTS_TO_PRICE:
-            raise TooLargeError(f"the planner takes at most {MOST_PRODUCTS_TO_PRICE:,} products, not {market.n_products:,}")
+            raise TooLargeError(
+                f"the planner takes at most {MOST_PRODUCTS_TO_PRICE:,} products, not {market.n_products:,}"
+            )
         plan = find_plan(market, effort, progress)
         rule = _tuned(_priced_rule(plan), plan, effort, progress) if plan else _rule_without_prices(market)
         super().__init__("planner", market, rule)
@@ -87,31 +90,24 @@ def _tuned(rule: Rule, plan: "Plan", effort: float, progress: bool) -> Rule:
     """
     market = plan.relaxation.market
     market = market.replace(horizon=min(market.horizon, 2 * plan.relaxation.steps))
-    episodes = max(32, int(effort * _WORK_IN_A_TRIAL / (market.horizon * (market.n_products + 50))))
+    episodes = max(32, int(effort * _WORK_IN_A_TRIAL / episode_work(market)))
     leaders = np.argsort(-rule.shadow[0, :, 0], kind="stable")[:_PRODUCTS_TO_TUNE]
 
-    def scaled(base: Rule, rows: slice | int, scale: float) -> Rule:
-        shadow = base.shadow.copy()
-        shadow[:, rows] *= scale
-        return base._replace(shadow=shadow)
+    trials: list[tuple[Any, float]] = [(slice(None), scale) for scale in _COMMON_SCALES]
+    trials += itertools.product(leaders, _OWN_SCALES)
 
     def returns_of(candidate: Rule) -> Floats:
         advance(1)
         return episode_returns(RuleAgent("planner", market, candidate), episodes, 0, Purpose.PLANNING)
 
-    def keep_if_better(candidate: Rule) -> None:
-        nonlocal best, best_returns
-        returns = returns_of(candidate)
-        gain = returns - best_returns
-        if gain.mean() > gain.std() / np.sqrt(episodes):
-            best, best_returns = candidate, returns
-
-    with progress_bar("planner", 2 + len(_COMMON_SCALES) + len(_OWN_SCALES) * len(leaders), progress) as advance:
+    with progress_bar("planner", len(trials) + 2, progress) as advance:
         best, best_returns = rule, returns_of(rule)
-        for scale in _COMMON_SCALES:
-            keep_if_better(scaled(rule, slice(None), scale))
-        for row in leaders:
-            for scale in _OWN_SCALES:
-                keep_if_better(scaled(best, row, scale))
+        for members, scale in trials:
+            shadow = (rule if isinstance(members, slice) else best).shadow.copy()
+            shadow[:, members] *= scale
+            returns = returns_of(candidate := rule._replace(shadow=shadow))
+            gain = returns - best_returns
+            if gain.mean() > gain.std() / np.sqrt(episodes):
+                best, best_returns = candidate, returns
         greedy = Rule(GREEDY)
         return greedy if returns_of(greedy).mean() > best_returns.mean() else best

@@ -19,7 +19,7 @@ from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans, thread_count
 
 MOST_EPISODES = 10**8
-MOST_WORK = 1e12  # customers times (products + 50)
+MOST_WORK = 1e12  # in the units of episode_work
 _WORK_IN_A_CALL = 2**22
 
 
@@ -43,15 +43,17 @@ class Run(NamedTuple):
 
 def default_episodes(market: Market) -> int:
     """A thousand, or fewer where that would take long."""
-    return int(np.clip(2e9 / _work(market), 10, 1000))
+    return int(np.clip(2e9 / episode_work(market), 10, 1000))
 
 
 def checked_episodes(market: Market, episodes: int | None) -> int:
-    episodes = default_episodes(market) if episodes is None else checks.whole("episodes", episodes, 1, MOST_EPISODES)
-    if episodes * _work(market) > MOST_WORK:
+    episodes = (
+        default_episodes(market) if episodes is None else checks.whole("episodes", episodes, 1, MOST_EPISODES)
+    )
+    if episodes * episode_work(market) > MOST_WORK:
         raise TooLargeError(
             f"{episodes:,} episodes of {market.horizon:,} customers are too many to simulate. With {market.n_products:,} "
-            f"products the limit is {MOST_WORK * market.horizon / _work(market):,.0f} customers in all."
+            f"products the limit is {MOST_WORK * market.horizon / episode_work(market):,.0f} customers in all."
         )
     return episodes
 
@@ -63,12 +65,19 @@ def episode_returns(
     market = agent.market
     returns = np.empty(episodes)
     batches = _batches(agent, episodes, seed, purpose, recording=False)
-    with Threads(isinstance(agent, RuleAgent)) as threads, progress_bar(agent.name, episodes * market.horizon, progress) as advance:
+    with (
+        Threads(isinstance(agent, RuleAgent)) as threads,
+        progress_bar(agent.name, episodes * market.horizon, progress) as advance,
+    ):
         # One call's steps at a time go to the threads, so that Ctrl-C is heard within a long episode.
         while group := list(islice(batches, max(16, 2 * thread_count()))):
             while group:
                 runs = list(threads.map(lambda batch: next(batch, None), group))
-                group = [batch for batch, run in zip(group, runs, strict=True) if run and run.steps.stop < market.horizon]
+                group = [
+                    batch
+                    for batch, run in zip(group, runs, strict=True)
+                    if run and run.steps.stop < market.horizon
+                ]
                 for run in filter(None, runs):
                     returns[run.episodes.start : run.episodes.stop] = run.returns
                     advance(len(run.episodes) * len(run.steps))
@@ -84,11 +93,20 @@ def recorded_runs(agent: Agent, episodes: int, seed: int, progress: bool = False
                 advance(len(run.episodes) * len(run.steps))
 
 
-def _work(market: Market) -> float:
-    return market.horizon * (market.n_products + 50.0)
+def episode_work(market: Market) -> float:
+    """Roughly in proportion to an episode's time. Its cold start costs as much as a few customers."""
+    return (market.horizon + 4) * _customer_work(market)
 
 
-def _batches(agent: Agent, episodes: int, seed: int, purpose: Purpose, recording: bool) -> Iterator[Iterator[Run]]:
+def _customer_work(market: Market) -> int:
+    return (
+        market.n_products + 50 + market.capacity * (100 if market.capacity > 128 else 2)
+    )  # many slots need a heap
+
+
+def _batches(
+    agent: Agent, episodes: int, seed: int, purpose: Purpose, recording: bool
+) -> Iterator[Iterator[Run]]:
     market = agent.market
     generator = np.random.default_rng(np.random.SeedSequence(checks.seed_value(seed), spawn_key=(purpose,)))
     if isinstance(agent, RuleAgent):  # few enough worlds to stay in the cache, and to share among threads
@@ -105,16 +123,18 @@ def _play(agent: Agent, episodes: range, streams: NDArray[np.uint64], recording:
     orders = np.tile(np.arange(market.n_products, dtype=np.uint32), (count, 1))
     rankings = np.full((count, market.capacity), market.n_products, np.uint32)
     scratch, returns = new_scratch(model), np.zeros(count)
-    cost = count * (market.n_products + 50 + recording * 16 * market.capacity)
+    cost = count * (_customer_work(market) + recording * 16 * market.capacity)
     for steps in spans(market.horizon, max(1, _WORK_IN_A_CALL // cost)):
         visits = _new_visits(len(steps) * recording, count, market.capacity)
         if isinstance(agent, RuleAgent):
-            play(model, agent.rule, worlds, steps.start, len(steps), orders, rankings, scratch, returns, visits)
+            play(
+                model, agent.rule, worlds, steps.start, len(steps), orders, rankings, scratch, returns, visits
+            )
         else:
             for row, step in enumerate(steps):
                 if len(live := np.flatnonzero(~worlds.ended)):
                     rankings[live] = agent._rankings(worlds.downloads[live], np.full(len(live), step))
-                visit = Visits(*(array[row : row + 1] for array in visits))
+                visit = Visits._make(array[row : row + 1] for array in visits)
                 play(model, Rule(GIVEN), worlds, step, 1, orders, rankings, scratch, returns, visit)
         yield Run(episodes, steps, returns, worlds.downloads, visits)
         if worlds.ended.all():

@@ -24,7 +24,9 @@ class MarketVecEnv(VecEnv):
     object that stands for them all.
     """
 
-    def __init__(self, num_envs: int, market: Any = "small", *, reward_scale: float = 1.0, **options: Any) -> None:
+    def __init__(
+        self, num_envs: int, market: Any = "small", *, reward_scale: float = 1.0, **options: Any
+    ) -> None:
         self._env = MarketVectorEnv(num_envs, market, autoreset_mode=AutoresetMode.SAME_STEP, **options)
         self._reward_scale = reward_scale
         self._next_seed: int | None = None
@@ -52,7 +54,9 @@ class MarketVecEnv(VecEnv):
             for index in np.flatnonzero(ended):
                 self.reset_infos[index] = infos[index]
                 infos[index] = finals[index]
-                infos[index].update({"terminal_observation": info["final_obs"][index], "TimeLimit.truncated": False})
+                infos[index].update(
+                    {"terminal_observation": info["final_obs"][index], "TimeLimit.truncated": False}
+                )
         return observations, (rewards * self._reward_scale).astype(np.float32), ended, infos
 
     def close(self) -> None:
@@ -67,7 +71,9 @@ class MarketVecEnv(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         setattr(self._env, attr_name, value)
 
-    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
         result = getattr(self._env, method_name)(*args, **kwargs)
         return [result for _ in self._get_indices(indices)]
 
@@ -76,7 +82,10 @@ class MarketVecEnv(VecEnv):
 
 
 def _one_each(info: dict[str, Any]) -> list[dict[str, Any]]:
-    infos = [{"step": step, "picked": picked} for step, picked in zip(info["step"].tolist(), info["picked"].tolist(), strict=True)]
+    infos = [
+        {"step": step, "picked": picked}
+        for step, picked in zip(info["step"].tolist(), info["picked"].tolist(), strict=True)
+    ]
     for own, ranking in zip(infos, info.get("ranking", ()), strict=False):
         own["ranking"] = ranking
     return infos

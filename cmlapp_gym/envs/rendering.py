@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.files.figure_text import label, text_style
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.model import Indices, Ints
 from cmlapp_gym.market.market import Market
 
 _MOST_ROWS = 12
@@ -15,7 +15,7 @@ _MOST_ROWS = 12
 class Scene(NamedTuple):
     market: Market
     downloads: Ints
-    ranking: Ints  # the last display, with N in the empty slots
+    ranking: Indices  # the last display, with N in the empty slots
     step: int
     picked: int
 
@@ -39,7 +39,9 @@ def _panels(scene: Scene) -> dict[str, list[_Row]]:
         name = label(market.name[product]) if product < market.n_products else "(empty)"
         shelf.append(_Row(f"{position}. {name}", market.visibility[position - 1], product == scene.picked))
     leaders = np.argsort(-scene.downloads, kind="stable")[:_MOST_ROWS]
-    counts = [_Row(label(market.name[index]), scene.downloads[index], index == scene.picked) for index in leaders]
+    counts = [
+        _Row(label(market.name[index]), scene.downloads[index], index == scene.picked) for index in leaders
+    ]
     return {title("Shelf visibility", market.capacity): shelf, title("Downloads", market.n_products): counts}
 
 
@@ -63,7 +65,9 @@ def as_text(scene: Scene) -> str:
         lines += ["", title]
         for row in rows:
             bar = "#" * round(20 * row.value / longest)
-            lines.append(f"{'>' if row.picked else ' '} {set_cell_size(row.name, 28)} {bar:20} {_amount(row)}")
+            lines.append(
+                f"{'>' if row.picked else ' '} {set_cell_size(row.name, 28)} {bar:20} {_amount(row)}"
+            )
     return "\n".join(lines) + "\n"
 
 
@@ -81,7 +85,11 @@ def as_image(scene: Scene) -> NDArray[np.uint8]:
             bars = axes.barh(range(len(rows)), [row.value for row in rows], color=colours)
             axes.bar_label(bars, list(map(_amount, rows)), padding=3)
             axes.set_yticks(range(len(rows)), [row.name for row in rows])
-            axes.set(xticks=[], xlim=(0, 1.4 * (max(row.value for row in rows) or 1)), ylim=(max(len(rows), 6) - 0.4, -0.6))
+            axes.set(
+                xticks=[],
+                xlim=(0, 1.4 * (max(row.value for row in rows) or 1)),
+                ylim=(max(len(rows), 6) - 0.4, -0.6),
+            )
             axes.set_title(title, loc="left", fontsize=10)
             axes.spines[["top", "right", "bottom"]].set_visible(False)
         canvas = FigureCanvasAgg(figure)

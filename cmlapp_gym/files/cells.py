@@ -6,8 +6,6 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
-from cmlapp_gym.files.safe_text import unguard_formula
-
 CURRENCY_CODES = "USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|TWD|KRW|ZAR"
 _CURRENCY = rf"[A-Z]{{0,2}}\$|[¢-¥₠-⃀฿￥円元]|{CURRENCY_CODES}|kr\.?|zł|Kč|Fr\.?|Rs\.?"
 _DRESSED = re.compile(
@@ -41,12 +39,16 @@ NO_NUMBER = Reading(math.nan, math.nan)
 
 
 def is_blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip()) or (isinstance(cell, float) and cell != cell)
+    return (
+        cell is None
+        or (isinstance(cell, str) and not cell.strip())
+        or (isinstance(cell, float) and cell != cell)
+    )
 
 
 def as_text(cell: Any) -> str:
     if isinstance(cell, str):
-        return unguard_formula(cell.strip())
+        return cell.strip()
     if is_blank(cell):
         return ""
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)

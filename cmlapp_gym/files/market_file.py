@@ -25,16 +25,21 @@ def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
     path = Path(source)
     fields = read_toml(path)
     require_format(path, fields.pop("format", 1), FORMAT)
-    require_keys(path, "key", fields, (*SETTINGS, "products", "catalogue"))
     products, reading = fields.pop("products", None), fields.pop("catalogue", {})
-    require_keys(path, "[catalogue] key", reading, TableOptions._fields)
-    if isinstance(products, str):
-        given = {key: value for key, value in options._asdict().items() if value is not None}
-        return fields | read_catalogue(path.parent / products, TableOptions(**reading | given))
-    if not isinstance(products, dict):
-        raise InputError(f"{path}: products must be a [products] table or a catalogue's name, not {brief(products)}")
-    require_keys(path, "[products] key", products, CATALOGUE.fields)
-    return fields | products
+    try:
+        require_keys("key", fields, (*SETTINGS, "products", "catalogue"))
+        require_keys("[catalogue] key", reading, TableOptions._fields)
+        if isinstance(products, dict):
+            require_keys("[products] key", products, CATALOGUE.fields)
+            return fields | products
+        if not isinstance(products, str):
+            raise InputError(
+                f"products must be a [products] table or a catalogue's name, not {brief(products)}"
+            )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    given = {key: value for key, value in options._asdict().items() if value is not None}
+    return fields | read_catalogue(path.parent / products, TableOptions(**reading | given))
 
 
 def write_fields(path: Path, fields: Mapping[str, Any], overwrite: bool) -> None:
@@ -52,10 +57,10 @@ def require_toml_name(path: Path) -> None:
         raise InputError(f"{path}: the name of a market file must end in .toml")
 
 
-def require_keys(path: Path, what: str, table: Any, known: tuple[str, ...]) -> None:
+def require_keys(what: str, table: Any, known: tuple[str, ...]) -> None:
     if not isinstance(table, dict):
-        raise InputError(f"{path}: expected a table with a {what} such as {known[0]}, not {brief(table)}")
+        raise InputError(f"expected a table with a {what} such as {known[0]}, not {brief(table)}")
     for key in table:
         if key not in known:
-            hint = " Settings go above the first [table]." if key in SETTINGS and "horizon" not in known else ""
-            raise InputError(f"{path}: {unknown(what, key, known)}{hint}")
+            hint = " Settings go above the first [table]." if key in SETTINGS and what.startswith("[") else ""
+            raise InputError(f"{unknown(what, key, known)}{hint}")

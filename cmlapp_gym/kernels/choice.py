@@ -5,27 +5,28 @@ from cmlapp_gym.kernels.model import Floats, Indices, Model
 
 
 @inline
-def add_slot(weights: float, earned: float, visibility: float, attraction: float, reward: float) -> tuple[float, float]:
-    """Add one product to a display's sum of weights and its weighted sum of rewards."""
-    weight = visibility * attraction
-    return weights + weight, earned + weight * reward
+def weight_of(visibility: float, attraction: float) -> float:
+    return visibility * attraction
 
 
 @inline
-def denominator(model: Model, weights: float) -> float:
+def denominator(outside_weight: float, weights: float) -> float:
     """Never 0: where every weight is 0, any positive number gives every pick the chance 0."""
-    return max(weights + model.outside_weight, 1e-300)
+    return max(outside_weight + weights, 1e-300)
 
 
 @inline
-def weigh(model: Model, attraction: Floats, reward: Floats, ranking: Indices, shown: int) -> tuple[float, float, float]:
+def weigh(
+    model: Model, attraction: Floats, reward: Floats, ranking: Indices, shown: int
+) -> tuple[float, float, float]:
     """The expected reward of ``ranking[:shown]``, the expected |reward|, and the sum of its weights."""
     weights = earned = size = 0.0
     for slot in range(shown):
-        visibility, product = model.visibility[slot], ranking[slot]
-        _, size = add_slot(weights, size, visibility, attraction[product], abs(reward[product]))
-        weights, earned = add_slot(weights, earned, visibility, attraction[product], reward[product])
-    total = denominator(model, weights)
+        weight = weight_of(model.visibility[slot], attraction[ranking[slot]])
+        weights += weight
+        earned += weight * reward[ranking[slot]]
+        size += weight * abs(reward[ranking[slot]])
+    total = denominator(model.outside_weight, weights)
     return earned / total, size / total, weights
 
 

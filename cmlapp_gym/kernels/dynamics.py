@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.kernels.actions import tidy_columns
-from cmlapp_gym.kernels.choice import add_slot, denominator
+from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, attraction_of
 from cmlapp_gym.kernels.streams import STRIDE, two_uniforms
@@ -75,10 +75,10 @@ def _weigh(model: Model, worlds: Worlds, expected: bool) -> None:
         visibility, shown = model.visibility[slot], worlds.shown[slot]
         above, through = worlds.work[slot], worlds.work[slot + 1]
         for world in range(len(earned)):
-            attraction, margin = worlds.attraction[world, shown[world]], model.margin[shown[world]]
-            through[world], so_far = add_slot(above[world], earned[world], visibility, attraction, margin)
+            weight = weight_of(visibility, worlds.attraction[world, shown[world]])
+            through[world] = above[world] + weight
             if expected:
-                earned[world] = so_far
+                earned[world] += weight * model.margin[shown[world]]
 
 
 @inline
@@ -91,11 +91,11 @@ def _draw(model: Model, worlds: Worlds, expected: bool) -> None:
         worlds.stream[world] = stream
         point[world], chance[world] = two_uniforms(stream)
     for world in range(count):
-        spot = point[world] * denominator(model, weights[world])
+        spot = point[world] * denominator(model.outside_weight, weights[world])
         point[world] = np.inf if worlds.ended[world] else spot
         worlds.picked[world] = 0
     for world in range(count if expected else 0):
-        mean = worlds.reward[world] / denominator(model, weights[world])
+        mean = worlds.reward[world] / denominator(model.outside_weight, weights[world])
         worlds.reward[world] = 0.0 if worlds.ended[world] else mean
     for slot in range(slots):
         through = worlds.work[slot + 1]

@@ -63,7 +63,7 @@ def influence_formula(kind: int, strength: float, exponent: float, count: Any) -
 
 
 @inline
-def attraction_of(model: Model, product: int, count: int) -> float:
+def attraction_of(model: Model, product: int | np.uint64, count: int) -> float:
     """A product's weight before its slot's visibility: appeal + f(d)."""
     if count < len(model.table):
         influence = model.table[np.uint64(count)]
@@ -91,7 +91,7 @@ def attractions(model: Model, downloads: Ints) -> Floats:
 
     That axis gains an entry of 0, so that an empty slot needs no special case.
     """
-    rows = np.require(downloads, np.int64, "CW").reshape(-1, len(model.appeal))
+    rows = np.require(downloads, np.int64, ["C", "W"]).reshape(-1, len(model.appeal))
     out = np.zeros((len(rows), len(model.appeal) + 1))
     _fill_attractions(model, rows, out)
     return out.reshape(*downloads.shape[:-1], out.shape[1])

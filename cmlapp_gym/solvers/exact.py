@@ -80,7 +80,9 @@ def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> S
     table = None
     if keep:
         starts = np.cumsum([0, *map(space.layer_size, range(market.horizon))])
-        table = Table(space, starts, np.empty(space.backups), np.empty((space.backups, market.capacity), np.uint32))
+        table = Table(
+            space, starts, np.empty(space.backups), np.empty((space.backups, market.capacity), np.uint32)
+        )
     return Solution(_induct(space, table, None, True, progress), space.backups, table)
 
 
@@ -95,7 +97,9 @@ def evaluable_states(market: Market) -> StateSpace:
     return space
 
 
-def _induct(space: StateSpace, table: Table | None, policy: Policy | None, parallel: bool, progress: bool) -> float:
+def _induct(
+    space: StateSpace, table: Table | None, policy: Policy | None, parallel: bool, progress: bool
+) -> float:
     market = space.market
     model, products = market._model, market.n_products
     binomial, attraction_after = space.binomial, space.attraction_after

@@ -54,7 +54,9 @@ def _priced_rewards(model: Model, rule: Rule, downloads: Ints, block: int, rewar
     for product in range(len(downloads)):
         reward[product] = pick_reward(model, product, 0.0, future)
     for row, product in enumerate(rule.members):
-        reward[product] = pick_reward(model, product, rule.shadow[block, row, _cell(model, rule, downloads, product)], future)
+        reward[product] = pick_reward(
+            model, product, rule.shadow[block, row, _cell(model, rule, downloads, product)], future
+        )
 
 
 @inline
@@ -81,7 +83,11 @@ def decide(
     """Replace the display in ``ranking``, from which a search starts, by the rule's choice."""
     slots, empty = len(ranking), len(downloads)
     if rule.kind in (FIXED, TABLE):
-        row = rule.starts[step] + rank_of(rule.binomial, downloads, model.downloads) if rule.kind == TABLE else 0
+        row = (
+            rule.starts[step] + rank_of(rule.binomial, downloads, model.downloads)
+            if rule.kind == TABLE
+            else 0
+        )
         for slot in range(slots):
             ranking[slot] = rule.rankings[row, slot]
     elif rule.kind == POPULARITY:

@@ -15,7 +15,7 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
             import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f'{purpose} need the `{extra}` extra, cmlapp-gym[{extra}] ({error}). '
+            f"{purpose} need the `{extra}` extra, cmlapp-gym[{extra}] ({error}). "
             f'In your clone, run: pip install ".[{extra}]"'
         ) from None
 

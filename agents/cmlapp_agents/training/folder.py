@@ -1,0 +1,73 @@
+"""A trained agent's folder: its record, its market and its networks."""
+
+import platform
+from dataclasses import asdict, dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import cmlapp_gym
+from cmlapp_gym import InputError, Market
+from cmlapp_gym.envs.interface import ACTIONS, OBSERVATIONS
+from cmlapp_gym.fields import checks
+from cmlapp_gym.files.paths import read_json, write_json
+
+FORMAT = 1
+RECORD = "agent.json"  # written last, so it vouches for the rest
+MARKET = "market.toml"
+BEST = "model.zip"
+LATEST = "checkpoint.zip"
+ALGORITHMS = ("ppo", "a2c", "sac", "td3")
+
+
+@dataclass
+class Record:
+    algo: str
+    action: str
+    observation: str
+    layers: list[int]
+    seed: int
+    planned_steps: int
+    versions: dict[str, str]
+    steps: int = 0
+    seconds: float = 0.0
+    # The step, value and stderr of each checkpoint, on validation episodes.
+    curve: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def best(self) -> dict[str, Any]:
+        return max(self.curve, key=lambda point: point["value"])
+
+    def save(self, folder: Path) -> None:
+        write_json(folder / RECORD, {"format": FORMAT, **asdict(self)})
+
+
+def open_folder(folder: Path) -> tuple[Record, Market]:
+    for name in (RECORD, MARKET, BEST):
+        if not (folder / name).is_file():
+            raise InputError(f"{folder} holds no whole trained agent: {name} is missing")
+    content = read_json(folder / RECORD, FORMAT)
+    try:
+        record = Record(**{key: content[key] for key in Record.__dataclass_fields__})
+        checks.option("algo", record.algo, ALGORITHMS)
+        checks.option("action", record.action, ACTIONS)
+        checks.option("observation", record.observation, OBSERVATIONS)
+        record.layers = checks.numbers("layers", record.layers, checks.Range(1, 4096, whole=True)).tolist()
+        for key in ("seed", "steps", "planned_steps"):
+            checks.whole(key, content[key], 0)
+        measured = [
+            record.seconds,
+            *(point[key] for point in record.curve for key in ("step", "value", "stderr")),
+        ]
+        checks.numbers("curve", [*measured, record.best["value"]], checks.Range(-1e300, 1e300))
+    except KeyError as error:
+        raise InputError(f"{folder / RECORD} is damaged: {error} is missing") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{folder / RECORD} is damaged: {error}") from None
+    return record, Market.load(folder / MARKET)
+
+
+def versions(*packages: str) -> dict[str, str]:
+    """What it takes to repeat a result."""
+    found = {name: metadata.version(name) for name in ("gymnasium", "numba", "numpy", "scipy", *packages)}
+    return {"cmlapp-gym": cmlapp_gym.__version__, "python": platform.python_version(), **found}

@@ -1,0 +1,109 @@
+"""Build, save and load Stable-Baselines3 models. Loading reads tensors only, so it runs no stored code."""
+
+import io
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import A2C, PPO, SAC, TD3
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.utils import LinearSchedule
+
+from cmlapp_agents.sb3 import MarketVecEnv
+from cmlapp_agents.training.folder import Record
+from cmlapp_gym import InputError, Market
+from cmlapp_gym.envs.interface import Interface
+from cmlapp_gym.files.paths import atomic
+
+_CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3}
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Networks this small gain nothing from more, and their sums would depend on the number."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def new_model(record: Record, market: Market) -> BaseAlgorithm:
+    """The objective is undiscounted. Rewards are scaled so that returns stay under 10 in any currency."""
+    largest = float(np.abs(market.conversion * market.profit).max()) or 1.0
+    envs, settings = _settings(record, market)
+    env = MarketVecEnv(
+        envs,
+        market,
+        action=record.action,
+        observation=record.observation,
+        reward="expected",
+        reward_scale=10 / (market.horizon * largest),
+    )
+    # A resumed run must not meet its first episodes again.
+    seed = int(np.random.SeedSequence([record.seed, record.steps]).generate_state(1)[0])
+    settings["policy_kwargs"] = {"net_arch": record.layers, **settings.get("policy_kwargs", {})}
+    return _CLASSES[record.algo]("MlpPolicy", env, gamma=1.0, seed=seed, device="cpu", **settings)
+
+
+def _settings(record: Record, market: Market) -> tuple[int, dict[str, Any]]:
+    """The number of environments, and the algorithm's arguments."""
+    if record.algo == "ppo":
+        rate = LinearSchedule(3e-3, 1.5e-4, 1.0)
+        return 64, {"learning_rate": rate, "n_steps": 32, "batch_size": 512, "n_epochs": 5, "gae_lambda": 0.9}
+    if record.algo == "a2c":
+        rate = LinearSchedule(3e-3, 1.5e-4, 1.0)
+        return 32, {"learning_rate": rate, "n_steps": 8, "gae_lambda": 0.9, "normalize_advantage": True}
+    replayed = {
+        "learning_rate": 1e-3,
+        "buffer_size": min(200_000, 2**24 // market.n_products),
+        "learning_starts": record.steps + min(2000, record.planned_steps // 10),
+        "tau": 0.02,
+    }
+    if record.algo == "sac":
+        return 32, {**replayed, "ent_coef": "auto_0.02"}
+    noise = NormalActionNoise(np.zeros(market.n_products), np.full(market.n_products, 0.3))
+    return 32, {**replayed, "action_noise": noise}
+
+
+def save_model(model: BaseAlgorithm, path: Path) -> None:
+    with atomic(path) as draft, draft.open("wb") as file:
+        model.save(file)
+
+
+def restore_model(model: BaseAlgorithm, path: Path) -> None:
+    with _damage_named(path), zipfile.ZipFile(path) as archive:
+        parameters = {name: _tensors(archive, name) for name in model.get_parameters()}
+        model.set_parameters(parameters)
+        for name, tensor in _tensors(archive, "pytorch_variables").items():
+            getattr(model, name).data = tensor.data
+
+
+def load_policy(record: Record, interface: Interface, path: Path) -> BasePolicy:
+    spaces = (interface.observation_space(), interface.action_space())
+    with torch.random.fork_rng(devices=[]):  # the first weights are drawn, then replaced
+        policy = _CLASSES[record.algo].policy_aliases["MlpPolicy"](
+            *spaces, lambda _: 0.0, net_arch=record.layers
+        )
+    with _damage_named(path), zipfile.ZipFile(path) as archive:
+        policy.load_state_dict(_tensors(archive, "policy"))
+    return policy
+
+
+def _tensors(archive: zipfile.ZipFile, name: str) -> Any:
+    return torch.load(io.BytesIO(archive.read(f"{name}.pth")), map_location="cpu", weights_only=True)
+
+
+@contextmanager
+def _damage_named(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # zipfile, pickle and torch each have their own
+        raise InputError(f"{path} is damaged, or not this agent's network: {str(error)[:200]}") from None

@@ -1,0 +1,154 @@
+"""A log: a row for each product shown in a visit."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_gym.errors import InputError, brief
+from cmlapp_gym.fields import checks
+from cmlapp_gym.files.headers import Schema
+from cmlapp_gym.files.paths import atomic
+from cmlapp_gym.files.safe_text import guard_formula
+from cmlapp_gym.files.table import Codes, Table, TableOptions
+from cmlapp_gym.kernels.model import Floats, Ints
+
+LOG = Schema(
+    kind="log",
+    fields=("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit"),
+    required=(("visit",), ("product",), ("position",), ("chosen",)),
+    synonyms={"visit id": "visit", "product id": "product", "product name": "product", "world id": "world"},
+    ambiguous={},
+    most_rows=20_000_000,
+)
+_RANGES = {
+    "position": checks.Range(1, 10_000, whole=True),
+    "downloads": checks.COUNT,
+    "profit": checks.PRODUCT_FIELDS["profit"],
+}
+
+
+class Log(NamedTuple):
+    """The rows of each visit lie together, and visits keep their order."""
+
+    label: str
+    names: Sequence[str]
+    starts: Ints  # (visits + 1,) each visit's first row
+    world: Codes  # (rows,) like all that follow
+    product: Codes
+    position: Ints  # on the screen, from 1
+    chosen: NDArray[np.bool_]
+    sold: NDArray[np.bool_]
+    downloads: Ints  # as shown
+    profit: Floats | None = None  # NaN where blank
+    counted: bool = False  # whether the downloads are running totals of ours
+    out_of_order: bool = False  # whether those totals follow an order that numbered visits contradict
+
+
+def read_log(source: Any, options: TableOptions) -> Log:
+    table = Table(source, LOG, options)
+    visit_ids, visit_id = table.text("visit")
+    worlds, world = table.text("world") if "world" in table else ([], np.zeros_like(visit_id))
+    names, product = _in_natural_order(*table.text("product"))
+    chosen = table.flags("chosen")
+    sold = chosen & table.flags("converted", needed=chosen) if "converted" in table else chosen
+    numbers = table.numbers(_RANGES, may_be_blank=("profit",))
+
+    # Visit ids need only be unique within a world. Each visit goes where its first row is.
+    _, first_rows, visit = np.unique(world.astype(np.int64) * len(visit_ids) + visit_id, True, True)
+    visit = first_rows[visit]
+
+    def refuse_repeats(values: NDArray[Any], rows: Ints, problem: str) -> None:
+        keys = visit[rows] * (int(values.max()) + 1) + values[rows]
+        order = np.argsort(keys, kind="stable")
+        if len(repeats := np.flatnonzero(np.diff(keys[order]) == 0)):
+            one, other = rows[order[repeats[0] : repeats[0] + 2]]
+            place = f" of world {brief(worlds[world[one]])}" if worlds else ""
+            raise InputError(
+                f"{table.label}, rows {table.rows[one]} and {table.rows[other]}: "
+                f"visit {brief(visit_ids[visit_id[one]])}{place} has {problem}"
+            )
+
+    every_row = np.arange(len(visit))
+    refuse_repeats(chosen, np.flatnonzero(chosen), "two picks")
+    refuse_repeats(numbers["position"], every_row, "two products in one position")
+    refuse_repeats(product, every_row, "one product in two positions")
+
+    order = np.argsort(visit, kind="stable")
+    starts = np.flatnonzero(np.diff(visit[order], prepend=-1, append=-1))
+    world, product, sold = world[order], product[order], sold[order]
+    counted = "downloads" not in numbers
+    return Log(
+        table.label,
+        names,
+        starts,
+        world,
+        product,
+        numbers["position"][order],
+        chosen[order],
+        sold,
+        running_totals(world, product, sold) if counted else numbers["downloads"][order],
+        numbers["profit"][order] if "profit" in numbers else None,
+        counted,
+        counted and _out_of_order(visit_ids, visit_id[order[starts[:-1]]], world[starts[:-1]]),
+    )
+
+
+def _in_natural_order(names: list[str], codes: Codes) -> tuple[list[str], Codes]:
+    """p2 before p10, whichever the log shows first."""
+    keys = [re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name) for name in names]
+    order = sorted(range(len(names)), key=keys.__getitem__)
+    return [names[index] for index in order], np.argsort(order).astype(np.int32)[codes]
+
+
+def running_totals(world: Codes, product: Codes, sold: NDArray[np.bool_]) -> Ints:
+    """For each row, its product's sales in the earlier rows of its world."""
+    keys = world.astype(np.int64) * (int(product.max()) + 1) + product
+    order = np.argsort(keys, kind="stable")
+    before: Ints = np.cumsum(sold[order]) - sold[order]
+    opens_group = np.diff(keys[order], prepend=-1) != 0
+    totals = np.empty(len(keys), np.int64)
+    totals[order] = before - np.maximum.accumulate(before * opens_group)
+    return totals
+
+
+def _out_of_order(ids: Sequence[str], codes: Codes, world: Codes) -> bool:
+    if not all(text.isdecimal() and len(text) < 19 for text in ids):
+        return False
+    order = np.argsort(world, kind="stable")
+    numbers = np.fromiter(map(int, ids), np.int64)[codes[order]]
+    return bool(((np.diff(numbers) < 0) & (np.diff(world[order]) == 0)).any())
+
+
+@contextmanager
+def log_writer(
+    path: Path, names: Sequence[str], overwrite: bool
+) -> Iterator[Callable[[Mapping[str, Any]], None]]:
+    """Yield a function that appends rows, given every field's column, with products by index."""
+    import pyarrow as pa
+    from pyarrow import csv, parquet
+
+    kind = path.suffix.lower()
+    if kind not in (".csv", ".parquet"):
+        raise InputError(f"{path}: the name of a log must end in .csv or .parquet")
+    labels = pa.array(list(map(guard_formula, names)) if kind == ".csv" else list(names))
+    types = {"product": pa.string(), "profit": pa.float64()}
+    schema = pa.schema(
+        [(field, types.get(field, pa.int64())) for field in LOG.fields], {"cmlapp_log_format": "1"}
+    )
+
+    def append(columns: Mapping[str, Any]) -> None:
+        writer.write_table(pa.table({**columns, "product": labels.take(columns["product"])}, schema))
+
+    with atomic(path, overwrite) as draft, draft.open("wb") as file:
+        if kind == ".csv":
+            file.write(",".join(LOG.fields).encode() + b"\n")
+            writer = csv.CSVWriter(file, schema, write_options=csv.WriteOptions(include_header=False))
+        else:
+            writer = parquet.ParquetWriter(file, schema)
+        with writer:
+            yield append

@@ -1,0 +1,1 @@
+"""From a log to a market, by maximum likelihood."""

@@ -1,0 +1,102 @@
+"""The commands evaluate and train."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+import cmlapp_agents
+from cmlapp_agents.evaluation import EXACT
+from cmlapp_agents.factory import AGENT_NAMES
+from cmlapp_agents.training.folder import open_folder
+from cmlapp_agents.training.train import DEFAULT_ACTION, DEFAULT_STEPS
+from cmlapp_experiments.cli.options import (
+    PATH,
+    json_option,
+    overwrite_option,
+    seed_option,
+    takes_market,
+    whole_option,
+)
+from cmlapp_experiments.cli.output import show
+from cmlapp_experiments.comparison.reference import reference_for, without_influence
+from cmlapp_experiments.report.content import amount
+from cmlapp_experiments.report.learning import learning_curve
+from cmlapp_experiments.report.writing import write_charts
+from cmlapp_gym import Market
+
+agent_option = click.option(
+    "--agent",
+    default="greedy",
+    show_default=True,
+    metavar="NAME_OR_DIR",
+    help=f"{', '.join(AGENT_NAMES)}, or a trained agent's folder.",
+)
+
+
+@click.command()
+@takes_market
+@agent_option
+@click.option("--exact", is_flag=True, help="By backward induction over every state.")
+@whole_option("--episodes", "By Monte Carlo over this many episodes.")
+@seed_option
+@json_option
+def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, seed: int, as_json: bool) -> None:
+    """An agent's expected profit: exact where that is quick, otherwise by Monte Carlo.
+
+    The agent may also be no-influence: the optimum of this market with influence off.
+
+    \b
+    Examples:
+      cmlapp evaluate small --agent greedy --exact
+      cmlapp evaluate retail --agent runs/ppo --episodes 5000 --seed 1
+    """
+    player, market = ("optimal", without_influence(market)) if agent == "no-influence" else (agent, market)
+    result = cmlapp_agents.evaluate(
+        player, market, exact=exact or None, episodes=episodes, seed=seed, progress=True
+    )
+    if result.method == EXACT:
+        text = f"{agent} earns {result.value:.10g} (exact)."
+    else:
+        spread = f"standard error {result.stderr:.2g}, Monte Carlo over {result.episodes:,} episodes"
+        text = f"{agent} earns {amount(result.value)} ({spread})."
+    show(as_json, asdict(result), text)
+
+
+@click.command()
+@takes_market
+@click.option("--out", type=PATH, required=True, metavar="DIR", help="The agent's folder.")
+@click.option("--algo", metavar="NAME", help="ppo, a2c, sac or td3.  [default: ppo]")
+@click.option("--action", metavar="FORM", help=f"ranking, scores or prices.  [default: {DEFAULT_ACTION}]")
+@whole_option("--steps", f"Customers to train on.  [default: {DEFAULT_STEPS}]")
+@whole_option("--seed", "The seed of the random numbers.  [default: 0]")
+@click.option("--resume", is_flag=True, help="Go on from the folder's last checkpoint.")
+@overwrite_option
+@json_option
+def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
+    """Train an agent with Stable-Baselines3. Needs the train extra.
+
+    The folder gets the best checkpoint, a learning curve and TensorBoard logs.
+
+    \b
+    Examples:
+      cmlapp train small --out runs/ppo
+      cmlapp train retail --out runs/sac --algo sac --action prices --steps 1e5
+    """
+    try:
+        result = cmlapp_agents.train(market, out, progress=True, **options)
+    except KeyboardInterrupt:
+        click.echo("The same command with --resume goes on from the last checkpoint.", err=True)
+        raise
+    record, _ = open_folder(out)
+    reference, greedy = reference_for(market, progress=True), cmlapp_agents.evaluate("greedy", market).value
+    marks = {reference.kind: reference.value, "greedy": greedy}
+    write_charts([learning_curve("learning", record.algo, record, marks)], out, overwrite=True)
+    show(
+        as_json,
+        {**asdict(result), "folder": str(out)},
+        f"Trained {record.algo} for {result.steps:,} steps in {result.seconds:.0f} s, into {out}.",
+        f"The kept checkpoint, from step {result.best_step:,}, earned {amount(record.best['value'])} on validation episodes. "
+        f"Greedy earns {amount(greedy)}, and the {reference.kind} is {amount(reference.value)}.",
+    )

@@ -1,0 +1,157 @@
+"""The commands compare, study and sweep."""
+
+from importlib import import_module
+from pathlib import Path
+
+import click
+
+import cmlapp_experiments
+from cmlapp_experiments.cli.options import (
+    PATH,
+    json_option,
+    overwrite_option,
+    seed_option,
+    takes_market,
+    whole_option,
+)
+from cmlapp_experiments.cli.output import show
+from cmlapp_experiments.comparison import summary
+from cmlapp_experiments.comparison.page import reserve_comparison, save_comparison
+from cmlapp_experiments.report.content import Report
+from cmlapp_experiments.report.writing import reserve, write_report
+from cmlapp_experiments.studies import STUDIES, Settings
+from cmlapp_experiments.sweeps.page import sweep_report
+from cmlapp_experiments.sweeps.plan import read_plan
+from cmlapp_experiments.sweeps.sweep import run_sweep
+from cmlapp_gym import InputError, Market
+from cmlapp_gym.fields import checks
+
+
+@click.command()
+@takes_market
+@click.option(
+    "--agent", "agents", multiple=True, metavar="DIR", help="A trained agent to add. May be repeated."
+)
+@whole_option("--episodes", "Evaluate the agents by Monte Carlo over this many episodes.")
+@seed_option
+@click.option("--out", type=PATH, metavar="DIR", help="Write report.html, its data and its charts here.")
+@overwrite_option
+@json_option
+def compare(
+    market: Market,
+    agents: tuple[str, ...],
+    episodes: int | None,
+    seed: int,
+    out: Path | None,
+    overwrite: bool,
+    as_json: bool,
+) -> None:
+    """The baselines, the planner and trained agents, against the optimum or the bound.
+
+    \b
+    Examples:
+      cmlapp compare small --agent runs/ppo --out runs/report
+      cmlapp compare products.csv --visibility 1,0.6,0.4 --influence linear:0.5 --horizon 100
+    """
+    if out:
+        reserve_comparison(market, out, overwrite)
+    comparison = cmlapp_experiments.compare(market, agents, episodes=episodes, seed=seed, progress=True)
+    page = out and save_comparison(
+        comparison, out, click.get_current_context().meta["market"], overwrite, progress=True
+    )
+    data = {**summary.as_data(comparison), "report": page and str(page)}
+    show(
+        as_json,
+        data,
+        data["finding"],
+        summary.table(comparison),
+        summary.method(comparison),
+        f"Report: {page}" if page else None,
+    )
+
+
+@click.command()
+@click.argument("name", type=click.Choice(STUDIES))
+@click.option(
+    "--out", type=PATH, required=True, metavar="DIR", help="Write report.html, its data and its charts here."
+)
+@click.option("--quick", is_flag=True, help="A small version that takes seconds.")
+@click.option(
+    "--data", type=PATH, metavar="DIR", help="For musiclab: the download files of its public release."
+)
+@seed_option
+@overwrite_option
+@json_option
+def study(
+    name: str, out: Path, quick: bool, data: Path | None, seed: int, overwrite: bool, as_json: bool
+) -> None:
+    """Run a ready-made experiment.
+
+    \b
+    paper       the paper's claims, computed on random markets
+    learned     trained agents against the baselines, across seeds
+    greedy-gap  what greedy loses, by influence strength and horizon
+    musiclab    parallel worlds under four rankings
+
+    \b
+    Examples:
+      cmlapp study paper --out runs/paper
+      cmlapp study musiclab --data musiclab-files --out runs/musiclab
+    """
+    if data and name != "musiclab":
+        raise InputError(f"the study {name} takes no --data")
+    settings = Settings(out, quick, checks.seed_value(seed), data, progress=True)
+    reserve(out, overwrite)
+    report = import_module(f"cmlapp_experiments.studies.{name.replace('-', '_')}").run(settings)
+    _show_report(report, write_report(report, out, overwrite), as_json, {})
+
+
+@click.command()
+@click.argument("file", type=PATH)
+@click.option(
+    "--out",
+    type=PATH,
+    metavar="DIR",
+    help="Where the cells and the report go.  [default: FILE's name with -results]",
+)
+@whole_option("--workers", "Local processes.  [default: one a core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler. Needs the cluster extra.")
+@json_option
+def sweep(file: Path, out: Path | None, workers: int | None, scheduler: str | None, as_json: bool) -> int:
+    """Run a TOML grid of markets, agents and seeds into one table and a report.
+
+    Each finished cell is saved at once, and a rerun does only what is missing. If a cell fails, the
+    others go on, and the exit code is 1.
+
+    \b
+    A sweep file:
+      markets = ["small", "retail"]
+      agents = ["greedy", "planner", "ppo"]
+      seeds = [0, 1, 2]
+
+    \b
+    Examples:
+      cmlapp sweep grid.toml --out runs/grid
+      cmlapp sweep grid.toml --scheduler tcp://127.0.0.1:8786
+    """
+    if workers is not None:
+        checks.whole("workers", workers, 1, 1024)
+    entries = read_plan(file)
+    out = out or file.with_name(f"{file.stem}-results")
+    swept = run_sweep(entries, out, workers, scheduler, progress=True)
+    report = sweep_report(f"Sweep: {file.name}", entries, swept)
+    counts = {key: getattr(swept, key) for key in ("ran", "reused", "failed", "outdated")}
+    click.echo(f"Cells: {swept.ran} ran, {swept.reused} reused, {swept.failed} failed.", err=True)
+    if swept.outdated:
+        click.echo(
+            f"The sweep has changed: {swept.outdated} saved cells no longer belong, and are left out.",
+            err=True,
+        )
+    _show_report(report, write_report(report, out, overwrite=True), as_json, counts)
+    return int(swept.failed > 0)
+
+
+def _show_report(report: Report, page: Path, as_json: bool, more: dict[str, int]) -> None:
+    tables = [part for section in report.sections if section.table for part in (section.title, section.table)]
+    data = {"finding": report.finding, **report.data, **more, "report": str(page)}
+    show(as_json, data, report.finding, " ", *tables, f"Report: {page}")

@@ -1,0 +1,103 @@
+"""The arguments and options that commands share."""
+
+import functools
+from collections.abc import Callable
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cmlapp_gym import Market
+from cmlapp_gym.errors import brief
+from cmlapp_gym.files.market_file import SETTINGS
+from cmlapp_gym.files.table import TableOptions
+
+Command = Callable[..., Any]
+PATH = click.Path(path_type=Path, readable=False)
+
+
+def _whole(text: str | int) -> int:
+    try:
+        value = Decimal(text)
+        if value.is_finite() and value.adjusted() < 100 and value == int(value):
+            return int(value)
+    except InvalidOperation:
+        pass
+    raise ValueError(f"{brief(text)} is not a whole number")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{brief(text)} is not a list of numbers such as 1,0.6,0.4") from None
+
+
+def _columns(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str] | None:
+    for pair in pairs:
+        if "=" not in pair:
+            raise click.BadParameter(f"{brief(pair)} must look like profit=Margin")
+    return dict(pair.split("=", 1) for pair in pairs) or None
+
+
+def whole_option(name: str, text: str, **settings: Any) -> Callable[[Command], Command]:
+    """An integer that may be written as 5e5 or 500_000."""
+    return click.option(name, type=_whole, metavar="N", help=text, show_default=True, **settings)
+
+
+def numbers_option(name: str, text: str) -> Callable[[Command], Command]:
+    return click.option(name, type=_numbers, metavar="A,B,…", help=text)
+
+
+def _stacked(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace results that are already there.")
+seed_option = whole_option("--seed", "The seed of the random numbers.", default=0)
+effort_option = click.option(
+    "--effort", default=1.0, show_default=True, help="Scales the search for prices, from 0 to 100."
+)
+table_options = _stacked(
+    click.option(
+        "--column",
+        "columns",
+        multiple=True,
+        callback=_columns,
+        metavar="FIELD=HEADER",
+        help="Read a field from the column with this header.",
+    ),
+    click.option("--encoding", metavar="NAME", help="A text table's encoding, such as cp1251."),
+    click.option("--decimal", metavar="MARK", help="A table's decimal mark: a point or a comma."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+)
+_market_options = _stacked(
+    click.argument("source", metavar="MARKET"),
+    whole_option("--capacity", "The number of slots."),
+    numbers_option("--visibility", "Of each screen position, in screen order."),
+    whole_option("--horizon", "The number of customers."),
+    click.option("--display", metavar="RULE", help="at-most or exactly as many products as slots."),
+    click.option(
+        "--influence", metavar="SPEC", help="none, linear:0.5, power:0.7,0.5, log:2 or table:0,1,1.5."
+    ),
+    click.option("--outside-weight", type=float, help="The weight of picking nothing; 0 forces a choice."),
+    click.option(
+        "--no-purchase", metavar="RULE", help="continue or stop after a customer who picks nothing."
+    ),
+    table_options,
+)
+_FOR_LOAD = (*SETTINGS, *TableOptions._fields)
+
+
+def takes_market(command: Command) -> Command:
+    """Give a command MARKET and its overrides, and call it with the loaded market first."""
+
+    @functools.wraps(command)
+    def loading(source: str, **options: Any) -> Any:
+        given = {key: value for key in _FOR_LOAD if (value := options.pop(key)) is not None}
+        click.get_current_context().meta["market"] = Path(source).name
+        return command(Market.load(source, **given), **options)
+
+    return _market_options(loading)

@@ -1,0 +1,108 @@
+"""The commands solve, dp and bound."""
+
+from typing import Any
+
+import click
+
+from cmlapp_agents import make_agent
+from cmlapp_agents.planner import Planner
+from cmlapp_experiments.cli.options import (
+    effort_option,
+    json_option,
+    numbers_option,
+    takes_market,
+    whole_option,
+)
+from cmlapp_experiments.cli.output import show
+from cmlapp_experiments.report.content import Table, amount, percent
+from cmlapp_gym import Market, best_display, solve_dp, upper_bound
+from cmlapp_gym.market.states import state_rows
+from cmlapp_gym.solvers.one_step import describe_display
+
+
+@click.command()
+@takes_market
+@click.option(
+    "--agent", default="greedy", show_default=True, metavar="NAME_OR_DIR", help="Whose display to show."
+)
+@numbers_option("--downloads", "The counts now, if not the market's starting counts.")
+@whole_option("--step", "The customers so far.", default=0)
+@effort_option
+@json_option
+def solve(market: Market, agent: str, downloads: Any, step: int, effort: float, as_json: bool) -> None:
+    """What to show now.
+
+    Greedy's display is the one-step optimum: best for the next customer alone. The planner looks ahead,
+    and gives the shadow prices that explain its choice.
+
+    \b
+    Examples:
+      cmlapp solve products.csv --capacity 12
+      cmlapp solve retail --agent planner
+    """
+    counts = state_rows(market, market.downloads if downloads is None else downloads, step)[0][0]
+    player = None if agent == "greedy" else make_agent(agent, market, effort=effort, progress=True)
+    display = (
+        describe_display(market, player.act(counts, step), counts) if player else best_display(market, counts)
+    )
+    data: dict[str, Any] = {
+        "ranking": [market.name[product] for product in display.ranking.tolist()],
+        "positions": display.positions.tolist(),
+        "expected_profit": display.expected_profit,
+        "no_purchase": display.no_purchase,
+    }
+    columns, explanation = {"Profit": market.profit}, None
+    if isinstance(player, Planner):
+        columns["Shadow price"] = prices = player.shadow_prices(counts, step)
+        data["shadow_prices"] = dict(zip(market.name, prices.tolist(), strict=True))
+        explanation = (
+            "A shadow price is the later profit that one more sale brings. The planner adds it to the profit."
+        )
+    rows = [
+        (str(position), market.name[product], *(amount(values[product]) for values in columns.values()))
+        for position, product in sorted(zip(data["positions"], display.ranking.tolist(), strict=True))
+    ]
+    show(
+        as_json,
+        data,
+        f"What {player.name} shows now:" if player else "The one-step optimum, best for the next customer:",
+        Table(("Position", "Product", *columns), rows, labels=2) if rows else "Show nothing.",
+        f"Expected profit {display.expected_profit:.8g} from this customer, who picks nothing with chance {percent(display.no_purchase)}.",
+        explanation,
+    )
+
+
+@click.command()
+@takes_market
+@json_option
+def dp(market: Market, as_json: bool) -> None:
+    """The exact optimum over the horizon, for small markets.
+
+    \b
+    Examples:
+      cmlapp dp small
+      cmlapp dp small --horizon 60 --no-purchase stop
+    """
+    solution = solve_dp(market, progress=True)
+    text = f"Exact optimum {solution.value:.10g} over {market.horizon:,} customers ({solution.backups:,} backups)."
+    show(as_json, {"value": solution.value, "backups": solution.backups}, text)
+
+
+@click.command()
+@takes_market
+@effort_option
+@json_option
+def bound(market: Market, effort: float, as_json: bool) -> None:
+    """A proven bound on every policy, for markets of any size.
+
+    \b
+    Examples:
+      cmlapp bound retail
+      cmlapp bound large --effort 0.2
+    """
+    value = upper_bound(market, effort=effort, progress=True).value
+    show(
+        as_json,
+        {"value": value},
+        f"No policy can expect more than {value:.10g} over {market.horizon:,} customers.",
+    )

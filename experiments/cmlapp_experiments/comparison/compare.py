@@ -1,0 +1,112 @@
+"""Evaluate the baselines, the planner and any further agents against the optimum or the bound."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from cmlapp_agents import Agent, Evaluation, make_agent
+from cmlapp_agents.baselines import BASELINES
+from cmlapp_agents.evaluation import EXACT, episodes_to_compare, estimate, score
+from cmlapp_experiments.comparison.reference import Reference, reference_for, without_influence
+from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
+from cmlapp_gym.fields import checks
+
+_LISTED = (*BASELINES, "planner", "optimal", "no-influence", "bound")
+
+
+class Row(NamedTuple):
+    agent: str
+    value: float
+    stderr: float
+    method: str  # "exact", "monte-carlo" or "bound"
+    share: float | None  # of the reference
+    difference: float  # from greedy
+    difference_stderr: float
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    market: Market
+    rows: tuple[Row, ...]  # best first
+    share_of: str  # "optimum" or "bound"
+    optimum: float | None
+    bound: float
+    episodes: int  # behind each Monte Carlo row
+    seed: int
+    notes: tuple[str, ...]  # on rows that could not be had
+    _agents: dict[str, Agent] = field(repr=False)
+
+    def save(self, out: str | PathLike[str], *, overwrite: bool = False, progress: bool = False) -> Path:
+        """Write the report into the folder ``out``, and return the path of its page."""
+        from cmlapp_experiments.comparison.page import save_comparison
+
+        return save_comparison(self, Path(out), repr(self.market).strip("<>"), overwrite, progress)
+
+
+def compare(
+    market: Any,
+    agents: Iterable[Any] = (),
+    *,
+    episodes: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Comparison:
+    """``agents``, each as for ``make_agent``, join the built-in ones.
+
+    Rows are exact where that is quick. The others, or all agents if ``episodes`` is given, are Monte
+    Carlo on common random numbers.
+    """
+    market, seed, prefer_exact = Market.load(market), checks.seed_value(seed), episodes is None
+    episodes, notes = episodes_to_compare(market, episodes), []
+    players = _players(market, [agents] if isinstance(agents, str | PathLike) else agents)
+    try:
+        players["planner"] = make_agent("planner", market, progress=progress)
+    except TooLargeError as error:
+        notes.append(f"No planner: {error}.")
+    scores = {name: score(agent, prefer_exact, episodes, seed, progress) for name, agent in players.items()}
+
+    reference = reference_for(market, progress)
+    if reference.kind == "optimum":
+        bound = upper_bound(market, progress=progress).value
+        scores["optimal"] = Evaluation(reference.value, 0.0, EXACT), None
+    else:
+        bound = reference.value
+        scores["bound"] = Evaluation(bound, 0.0, "bound"), None
+    with suppress(TooLargeError):
+        scores["no-influence"] = Evaluation(solve_dp(without_influence(market)).value, 0.0, EXACT), None
+    if "no-influence" not in scores:
+        notes.append("No no-influence row: the horizon is too long to solve.")
+
+    rows = [_row(name, *result, *scores["greedy"], reference) for name, result in scores.items()]
+    rows.sort(key=lambda row: (row.agent not in ("optimal", "bound"), -row.value))
+    optimum = reference.value if reference.kind == "optimum" else None
+    return Comparison(
+        market, tuple(rows), reference.kind, optimum, bound, episodes, seed, tuple(notes), players
+    )
+
+
+def _players(market: Market, agents: Iterable[Any]) -> dict[str, Agent]:
+    players = {name: make_agent(name, market) for name in BASELINES}
+    for given in agents:
+        if not (isinstance(given, str) and given in _LISTED):
+            agent = make_agent(given, market)
+            name, copies = agent.name, 1
+            while name in players or name in _LISTED:
+                name = f"{agent.name} {(copies := copies + 1)}"
+            players[name] = agent
+    return players
+
+
+def _row(
+    name: str, own: Evaluation, returns: Any, greedy: Evaluation, greedy_returns: Any, reference: Reference
+) -> Row:
+    paired = returns is not None and greedy_returns is not None
+    error = (
+        estimate(returns - greedy_returns).stderr if paired else own.stderr + greedy.stderr
+    )  # one of them is 0
+    return Row(
+        name, own.value, own.stderr, own.method, reference.share(own.value), own.value - greedy.value, error
+    )

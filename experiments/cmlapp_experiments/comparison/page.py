@@ -1,0 +1,180 @@
+"""The report of a comparison."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from cmlapp_agents import Agent, make_agent
+from cmlapp_agents.training.trained import TrainedAgent
+from cmlapp_experiments.comparison import summary
+from cmlapp_experiments.comparison.compare import Comparison
+from cmlapp_experiments.comparison.reference import without_influence
+from cmlapp_experiments.comparison.traces import Trace, trace
+from cmlapp_experiments.report import charts
+from cmlapp_experiments.report.content import Records, Report, Section, Table, half_width, versions_text
+from cmlapp_experiments.report.learning import learning_curve
+from cmlapp_experiments.report.writing import reserve, write_report
+from cmlapp_gym import Market
+from cmlapp_gym.files.paths import require_writable
+from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.solvers.state_space import StateSpace
+
+MARKET = "market.toml"
+_MOST_EPISODES_TRACED = 500
+_MOST_WORK_TRACED = 1e8  # for the solver's table of displays
+
+
+def reserve_comparison(market: Market, folder: Path, overwrite: bool) -> None:
+    reserve(folder, overwrite)
+    if not _holds(folder, market):
+        require_writable([folder / MARKET], overwrite)
+
+
+def save_comparison(
+    comparison: Comparison, folder: Path, title: str, overwrite: bool, progress: bool
+) -> Path:
+    market = comparison.market
+    reserve_comparison(market, folder, overwrite)
+    episodes = min(comparison.episodes, _MOST_EPISODES_TRACED)
+    traces = {
+        name: trace(agent, episodes, comparison.seed, progress)
+        for name, agent in _agents_to_trace(comparison)
+    }
+    data = summary.as_data(comparison)
+    sections = [
+        _standings(comparison),
+        _profit(traces, episodes),
+        _shelves(market, traces),
+        _shares(market, traces),
+        *_learning(comparison),
+        _recipe(comparison, data["versions"]),
+    ]
+    report = Report(f"Agents compared: {title}", data["finding"], sections, data, _tables(market, traces))
+    if not _holds(folder, market):
+        market.save(folder / MARKET, overwrite=overwrite)
+    return write_report(report, folder, overwrite)
+
+
+def _holds(folder: Path, market: Market) -> bool:
+    """Whether the folder has this market already, as a trained agent's does."""
+    try:
+        return Market.load(folder / MARKET) == market
+    except ValueError:
+        return False
+
+
+def _agents_to_trace(comparison: Comparison) -> Iterator[tuple[str, Agent]]:
+    solved = {"optimal": comparison.market, "no-influence": without_influence(comparison.market)}
+    for row in comparison.rows:
+        if row.agent in comparison._agents:
+            yield row.agent, comparison._agents[row.agent]
+        elif (
+            row.agent in solved and StateSpace(solved[row.agent], for_optimum=True).work <= _MOST_WORK_TRACED
+        ):
+            yield row.agent, make_agent("optimal", solved[row.agent])
+
+
+def _leaders(amounts: Floats, most: int) -> Ints:
+    """The products with the largest positive amounts; the first product if there is none."""
+    top = np.argsort(-amounts, kind="stable")[:most]
+    return top[: max(1, np.count_nonzero(amounts[top] > 0))]
+
+
+def _standings(comparison: Comparison) -> Section:
+    rows = [
+        (row.agent, row.value, half_width(row.stderr, comparison.episodes)) for row in comparison.rows[1:]
+    ]
+    marks = {summary.REFERENCE_NAMES[comparison.share_of]: comparison.rows[0].value}
+    chart = charts.bars("agents", "Expected profit by agent", "Over the horizon", rows, marks)
+    return Section("The agents", summary.method(comparison), summary.table(comparison), [chart])
+
+
+def _profit(traces: Mapping[str, Trace], episodes: int) -> Section:
+    series = {name: ((own.edges[:-1] + own.edges[1:] + 1) / 2, own.profit) for name, own in traces.items()}
+    chart = charts.lines("profit", "Profit per customer", ("Customer", "Expected profit"), series)
+    text = f"An agent that looks ahead may earn less at first. This and what follows are means over {episodes:,} episodes."
+    return Section("Profit per customer over time", text, charts=[chart])
+
+
+def _shelves(market: Market, traces: Mapping[str, Trace]) -> Section:
+    drawn = []
+    for number, (name, own) in enumerate(traces.items(), 1):
+        top = _leaders(own.exposure.sum(axis=0), 8)
+        names = [market.name[product] for product in top]
+        drawn.append(charts.timeline(f"shown-{number}", name, names, own.edges, own.exposure[:, top].T))
+    text = "Each agent's most shown products, up to eight. Dark is always in the most visible slot, and white is not shown."
+    return Section("What each agent shows", text, charts=drawn)
+
+
+def _shares(market: Market, traces: Mapping[str, Trace]) -> Section:
+    shares = np.array([_share_of_sales(own) for own in traces.values()]).T
+    top = _leaders(shares.max(axis=1), 12)
+    names, shown = [market.name[product] for product in top], shares[top]
+    if len(top) < market.n_products:
+        names.append(f"{market.n_products - len(top):,} others")
+        shown = np.vstack([shown, shares.sum(axis=0) - shown.sum(axis=0)])
+    chart = charts.shaded_table("shares", "Share of sales, in percent", ("", ""), names, list(traces), shown)
+    return Section(
+        "Final market shares", "Of the sales made over the horizon, under each agent.", charts=[chart]
+    )
+
+
+def _share_of_sales(own: Trace) -> Floats:
+    return own.sales / (own.sales.sum() or 1)
+
+
+def _trained(comparison: Comparison) -> dict[str, TrainedAgent]:
+    return {name: agent for name, agent in comparison._agents.items() if isinstance(agent, TrainedAgent)}
+
+
+def _learning(comparison: Comparison) -> Iterator[Section]:
+    greedy = next(row.value for row in comparison.rows if row.agent == "greedy")
+    marks = {comparison.share_of: comparison.rows[0].value, "greedy": greedy}
+    trained = enumerate(_trained(comparison).items(), 1)
+    if drawn := [
+        learning_curve(f"learning-{number}", name, agent.record, marks) for number, (name, agent) in trained
+    ]:
+        text = "Each checkpoint's profit, ± 2 standard errors, on episodes that the table above does not use."
+        yield Section("Learning curves", text, charts=drawn)
+
+
+def _recipe(comparison: Comparison, versions: Mapping[str, str]) -> Section:
+    market = comparison.market
+    rows = [
+        ("Products", f"{market.n_products:,}"),
+        ("Slots", f"{market.display} {market.capacity:,}"),
+        ("Customers", f"{market.horizon:,}"),
+        ("Influence", str(market.influence)[:200]),
+        ("Picking nothing", f"weight {market.outside_weight:g}, then {market.no_purchase}"),
+        ("Evaluation", f"seed {comparison.seed}, {comparison.episodes:,} episodes where not exact"),
+        *(
+            (name, f"{agent.record.action} action, seed {agent.record.seed}, {agent.record.steps:,} steps")
+            for name, agent in _trained(comparison).items()
+        ),
+        ("Versions", versions_text(versions)),
+    ]
+    text = (
+        f"The whole market is in {MARKET}, beside this page. Give it to cmlapp compare with these settings."
+    )
+    return Section("To repeat this", text, Table(("Setting", "Value"), rows, labels=2))
+
+
+def _tables(market: Market, traces: Mapping[str, Trace]) -> dict[str, Records]:
+    """The charts' data, for each agent's 100 leading products."""
+    profit, shown, shares = [], [], []
+    for name, own in traces.items():
+        top, share = _leaders(own.exposure.sum(axis=0), 100), _share_of_sales(own)
+        for index, value in enumerate(own.profit):
+            period = {
+                "agent": name,
+                "first_customer": own.edges[index] + 1,
+                "last_customer": own.edges[index + 1],
+            }
+            profit.append({**period, "profit_per_customer": value})
+            shown += [{**period, "product": market.name[i], "exposure": own.exposure[index, i]} for i in top]
+        shares += [
+            {"agent": name, "product": market.name[i], "sales": own.sales[i], "share": share[i]}
+            for i in _leaders(own.sales, 100)
+        ]
+    return {"profit": profit, "shown": shown, "shares": shares}

@@ -1,0 +1,75 @@
+"""A comparison in one sentence, one table and one JSON object."""
+
+from typing import Any
+
+from cmlapp_agents.evaluation import MONTE_CARLO
+from cmlapp_agents.training.folder import versions
+from cmlapp_agents.training.trained import TrainedAgent
+from cmlapp_experiments.comparison.compare import Comparison, Row
+from cmlapp_experiments.report.content import Table, amount, half_width, interval, percent
+
+REFERENCE_NAMES = {"optimum": "the exact optimum", "bound": "the proven bound"}
+
+
+def finding(comparison: Comparison) -> str:
+    """The best agent that a shop could run, against greedy and against the best possible."""
+    rows = [row for row in comparison.rows if row.agent not in ("optimal", "bound", "no-influence")]
+    best, greedy = rows[0], next(row for row in rows if row.agent == "greedy")
+    noise = half_width(best.difference_stderr, comparison.episodes) + 1e-9 * abs(greedy.value)
+    if best.difference <= noise:
+        return f"No agent clearly beats greedy, which earns {amount(greedy.value)}{_against_best(comparison, greedy, ', or')}."
+    gain = percent(best.difference / greedy.value) if greedy.value > 0 else amount(best.difference)
+    return (
+        f"The best agent, {best.agent}, earns {amount(best.value)}: "
+        f"{gain} more than greedy{_against_best(comparison, best, ', and')}."
+    )
+
+
+def _against_best(comparison: Comparison, row: Row, joint: str) -> str:
+    reference = REFERENCE_NAMES[comparison.share_of]
+    if row.share is None:
+        return f", where {reference} is {amount(comparison.rows[0].value)}"
+    return f"{joint} {percent(row.share)} of {reference}"
+
+
+def table(comparison: Comparison) -> Table:
+    def spread(value: float, stderr: float, sign: str = "") -> str:
+        return interval(value, half_width(stderr, comparison.episodes), sign)
+
+    rows = [
+        (
+            row.agent,
+            spread(row.value, row.stderr),
+            percent(row.share),
+            spread(row.difference, row.difference_stderr, "+"),
+            row.method,
+        )
+        for row in comparison.rows
+    ]
+    return Table(
+        ("Agent", "Expected profit", f"Share of {comparison.share_of}", "Against greedy", "Method"), rows
+    )
+
+
+def method(comparison: Comparison) -> str:
+    parts = [f"No policy can earn more than {amount(comparison.bound)} (proven bound)."]
+    if any(row.method == MONTE_CARLO for row in comparison.rows):
+        parts.append(
+            f"± is a 95% interval over {comparison.episodes:,} episodes, in which all agents meet the same customers."
+        )
+    return " ".join(
+        [*parts, "no-influence is the optimum of this market with influence off.", *comparison.notes]
+    )
+
+
+def as_data(comparison: Comparison) -> dict[str, Any]:
+    trained = any(isinstance(agent, TrainedAgent) for agent in comparison._agents.values())
+    return {
+        "finding": finding(comparison),
+        "rows": [row._asdict() for row in comparison.rows],
+        **{
+            key: getattr(comparison, key)
+            for key in ("share_of", "optimum", "bound", "episodes", "seed", "notes")
+        },
+        "versions": versions(*(("stable-baselines3", "torch") if trained else ())),
+    }

@@ -1,0 +1,1 @@
+"""Results as a page, data files and charts."""

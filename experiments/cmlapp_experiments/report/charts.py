@@ -1,0 +1,161 @@
+"""The kinds of chart. Each is narrow enough to stay readable on a phone."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmlapp_experiments.report.content import Chart
+from cmlapp_gym.files.figure_text import label, text_style
+
+BLUE, GREY = "#0072b2", "#767676"
+_PALETTE = (BLUE, "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", GREY)
+_DASHES = ("-", "--", ":", "-.")
+_STYLE = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "svg.fonttype": "none",  # text stays text, which browsers draw in any script
+}
+
+
+def render(chart: Chart) -> dict[str, bytes]:
+    """The chart's files by suffix: SVG, and PNG too if the installed fonts have every letter."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    files = {}
+    style = {**text_style(), **_STYLE, "svg.hashsalt": chart.name}
+    with matplotlib.rc_context(style), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        figure = Figure((4.7, chart.height), layout="constrained")
+        figure.suptitle(label(chart.title, 56), x=0.01, ha="left", fontsize=10, fontweight="bold")
+        chart.draw(figure.subplots())
+        for kind, metadata in (("svg", dict.fromkeys(("Creator", "Date", "Format", "Type"))), ("png", {})):
+            figure.savefig(buffer := BytesIO(), format=kind, dpi=170, metadata=metadata)
+            files[f".{kind}"] = buffer.getvalue()
+    if any("missing from" in str(warning.message) for warning in caught):
+        del files[".png"]
+    return files
+
+
+def bars(
+    name: str, title: str, unit: str, rows: Sequence[tuple[str, float, float]], marks: Mapping[str, float]
+) -> Chart:
+    """A bar for each (label, value, half-width), and a line at each mark."""
+
+    def draw(axes: Any) -> None:
+        names, values, errors = zip(*rows, strict=True)
+        axes.barh(range(len(rows)), values, color=BLUE, height=0.65)
+        axes.errorbar(values, range(len(rows)), xerr=errors, fmt="none", color="black", linewidth=1)
+        axes.set_yticks(range(len(rows)), list(map(label, names)))
+        axes.set(xlabel=unit, ylim=(len(rows) - 0.4, -0.6))
+        axes.locator_params(axis="x", nbins=5)
+        handles = [axes.axvline(value, color=_PALETTE[1], linestyle="--") for value in marks.values()]
+        _legend(axes, handles, list(marks))
+
+    return Chart(name, title, draw, 1.3 + 0.23 * len(rows))
+
+
+def lines(
+    name: str,
+    title: str,
+    labels: tuple[str, str],
+    series: Mapping[str, tuple[ArrayLike, ArrayLike]],
+    marks: Mapping[str, float] | None = None,
+    errors: ArrayLike | None = None,
+) -> Chart:
+    """A line for each (x, y), and a level line at each mark. ``errors`` shades the first line."""
+    levels = marks or {}
+
+    def draw(axes: Any) -> None:
+        from matplotlib.ticker import EngFormatter, MaxNLocator
+
+        handles = []
+        for index, (x, y) in enumerate(series.values()):
+            style = {"color": _PALETTE[index % 8], "linestyle": _DASHES[(index + index // 8) % 2]}
+            handles += axes.plot(x, y, marker="o" if np.size(x) < 13 else None, markersize=3, **style)
+            if index == 0 and errors is not None:
+                axes.fill_between(
+                    x, np.subtract(y, errors), np.add(y, errors), color=BLUE, alpha=0.2, linewidth=0
+                )
+        for index, value in enumerate(levels.values()):
+            handles.append(axes.axhline(value, color=GREY, linewidth=1, linestyle=_DASHES[(index + 1) % 4]))
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+        axes.xaxis.set(
+            major_locator=MaxNLocator(6, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1),
+            major_formatter=EngFormatter(sep=""),
+        )
+        if len(handles) > 1:
+            _legend(axes, handles, [*series, *levels])
+
+    return Chart(name, title, draw, 2.9 + 0.19 * ((len(series) + len(levels) + 1) // 2))
+
+
+def shaded_table(
+    name: str,
+    title: str,
+    labels: tuple[str, str],
+    rows: Sequence[str],
+    columns: Sequence[str],
+    shares: ArrayLike,
+) -> Chart:
+    """Shares from 0 to 1, written in cells that darken with them."""
+    values = np.asarray(shares)
+    slanted = max(map(len, columns)) > 5
+
+    def draw(axes: Any) -> None:
+        darkest = values.max() or 1
+        axes.pcolormesh(values, cmap="Blues", vmin=0, vmax=darkest)
+        for (row, column), value in np.ndenumerate(values):
+            colour = "white" if value > 0.6 * darkest else "black"
+            axes.text(
+                column + 0.5,
+                row + 0.5,
+                f"{abs(100 * value):.0f}",
+                ha="center",
+                va="center",
+                color=colour,
+                fontsize=8,
+            )
+        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+        axes.set_xticks(np.arange(len(columns)) + 0.5, [label(column, 16) for column in columns], **slant)
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+        _name_rows(axes, rows)
+
+    return Chart(name, title, draw, 1.1 + 0.6 * slanted + 0.24 * len(rows))
+
+
+def timeline(name: str, title: str, rows: Sequence[str], edges: ArrayLike, shares: ArrayLike) -> Chart:
+    """A strip for each row over the customers, darker where its share is nearer 1."""
+
+    def draw(axes: Any) -> None:
+        mesh = axes.pcolormesh(
+            edges, np.arange(len(rows) + 1), shares, cmap="Blues", vmin=0, vmax=1, rasterized=True
+        )
+        axes.figure.colorbar(mesh, ticks=[0, 1], aspect=12)
+        axes.set(xlabel="Customers so far")
+        axes.locator_params(axis="x", nbins=4, integer=True)
+        _name_rows(axes, rows)
+
+    return Chart(name, title, draw, 1.0 + 0.19 * len(rows))
+
+
+def _name_rows(axes: Any, rows: Sequence[str]) -> None:
+    axes.set_yticks(np.arange(len(rows)) + 0.5, list(map(label, rows)))
+    axes.invert_yaxis()
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+
+
+def _legend(axes: Any, handles: list[Any], names: list[str]) -> None:
+    if handles:
+        legend = axes.figure.legend(handles, ["-"] * len(names), loc="outside lower center", ncols=2)
+        for text, name in zip(
+            legend.get_texts(), names, strict=True
+        ):  # matplotlib drops labels that start with _
+            text.set_text(label(name))

@@ -1,0 +1,71 @@
+"""What a report says, apart from how it is drawn or written."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+Records = Sequence[Mapping[str, Any]]
+
+
+class Table(NamedTuple):
+    """Cells as text. The first ``labels`` columns name the row, and the rest are figures."""
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+
+class Chart(NamedTuple):
+    name: str  # of its files
+    title: str
+    draw: Callable[[Any], None]  # onto matplotlib axes
+    height: float = 3.2  # inches
+
+
+class Section(NamedTuple):
+    title: str
+    text: str
+    table: Table | None = None
+    charts: Sequence[Chart] = ()
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    finding: str
+    sections: Sequence[Section]
+    data: Mapping[str, Any]  # goes into results.json; its "rows" also into results.csv
+    more_tables: Mapping[str, Records] = field(default_factory=dict)  # further CSV files, by name
+
+
+def amount(value: float, sign: str = "") -> str:
+    """Five significant digits, without an exponent at everyday sizes."""
+    if value == 0 or not 1e-4 <= abs(value) < 1e12:
+        return f"{value + 0.0:{sign if value else ''}.5g}"
+    return f"{value:{sign},.{max(0, 4 - math.floor(math.log10(abs(value))))}f}"
+
+
+def interval(value: float, half_width: float, sign: str = "") -> str:
+    """A value to the digits that its uncertainty supports."""
+    if half_width <= 1e-9 * abs(value):
+        return amount(value, sign)
+    if not 1e-6 < half_width < 1e10:
+        return f"{value:{sign}.4g} ± {half_width:.2g}"
+    digits = max(0, 1 - math.floor(math.log10(half_width)))
+    return f"{value:{sign},.{digits}f} ± {half_width:,.{digits}f}"
+
+
+def percent(share: float | None) -> str:
+    return "–" if share is None else f"{share:.1%}" if abs(share) < 1000 else f"{100 * share:.2g}%"
+
+
+def half_width(stderr: float, samples: int) -> float:
+    """Of the 95% interval for a mean, by Student's t."""
+    from scipy.special import stdtrit
+
+    return float(stderr * stdtrit(samples - 1, 0.975)) if stderr else 0.0
+
+
+def versions_text(versions: Mapping[str, str]) -> str:
+    return ", ".join(f"{name} {version}" for name, version in versions.items())

@@ -1,0 +1,75 @@
+"""What greedy loses against the exact optimum, by influence strength and horizon."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from cmlapp_agents import evaluate
+from cmlapp_experiments.report import charts
+from cmlapp_experiments.report.content import Report, Section, percent
+from cmlapp_experiments.studies import Settings, run_as_script
+from cmlapp_gym import Influence, Market, random_market, solve_dp
+from cmlapp_gym.runtime.progress import progress_bar
+
+PRODUCTS, SLOTS = 4, 2
+# Strengths, horizons, and the markets at each pair.
+FULL = (0, 0.03, 0.1, 0.3, 1, 3), (2, 5, 10, 20, 40, 60), 30
+QUICK = (0, 0.3, 1), (2, 10, 20), 3
+FAMILIES = {"sleepers": "Profitable products start obscure", "unrelated": "Appeal and profit are unrelated"}
+
+
+def loss(market: Market) -> float:
+    return max(0.0, 1 - evaluate("greedy", market, exact=True).value / solve_dp(market).value)
+
+
+def run(settings: Settings) -> Report:
+    strengths, horizons, count = QUICK if settings.quick else FULL
+    seeds = np.random.default_rng(settings.seed).integers(2**32, size=count).tolist()
+    cells = list(product(FAMILIES, strengths, horizons))
+    rows: list[dict[str, Any]] = []
+    with progress_bar("markets", len(cells), settings.progress) as advance:
+        for family, strength, horizon in cells:
+            sleepers, influence = family == "sleepers", Influence("linear", strength)
+            losses = [
+                loss(
+                    random_market(PRODUCTS, SLOTS, horizon, seed=seed, sleepers=sleepers, influence=influence)
+                )
+                for seed in seeds
+            ]
+            rows.append(
+                {
+                    "family": family,
+                    "strength": strength,
+                    "horizon": horizon,
+                    "mean_loss": float(np.mean(losses)),
+                    "worst_loss": max(losses),
+                }
+            )
+            advance(1)
+
+    maps = np.reshape([row["mean_loss"] for row in rows], (len(FAMILIES), len(strengths), len(horizons)))
+    labels = ("Horizon", "Strength of linear influence"), list(map(str, strengths)), list(map(str, horizons))
+    drawn = [
+        charts.shaded_table(f"gap-{family}", title, *labels, values)
+        for (family, title), values in zip(FAMILIES.items(), maps, strict=True)
+    ]
+    worst = rows[maps[0].argmax()]
+    finding = (
+        f"Where profitable products start obscure, greedy loses up to {percent(maps[0].max())} of the optimum on average "
+        f"(strength {worst['strength']}, horizon {worst['horizon']}); where appeal and profit are unrelated, up to {percent(maps[1].max())}."
+    )
+    text = (
+        f"In percent of the optimum: the mean over {count} random markets of {PRODUCTS} products and {SLOTS} slots, "
+        f"from seed {settings.seed}. Both values are exact in each market."
+    )
+    return Report(
+        "What greedy leaves behind",
+        finding,
+        [Section("Greedy's loss", text, charts=drawn)],
+        {"rows": rows, "seed": settings.seed},
+    )
+
+
+if __name__ == "__main__":
+    run_as_script("greedy-gap")

@@ -1,0 +1,1 @@
+"""A grid of markets, agents and seeds, run here or on a cluster."""

@@ -1,0 +1,81 @@
+"""Run cells in processes on this machine.
+
+The standard pools give up on every cell when one worker dies. Here it costs only the cell that it held.
+"""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Generator, Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from cmlapp_experiments.sweeps.cells import Cell, Outcome, failure, run_cell
+from cmlapp_gym.runtime.threads import thread_count
+
+
+def run_locally(cells: Sequence[Cell], workers: int | None) -> Generator[tuple[Cell, Outcome]]:
+    """Yield each cell as it finishes."""
+    workers = min(workers or thread_count(), len(cells))
+    context = multiprocessing.get_context("spawn")
+    waiting = deque(cells)
+    processes: dict[Any, Any] = {}
+    held: dict[Any, Cell] = {}
+
+    def start() -> Connection:
+        ours, theirs = context.Pipe()
+        process = context.Process(
+            target=_serve, args=(theirs, max(1, thread_count() // workers)), daemon=True
+        )
+        process.start()
+        processes[ours] = process
+        theirs.close()
+        return ours
+
+    def hand_out(pipe: Any) -> None:
+        held[pipe] = waiting.popleft()
+        with suppress(OSError):  # a dead worker shows when we read
+            pipe.send(held[pipe])
+
+    try:
+        for pipe in [start() for _ in range(workers)]:
+            hand_out(pipe)
+        while held:
+            answered: list[Any] = wait(held)
+            for ready in answered:
+                cell, alive = held.pop(ready), True
+                try:
+                    outcome = ready.recv()
+                except (EOFError, OSError):
+                    processes[ready].join()
+                    outcome, alive = (
+                        failure(f"its worker died with exit code {processes[ready].exitcode}"),
+                        False,
+                    )
+                yield cell, outcome
+                if waiting:
+                    hand_out(ready if alive else start())
+    finally:
+        for pipe, process in processes.items():
+            process.kill()
+            process.join()
+            pipe.close()
+
+
+def _serve(pipe: Connection, threads: int) -> None:
+    os.environ["CMLAPP_THREADS"] = str(threads)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends us
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            pipe.send(run_cell(pipe.recv()))
+
+
+def _end_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

@@ -1,0 +1,116 @@
+"""The report of a sweep: for each market, every agent's mean across the seeds."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmlapp_agents.evaluation import estimate
+from cmlapp_agents.rollouts import default_episodes
+from cmlapp_agents.training.folder import versions
+from cmlapp_experiments.comparison.reference import Reference
+from cmlapp_experiments.report import charts
+from cmlapp_experiments.report.content import (
+    Records,
+    Report,
+    Section,
+    Table,
+    half_width,
+    interval,
+    percent,
+    versions_text,
+)
+from cmlapp_experiments.sweeps.plan import Entry
+from cmlapp_experiments.sweeps.sweep import Swept
+
+_MOST_CHARTS = 24
+
+
+class Mean(NamedTuple):
+    market: str
+    agent: str
+    seeds: int
+    value: float
+    half_width: float  # of the 95% interval across the seeds, or over the episodes if there is one seed
+    share: float | None
+    share_of: str
+    reference: float
+
+
+def sweep_report(title: str, entries: Sequence[Entry], swept: Swept) -> Report:
+    means = _means(entries, swept.rows)
+    by_market = defaultdict(list)
+    for mean in means:
+        by_market[mean.market].append(mean)
+    sections = [_section(number, own) for number, own in enumerate(by_market.values(), 1)]
+    if failures := [
+        (_place(e), f"{e.agent}, seed {e.cell.seed}", row["error"])
+        for e, row in zip(entries, swept.rows, strict=True)
+        if row["error"]
+    ]:
+        table = Table(("Market", "Cell", "Cause"), failures, labels=3)
+        sections.insert(0, Section("Cells that failed", "The next run tries them again.", table))
+    data = {"rows": swept.rows, "means": [mean._asdict() for mean in means], "versions": versions()}
+    sections.append(
+        Section(
+            "To repeat this", f"Each row of the results has its seed. Versions: {versions_text(versions())}."
+        )
+    )
+    return Report(title, _finding(means, len(by_market), swept.failed), sections, data)
+
+
+def _place(entry: Entry) -> str:
+    return ", ".join([entry.market, *(f"{key} {value}" for key, value in entry.settings.items())])
+
+
+def _means(entries: Sequence[Entry], rows: Records) -> list[Mean]:
+    groups: dict[tuple[str, str], list[Any]] = defaultdict(list)
+    for entry, row in zip(entries, rows, strict=True):
+        if not row["error"]:
+            groups[_place(entry), entry.agent].append((entry.cell, row))
+    means = []
+    for (market, agent), group in groups.items():
+        (cell, first), values = group[0], np.array([row["value"] for _, row in group])
+        if len(values) > 1:
+            spread = half_width(estimate(values).stderr, len(values))
+        else:
+            spread = half_width(first["stderr"], cell.episodes or default_episodes(cell.market))
+        reference, value = Reference(first["share_of"], first["reference"]), float(values.mean())
+        means.append(Mean(market, agent, len(values), value, spread, reference.share(value), *reference))
+    return means
+
+
+def _section(number: int, means: list[Mean]) -> Section:
+    means, first = sorted(means, key=lambda mean: -mean.value), means[0]
+    rows = [
+        (mean.agent, interval(mean.value, mean.half_width), percent(mean.share), str(mean.seeds))
+        for mean in means
+    ]
+    table = Table(("Agent", "Expected profit", f"Share of {first.share_of}", "Seeds"), rows)
+    bars = [(mean.agent, mean.value, mean.half_width) for mean in means]
+    chart = charts.bars(
+        f"market-{number}", first.market, "Expected profit", bars, {first.share_of: first.reference}
+    )
+    text = "± is a 95% interval across the seeds, or over the episodes where there is one seed."
+    return Section(first.market, text, table, [chart] if number <= _MOST_CHARTS else [])
+
+
+def _finding(means: list[Mean], markets: int, failed: int) -> str:
+    shares = defaultdict(list)
+    for mean in means:
+        if mean.share is not None and mean.agent not in ("optimal", "no-influence"):
+            shares[mean.agent].append(mean.share)
+    average = {agent: float(np.mean(own)) for agent, own in shares.items() if len(own) == markets}
+    failures = f"; {failed:,} of the cells failed" if failed else ""
+    if not average:
+        return f"No agent has a share of the optimum or bound in every market{failures}."
+    best = max(average, key=average.__getitem__)
+    reference = " or ".join(sorted({mean.share_of for mean in means}, reverse=True))
+    where = f"Over {markets:,} markets" if markets > 1 else "In this market"
+    greedy = (
+        f", against {percent(average['greedy'])} for greedy"
+        if best != "greedy" and "greedy" in average
+        else ""
+    )
+    return f"{where}, {best} does best, with {percent(average[best])} of the {reference} on average{greedy}{failures}."

@@ -1,0 +1,119 @@
+"""A sweep file, and the cells that it asks for."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from cmlapp_agents.factory import AGENT_NAMES
+from cmlapp_agents.training.folder import ALGORITHMS, open_folder
+from cmlapp_agents.training.train import DEFAULT_STEPS, check_options
+from cmlapp_experiments.sweeps.cells import AGENT_FILES, REFERENCE, Cell, Player
+from cmlapp_gym import InputError, Market, TooLargeError
+from cmlapp_gym.errors import brief, unknown
+from cmlapp_gym.fields import checks
+from cmlapp_gym.files.encoding import read_toml
+from cmlapp_gym.files.market_file import SETTINGS, require_keys
+from cmlapp_gym.files.paths import naming_failures, require_format
+from cmlapp_gym.market.market import PRESETS
+
+FORMAT = 1
+MOST_CELLS = 100_000
+_NAMES = (*AGENT_NAMES, "no-influence")
+
+Item = TypeVar("Item")
+
+
+class Entry(NamedTuple):
+    """One row of the table to come."""
+
+    market: str
+    settings: Mapping[str, Any]  # the grid's values
+    agent: str
+    cell: Cell
+    reference: Cell
+
+
+def read_plan(path: Path) -> list[Entry]:
+    content = read_toml(path)
+    require_format(path, content.pop("format", 1), FORMAT)
+    try:
+        return plan(content, path.parent)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def plan(content: Mapping[str, Any], folder: Path) -> list[Entry]:
+    """File names are relative to ``folder``."""
+    require_keys("key", content, ("markets", "agents", "seeds", "episodes", "steps", "grid"))
+    grid = content.get("grid", {})
+    require_keys("[grid] key", grid, SETTINGS)
+    lists = {
+        "seeds": [0],
+        **{key: content.get(key) for key in ("markets", "agents", "seeds") if key in content},
+        **grid,
+    }
+    for key in ("markets", "agents", *lists):
+        if not isinstance(lists.get(key), list) or not lists[key]:
+            raise InputError(
+                f"{key} must be a list that is not empty, but is {brief(lists.get(key, 'missing'))}"
+            )
+    if (cells := math.prod(map(len, lists.values()))) > MOST_CELLS:
+        raise TooLargeError(f"the sweep has {cells:,} cells, and the limit is {MOST_CELLS:,}")
+
+    episodes = checks.whole("episodes", content["episodes"], 2) if "episodes" in content else None
+    steps = checks.whole("steps", content.get("steps", DEFAULT_STEPS), 1)
+    seeds = _by_label("seeds", lists["seeds"], lambda seed: (str(seed), checks.whole("a seed", seed, 0)))
+    markets = _by_label("markets", lists["markets"], lambda given: _market(given, folder))
+    players = _by_label("agents", lists["agents"], lambda given: _player(given, folder, steps))
+
+    entries = []
+    for (label, base), values in itertools.product(markets.items(), itertools.product(*grid.values())):
+        settings = dict(zip(grid, values, strict=True))
+        market = base.replace(**settings)
+        reference = Cell(market, Player(REFERENCE))
+        for (agent, player), seed in itertools.product(players.items(), seeds.values()):
+            entries.append(Entry(label, settings, agent, Cell(market, player, seed, episodes), reference))
+    return entries
+
+
+def _by_label(key: str, items: Iterable[Any], read: Callable[[Any], tuple[str, Item]]) -> dict[str, Item]:
+    found: dict[str, Item] = {}
+    for label, item in map(read, items):
+        if not isinstance(label, str) or label in found:
+            raise InputError(
+                f"{key} need distinct names, and {brief(label)} is not one. A table can set its label."
+            )
+        found[label] = item
+    return found
+
+
+def _market(given: Any, folder: Path) -> tuple[str, Market]:
+    table = {"market": given} if isinstance(given, str) else given
+    require_keys("key of a market", table, ("market", "label", *SETTINGS))
+    source = table.get("market")
+    if not isinstance(source, str):
+        raise InputError(f"a table in markets needs a preset or a file as its market, not {brief(source)}")
+    overrides: dict[str, Any] = {key: table[key] for key in SETTINGS if key in table}
+    return table.get("label", source), Market.load(
+        source if source in PRESETS else folder / source, **overrides
+    )
+
+
+def _player(given: Any, folder: Path, steps: int) -> tuple[str, Player]:
+    if given in _NAMES:
+        return given, Player(given)
+    if isinstance(given, str) and given not in ALGORITHMS:
+        with naming_failures(folder / given, "read"):
+            if not (folder / given).is_dir():
+                raise InputError(
+                    f"{unknown('agent', given, (*_NAMES, *ALGORITHMS))} Or give a trained agent's folder."
+                )
+            open_folder(folder / given)
+            return given, Player(files={name: (folder / given / name).read_bytes() for name in AGENT_FILES})
+    table = {"algo": given} if isinstance(given, str) else given
+    require_keys("key of an agent", table, ("algo", "action", "steps", "label"))
+    algo, action = check_options(table.get("algo"), table.get("action"))
+    training = {"algo": algo, "action": action, "steps": checks.whole("steps", table.get("steps", steps), 1)}
+    return table.get("label", f"{algo}-{action}" if "action" in table else algo), Player(training=training)

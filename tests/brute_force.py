@@ -1,0 +1,103 @@
+"""Slow, plain references that share no code with the package, and markets that mix every option."""
+
+import itertools
+import math
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from cmlapp_gym import Market
+
+ROOT = Path(__file__).parent.parent
+MARKETS = ROOT / "markets"
+SHARED_DATA = ROOT.parent / "shared" / "data"
+
+
+def awkward_market(seed, most_products=4, longest=4):
+    """Negative profits, ties, zeros, unsorted screens, forced choice and huge counts, all at random."""
+    rng = np.random.default_rng(seed)
+    products = int(rng.integers(1, most_products + 1))
+    positions = int(rng.integers(1, 5))
+
+    def some(common, low, high, size):
+        return np.where(rng.random(size) < 0.3, rng.choice(common, size), rng.uniform(low, high, size))
+
+    def one_of(*options):
+        return options[rng.integers(len(options))]
+
+    return Market(
+        appeal=some([0, 1], 0, one_of(0.3, 3), products),
+        profit=some([0, 2], one_of(-4, 0.5), 8, products),
+        conversion=one_of(1, some([0, 1], 0, 1, products)),
+        downloads=rng.integers(0, one_of(1, 1, 4, 5_000_000), products),
+        visibility=some([0, 1], 0, 2, positions),
+        capacity=int(rng.integers(1, min(products, positions, 3) + 1)),
+        horizon=int(rng.integers(1, longest + 1)),
+        influence=one_of("none", "linear:1.3", "power:0.8,0.5", "power:0.2,2", "log:2", "table:0.1,0.1,2,5"),
+        outside_weight=one_of(0, 1, 1, 0.2, 6),
+        display=one_of("at-most", "exactly"),
+        no_purchase=one_of("continue", "stop"),
+    )
+
+
+def influence(market, count):
+    f = market.influence
+    return {
+        "none": lambda: 0,
+        "linear": lambda: f.strength * count,
+        "power": lambda: f.strength * count**f.exponent,
+        "log": lambda: f.strength * math.log(1 + count),
+        "table": lambda: f.values[min(count, len(f.values) - 1)],
+    }[f.kind]()
+
+
+def displays(market):
+    """Every legal display, gaps included, with N for an empty slot."""
+    empty = market.n_products
+    for display in itertools.product(range(empty + (market.display == "at-most")), repeat=market.capacity):
+        shown = [product for product in display if product < empty]
+        if len(shown) == len(set(shown)):
+            yield display
+
+
+def chances(market, display, downloads, number=float):
+    """Each shown product's chance of being picked."""
+    slots = sorted(market.visibility, reverse=True)
+    weights = {
+        int(i): number(slots[k]) * number(market.appeal[i] + influence(market, int(downloads[i])))
+        for k, i in enumerate(display)
+        if i < market.n_products
+    }
+    total = number(market.outside_weight) + sum(weights.values())
+    return {product: weight / total for product, weight in weights.items()} if total else {}
+
+
+def one_step(market, display, downloads, number=float):
+    picks = chances(market, display, downloads, number)
+    return sum(p * number(market.conversion[i]) * number(market.profit[i]) for i, p in picks.items())
+
+
+def value_function(market, policy=None):
+    """The optimum from any (downloads, step), or the value of ``policy`` from there."""
+
+    @cache
+    def value(downloads, step):
+        if step == market.horizon:
+            return 0.0
+        options = [policy(np.array(downloads), step)] if policy else displays(market)
+        return max(after(display, downloads, step) for display in options)
+
+    def after(display, downloads, step):
+        picks, unchanged = chances(market, display, downloads), value(downloads, step + 1)
+        total = (1 - sum(picks.values())) * unchanged if market.no_purchase == "continue" else 0.0
+        for i, chance in picks.items():
+            sold = market.profit[i] + value(tuple(d + (j == i) for j, d in enumerate(downloads)), step + 1)
+            total += chance * (market.conversion[i] * sold + (1 - market.conversion[i]) * unchanged)
+        return total
+
+    return value
+
+
+def total_value(market, policy=None):
+    return value_function(market, policy)(tuple(market.downloads.tolist()), 0)

@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+
+from brute_force import MARKETS, awkward_market
+from cmlapp_gym import InputError, Market, best_display, random_market, solve_dp, upper_bound
+from cmlapp_gym.runtime.threads import Threads
+from cmlapp_gym.solvers.bound import relaxation, search
+from cmlapp_gym.solvers.bound.ceiling import ceiling
+from cmlapp_gym.solvers.bound.grid import block_edges
+from cmlapp_gym.solvers.bound.prices import Prices
+from cmlapp_gym.solvers.bound.relaxation import Relaxation, denominator_floor
+from cmlapp_gym.solvers.bound.smoothed import Smoothed
+
+
+def priceable_markets(seeds, longest):
+    markets = (awkward_market(seed, longest=longest) for seed in seeds)
+    return [market for market in markets if denominator_floor(market)]
+
+
+def random_prices(relaxed, edges, rng):
+    market, blocks = relaxed.market, len(edges) - 1
+    bands = np.hstack([np.zeros((blocks, 1)), np.sort(rng.random((blocks, 2))), np.ones((blocks, 1))])
+    slot = rng.uniform(-(market.display == "exactly"), 1, (blocks, 3, 2, len(relaxed.slots)))
+    product = rng.random((blocks, market.n_products)) * relaxed.floor
+    pick = rng.uniform(-1, 5, (blocks, 3))
+    return Prices(edges, np.arange(market.n_products), bands / relaxed.floor, pick, slot, product)
+
+
+def proven(relaxed, prices):
+    with Threads() as threads:
+        return relaxed.bound(prices, threads, lambda _: None)
+
+
+def test_the_ceiling_is_never_under_the_optimum():
+    for seed in range(600):
+        market = awkward_market(seed, longest=12)
+        assert upper_bound(market, effort=0).value >= solve_dp(market).value, seed
+
+
+@pytest.mark.parametrize("no_purchase", ["continue", "stop"])
+def test_the_ceiling_holds_where_it_takes_steps_in_blocks(no_purchase):
+    market = Market(appeal=[3], profit=2, horizon=3000, influence="linear", outside_weight=0.2, no_purchase=no_purchase)
+    assert 1 <= ceiling(market) / solve_dp(market).value < (1.01 if no_purchase == "continue" else 40)
+
+
+@pytest.mark.parametrize("first_seed", [0, 1000, 2000])
+def test_searched_prices_never_prove_less_than_the_optimum(first_seed):
+    """The priced bound alone, without the ceiling to cover for it."""
+    excess = []
+    for market in priceable_markets(range(first_seed, first_seed + 30), longest=9):
+        plan, optimum = search.search(market, 0.25, False), solve_dp(market).value
+        bound = proven(plan.relaxation, plan.prices)
+        assert bound >= optimum - 1e-12, market
+        excess.append((bound - optimum) / max(abs(optimum), 1))
+    assert np.median(excess) < 0.02  # so that an error could show
+
+
+def test_any_prices_give_a_bound():
+    for seed, market in enumerate(priceable_markets(range(400), longest=8)):
+        rng = np.random.default_rng(seed)
+        relaxed = Relaxation(market, int(rng.integers(1, market.horizon + 1)))
+        prices = random_prices(relaxed, block_edges(relaxed.steps, 0.7), rng)
+        assert proven(relaxed, prices) >= solve_dp(market).value
+
+
+@pytest.mark.parametrize("display", ["at-most", "exactly"])
+def test_valid_with_shared_slot_prices_few_members_and_a_short_window(display, monkeypatch):
+    """What large markets get, forced on one that can be solved."""
+    monkeypatch.setattr(relaxation, "_MOST_PRICED_SLOTS", 2)
+    monkeypatch.setattr(search, "_NEWCOMERS", 1)
+    monkeypatch.setattr(search, "_LONGEST_WINDOW", {"continue": 9})
+    for seed in range(3):
+        market = random_market(6, 4, 10, seed=seed, display=display, sleepers=bool(seed))
+        plan = search.search(market, 0.3, False)
+        assert 1 <= proven(plan.relaxation, plan.prices) / solve_dp(market).value < 1.4
+
+
+def test_the_gradient_matches_finite_differences():
+    for seed, market in enumerate(priceable_markets(range(30), longest=40)):
+        rng, relaxed = np.random.default_rng(seed), Relaxation(market, market.horizon)
+        cells = block_edges(market.horizon, 0.4)
+        prices = random_prices(relaxed, np.arange(market.horizon + 1) if relaxed.stops else cells, rng)
+        with Threads() as threads:
+            smoothed = Smoothed(relaxed, prices, cells, 5.0, threads)
+            gradient = smoothed.evaluate(prices).gradient
+            for field in ("pick", "slot", "product"):
+                here = getattr(prices, field)
+                move = 1e-6 * rng.normal(size=here.shape) * (relaxed.floor if field == "product" else 1)
+                up, down = (smoothed.evaluate(prices._replace(**{field: here + s * move})).value for s in (1, -1))
+                assert (up - down) / 2 == pytest.approx(np.sum(getattr(gradient, field) * move), rel=1e-3, abs=1e-10)
+
+
+@pytest.mark.parametrize("name", ["tiny", "tiny-stop", "trial-offer", "close-race"])
+def test_close_to_the_optimum(name):
+    market = Market.load(MARKETS / f"{name}.toml")
+    assert 1 <= upper_bound(market).value / solve_dp(market).value < 1.05
+
+
+def test_identical_on_one_thread_and_two(monkeypatch):
+    market, bounds = random_market(40, 4, 60, seed=2), set()
+    for threads in "12":
+        monkeypatch.setenv("CMLAPP_THREADS", threads)
+        plan = search.search(market, 0.1, False)
+        bounds.add(proven(plan.relaxation, plan.prices))
+    assert len(bounds) == 1
+
+
+def test_any_size_has_a_bound():
+    market = random_market(50_000, 5, 10**12)
+    floor = 1e12 * best_display(market).expected_profit
+    assert floor < upper_bound(market).value <= 1e12 * market.profit.max() * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("effort", [-1, float("nan"), 1000, "much"])
+def test_bad_effort_is_refused(effort):
+    with pytest.raises(InputError, match="effort"):
+        upper_bound(Market.load("small"), effort=effort)
