@@ -17,7 +17,8 @@ RECORD = "agent.json"  # written last, so it vouches for the rest
 MARKET = "market.toml"
 BEST = "model.zip"
 LATEST = "checkpoint.zip"
-ALGORITHMS = ("ppo", "a2c", "sac", "td3")
+ON_POLICY = ("ppo", "a2c")
+ALGORITHMS = (*ON_POLICY, "sac", "td3")
 
 
 @dataclass
@@ -25,6 +26,7 @@ class Record:
     algo: str
     action: str
     observation: str
+    network: str  # "plain" or "shared"
     layers: list[int]
     seed: int
     planned_steps: int
@@ -52,6 +54,7 @@ def open_folder(folder: Path) -> tuple[Record, Market]:
         checks.option("algo", record.algo, ALGORITHMS)
         checks.option("action", record.action, ACTIONS)
         checks.option("observation", record.observation, OBSERVATIONS)
+        checks.option("network", record.network, ("plain", "shared"))
         record.layers = checks.numbers("layers", record.layers, checks.Range(1, 4096, whole=True)).tolist()
         for key in ("seed", "steps", "planned_steps"):
             checks.whole(key, content[key], 0)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from stable_baselines3 import A2C, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
@@ -16,7 +17,8 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import LinearSchedule
 
 from cmlapp_agents.sb3 import MarketVecEnv
-from cmlapp_agents.training.folder import Record
+from cmlapp_agents.training.folder import ON_POLICY, Record
+from cmlapp_agents.training.shared_policy import SharedPolicy, traits_of
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.files.paths import atomic
@@ -35,32 +37,47 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+class _StaggeredEnv(MarketVecEnv):
+    """Starts its copies at different steps, so that every rollout sees the whole horizon."""
+
+    def reset(self) -> NDArray[Any]:
+        super().reset()
+        simulator = self._env._simulator
+        simulator.worlds.step[:] = np.arange(self.num_envs) * simulator.market.horizon // self.num_envs
+        return simulator.observe()
+
+
 def new_model(record: Record, market: Market) -> BaseAlgorithm:
     """The objective is undiscounted. Rewards are scaled so that returns stay under 10 in any currency."""
     largest = float(np.abs(market.conversion * market.profit).max()) or 1.0
     envs, settings = _settings(record, market)
-    env = MarketVecEnv(
-        envs,
-        market,
-        action=record.action,
-        observation=record.observation,
-        reward="expected",
-        reward_scale=10 / (market.horizon * largest),
-    )
+    forms = {"action": record.action, "observation": record.observation, "reward": "expected"}
+    env = _StaggeredEnv(envs, market, reward_scale=10 / (market.horizon * largest), **forms)
     # A resumed run must not meet its first episodes again.
     seed = int(np.random.SeedSequence([record.seed, record.steps]).generate_state(1)[0])
-    settings["policy_kwargs"] = {"net_arch": record.layers, **settings.get("policy_kwargs", {})}
-    return _CLASSES[record.algo]("MlpPolicy", env, gamma=1.0, seed=seed, device="cpu", **settings)
+    policy, options = _policy(record, market)
+    return _CLASSES[record.algo](
+        policy, env, gamma=1.0, seed=seed, device="cpu", policy_kwargs=options, **settings
+    )
+
+
+def _policy(record: Record, market: Market) -> tuple[Any, dict[str, Any]]:
+    """The policy's class and arguments."""
+    options: dict[str, Any] = {"net_arch": record.layers}
+    if record.algo in ON_POLICY:
+        options["log_std_init"] = -1.5  # wider noise pushes scores to ±1, where they tie and stop learning
+    if record.network == "shared":
+        return SharedPolicy, {**options, "traits": traits_of(market)}
+    return _CLASSES[record.algo].policy_aliases["MlpPolicy"], options
 
 
 def _settings(record: Record, market: Market) -> tuple[int, dict[str, Any]]:
     """The number of environments, and the algorithm's arguments."""
+    on_policy = {"learning_rate": LinearSchedule(2e-3, 1e-4, 1.0), "gae_lambda": 0.95, "ent_coef": 0.004}
     if record.algo == "ppo":
-        rate = LinearSchedule(3e-3, 1.5e-4, 1.0)
-        return 64, {"learning_rate": rate, "n_steps": 32, "batch_size": 512, "n_epochs": 5, "gae_lambda": 0.9}
+        return 64, {**on_policy, "n_steps": 64, "batch_size": 512, "n_epochs": 5}
     if record.algo == "a2c":
-        rate = LinearSchedule(3e-3, 1.5e-4, 1.0)
-        return 32, {"learning_rate": rate, "n_steps": 8, "gae_lambda": 0.9, "normalize_advantage": True}
+        return 32, {**on_policy, "n_steps": 16, "normalize_advantage": True, "rms_prop_eps": 1e-3}
     replayed = {
         "learning_rate": 1e-3,
         "buffer_size": min(200_000, 2**24 // market.n_products),
@@ -88,10 +105,9 @@ def restore_model(model: BaseAlgorithm, path: Path) -> None:
 
 def load_policy(record: Record, interface: Interface, path: Path) -> BasePolicy:
     spaces = (interface.observation_space(), interface.action_space())
+    policy_class, options = _policy(record, interface.market)
     with torch.random.fork_rng(devices=[]):  # the first weights are drawn, then replaced
-        policy = _CLASSES[record.algo].policy_aliases["MlpPolicy"](
-            *spaces, lambda _: 0.0, net_arch=record.layers
-        )
+        policy = policy_class(*spaces, lambda _: 0.0, **options)
     with _damage_named(path), zipfile.ZipFile(path) as archive:
         policy.load_state_dict(_tensors(archive, "policy"))
     return policy

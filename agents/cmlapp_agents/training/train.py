@@ -12,6 +12,7 @@ from cmlapp_agents.training.folder import (
     BEST,
     LATEST,
     MARKET,
+    ON_POLICY,
     RECORD,
     Record,
     open_folder,
@@ -25,8 +26,10 @@ from cmlapp_gym.runtime.progress import progress_bar
 
 DEFAULT_STEPS = 500_000
 DEFAULT_ACTION = "scores"
+MOST_PRODUCTS = 5000
 MOST_OUTPUTS = 20_000
 LONGEST_HORIZON = 100_000
+_MOST_PRODUCTS_UNSHARED = 8  # up to here, a plain network does better
 _LOGS = "tensorboard"
 
 
@@ -66,9 +69,9 @@ def train(
         algo, action = check_options(algo, action)
         require_train_extra()
         seed = checks.whole("seed", 0 if seed is None else seed, 0)
-        record = Record(
-            algo, action, "features", [64, 64], seed, DEFAULT_STEPS, versions("stable-baselines3", "torch")
-        )
+        shared = algo in ON_POLICY and action != "ranking" and market.n_products > _MOST_PRODUCTS_UNSHARED
+        network, libraries = "shared" if shared else "plain", versions("stable-baselines3", "torch")
+        record = Record(algo, action, "features", network, [64, 64], seed, DEFAULT_STEPS, libraries)
     if steps is not None:
         record.planned_steps = checks.whole("steps", steps, 1, 10**10)
     _require_trainable(market, record.action)
@@ -82,14 +85,15 @@ def train(
 def check_options(algo: str | None, action: str | None) -> tuple[str, str]:
     algo = checks.option("algo", algo or ALGORITHMS[0], ALGORITHMS)
     action = checks.option("action", action or DEFAULT_ACTION, ACTIONS)
-    if action == "ranking" and algo in ("sac", "td3"):
+    if action == "ranking" and algo not in ON_POLICY:
         raise InputError(f"{algo} needs a continuous action: scores or prices, not ranking")
     return algo, action
 
 
 def _require_trainable(market: Market, action: str) -> None:
-    outputs = market.capacity * (market.n_products + 1) if action == "ranking" else market.n_products
-    if outputs > MOST_OUTPUTS:
+    if market.n_products > MOST_PRODUCTS:
+        raise TooLargeError(f"training takes at most {MOST_PRODUCTS:,} products, not {market.n_products:,}")
+    if action == "ranking" and (outputs := market.capacity * (market.n_products + 1)) > MOST_OUTPUTS:
         raise TooLargeError(
             f"a {action} action here needs {outputs:,} network outputs, and the limit is {MOST_OUTPUTS:,}"
         )

@@ -84,7 +84,7 @@ def compare(
 @json_option
 def study(
     name: str, out: Path, quick: bool, data: Path | None, seed: int, overwrite: bool, as_json: bool
-) -> None:
+) -> int:
     """Run a ready-made experiment.
 
     \b
@@ -103,7 +103,7 @@ def study(
     settings = Settings(out, quick, checks.seed_value(seed), data, progress=True)
     reserve(out, overwrite)
     report = import_module(f"cmlapp_experiments.studies.{name.replace('-', '_')}").run(settings)
-    _show_report(report, write_report(report, out, overwrite), as_json, {})
+    return _show_report(report, write_report(report, out, overwrite), as_json, {})
 
 
 @click.command()
@@ -140,18 +140,19 @@ def sweep(file: Path, out: Path | None, workers: int | None, scheduler: str | No
     out = out or file.with_name(f"{file.stem}-results")
     swept = run_sweep(entries, out, workers, scheduler, progress=True)
     report = sweep_report(f"Sweep: {file.name}", entries, swept)
-    counts = {key: getattr(swept, key) for key in ("ran", "reused", "failed", "outdated")}
+    counts = {key: getattr(swept, key) for key in ("ran", "reused", "outdated")}
     click.echo(f"Cells: {swept.ran} ran, {swept.reused} reused, {swept.failed} failed.", err=True)
     if swept.outdated:
         click.echo(
             f"The sweep has changed: {swept.outdated} saved cells no longer belong, and are left out.",
             err=True,
         )
-    _show_report(report, write_report(report, out, overwrite=True), as_json, counts)
-    return int(swept.failed > 0)
+    return _show_report(report, write_report(report, out, overwrite=True), as_json, counts)
 
 
-def _show_report(report: Report, page: Path, as_json: bool, more: dict[str, int]) -> None:
+def _show_report(report: Report, page: Path, as_json: bool, more: dict[str, int]) -> int:
+    """Returns the exit code."""
     tables = [part for section in report.sections if section.table for part in (section.title, section.table)]
     data = {"finding": report.finding, **report.data, **more, "report": str(page)}
     show(as_json, data, report.finding, " ", *tables, f"Report: {page}")
+    return int(bool(report.data.get("failed")))

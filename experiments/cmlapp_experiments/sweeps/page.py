@@ -51,7 +51,12 @@ def sweep_report(title: str, entries: Sequence[Entry], swept: Swept) -> Report:
     ]:
         table = Table(("Market", "Cell", "Cause"), failures, labels=3)
         sections.insert(0, Section("Cells that failed", "The next run tries them again.", table))
-    data = {"rows": swept.rows, "means": [mean._asdict() for mean in means], "versions": versions()}
+    data = {
+        "rows": swept.rows,
+        "means": [mean._asdict() for mean in means],
+        "failed": swept.failed,
+        "versions": versions(),
+    }
     sections.append(
         Section(
             "To repeat this", f"Each row of the results has its seed. Versions: {versions_text(versions())}."

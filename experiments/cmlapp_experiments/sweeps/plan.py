@@ -68,6 +68,9 @@ def plan(content: Mapping[str, Any], folder: Path) -> list[Entry]:
     markets = _by_label("markets", lists["markets"], lambda given: _market(given, folder))
     players = _by_label("agents", lists["agents"], lambda given: _player(given, folder, steps))
 
+    for key, choices in grid.items():
+        _by_label(f"the values of {key}", choices, lambda value: (str(value), value))
+
     entries = []
     for (label, base), values in itertools.product(markets.items(), itertools.product(*grid.values())):
         settings = dict(zip(grid, values, strict=True))
@@ -82,9 +85,7 @@ def _by_label(key: str, items: Iterable[Any], read: Callable[[Any], tuple[str, I
     found: dict[str, Item] = {}
     for label, item in map(read, items):
         if not isinstance(label, str) or label in found:
-            raise InputError(
-                f"{key} need distinct names, and {brief(label)} is not one. A table can set its label."
-            )
+            raise InputError(f"{key} need distinct names, and {brief(label)} is not one")
         found[label] = item
     return found
 

@@ -15,12 +15,28 @@ from cmlapp_gym.files.market_file import FIELDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmlapp_gym.InputWarning", "error::RuntimeWarning")
 
-WORDS = st.sampled_from(["linear", "power:1,2", "table:", "log:nan", "exactly", "stop", "kind", "values", "", "\0"])
-ATOMS = st.floats() | st.integers(-2, 5) | st.integers() | st.booleans() | st.text(max_size=5) | WORDS | st.dates()
-VALUES = st.recursive(ATOMS, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=2), max_leaves=5)
+WORDS = st.sampled_from(
+    ["linear", "power:1,2", "table:", "log:nan", "exactly", "stop", "kind", "values", "", "\0"]
+)
+ATOMS = (
+    st.floats()
+    | st.integers(-2, 5)
+    | st.integers()
+    | st.booleans()
+    | st.text(max_size=5)
+    | WORDS
+    | st.dates()
+)
+VALUES = st.recursive(
+    ATOMS, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=2), max_leaves=5
+)
 CHANGES = st.dictionaries(st.sampled_from(FIELDS), VALUES, max_size=2)
 SPLICES = st.lists(
-    st.tuples(st.integers(0, 250), st.integers(0, 4), st.binary(max_size=3) | st.text('",;\t\r\n.-e%$(19 []=', max_size=4).map(str.encode)),
+    st.tuples(
+        st.integers(0, 250),
+        st.integers(0, 4),
+        st.binary(max_size=3) | st.text('",;\t\r\n.-e%$(19 []=', max_size=4).map(str.encode),
+    ),
     min_size=1,
     max_size=3,
 )
@@ -51,7 +67,10 @@ def test_fields(changes):
     solvable_or_refused(lambda: Market(**{"appeal": [1, 2], "profit": [3, 4]} | changes))
 
 
-@given(st.dictionaries(st.sampled_from([*FIELDS, "format", "products", "catalogue"]), VALUES, max_size=2), CHANGES)
+@given(
+    st.dictionaries(st.sampled_from([*FIELDS, "format", "products", "catalogue"]), VALUES, max_size=2),
+    CHANGES,
+)
 def test_market_files(folder, settings, products):
     content = {"products": {"appeal": [1, 2], "profit": [3, 4]} | products} | settings
     (folder / "market.toml").write_text(tomli_w.dumps(content), encoding="utf-8")
@@ -74,12 +93,21 @@ def test_damaged_logs(folder, splices):
     solvable_or_refused(lambda: fit_market(damaged(folder / "log.csv", LOG, splices)).market)
 
 
-@given(st.dictionaries(st.sampled_from(["columns", "encoding", "decimal", "sheet"]), VALUES | st.sampled_from(["hex", "utf-16", "idna", {"profit": 3}])))
+@given(
+    st.dictionaries(
+        st.sampled_from(["columns", "encoding", "decimal", "sheet"]),
+        VALUES | st.sampled_from(["hex", "utf-16", "idna", {"profit": 3}]),
+    )
+)
 def test_reading_options(folder, options):
     solvable_or_refused(lambda: Market.load(damaged(folder / "list.csv", CATALOGUE, []), **options))
 
 
-@given(st.integers(-(10**14), 10**14), st.sampled_from([",.", ".,", " ,", "'."]), st.sampled_from(["{}", "${}", "{} €"]))
+@given(
+    st.integers(-(10**14), 10**14),
+    st.sampled_from([",.", ".,", " ,", "'."]),
+    st.sampled_from(["{}", "${}", "{} €"]),
+)
 def test_dressed_numbers_keep_their_value(cents, marks, dress):
     text = f"{cents / 100:,.2f}".translate(str.maketrans(",.", marks))
     reading = as_number(dress.format(text))

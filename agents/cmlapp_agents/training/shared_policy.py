@@ -1,0 +1,71 @@
+"""A policy that scores every product with one small network.
+
+A plain network learns about each product separately, and with many products it settles on a good one
+before it has tried the best. Here, what one product teaches carries over to all that are like it.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy
+from torch import nn
+
+from cmlapp_gym import Market
+
+_HIDDEN = 32
+
+
+def traits_of(market: Market) -> list[list[float]]:
+    """Each product's margin, starting attraction and conversion, in standard scores."""
+    attraction = market._attraction[:-1]
+    columns = (
+        market.conversion * market.profit,
+        np.log(attraction + 1e-3 * (attraction.mean() or 1)),
+        market.conversion,
+    )
+    scores = [(column - column.mean()) / column.std() if np.ptp(column) else 0 * column for column in columns]
+    return np.clip(np.transpose(scores), -4, 4).tolist()
+
+
+class _Towers(nn.Module):
+    """The actor sees a product's traits and sales, the leader's sales and the time left. The critic is SB3's."""
+
+    def __init__(self, critic: nn.Module, traits: torch.Tensor) -> None:
+        super().__init__()
+        self.critic = critic
+        self.register_buffer("traits", traits)
+        last = nn.Linear(_HIDDEN, 1)
+        last.weight.data *= 0.01  # so that the first actions are all exploration
+        last.bias.data *= 0
+        self.actor = nn.Sequential(nn.Linear(traits.shape[1] + 3, _HIDDEN), nn.Tanh(), last)
+
+    def forward(self, features: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return self.forward_actor(features), self.forward_critic(features)
+
+    def forward_actor(self, features: torch.Tensor) -> torch.Tensor:
+        sales, time_left = 2 * features[:, :-1], features[:, -1:]
+        state = torch.stack(torch.broadcast_tensors(sales, sales.amax(dim=1, keepdim=True), time_left), dim=2)
+        return self.actor(torch.cat([self.get_buffer("traits").expand(len(features), -1, -1), state], dim=2))[
+            ..., 0
+        ]
+
+    def forward_critic(self, features: torch.Tensor) -> torch.Tensor:
+        return self.critic(features)
+
+
+class SharedPolicy(ActorCriticPolicy):
+    """For PPO and A2C, on the `features` observation and a Box action.
+
+    Saved models refer to this class by its module and name, so neither may change.
+    """
+
+    def __init__(self, *arguments: Any, traits: list[list[float]], **options: Any) -> None:
+        self._traits = traits
+        super().__init__(*arguments, **options)
+
+    def _build(self, lr_schedule: Any) -> None:
+        super()._build(lr_schedule)
+        self.mlp_extractor = _Towers(self.mlp_extractor.value_net, torch.tensor(self._traits))  # type: ignore[assignment]
+        self.action_net = nn.Identity()
+        self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)

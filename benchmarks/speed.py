@@ -1,0 +1,195 @@
+"""Speed and memory, each beside its peer in one run: `python benchmarks/speed.py [GROUP…]`."""
+
+import itertools
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from quantecon.markov import backward_induction
+from scipy.optimize import linear_sum_assignment, linprog
+
+from cmlapp_agents import evaluate, simulate
+from cmlapp_gym import Market, best_display, random_market, solve_dp
+from measuring import Result, duration, in_new_process, report, require_same, side_by_side
+from peers import decision_process, one_step_programme
+
+ID = "cmlapp_gym:CMLAPP-v0"
+ENVS = 1024
+
+
+def faster(work: str, ours: float, peer: str, theirs: float, target: float) -> Result:
+    ratio = theirs / ours
+    figure = f"{ratio:,.0f}× as fast" if ratio > 20 else f"{ratio:.1f}× as fast"
+    return Result(
+        work, duration(ours), f"{peer}: {duration(theirs)}", figure, f"{target:,g}×", ratio >= target
+    )
+
+
+def within(work: str, ours: float, peer: str, theirs: float, most: float) -> Result:
+    ratio = ours / theirs
+    return Result(
+        work,
+        duration(ours),
+        f"{peer}: {duration(theirs)}",
+        f"{ratio:.1f}× the time",
+        f"at most {most:g}×",
+        ratio <= most,
+    )
+
+
+def one_step() -> Iterator[Result]:
+    market = random_market(100, 10, 1)
+    programme = one_step_programme(market)
+    require_same(best_display(market).expected_profit, -linprog(**programme).fun, 1e-7)
+    ours, theirs = side_by_side(lambda: best_display(market), lambda: linprog(**programme))
+    yield faster("`best_display`, N=100, c=10", ours, "HiGHS", theirs, 1000)
+
+    market = random_market(1_000_000, 100, 1)
+    level = best_display(market).expected_profit
+    worth = np.outer(market.visibility, np.sort(market.appeal * (market.profit - level))[-200:].clip(0))
+    require_same(level, worth[linear_sum_assignment(worth, maximize=True)].sum())  # true only at the optimum
+    ours, theirs = side_by_side(lambda: best_display(market), lambda: (market.appeal * market.profit).max())
+    yield within("`best_display`, N=1,000,000, c=100", ours, "one NumPy pass", theirs, 10)
+
+
+def exact() -> Iterator[Result]:
+    market = random_market(5, 3, 20)
+    process = decision_process(market)
+    require_same(solve_dp(market).value, backward_induction(process, 20)[0][0, 0])
+    ours, theirs = side_by_side(lambda: solve_dp(market), lambda: backward_induction(process, 20), rounds=5)
+    yield faster("`solve_dp`, N=5, c=3, T=20", ours, "QuantEcon", theirs, 100)
+
+    short, long = market.replace(horizon=40), market.replace(horizon=80)
+    backups = [solve_dp(own).backups for own in (long, short)]
+    ours, theirs = side_by_side(
+        lambda: solve_dp(long), lambda: [solve_dp(short) for _ in range(20)], rounds=3
+    )
+    yield within("`solve_dp`, T=80, a backup", ours / backups[0], "at T=40", theirs / 20 / backups[1], 1.3)
+    _, memory = in_new_process("from cmlapp_gym import *", "solve_dp(random_market(5, 3, 80))")
+    yield Result(
+        "`solve_dp`, T=80, peak memory", f"{memory / 1e9:.2f} GB", "", "", "under 1 GB", memory < 1e9
+    )
+
+
+def stepper(env: gym.Env | gym.vector.VectorEnv) -> Callable[[], None]:
+    """A job of 100 steps under random actions, resets included."""
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = itertools.cycle([env.action_space.sample() for _ in range(20)])
+    single = isinstance(env, gym.Env)
+
+    def run() -> None:
+        for action in itertools.islice(actions, 100):
+            _, _, terminated, truncated, _ = env.step(action)
+            if single and (terminated or truncated):
+                env.reset()
+
+    return run
+
+
+def simulator() -> Iterator[Result]:
+    small, big = random_market(10, 4, 100), random_market(48, 10, 1000)
+    ours, theirs = side_by_side(
+        stepper(gym.make(ID, market=small)), stepper(gym.make("CartPole-v1")), rounds=21
+    )
+    yield faster("one `step`, N=10, c=4", ours / 100, "CartPole", theirs / 100, 1)
+
+    cart_poles = stepper(gym.make_vec("CartPole-v1", ENVS))
+    for market, target in ((small, 4), (big, 1.5)):
+        ours, theirs = side_by_side(stepper(gym.make_vec(ID, ENVS, market=market)), cart_poles, rounds=41)
+        work = f"a step of 1,024 environments, N={market.n_products}, c={market.capacity}"
+        yield faster(work, ours / 100, "vector CartPole", theirs / 100, target)
+
+    ours, theirs = side_by_side(lambda: evaluate("greedy", big, episodes=ENVS), cart_poles)
+    work = "a customer of greedy Monte Carlo, N=48, c=10, T=1,000"
+    yield faster(work, ours / (ENVS * 1000), "a step of one vector CartPole", theirs / (ENVS * 100), 1)
+
+
+def scaling() -> Iterator[Result]:
+    def rollouts(products: int = 100, horizon: int = 200) -> Callable[[], object]:
+        return partial(evaluate, "greedy", random_market(products, 10, horizon), episodes=512)
+
+    def environments(count: int = 1000, products: int = 100) -> Callable[[], object]:
+        market = random_market(products, 10, 50)
+        actions = np.random.default_rng(0).integers(products + 1, size=(count, 10))
+
+        def run() -> None:
+            envs = gym.make_vec(ID, count, market=market)
+            envs.reset(seed=0)
+            for _ in range(100):
+                envs.step(actions)
+
+        return run
+
+    def peak(job: Callable[[], object]) -> int:
+        tracemalloc.start()
+        job()
+        _, memory = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return memory
+
+    for work, base, larger in (
+        ("Monte Carlo, products 100 → 1,000", rollouts(), rollouts(products=1000)),
+        ("Monte Carlo, horizon 200 → 2,000", rollouts(), rollouts(horizon=2000)),
+        ("environments 1,000 → 10,000, N=10", environments(1000, 10), environments(10_000, 10)),
+        ("100 environments, products 100 → 1,000", environments(100), environments(100, 1000)),
+    ):
+        before, after = side_by_side(base, larger)
+        ratios = after / before, peak(larger) / peak(base)
+        figure = "{:.1f}× the time, {:.1f}× the memory".format(*ratios)
+        yield Result(
+            work, duration(after), f"before: {duration(before)}", figure, "about 10×", max(ratios) <= 12
+        )
+
+
+def start_up() -> Iterator[Result]:
+    commands = (
+        [Path(sys.executable).with_name("cmlapp"), "solve", "small"],
+        [sys.executable, "-c", "import gymnasium, numba"],
+    )
+    ours, theirs = side_by_side(
+        *(partial(subprocess.run, command, capture_output=True, check=True) for command in commands)
+    )
+    yield within("`cmlapp solve small`", ours, "`import gymnasium, numba`", theirs, 3)
+
+
+def fitting() -> Iterator[Result]:
+    measured = []
+    with tempfile.TemporaryDirectory() as folder:
+        for episodes in (10, 1000, 10_000):  # 1,000 rows each; the first only compiles
+            path = Path(folder, f"{episodes}.csv")
+            simulate("random", Market.load("retail"), path, episodes=episodes)
+            measured.append(in_new_process("from cmlapp_gym import fit_market", f"fit_market({str(path)!r})"))
+    _, (seconds, memory), (longer, more) = measured
+    met = seconds < 20 and memory < 1e9
+    yield Result(
+        "read and fit 1 million rows",
+        f"{duration(seconds)}, {memory / 1e9:.2f} GB",
+        "",
+        "",
+        "20 s, 1 GB",
+        met,
+    )
+    ours, figure = (
+        f"{duration(longer)}, {more / 1e9:.2f} GB",
+        f"{longer / seconds:.1f}× the time, {more / memory:.1f}× the memory",
+    )
+    yield Result(
+        "the same, 10 million rows",
+        ours,
+        "1 million",
+        figure,
+        "about 12×",
+        max(longer / seconds, more / memory) <= 13,
+    )
+
+
+if __name__ == "__main__":
+    groups = (one_step, exact, simulator, scaling, start_up, fitting)
+    report(("Work", "Ours", "Peer", "Ratio", "Target"), {group.__name__: group for group in groups})

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+from brute_force import MARKETS, awkward_market
+from cmlapp_agents import evaluate, make_agent
+from cmlapp_gym import Market, TooLargeError, best_display, random_market, solve_dp
+
+
+@pytest.mark.parametrize("name", ["tiny", "tiny-stop", "trial-offer", "sleeper-linear", "sleeper-sqrt"])
+def test_comes_close_to_the_optimum(name):
+    market = Market.load(MARKETS / f"{name}.toml")
+    assert 0.99 < evaluate("planner", market, exact=True).value / solve_dp(market).value <= 1 + 1e-12
+
+
+def test_does_not_lose_to_greedy_under_any_option():
+    for seed in range(60):
+        market = awkward_market(seed, longest=10)
+        planner, greedy = (
+            evaluate(make_agent(name, market, effort=0.2), market).value for name in ("planner", "greedy")
+        )
+        assert planner >= greedy - 0.01 * abs(greedy) - 1e-9, seed
+
+
+def test_is_optimal_without_influence_when_the_market_can_stop():
+    market = Market.load(MARKETS / "tiny-stop.toml", influence="none", appeal=[1, 9, 0.5, 4])
+    assert evaluate("planner", market).value == pytest.approx(solve_dp(market).value)
+    assert evaluate("greedy", market).value < 0.9 * solve_dp(market).value
+
+
+def test_shadow_prices_explain_the_display():
+    market = Market.load("small")
+    planner = make_agent("planner", market)
+    for counts, step in (([0, 0, 0, 0, 0], 0), ([1, 2, 0, 0, 0], 9), ([3, 0, 1, 0, 4], 27)):
+        priced = market.replace(profit=market.profit + planner.shadow_prices(counts, step))
+        ranking = planner.act(counts, step)
+        assert ranking[ranking < 5].tolist() == best_display(priced, counts).ranking.tolist()
+    assert planner.shadow_prices([0] * 5, 0).max() > market.profit.max()
+
+
+def test_is_the_same_on_one_thread_and_two(monkeypatch):
+    market, tables = random_market(8, 3, 40, seed=4), []
+    for threads in "12":
+        monkeypatch.setenv("CMLAPP_THREADS", threads)
+        make_agent("planner", market.replace(horizon=2), effort=0.1)  # displaces the remembered search
+        tables.append(make_agent("planner", market, effort=0.3).rule.shadow)
+    assert tables[0].any()
+    assert np.array_equal(*tables)
+
+
+def test_too_many_products_are_refused():
+    with pytest.raises(TooLargeError, match="at most 10,000 products"):
+        make_agent("planner", random_market(10_001))

@@ -1,0 +1,111 @@
+import csv
+import json
+import re
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from brute_force import MARKETS
+from cmlapp_agents import make_agent
+from cmlapp_agents.rollouts import episode_returns
+from cmlapp_experiments import compare
+from cmlapp_experiments.comparison.summary import finding
+from cmlapp_gym import Market
+
+TINY = Market.load(MARKETS / "tiny.toml")
+NAMES = ["<b>Tea & Co</b>", "$5 or $6", "[red]", "=1+1", "Café 東京", "_a\x1b[2J"]
+SHOWN = [*NAMES[:-1], "_a\\x1b[2J"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts, self.links = set(), [], []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for key, value in attributes if key.endswith(("href", "src"))]
+
+    def handle_data(self, data):
+        self.texts.append(data.strip())
+
+
+def test_rows_match_the_known_answers():
+    answers = json.loads((MARKETS / "answers.json").read_text())["tiny"]
+    comparison = compare(TINY, [lambda *_: [0]])
+    rows = {row.agent: row for row in comparison.rows}
+    for agent, key in {
+        "optimal": "optimum",
+        "greedy": "greedy",
+        "static": "static",
+        "no-influence": "no_influence",
+    }.items():
+        row, value = rows[agent], answers[key]
+        assert (row.stderr, row.method, row.difference_stderr) == (0, "exact", 0)
+        expected = (value, value / answers["optimum"], value - answers["greedy"])
+        assert (row.value, row.share, row.difference) == pytest.approx(expected, rel=1e-9)
+    assert {"planner", "random", "popularity", "quality", "independent-ctr", "<lambda>"} < rows.keys()
+    assert comparison.share_of == "optimum"
+    assert re.fullmatch(
+        r"The best agent, \w+, earns 19.5\d+: 57.9% more than greedy, and 100.0% of the exact optimum.",
+        finding(comparison),
+    )
+
+
+def test_differences_are_paired_on_common_random_numbers():
+    rows = {row.agent: row for row in compare(TINY, episodes=400, seed=3).rows}
+    static, greedy = (episode_returns(make_agent(name, TINY), 400, 3) for name in ("static", "greedy"))
+    assert rows["static"].difference == pytest.approx(np.mean(static - greedy))
+    assert rows["static"].difference_stderr == pytest.approx(np.std(static - greedy, ddof=1) / 20)
+    assert rows["static"].difference_stderr < np.hypot(rows["static"].stderr, rows["greedy"].stderr)
+
+
+def test_the_finding_claims_no_gain_where_there_is_none():
+    assert finding(compare(TINY.replace(influence="none"))).startswith("No agent clearly beats greedy")
+    losing = compare(TINY.replace(profit=-1, display="exactly"))
+    assert {row.share for row in losing.rows} == {None}
+    assert "where the exact optimum is -" in finding(losing)
+
+
+def test_the_report(cmlapp, trained, tmp_path):
+    result = cmlapp("compare", "small", "--agent", trained, "--out", "report", "--json").json
+    folder, page = tmp_path / "report", Page(tmp_path / result["report"])
+    assert [text for text in page.texts if text][3] == result["finding"]
+    assert {"Learning curves", "Final market shares", "To repeat this", "Saffron"} < set(page.texts)
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert "script" not in page.tags
+    assert Market.load(folder / "market.toml") == Market.load("small")
+    assert json.loads((folder / "results.json").read_text())["rows"] == result["rows"]
+
+    values = pd.read_csv(folder / "results.csv", index_col="agent")["value"]
+    assert values.tolist() == pytest.approx([row["value"] for row in result["rows"]])
+    by_customer = pd.read_csv(folder / "profit.csv").groupby("agent")["profit_per_customer"].sum()
+    sales = pd.read_csv(folder / "shares.csv")
+    profit = dict(zip(Market.load("small").name, Market.load("small").profit, strict=True))
+    by_product = (sales["sales"] * sales["product"].map(profit)).groupby(sales["agent"]).sum()
+    for traced in (by_customer, by_product):
+        assert traced[values.index].tolist() == pytest.approx(values.tolist(), rel=0.08)
+    static = pd.read_csv(folder / "shown.csv").query("agent == 'static'")
+    assert sorted(static["exposure"].round(9).unique()) == [0.25, 0.45, 1]
+
+    before = (folder / "report.html").read_bytes()
+    assert "already exists" in cmlapp("compare", "small", "--out", "report").err
+    assert (folder / "report.html").read_bytes() == before
+
+
+def test_names_stay_text(cmlapp, tmp_path):
+    Market(name=NAMES, appeal=[1] * 6, profit=1, horizon=3, influence="linear").save(tmp_path / "shop.toml")
+    terminal = cmlapp("solve", "shop.toml").out
+    assert all(name in terminal for name in SHOWN)
+    assert "\x1b" not in terminal
+
+    page = Page(compare(tmp_path / "shop.toml").save(tmp_path / "report"))
+    assert set(SHOWN) < set(page.texts)
+    assert "b" not in page.tags
+    assert set(SHOWN) < set(ElementTree.parse(tmp_path / "report" / "shares.svg").getroot().itertext())
+    with (tmp_path / "report" / "shares.csv").open(encoding="utf-8-sig", newline="") as file:
+        assert {row["product"] for row in csv.DictReader(file)} == {*NAMES, "'=1+1"} - {"=1+1"}

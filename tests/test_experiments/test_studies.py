@@ -1,0 +1,113 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from brute_force import ROOT, SHARED_DATA
+from cmlapp_experiments.studies import musiclab, paper
+from cmlapp_gym import Market
+
+
+@pytest.fixture
+def study(cmlapp, tmp_path):
+    def run(name, *more):
+        result = cmlapp("study", name, "--quick", "--out", "out", "--json", *more).json
+        assert "<svg" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+        return result
+
+    return run
+
+
+def test_paper(study):
+    rows = study("paper")["rows"]
+    assert {row["claim"] for row in rows} == {
+        "Lemma 1",
+        "Lemma 3",
+        "Lemma 4",
+        "Theorem 4.1",
+        "Theorem 5.1",
+        "Corollary 1",
+    }
+    assert all(row["holds"] for row in rows if row["reading"] != "stop")
+    assert not next(row["holds"] for row in rows if (row["claim"], row["reading"]) == ("Theorem 5.1", "stop"))
+
+
+def test_the_checks_of_the_paper_can_fail(monkeypatch):
+    # Outside the paper's assumptions: a loss must be shown, and it grows with its sales.
+    market = Market(appeal=[1], profit=-1, horizon=3, influence="linear", display="exactly")
+    assert not paper.theorem_5_1(market) and not paper.corollary_1(market)
+    candidates = paper.candidate_displays
+    monkeypatch.setattr(paper, "candidate_displays", lambda market: candidates(market)[-1:])
+    market = Market(appeal=[3, 1], profit=[1, 1.25], visibility=[2, 1])
+    assert not paper.lemma_3(market) and not paper.theorem_4_1(market)
+
+
+def test_greedy_gap(study):
+    loss = {
+        (row["strength"], row["horizon"]): row["mean_loss"]
+        for row in study("greedy-gap")["rows"]
+        if row["family"] == "sleepers"
+    }
+    assert loss[0, 20] == pytest.approx(0, abs=1e-12)
+    assert loss[1, 2] < loss[1, 10] < loss[1, 20]
+
+
+def test_learned(study):
+    means = {mean["agent"]: mean for mean in study("learned")["means"]}
+    assert means["ppo"]["seeds"] == 2
+    assert means["ppo"]["half_width"] > 0 == means["greedy"]["half_width"]
+    assert (
+        means["planner"]["value"]
+        > means["greedy"]["value"]
+        > means["static"]["value"]
+        > means["no-influence"]["value"]
+    )
+
+
+def test_musiclab(study):
+    rows = {row["condition"]: row for row in study("musiclab")["rows"]}
+    assert len(rows) == 8
+    for measure in ("gini", "unpredictability"):
+        assert rows["popularity, influence on"][measure] > 1.5 * rows["random, influence off"][measure]
+
+
+def test_inequality_and_unpredictability_follow_their_definitions():
+    counts = np.random.default_rng(0).integers(0, 50, (4, 6))
+    shares, found = counts / counts.sum(axis=1, keepdims=True), musiclab.measures(counts)
+    assert found["gini"] == pytest.approx(
+        np.mean([np.abs(own[:, None] - own).sum() / (2 * 6) for own in shares])
+    )
+    assert found["unpredictability"] == pytest.approx(
+        np.mean([abs(a - b) for a, b in itertools.combinations(shares, 2)])
+    )
+
+
+@pytest.mark.skipif(not SHARED_DATA.is_dir(), reason="the MusicLab data is not ours to ship")
+def test_musiclab_against_the_experiment(study):
+    result = study("musiclab", "--data", SHARED_DATA / "musiclab")
+    observed, simulated, independent, _ = result["rows"]
+    assert (observed["gini"], observed["unpredictability"], independent["gini"]) == pytest.approx(
+        (0.4980, 0.0126, 0.1872), abs=6e-5
+    )
+    assert (simulated["gini"], simulated["unpredictability"]) == pytest.approx((0.498, 0.0126), rel=0.12)
+    assert result["log_likelihood_per_visit"] >= -3.445
+    assert result["holdout_log_likelihood_per_visit"] >= -3.412
+    assert any("confounded" in warning for warning in result["warnings"])
+
+
+def test_files_in_the_published_format_and_a_damaged_one(study, cmlapp, tmp_path):
+    rng = np.random.default_rng(0)
+    for world in range(1, 10):
+        flags = [*np.eye(48, dtype=int)[rng.integers(48, size=60)], np.zeros(48, int)]
+        lines = [f"70, {world}, {', '.join(map(str, row))}, 2004-12-20 13:39:53\n" for row in flags]
+        (last := tmp_path / f"dynamics_downloads_download_w{world}_v2.txt").write_text(
+            "%A comment\n" + "".join(lines)
+        )
+    assert {row["downloads"] for row in study("musiclab", "--data", ".")["rows"]} == {60}
+    last.write_text("%A comment\n70, 9, 1, 0\n")
+    assert "w9_v2.txt, line 2" in cmlapp("study", "musiclab", "--data", ".", "--out", "again").err
+
+
+def test_a_study_runs_as_a_script(python):
+    script = ROOT / "experiments" / "cmlapp_experiments" / "studies" / "greedy_gap.py"
+    assert "Report: out/report.html" in python(script.read_text(encoding="utf-8"), "--quick", "--out", "out")
