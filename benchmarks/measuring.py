@@ -59,9 +59,7 @@ def require_same(ours: float, theirs: float, tolerance: float = 1e-9) -> None:
 
 
 def duration(seconds: float) -> str:
-    unit, size = next(
-        (pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)) if seconds >= pair[1]), ("ns", 1e-9)
-    )
+    unit, size = next((pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)) if seconds >= pair[1]), ("ns", 1e-9))
     return f"{seconds / size:.3g} {unit}"
 
 

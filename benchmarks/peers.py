@@ -40,9 +40,7 @@ def decision_process(market: Market) -> DiscreteDP:
     after_sale = [index[tuple((states + sale).T)] for sale in np.eye(products, dtype=int)]
     attraction = market.appeal + market.influence(states)
 
-    displays = [
-        list(shown) for size in range(market.capacity + 1) for shown in permutations(range(products), size)
-    ]
+    displays = [list(shown) for size in range(market.capacity + 1) for shown in permutations(range(products), size)]
     rewards, rows, columns, chances = np.empty((len(states), len(displays))), [], [], []
     for action, shown in enumerate(displays):
         weights = attraction[:, shown] * market.visibility[: len(shown)]
@@ -52,8 +50,7 @@ def decision_process(market: Market) -> DiscreteDP:
         columns += [here, *(after_sale[product] for product in shown)]
         chances += [1 - picks.sum(axis=1), *picks.T]
     moves = sparse.csr_matrix(
-        (np.concatenate(chances), (np.concatenate(rows), np.concatenate(columns))),
-        (rewards.size, len(states)),
+        (np.concatenate(chances), (np.concatenate(rows), np.concatenate(columns))), (rewards.size, len(states))
     )
     pairs = np.divmod(np.arange(rewards.size), len(displays))
     return DiscreteDP(rewards.ravel(), moves, 1.0, *pairs)

@@ -1,4 +1,4 @@
-"""How near the best possible the planner, the bound, training and fitting come: `python benchmarks/quality.py [GROUP…]`."""
+"""How good the planner, the bound, training and fitting are: `python benchmarks/quality.py [GROUP…]`."""
 
 import tempfile
 import time
@@ -29,12 +29,7 @@ def planner_small() -> Iterator[Result]:
     work = "30 markets, N=5, T=30"
     figure = f"mean {planner.mean():.2%}, worst {planner.min():.2%} of the optimum"
     yield Result(
-        work,
-        f"{greedy.mean():.1%}",
-        "planner",
-        figure,
-        "99.5%, 98%",
-        planner.mean() >= 0.995 and planner.min() >= 0.98,
+        work, f"{greedy.mean():.1%}", "planner", figure, "99.5%, 98%", planner.mean() >= 0.995 and planner.min() >= 0.98
     )
     figure = f"median {np.median(bound) - 1:.2%}, worst {bound.max() - 1:.2%} above the optimum"
     yield Result(work, "", "bound", figure, "median 4%", np.median(bound) <= 1.04 and bound.min() >= 1)
@@ -47,25 +42,19 @@ def planner_large() -> Iterator[Result]:
         planner, bound = make_agent("planner", market), upper_bound(market).value
         seconds = time.perf_counter() - start
         rows.append(
-            [
-                *(evaluate(agent, market, episodes=EPISODES).value / bound for agent in ("greedy", planner)),
-                seconds,
-            ]
+            [*(evaluate(agent, market, episodes=EPISODES).value / bound for agent in ("greedy", planner)), seconds]
         )
     greedy, shares, times = np.transpose(rows)
     figure = f"mean {shares.mean():.1%}, worst {shares.min():.1%} of the bound; at most {times.max():.0f} s"
     met = shares.mean() >= 0.95 and shares.min() >= 0.9 and times.max() <= 30
-    yield Result(
-        "6 markets, N=20, c=5, T=200", f"{greedy.mean():.1%}", "planner", figure, "95%, 90%; 30 s", met
-    )
+    yield Result("6 markets, N=20, c=5, T=200", f"{greedy.mean():.1%}", "planner", figure, "95%, 90%; 30 s", met)
 
 
 def presets() -> Iterator[Result]:
     for name in ("small", "retail", "musiclab", "large"):
         market = Market.load(name)
         greedy, planner = (
-            evaluate(agent, market, episodes=5000 if name != "small" else None)
-            for agent in ("greedy", "planner")
+            evaluate(agent, market, episodes=5000 if name != "small" else None) for agent in ("greedy", "planner")
         )
         bound = upper_bound(market).value
         figure = f"{planner.value:,.1f}, which is {planner.value / bound:.1%} of the bound {bound:,.1f}"
@@ -85,9 +74,7 @@ def long_horizons() -> Iterator[Result]:
             "from cmlapp_gym import *", f"upper_bound(Market.load({name!r}, horizon={horizon}))"
         )
         figure = f"{seconds:.0f} s, {memory / 1e9:.2f} GB"
-        yield Result(
-            f"`{name}`, T={horizon:,}", "", "bound", figure, "about 60 s, 2 GB", seconds < 75 and memory < 2e9
-        )
+        yield Result(f"`{name}`, T={horizon:,}", "", "bound", figure, "about 60 s, 2 GB", seconds < 75 and memory < 2e9)
 
 
 def trained_value(market: Market, steps: int, seed: int) -> tuple[float, float]:
@@ -114,9 +101,7 @@ def training() -> Iterator[Result]:
                 unit, style, target, steps = solve_dp(market).value, ".1%", 0.99, "500,000"
             greedy = evaluate("greedy", market, episodes=EPISODES if name == "retail" else None).value
             low, median, high = np.sort(values) / unit
-            figure = (
-                f"median {median:{style}} (seeds {low:{style}} to {high:{style}}); {seconds.mean():.0f} s"
-            )
+            figure = f"median {median:{style}} (seeds {low:{style}} to {high:{style}}); {seconds.mean():.0f} s"
             yield Result(
                 f"`{name}`",
                 f"{greedy / unit:{style}}",
@@ -141,20 +126,13 @@ def fitting() -> Iterator[Result]:
             (found.influence.strength - truth.influence.strength) / errors["strength"],
             (found.influence.exponent - (truth.influence.exponent or 1)) / errors["exponent"],
         ]
-        ours, best = (
-            evaluate(make_agent("greedy", own), truth, episodes=2000).value for own in (found, truth)
-        )
+        ours, best = (evaluate(make_agent("greedy", own), truth, episodes=2000).value for own in (found, truth))
         shares.append(ours / best)
     one, two = np.mean(np.abs(scores) < 1), np.mean(np.abs(scores) < 1.96)
     work = "20 logs of 200,000 visits, N=20, c=5"
     figure = f"{one:.1%} within 1 standard error, {two:.1%} within 1.96"
     yield Result(
-        work,
-        "",
-        "fitted parameters",
-        figure,
-        "about 68%, 95%",
-        abs(one - 0.683) < 0.07 and abs(two - 0.95) < 0.03,
+        work, "", "fitted parameters", figure, "about 68%, 95%", abs(one - 0.683) < 0.07 and abs(two - 0.95) < 0.03
     )
     figure = f"mean {np.mean(shares):.1%}, worst {min(shares):.1%} of the true market's greedy"
     yield Result(work, "", "fitted greedy", figure, "99%", np.mean(shares) >= 0.99)

@@ -26,9 +26,7 @@ ENVS = 1024
 def faster(work: str, ours: float, peer: str, theirs: float, target: float) -> Result:
     ratio = theirs / ours
     figure = f"{ratio:,.0f}× as fast" if ratio > 20 else f"{ratio:.1f}× as fast"
-    return Result(
-        work, duration(ours), f"{peer}: {duration(theirs)}", figure, f"{target:,g}×", ratio >= target
-    )
+    return Result(work, duration(ours), f"{peer}: {duration(theirs)}", figure, f"{target:,g}×", ratio >= target)
 
 
 def within(work: str, ours: float, peer: str, theirs: float, most: float) -> Result:
@@ -67,14 +65,10 @@ def exact() -> Iterator[Result]:
 
     short, long = market.replace(horizon=40), market.replace(horizon=80)
     backups = [solve_dp(own).backups for own in (long, short)]
-    ours, theirs = side_by_side(
-        lambda: solve_dp(long), lambda: [solve_dp(short) for _ in range(20)], rounds=3
-    )
+    ours, theirs = side_by_side(lambda: solve_dp(long), lambda: [solve_dp(short) for _ in range(20)], rounds=3)
     yield within("`solve_dp`, T=80, a backup", ours / backups[0], "at T=40", theirs / 20 / backups[1], 1.3)
     _, memory = in_new_process("from cmlapp_gym import *", "solve_dp(random_market(5, 3, 80))")
-    yield Result(
-        "`solve_dp`, T=80, peak memory", f"{memory / 1e9:.2f} GB", "", "", "under 1 GB", memory < 1e9
-    )
+    yield Result("`solve_dp`, T=80, peak memory", f"{memory / 1e9:.2f} GB", "", "", "under 1 GB", memory < 1e9)
 
 
 def stepper(env: gym.Env | gym.vector.VectorEnv) -> Callable[[], None]:
@@ -95,9 +89,7 @@ def stepper(env: gym.Env | gym.vector.VectorEnv) -> Callable[[], None]:
 
 def simulator() -> Iterator[Result]:
     small, big = random_market(10, 4, 100), random_market(48, 10, 1000)
-    ours, theirs = side_by_side(
-        stepper(gym.make(ID, market=small)), stepper(gym.make("CartPole-v1")), rounds=21
-    )
+    ours, theirs = side_by_side(stepper(gym.make(ID, market=small)), stepper(gym.make("CartPole-v1")), rounds=21)
     yield faster("one `step`, N=10, c=4", ours / 100, "CartPole", theirs / 100, 1)
 
     cart_poles = stepper(gym.make_vec("CartPole-v1", ENVS))
@@ -143,9 +135,7 @@ def scaling() -> Iterator[Result]:
         before, after = side_by_side(base, larger)
         ratios = after / before, peak(larger) / peak(base)
         figure = "{:.1f}× the time, {:.1f}× the memory".format(*ratios)
-        yield Result(
-            work, duration(after), f"before: {duration(before)}", figure, "about 10×", max(ratios) <= 12
-        )
+        yield Result(work, duration(after), f"before: {duration(before)}", figure, "about 10×", max(ratios) <= 12)
 
 
 def start_up() -> Iterator[Result]:
@@ -169,24 +159,14 @@ def fitting() -> Iterator[Result]:
     _, (seconds, memory), (longer, more) = measured
     met = seconds < 20 and memory < 1e9
     yield Result(
-        "read and fit 1 million rows",
-        f"{duration(seconds)}, {memory / 1e9:.2f} GB",
-        "",
-        "",
-        "20 s, 1 GB",
-        met,
+        "read and fit 1 million rows", f"{duration(seconds)}, {memory / 1e9:.2f} GB", "", "", "20 s, 1 GB", met
     )
     ours, figure = (
         f"{duration(longer)}, {more / 1e9:.2f} GB",
         f"{longer / seconds:.1f}× the time, {more / memory:.1f}× the memory",
     )
     yield Result(
-        "the same, 10 million rows",
-        ours,
-        "1 million",
-        figure,
-        "about 12×",
-        max(longer / seconds, more / memory) <= 13,
+        "the same, 10 million rows", ours, "1 million", figure, "about 12×", max(longer / seconds, more / memory) <= 13
     )
 
 

@@ -51,15 +51,7 @@ class RuleAgent(Agent):
         ranking[:] = market.n_products
         out = np.empty((len(counts), market.capacity), np.int64)
         decide_rows(
-            model,
-            self.rule,
-            counts,
-            steps,
-            stream,
-            private(market.n_products),
-            new_scratch(model),
-            ranking,
-            out,
+            model, self.rule, counts, steps, stream, private(market.n_products), new_scratch(model), ranking, out
         )
         return out
 
@@ -72,14 +64,10 @@ class OwnAgent(Agent):
     """
 
     def __init__(self, policy: Any, market: Market) -> None:
-        super().__init__(
-            getattr(policy, "name", None) or getattr(policy, "__name__", type(policy).__name__), market
-        )
+        super().__init__(getattr(policy, "name", None) or getattr(policy, "__name__", type(policy).__name__), market)
         self._act: Callable[[Ints, int], Any] = getattr(policy, "act", policy)
         if not callable(self._act) or isinstance(policy, type):
-            raise InputError(
-                f"an agent is a name, a folder, a function or an object with act(); not {brief(policy)}"
-            )
+            raise InputError(f"an agent is a name, a folder, a function or an object with act(); not {brief(policy)}")
         self.batched = bool(getattr(policy, "batched", False))
         self.deterministic = bool(getattr(policy, "deterministic", True))
 

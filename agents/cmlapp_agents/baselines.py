@@ -59,9 +59,7 @@ class OptimalAgent(RuleAgent):
         table = self.solution._table
         assert table is not None
         self._space = table.space
-        super().__init__(
-            "optimal", market, Rule(rules.TABLE, table.rankings, table.starts, table.space.binomial)
-        )
+        super().__init__("optimal", market, Rule(rules.TABLE, table.rankings, table.starts, table.space.binomial))
 
     def _rankings(self, counts: Ints, steps: Ints) -> Ints:
         self._space.require_reachable(counts, steps)

@@ -19,9 +19,7 @@ from cmlapp_gym.market.states import display_rows
 AGENT_NAMES = (*BASELINES, "planner", "optimal")
 
 
-def make_agent(
-    agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, progress: bool = False
-) -> Agent:
+def make_agent(agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, progress: bool = False) -> Agent:
     """An agent for ``market``, which is as for ``Market.load``.
 
     ``agent`` is one of greedy, static, popularity, quality, independent-ctr, random, planner and optimal;
@@ -34,9 +32,7 @@ def make_agent(
             return agent
         require_same_shape(agent.name, agent.market, market)
         if market.horizon > agent.market.horizon:
-            raise InputError(
-                f"{agent.name} was made for {agent.market.horizon:,} customers, not {market.horizon:,}"
-            )
+            raise InputError(f"{agent.name} was made for {agent.market.horizon:,} customers, not {market.horizon:,}")
         return _Visitor(agent, market)
     if not isinstance(agent, str | PathLike):
         return OwnAgent(agent, market)
@@ -49,9 +45,7 @@ def make_agent(
     if agent == "no-influence":
         raise InputError("no-influence is not an agent: it is `optimal` in this market with --influence none")
     if not Path(agent).is_dir():
-        raise InputError(
-            f"{unknown('agent', str(agent), AGENT_NAMES)} Or give the folder of a trained agent."
-        )
+        raise InputError(f"{unknown('agent', str(agent), AGENT_NAMES)} Or give the folder of a trained agent.")
     return load_agent(Path(agent), market)
 
 

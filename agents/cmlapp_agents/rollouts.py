@@ -47,13 +47,11 @@ def default_episodes(market: Market) -> int:
 
 
 def checked_episodes(market: Market, episodes: int | None) -> int:
-    episodes = (
-        default_episodes(market) if episodes is None else checks.whole("episodes", episodes, 1, MOST_EPISODES)
-    )
+    episodes = default_episodes(market) if episodes is None else checks.whole("episodes", episodes, 1, MOST_EPISODES)
     if episodes * episode_work(market) > MOST_WORK:
         raise TooLargeError(
-            f"{episodes:,} episodes of {market.horizon:,} customers are too many to simulate. With {market.n_products:,} "
-            f"products the limit is {MOST_WORK * market.horizon / episode_work(market):,.0f} customers in all."
+            f"{episodes:,} episodes of {market.horizon:,} customers are too many to simulate. "
+            f"For this market the limit is about {MOST_WORK / _customer_work(market):,.0f} customers in all."
         )
     return episodes
 
@@ -74,9 +72,7 @@ def episode_returns(
             while group:
                 runs = list(threads.map(lambda batch: next(batch, None), group))
                 group = [
-                    batch
-                    for batch, run in zip(group, runs, strict=True)
-                    if run and run.steps.stop < market.horizon
+                    batch for batch, run in zip(group, runs, strict=True) if run and run.steps.stop < market.horizon
                 ]
                 for run in filter(None, runs):
                     returns[run.episodes.start : run.episodes.stop] = run.returns
@@ -99,14 +95,10 @@ def episode_work(market: Market) -> float:
 
 
 def _customer_work(market: Market) -> int:
-    return (
-        market.n_products + 50 + market.capacity * (100 if market.capacity > 128 else 2)
-    )  # many slots need a heap
+    return market.n_products + 50 + market.capacity * (100 if market.capacity > 128 else 2)  # many slots need a heap
 
 
-def _batches(
-    agent: Agent, episodes: int, seed: int, purpose: Purpose, recording: bool
-) -> Iterator[Iterator[Run]]:
+def _batches(agent: Agent, episodes: int, seed: int, purpose: Purpose, recording: bool) -> Iterator[Iterator[Run]]:
     market = agent.market
     generator = np.random.default_rng(np.random.SeedSequence(checks.seed_value(seed), spawn_key=(purpose,)))
     if isinstance(agent, RuleAgent):  # few enough worlds to stay in the cache, and to share among threads
@@ -127,9 +119,7 @@ def _play(agent: Agent, episodes: range, streams: NDArray[np.uint64], recording:
     for steps in spans(market.horizon, max(1, _WORK_IN_A_CALL // cost)):
         visits = _new_visits(len(steps) * recording, count, market.capacity)
         if isinstance(agent, RuleAgent):
-            play(
-                model, agent.rule, worlds, steps.start, len(steps), orders, rankings, scratch, returns, visits
-            )
+            play(model, agent.rule, worlds, steps.start, len(steps), orders, rankings, scratch, returns, visits)
         else:
             for row, step in enumerate(steps):
                 if len(live := np.flatnonzero(~worlds.ended)):

@@ -24,9 +24,7 @@ class MarketVecEnv(VecEnv):
     object that stands for them all.
     """
 
-    def __init__(
-        self, num_envs: int, market: Any = "small", *, reward_scale: float = 1.0, **options: Any
-    ) -> None:
+    def __init__(self, num_envs: int, market: Any = "small", *, reward_scale: float = 1.0, **options: Any) -> None:
         self._env = MarketVectorEnv(num_envs, market, autoreset_mode=AutoresetMode.SAME_STEP, **options)
         self._reward_scale = reward_scale
         self._next_seed: int | None = None
@@ -54,9 +52,7 @@ class MarketVecEnv(VecEnv):
             for index in np.flatnonzero(ended):
                 self.reset_infos[index] = infos[index]
                 infos[index] = finals[index]
-                infos[index].update(
-                    {"terminal_observation": info["final_obs"][index], "TimeLimit.truncated": False}
-                )
+                infos[index].update({"terminal_observation": info["final_obs"][index], "TimeLimit.truncated": False})
         return observations, (rewards * self._reward_scale).astype(np.float32), ended, infos
 
     def close(self) -> None:
@@ -71,9 +67,7 @@ class MarketVecEnv(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         setattr(self._env, attr_name, value)
 
-    def env_method(
-        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
-    ) -> list[Any]:
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         result = getattr(self._env, method_name)(*args, **kwargs)
         return [result for _ in self._get_indices(indices)]
 

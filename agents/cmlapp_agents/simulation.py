@@ -45,9 +45,7 @@ def simulate(
 def _rows(market: Market, run: Run) -> dict[str, Any]:
     """World by world, visit by visit, and down the screen."""
     down_the_screen = np.argsort(market.positions)
-    world, step, place = np.nonzero(
-        run.visits.ranking.swapaxes(0, 1)[:, :, down_the_screen] < market.n_products
-    )
+    world, step, place = np.nonzero(run.visits.ranking.swapaxes(0, 1)[:, :, down_the_screen] < market.n_products)
     slot = down_the_screen[place]
     product = run.visits.ranking[step, world, slot]
     chosen = product == run.visits.picked[step, world]

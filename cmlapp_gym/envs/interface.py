@@ -51,10 +51,7 @@ class Interface:
     def rankings(self, actions: NDArray[Any], downloads: Ints) -> Ints:
         """The `ranking` actions that these actions amount to. Their indices are checked by the caller."""
         if self.action == "ranking":
-            if (
-                actions.dtype.kind == "f"
-                and not ((actions == np.rint(actions)) & (np.abs(actions) < 1e15)).all()
-            ):
+            if actions.dtype.kind == "f" and not ((actions == np.rint(actions)) & (np.abs(actions) < 1e15)).all():
                 raise InputError("a ranking action must hold whole numbers, and no NaN")
             return actions.astype(np.int64, order="C", copy=not actions.flags.writeable)
         actions = actions.astype(np.float64, order="C")
@@ -66,7 +63,5 @@ class Interface:
             rank_scores(model, actions, new_scratch(model), rankings)
         else:
             attraction = np.empty(self.market.n_products)
-            rank_prices(
-                model, downloads, actions * self._price_scale, attraction, new_scratch(model), rankings
-            )
+            rank_prices(model, downloads, actions * self._price_scale, attraction, new_scratch(model), rankings)
         return rankings

@@ -39,9 +39,7 @@ def _panels(scene: Scene) -> dict[str, list[_Row]]:
         name = label(market.name[product]) if product < market.n_products else "(empty)"
         shelf.append(_Row(f"{position}. {name}", market.visibility[position - 1], product == scene.picked))
     leaders = np.argsort(-scene.downloads, kind="stable")[:_MOST_ROWS]
-    counts = [
-        _Row(label(market.name[index]), scene.downloads[index], index == scene.picked) for index in leaders
-    ]
+    counts = [_Row(label(market.name[index]), scene.downloads[index], index == scene.picked) for index in leaders]
     return {title("Shelf visibility", market.capacity): shelf, title("Downloads", market.n_products): counts}
 
 
@@ -65,9 +63,7 @@ def as_text(scene: Scene) -> str:
         lines += ["", title]
         for row in rows:
             bar = "#" * round(20 * row.value / longest)
-            lines.append(
-                f"{'>' if row.picked else ' '} {set_cell_size(row.name, 28)} {bar:20} {_amount(row)}"
-            )
+            lines.append(f"{'>' if row.picked else ' '} {set_cell_size(row.name, 28)} {bar:20} {_amount(row)}")
     return "\n".join(lines) + "\n"
 
 
@@ -86,9 +82,7 @@ def as_image(scene: Scene) -> NDArray[np.uint8]:
             axes.bar_label(bars, list(map(_amount, rows)), padding=3)
             axes.set_yticks(range(len(rows)), [row.name for row in rows])
             axes.set(
-                xticks=[],
-                xlim=(0, 1.4 * (max(row.value for row in rows) or 1)),
-                ylim=(max(len(rows), 6) - 0.4, -0.6),
+                xticks=[], xlim=(0, 1.4 * (max(row.value for row in rows) or 1)), ylim=(max(len(rows), 6) - 0.4, -0.6)
             )
             axes.set_title(title, loc="left", fontsize=10)
             axes.spines[["top", "right", "bottom"]].set_visible(False)

@@ -21,9 +21,7 @@ class Simulator:
         self, market: Market, count: int, action: str, observation: str, reward: str, render_mode: str | None
     ) -> None:
         products = market.n_products
-        require_memory(
-            64.0 * count * (products + 2), f"{count:,} environments of {products:,} products", "Use fewer."
-        )
+        require_memory(64.0 * count * (products + 2), f"{count:,} environments of {products:,} products", "Use fewer.")
         self.market = market
         self.interface = Interface(market, action, observation)
         self._expected = checks.option("reward", reward, REWARDS) == "expected"
@@ -45,9 +43,7 @@ class Simulator:
         if not step_worlds(self.market._model, self.worlds, rankings, self._seen, self._expected):
             empty = self.market.n_products
             index = actions[(actions < 0) | (actions > empty)][0]
-            raise InputError(
-                f"an action holds the index {index}, outside 0 to {empty} ({empty} is an empty slot)"
-            )
+            raise InputError(f"an action holds the index {index}, outside 0 to {empty} ({empty} is an empty slot)")
 
     def observe(self) -> NDArray[Any]:
         return self.interface.observe(self.worlds.downloads, self.worlds.step)
@@ -55,10 +51,6 @@ class Simulator:
     def render(self, world: int) -> Any:
         worlds = self.worlds
         scene = rendering.Scene(
-            self.market,
-            worlds.downloads[world],
-            worlds.shown[:, world],
-            worlds.step[world],
-            worlds.picked[world],
+            self.market, worlds.downloads[world], worlds.shown[:, world], worlds.step[world], worlds.picked[world]
         )
         return rendering.as_text(scene) if self.render_mode == "ansi" else rendering.as_image(scene)

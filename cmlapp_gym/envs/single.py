@@ -19,7 +19,7 @@ class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
 
     | `action` | Space | Meaning |
     |---|---|---|
-    | `"ranking"` | `MultiDiscrete([N+1]·c)` | The product in each slot, most visible first. N or a repeat leaves it empty. |
+    | `"ranking"` | `MultiDiscrete([N+1]·c)` | The product in each slot, most visible first. N or a repeat is a gap. |
     | `"scores"` | `Box(-1, 1, (N,))` | The c highest positive scores are shown. Ties go to the lower index. |
     | `"prices"` | `Box(-1, 1, (N,))` | A bonus on each profit, in units of the largest, before the one-step optimum. |
 

@@ -76,14 +76,10 @@ class MarketVectorEnv(VectorEnv):
         simulator, worlds = self._simulator, self._simulator.worlds
         resting = worlds.ended.copy() if np.count_nonzero(worlds.ended) else None
         if not self._started or (resting is not None and self.autoreset_mode is AutoresetMode.DISABLED):
-            raise gym.error.ResetNeeded(
-                'reset() first; with autoreset disabled, pass options={"reset_mask": ended}'
-            )
+            raise gym.error.ResetNeeded('reset() first; with autoreset disabled, pass options={"reset_mask": ended}')
         actions = numeric_array("the actions", actions)
         if actions.shape != (self.num_envs, simulator.interface.action_width):
-            raise InputError(
-                f"the actions have shape {actions.shape}, but must have {self.action_space.shape}"
-            )
+            raise InputError(f"the actions have shape {actions.shape}, but must have {self.action_space.shape}")
         if resting is None:
             simulator.step(actions)
         else:  # their actions are ignored, whatever they hold

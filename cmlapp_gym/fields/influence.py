@@ -63,11 +63,7 @@ class Influence:
 
 def _coefficients(influence: Influence) -> tuple[int, float, float]:
     vanishes = not (influence.strength or any(influence.values or ()))
-    return (
-        model.NONE if vanishes else KINDS[influence.kind][0],
-        influence.strength or 0.0,
-        influence.exponent or 1.0,
-    )
+    return (model.NONE if vanishes else KINDS[influence.kind][0], influence.strength or 0.0, influence.exponent or 1.0)
 
 
 def compiled(influence: Influence, highest_count: int) -> tuple[int, float, float, model.Floats]:

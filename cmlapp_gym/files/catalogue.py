@@ -31,12 +31,7 @@ def read_catalogue(source: Any, options: TableOptions, schema: Schema = CATALOGU
     if "name" in table:
         texts, codes = table.text("name")
         fields["name"] = checks.names([texts[code] for code in codes.tolist()], partial(table.where, "name"))
-        if len(codes) > 1 and fields["name"][-1].casefold().rstrip(":") in (
-            "total",
-            "totals",
-            "grand total",
-            "sum",
-        ):
+        if len(codes) > 1 and fields["name"][-1].casefold().rstrip(":") in ("total", "totals", "grand total", "sum"):
             raise InputError(
                 f"{table.where('name', -1)} looks like a row of totals. Delete it, or move it up if it is a product."
             )

@@ -39,11 +39,7 @@ NO_NUMBER = Reading(math.nan, math.nan)
 
 
 def is_blank(cell: Any) -> bool:
-    return (
-        cell is None
-        or (isinstance(cell, str) and not cell.strip())
-        or (isinstance(cell, float) and cell != cell)
-    )
+    return cell is None or (isinstance(cell, str) and not cell.strip()) or (isinstance(cell, float) and cell != cell)
 
 
 def as_text(cell: Any) -> str:

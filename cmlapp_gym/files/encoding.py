@@ -40,9 +40,7 @@ def find_encoding(path: Path, given: str | None = None) -> str:
     advice = "Save it as UTF-8, or name a table's encoding, as in --encoding cp1251."
     if not _decodes(path, "cp1252") or any(map(_NOT_WESTERN.search, blocks(path, "cp1252"))):
         raise InputError(f"{path} is not UTF-8, and does not look like Western European text. {advice}")
-    warnings.warn(
-        f"{path} is not UTF-8, so it was read as Windows-1252. Names wrong? {advice}", InputWarning, 2
-    )
+    warnings.warn(f"{path} is not UTF-8, so it was read as Windows-1252. Names wrong? {advice}", InputWarning, 2)
     return "cp1252"
 
 

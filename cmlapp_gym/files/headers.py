@@ -38,9 +38,7 @@ class Headers:
         self.schema = schema
         if not isinstance(columns, Mapping | None):
             raise InputError(f"columns must map field names to headers, not be {brief(columns)}")
-        self._mapped = {
-            checks.option("field", field, schema.fields): to for field, to in (columns or {}).items()
-        }
+        self._mapped = {checks.option("field", field, schema.fields): to for field, to in (columns or {}).items()}
         known = (*schema.fields, *schema.synonyms, *schema.ambiguous, *self._mapped.values())
         self._known = set(map(key_of, known)) - {""}
 
@@ -54,15 +52,11 @@ class Headers:
         found: dict[str, int] = {}
 
         def claim(field: str, header: str) -> None:
-            matches = [
-                at for at, key in enumerate(keys) if key == key_of(header) and at not in found.values()
-            ]
+            matches = [at for at, key in enumerate(keys) if key == key_of(header) and at not in found.values()]
             if field in self._mapped:
                 matches = [at for at, cell in enumerate(row) if as_text(cell) == header] or matches
             if len(matches) > 1:
-                raise InputError(
-                    f"{place}: columns {matches[0] + 1} and {matches[1] + 1} are both {header!r}"
-                )
+                raise InputError(f"{place}: columns {matches[0] + 1} and {matches[1] + 1} are both {header!r}")
             if matches:
                 found[field] = matches[0]
 
@@ -70,13 +64,8 @@ class Headers:
         for field, header in self._mapped.items():
             claim(field, header)
             if field not in found:
-                raise InputError(
-                    f"{place}: there is no column {brief(header)} to read {field} from. {listing}"
-                )
-        for header, field in (
-            *((field, field) for field in self.schema.fields),
-            *self.schema.synonyms.items(),
-        ):
+                raise InputError(f"{place}: there is no column {brief(header)} to read {field} from. {listing}")
+        for header, field in (*((field, field) for field in self.schema.fields), *self.schema.synonyms.items()):
             rivals = next((group for group in self.schema.required if field in group), ())
             if field not in found and not self._mapped.keys() & set(rivals):
                 claim(field, header)
@@ -86,9 +75,7 @@ class Headers:
         self._warn_of_near_misses(found, unused, place)
         return found
 
-    def _require_fields(
-        self, found: Mapping[str, int], unused: Mapping[str, str], place: str, listing: str
-    ) -> None:
+    def _require_fields(self, found: Mapping[str, int], unused: Mapping[str, str], place: str, listing: str) -> None:
         for group in self.schema.required:
             present = [field for field in group if field in found]
             if len(present) > 1:
@@ -97,9 +84,7 @@ class Headers:
                 continue
             for key in sorted(unused.keys() & self.schema.ambiguous.keys()):
                 if group == self.schema.required[0]:
-                    raise InputError(
-                        f"{place}: column {unused[key]!r} is ambiguous: {self.schema.ambiguous[key]}"
-                    )
+                    raise InputError(f"{place}: column {unused[key]!r} is ambiguous: {self.schema.ambiguous[key]}")
             raise InputError(
                 f"{place}: a {self.schema.kind} needs a column {' or '.join(group)}. {listing} "
                 f"To use one of them, say --column {group[0]}=HEADER."
@@ -110,9 +95,7 @@ class Headers:
         required = {field for group in self.schema.required for field in group}
         absent = [field for field in self.schema.fields if field not in found and field not in required]
         for key, header in unused.items():
-            close = difflib.get_close_matches(key[:100], absent, 1, 0.8) or [
-                field for field in absent if field in key
-            ]
+            close = difflib.get_close_matches(key[:100], absent, 1, 0.8) or [field for field in absent if field in key]
             if close:
                 note = f"If it holds {close[0]}, say --column {close[0]}={header!r}."
             elif key in self.schema.ambiguous:

@@ -125,9 +125,7 @@ def _out_of_order(ids: Sequence[str], codes: Codes, world: Codes) -> bool:
 
 
 @contextmanager
-def log_writer(
-    path: Path, names: Sequence[str], overwrite: bool
-) -> Iterator[Callable[[Mapping[str, Any]], None]]:
+def log_writer(path: Path, names: Sequence[str], overwrite: bool) -> Iterator[Callable[[Mapping[str, Any]], None]]:
     """Yield a function that appends rows, given every field's column, with products by index."""
     import pyarrow as pa
     from pyarrow import csv, parquet
@@ -137,9 +135,7 @@ def log_writer(
         raise InputError(f"{path}: the name of a log must end in .csv or .parquet")
     labels = pa.array(list(map(guard_formula, names)) if kind == ".csv" else list(names))
     types = {"product": pa.string(), "profit": pa.float64()}
-    schema = pa.schema(
-        [(field, types.get(field, pa.int64())) for field in LOG.fields], {"cmlapp_log_format": "1"}
-    )
+    schema = pa.schema([(field, types.get(field, pa.int64())) for field in LOG.fields], {"cmlapp_log_format": "1"})
 
     def append(columns: Mapping[str, Any]) -> None:
         writer.write_table(pa.table({**columns, "product": labels.take(columns["product"])}, schema))

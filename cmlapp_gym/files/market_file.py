@@ -33,9 +33,7 @@ def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
             require_keys("[products] key", products, CATALOGUE.fields)
             return fields | products
         if not isinstance(products, str):
-            raise InputError(
-                f"products must be a [products] table or a catalogue's name, not {brief(products)}"
-            )
+            raise InputError(f"products must be a [products] table or a catalogue's name, not {brief(products)}")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     given = {key: value for key, value in options._asdict().items() if value is not None}

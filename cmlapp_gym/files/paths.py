@@ -37,9 +37,7 @@ def require_writable(paths: Iterable[Path], overwrite: bool) -> None:
             if path.is_dir():
                 raise InputError(f"{path} is a folder, but a file must go there")
             if path.exists() and not overwrite:
-                raise InputError(
-                    f"{path} already exists. Choose another name, or ask to overwrite it (--overwrite)."
-                )
+                raise InputError(f"{path} already exists. Choose another name, or ask to overwrite it (--overwrite).")
             path.parent.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=path.parent).close()
 
@@ -87,6 +85,4 @@ def require_format(path: Path, version: object, newest: int) -> None:
     if type(version) is not int or version < 1:
         raise InputError(f"{path}: format is {brief(version)}, but must be a whole number from 1")
     if version > newest:
-        raise InputError(
-            f"{path} is in format {version}, and this version reads up to {newest}. Upgrade cmlapp-gym."
-        )
+        raise InputError(f"{path} is in format {version}, and this version reads up to {newest}. Upgrade cmlapp-gym.")

@@ -29,9 +29,7 @@ class Source(NamedTuple):
     label: str
     header: Cells
     header_row: int  # rows count from 1, as a spreadsheet shows them; 0 where the header is not a row
-    chunks: Callable[
-        [list[int]], Iterator[list[Cells]]
-    ]  # runs of rows, as the cells of the columns asked for
+    chunks: Callable[[list[int]], Iterator[list[Cells]]]  # runs of rows, as the cells of the columns asked for
     usual_mark: str | None = "."  # the decimal mark where no number settles it
     guards_formulas: bool = False  # whether an apostrophe may stand before text that looks like a formula
 
@@ -83,10 +81,7 @@ def _under_header(label: str, rows: Iterator[Cells], headers: Headers, usual_mar
         body, done = chain(top[at + 1 :], rows), at + 1
         while chunk := list(islice(body, _CHUNK)):
             if set(map(len, chunk)) != {width}:
-                chunk = [
-                    _fitted(row, width, f"{label}, row {number}")
-                    for number, row in enumerate(chunk, done + 1)
-                ]
+                chunk = [_fitted(row, width, f"{label}, row {number}") for number, row in enumerate(chunk, done + 1)]
             done += len(chunk)
             _require_rows(label, done - at - 1, headers)
             yield [[row[column] for row in chunk] for column in wanted]
@@ -97,9 +92,7 @@ def _under_header(label: str, rows: Iterator[Cells], headers: Headers, usual_mar
 def _fitted(row: Cells, width: int, place: str) -> Cells:
     # A tuple comes from a workbook, where a cell past the header cannot have shifted the others.
     if isinstance(row, list) and not all(map(is_blank, row[width:])):
-        raise InputError(
-            f"{place}: {len(row)} cells under {width} headers. Quote cells that hold the separator."
-        )
+        raise InputError(f"{place}: {len(row)} cells under {width} headers. Quote cells that hold the separator.")
     return [*row[:width], *[None] * (width - len(row))]
 
 
@@ -124,9 +117,7 @@ def _delimited(path: Path, headers: Headers, encoding: str) -> Iterator[Source]:
         try:
             yield from reader
         except csv.Error as error:
-            raise InputError(
-                f"{path}, line {reader.line_num}: {error}. Is a quotation mark unpaired?"
-            ) from None
+            raise InputError(f"{path}, line {reader.line_num}: {error}. Is a quotation mark unpaired?") from None
 
     with naming_failures(path, "read"), path.open(encoding=encoding, newline="") as file:
         top = list(islice(file, _ROWS_TO_SEARCH))
@@ -152,9 +143,7 @@ def _workbook(path: Path, headers: Headers, sheet: str | None) -> Iterator[Sourc
         with zipfile.ZipFile(file) as archive:
             if sum(member.file_size for member in archive.infolist()) > LARGEST_UNPACKED_WORKBOOK:
                 limit = f"{LARGEST_UNPACKED_WORKBOOK / 1e6:.0f} MB"
-                raise TooLargeError(
-                    f"{path} unpacks to over {limit}, the limit for a workbook. Save it as CSV."
-                )
+                raise TooLargeError(f"{path} unpacks to over {limit}, the limit for a workbook. Save it as CSV.")
         with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         with closing(book):
@@ -163,9 +152,7 @@ def _workbook(path: Path, headers: Headers, sheet: str | None) -> Iterator[Sourc
                 raise unknown(f"sheet of {path}:", sheet, titles)
             tables = [sheet] if sheet else [title for title in titles if likeness(title) > 1] or titles[:1]
             if len(tables) > 1:
-                raise InputError(
-                    f"{path}: sheets {tables[0]!r} and {tables[1]!r} both fit. Choose with --sheet."
-                )
+                raise InputError(f"{path}: sheets {tables[0]!r} and {tables[1]!r} both fit. Choose with --sheet.")
             yield _under_header(f"{path}, sheet {tables[0]!r}", rows(tables[0]), headers, ".")
 
 
@@ -224,7 +211,5 @@ def _frame(frame: Any, headers: Headers) -> Iterator[Source]:
 def _hashable(cells: Cells, label: str, header: Any) -> Cells:
     for kind in set(map(type, cells)):
         if kind.__hash__ is None or issubclass(kind, bytes | tuple):
-            raise InputError(
-                f"{label}, column {brief(header)}: holds {kind.__name__} values, not text or numbers"
-            )
+            raise InputError(f"{label}, column {brief(header)}: holds {kind.__name__} values, not text or numbers")
     return cells

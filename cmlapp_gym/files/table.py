@@ -61,9 +61,7 @@ class Table:
             raise InputError(f"{opened.label} has no rows under its header")
         self.label = opened.label
         self.rows = np.flatnonzero(filled).astype(np.int32) + (opened.header_row + 1)
-        self._columns = {
-            field: column._replace(codes=column.codes[filled]) for field, column in columns.items()
-        }
+        self._columns = {field: column._replace(codes=column.codes[filled]) for field, column in columns.items()}
         self._given_mark, self._usual_mark = options.decimal, opened.usual_mark
         self._guards_formulas = opened.guards_formulas
 
@@ -81,9 +79,7 @@ class Table:
         spellings = map(cells.as_text, column.distinct)
         if self._guards_formulas:
             spellings = map(unguard_formula, spellings)
-        recode = np.fromiter(
-            (texts.setdefault(text, len(texts)) if text else -1 for text in spellings), np.int32
-        )
+        recode = np.fromiter((texts.setdefault(text, len(texts)) if text else -1 for text in spellings), np.int32)
         return list(texts), recode[column.codes]
 
     def flags(self, field: str, needed: NDArray[np.bool_] | bool = True) -> NDArray[np.bool_]:
@@ -91,15 +87,11 @@ class Table:
         column = self._columns[field]
         values = np.fromiter(map(cells.as_flag, column.distinct), float)[column.codes]
         self._refuse(
-            field,
-            np.isnan(values) & (needed | ~column.blank()),
-            "but must be 0 or 1, yes or no, true or false",
+            field, np.isnan(values) & (needed | ~column.blank()), "but must be 0 or 1, yes or no, true or false"
         )
         return values == 1
 
-    def numbers(
-        self, ranges: Mapping[str, checks.Range], may_be_blank: Iterable[str] = ()
-    ) -> dict[str, NDArray[Any]]:
+    def numbers(self, ranges: Mapping[str, checks.Range], may_be_blank: Iterable[str] = ()) -> dict[str, NDArray[Any]]:
         """Those of the fields that are there, blanks as NaN. Read together, they settle the decimal mark."""
         readings = {field: self._readings(field, field in may_be_blank) for field in ranges if field in self}
         own_marks = {field: self._own_mark(field, both) for field, both in readings.items()}
@@ -126,16 +118,12 @@ class Table:
         units = np.array([reading.unit for reading in readings])
         currencies = list(dict.fromkeys(units[(units != "") & (units != "%")].tolist()))
         if len(currencies) > 1:
-            self._refuse(
-                field, (units == currencies[1])[column.codes], f"but an earlier row is in {currencies[0]}"
-            )
+            self._refuse(field, (units == currencies[1])[column.codes], f"but an earlier row is in {currencies[0]}")
         if "%" in column.header:
             bare = (units != "%") & [not isinstance(cell, Percentage) for cell in column.distinct]
             if not (both[:, bare] > 1).any():
                 unclear = bare & (both > 0).any(axis=0)
-                self._refuse(
-                    field, unclear[column.codes], "which may be a share or a percentage. Add % to the cells"
-                )
+                self._refuse(field, unclear[column.codes], "which may be a share or a percentage. Add % to the cells")
             both[:, bare] /= 100
         return both
 
@@ -146,15 +134,11 @@ class Table:
         proven = sorted((mark for mark in only if only[mark].any()), key=lambda mark: only[mark].argmax())
         mark = self._given_mark or next(iter(proven), None)
         if mark is not None:
-            reason = (
-                "the decimal mark was given as" if self._given_mark else "an earlier row has the decimal mark"
-            )
+            reason = "the decimal mark was given as" if self._given_mark else "an earlier row has the decimal mark"
             self._refuse(field, only["," if mark == "." else "."][codes], f"but {reason} {mark!r}")
         return mark
 
-    def _under_mark(
-        self, field: str, both: Floats, mark: str | None, allowed: checks.Range, use_usual: bool
-    ) -> Floats:
+    def _under_mark(self, field: str, both: Floats, mark: str | None, allowed: checks.Range, use_usual: bool) -> Floats:
         column = self._columns[field]
         differ = (both[0] != both[1]) & ~np.isnan(both[0])
         if mark is None and differ.any():
@@ -172,8 +156,7 @@ class Table:
             index, column = int(bad.argmax()), self._columns[field]
             cell = column.distinct[column.codes[index]]
             raise InputError(
-                f"{self.where(field, index)} is "
-                + ("empty" if cells.is_blank(cell) else f"{brief(cell)}, {reason}")
+                f"{self.where(field, index)} is " + ("empty" if cells.is_blank(cell) else f"{brief(cell)}, {reason}")
             )
 
 

@@ -20,9 +20,7 @@ def listing(names: Sequence[str] | NDArray[np.int64], which: NDArray[np.bool_]) 
     return ", ".join(brief(names[index]) for index in indices[:5]) + more
 
 
-def cautions(
-    likelihood: Likelihood, estimator: Estimator, estimates: Mapping[str, Estimate]
-) -> Iterator[str]:
+def cautions(likelihood: Likelihood, estimator: Estimator, estimates: Mapping[str, Estimate]) -> Iterator[str]:
     log, layout, full = likelihood.log, likelihood.layout, estimates["full"]
     if not layout.outside_weight:
         yield "Every visit has a pick, so the market is forced-choice (outside_weight = 0) and appeals are relative."
@@ -31,7 +29,8 @@ def cautions(
     if (unpicked := estimator.picks == 0).any():
         yield f"Never picked: {listing(log.names, unpicked)}. The appeal of each is only known to be small."
     if (unseen := estimator.position_picks == 0).any():
-        yield f"Never picked from: position {listing(layout.positions, unseen)}. Its visibility is only known to be small."
+        positions = listing(layout.positions, unseen)
+        yield f"Never picked from: position {positions}. The visibility of each is only known to be small."
     if layout.positions[-1] > len(layout.positions):
         yield "The log skips some screen positions. They get visibility 0."
     places = np.unique(log.product.astype(np.int64) * len(layout.positions) + likelihood.position)

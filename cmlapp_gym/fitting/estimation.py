@@ -31,11 +31,7 @@ def layout_of(log: Log) -> Layout:
     unit = 1.0 if forced else picks / (visits - picks) * visits / len(log.chosen)
     counts = log.downloads[log.downloads > 0]
     return Layout(
-        len(log.names),
-        np.unique(log.position),
-        float(not forced),
-        counts.mean() if len(counts) else 1.0,
-        unit,
+        len(log.names), np.unique(log.position), float(not forced), counts.mean() if len(counts) else 1.0, unit
     )
 
 
@@ -52,9 +48,7 @@ class Estimator:
         )
         self.lowest = np.append(self._start[:-2] - _LOG_REACH, [0, EXPONENTS[0]])
         self.highest = np.append(self._start[:-1] + _LOG_REACH, EXPONENTS[1])
-        self._scale = 1 / np.sqrt(
-            1 + np.concatenate([self.picks, self.position_picks, [self.picks.sum() / 20] * 2])
-        )
+        self._scale = 1 / np.sqrt(1 + np.concatenate([self.picks, self.position_picks, [self.picks.sum() / 20] * 2]))
         self._free = np.ones(len(self._start), bool)
         self._free[layout.products + np.argmax(self.position_picks > 0)] = False
         self._free[self.picks.argmax()] = bool(layout.outside_weight)
@@ -80,9 +74,7 @@ class Estimator:
         popular = best([influenced(plain)], False, True)
         full = best([popular.parameters], True, True)
         if full.log_likelihood < positioned.log_likelihood + 10:
-            full = max(
-                full, self._maximise(positioned.parameters, self._free), key=lambda e: e.log_likelihood
-            )
+            full = max(full, self._maximise(positioned.parameters, self._free), key=lambda e: e.log_likelihood)
         return dict(zip(MODELS, (plain, positioned, popular, full), strict=True))
 
     def covariance(self, estimate: Estimate) -> Floats:

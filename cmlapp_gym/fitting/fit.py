@@ -89,33 +89,19 @@ def fit_log(log: Log, profit: Measured, holdout: Log | None, horizon: int | None
         return scorer(parameters)[0] / (len(scorer.log.starts) - 1)
 
     models = {
-        name: (
-            per_visit(likelihood, found.parameters),
-            per_visit(held_out, found.parameters) if held_out else None,
-        )
+        name: (per_visit(likelihood, found.parameters), per_visit(held_out, found.parameters) if held_out else None)
         for name, found in estimates.items()
     }
     conversion = conversion_of(log)
     full = estimates["full"].parameters
     market = _market(log, layout, full, conversion.values, profit.values, horizon)
-    stderr = _standard_errors(layout, full, covariance) | {
-        "conversion": conversion.stderr,
-        "profit": profit.stderr,
-    }
+    stderr = _standard_errors(layout, full, covariance) | {"conversion": conversion.stderr, "profit": profit.stderr}
     warnings = [*profit.warnings, *cautions(likelihood, estimator, estimates), *conversion.warnings]
     if holdout and holdout.counted and not (log.world.any() or holdout.world.any()):
         warnings.append(
             "The held-out log's counts start from 0. If it continues the first, give it a downloads column."
         )
-    return Fit(
-        market,
-        len(log.starts) - 1,
-        int(log.downloads.max()),
-        *models["full"],
-        stderr,
-        models,
-        tuple(warnings),
-    )
+    return Fit(market, len(log.starts) - 1, int(log.downloads.max()), *models["full"], stderr, models, tuple(warnings))
 
 
 def _aligned(holdout: Log, log: Log, layout: Layout) -> Log:
@@ -129,9 +115,7 @@ def _aligned(holdout: Log, log: Log, layout: Layout) -> Log:
     if len(unknown := np.setdiff1d(holdout.position, layout.positions)):
         raise InputError(f"{holdout.label} cannot be scored: {log.label} never uses position {unknown[0]}")
     if not layout.outside_weight and holdout.chosen.sum() < len(holdout.starts) - 1:
-        raise InputError(
-            f"{holdout.label} cannot be scored: it has visits without a pick, and {log.label} has none"
-        )
+        raise InputError(f"{holdout.label} cannot be scored: it has visits without a pick, and {log.label} has none")
     return holdout._replace(names=log.names, product=numbers[holdout.product])
 
 

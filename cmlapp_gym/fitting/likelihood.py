@@ -82,12 +82,8 @@ class Likelihood:
             count = len(state)
             entries = np.column_stack([slopes[0, state], np.ones(count), *slopes[1:, state]])
             last_two = np.tile([size - 2, size - 1], (count, 1))
-            columns = np.column_stack(
-                [self._product[state], self.layout.products + self.position[rows], last_two]
-            )
-            design = sparse.csr_array(
-                (entries.ravel(), columns.ravel(), 4 * np.arange(count + 1)), (count, size)
-            )
+            columns = np.column_stack([self._product[state], self.layout.products + self.position[rows], last_two])
+            design = sparse.csr_array((entries.ravel(), columns.ravel(), 4 * np.arange(count + 1)), (count, size))
             means = sparse.csr_array((chance, np.arange(count), starts - starts[0])) @ design
             total += (design.T @ (sparse.diags_array(chance) @ design) - means.T @ means).toarray()
         return total
@@ -99,6 +95,4 @@ class Likelihood:
         influence = self.layout.strength(parameters) * shape
         by_strength, by_exponent = self.layout.strength_slopes(parameters)[:, None] * shape
         attraction = appeal + influence
-        return attraction, np.array(
-            [appeal, by_strength, by_exponent + influence * self._log_count]
-        ) / attraction
+        return attraction, np.array([appeal, by_strength, by_exponent + influence * self._log_count]) / attraction

@@ -20,9 +20,7 @@ class Measured(NamedTuple):
 
 def conversion_of(log: Log) -> Measured:
     """Sales over picks. A product that was never picked gets the overall rate."""
-    picks, sales = (
-        np.bincount(log.product[rows], minlength=len(log.names)) for rows in (log.chosen, log.sold)
-    )
+    picks, sales = (np.bincount(log.product[rows], minlength=len(log.names)) for rows in (log.chosen, log.sold))
     rate = np.where(picks > 0, sales / np.maximum(picks, 1), sales.sum() / picks.sum())
     unsold = (picks > 0) & (sales == 0)
     warnings = [f"Picked but never sold: {listing(log.names, unsold)}. Conversion is at its limit of 0."]
@@ -38,11 +36,7 @@ def profit_of(log: Log, catalogue: Any, options: TableOptions) -> Measured:
         if (missing := np.array([name not in profits for name in log.names])).any():
             raise InputError(f"the catalogue has no profit for {listing(log.names, missing)} of {log.label}")
         extra = len(profits) - products
-        warnings = (
-            [f"The log never shows {extra:,} of the catalogue's products. They are left out."]
-            if extra
-            else []
-        )
+        warnings = [f"The log never shows {extra:,} of the catalogue's products. They are left out."] if extra else []
         return Measured(np.array([profits[name] for name in log.names]), np.zeros(products), warnings)
     if log.profit is None:
         warning = "There is no catalogue and no profit column, so every profit is 1: the market counts sales."
@@ -57,12 +51,8 @@ def profit_of(log: Log, catalogue: Any, options: TableOptions) -> Measured:
     sample = np.zeros(products)
     sample[product] = profit  # deviations from one value keep a constant profit exact
     mean = sample + np.bincount(product, profit - sample[product], products) / np.maximum(count, 1)
-    variance = np.bincount(product, (profit - mean[product]) ** 2, products) / np.maximum(
-        count * (count - 1), 1
-    )
-    warnings = [
-        f"The log has no profit for {listing(log.names, count == 0)}, so it is 0. A catalogue can give it."
-    ]
+    variance = np.bincount(product, (profit - mean[product]) ** 2, products) / np.maximum(count * (count - 1), 1)
+    warnings = [f"The log has no profit for {listing(log.names, count == 0)}, so it is 0. A catalogue can give it."]
     return Measured(mean, np.sqrt(variance), [] if count.all() else warnings)
 
 

@@ -74,9 +74,7 @@ def rank_prices(
     for row in range(len(bonus)):
         fill_attraction(model, downloads[row], attraction)
         for product in range(len(model.profit)):
-            scratch.reward[product] = model.conversion[product] * (
-                model.profit[product] + bonus[row, product]
-            )
+            scratch.reward[product] = model.conversion[product] * (model.profit[product] + bonus[row, product])
         _forget(scratch.order)
         shown, _, _ = best_ranking(model, attraction, scratch.reward, scratch, 0)
         write_ranking(scratch.order, shown, rankings[row])

@@ -1,4 +1,4 @@
-"""The choice rule: the product in slot k is picked with chance θ_k·attraction / (outside_weight + the shown weights)."""
+"""The choice rule: a product is picked with chance its weight / (outside_weight + the shown weights)."""
 
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.model import Floats, Indices, Model
@@ -16,9 +16,7 @@ def denominator(outside_weight: float, weights: float) -> float:
 
 
 @inline
-def weigh(
-    model: Model, attraction: Floats, reward: Floats, ranking: Indices, shown: int
-) -> tuple[float, float, float]:
+def weigh(model: Model, attraction: Floats, reward: Floats, ranking: Indices, shown: int) -> tuple[float, float, float]:
     """The expected reward of ``ranking[:shown]``, the expected |reward|, and the sum of its weights."""
     weights = earned = size = 0.0
     for slot in range(shown):

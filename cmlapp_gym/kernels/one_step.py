@@ -51,9 +51,7 @@ def _score(attraction: Floats, reward: Floats, level: float, product: int) -> fl
 
 
 @inline
-def _still_ranked(
-    model: Model, attraction: Floats, reward: Floats, level: float, order: Indices, shown: int
-) -> bool:
+def _still_ranked(model: Model, attraction: Floats, reward: Floats, level: float, order: Indices, shown: int) -> bool:
     """Whether ``_rank`` would clearly leave the display as it is. Most searches end here."""
     bar = np.inf
     for place in range(len(order)):
@@ -99,9 +97,7 @@ def write_ranking(order: Indices, shown: int, ranking: NDArray[np.integer]) -> N
 
 @fixed_types
 @kernel
-def solve_one_step(
-    model: Model, attraction: Floats, reward: Floats, scratch: Scratch
-) -> tuple[int, float, float]:
+def solve_one_step(model: Model, attraction: Floats, reward: Floats, scratch: Scratch) -> tuple[int, float, float]:
     """``best_ranking`` from a cold start.
 
     A large catalogue is solved on a shortlist at the front of ``order``, which two sweeps extend with

@@ -61,11 +61,7 @@ def _gain(weight: float, reward: float, base: float, slope: float, z: float) -> 
 def certify(products: Products, tolls: Tolls, index: int, work: Floats) -> float:
     """The most that one product can gain over all steps. ``work`` is (K + 3, steps + 1)."""
     steps, bands, slots = tolls.base.shape
-    margin, conversion, attraction = (
-        products.margin[index],
-        products.conversion[index],
-        products.attraction[index],
-    )
+    margin, conversion, attraction = (products.margin[index], products.conversion[index], products.attraction[index])
     value, reward, best = work[slots], work[slots + 1], work[slots + 2]
     for sales in range(steps):
         for slot in range(slots):
@@ -80,18 +76,12 @@ def certify(products: Products, tolls: Tolls, index: int, work: Floats) -> float
         for band in range(bands):
             low, high, pick = tolls.bands[step, band], tolls.bands[step, band + 1], tolls.pick[step, band]
             for slot in range(slots):
-                visibility, highest, base = (
-                    products.visibility[slot],
-                    work[slot],
-                    tolls.base[step, band, slot],
-                )
+                visibility, highest, base = (products.visibility[slot], work[slot], tolls.base[step, band, slot])
                 slope = tolls.slope[step, band, slot] + tolls.product[index, step]
                 for sales in range(step + 1):
                     weight, net, top = visibility * attraction[sales], reward[sales] - pick, highest[sales]
                     toll, rival = slope + products.exit_weight * value[sales], best[sales]
-                    gain = max(
-                        _gain(weight, net, base, toll, low), _gain(weight, net, base, toll, min(high, top))
-                    )
+                    gain = max(_gain(weight, net, base, toll, low), _gain(weight, net, base, toll, min(high, top)))
                     best[sales] = gain if (gain > rival) & (low <= top) else rival
         for sales in range(step + 1):
             value[sales] += best[sales]
@@ -109,13 +99,7 @@ class Choices(NamedTuple):
 
 @kernel
 def smoothed(
-    products: Products,
-    tolls: Tolls,
-    cells: Cells,
-    temperature: float,
-    index: int,
-    value: Floats,
-    choices: Choices,
+    products: Products, tolls: Tolls, cells: Cells, temperature: float, index: int, value: Floats, choices: Choices
 ) -> float:
     """``certify`` with a soft maximum, on the coarse grid, into ``value`` (blocks + 1, cells + 1).
 
@@ -145,11 +129,7 @@ def smoothed(
                             gain /= 1.0 + stiffness * weight * z
                         if gain > best - window:
                             last = np.uint64(end)
-                            choices.kind[last], choices.z[last], choices.share[last] = (
-                                band * slots + slot,
-                                z,
-                                gain,
-                            )
+                            choices.kind[last], choices.z[last], choices.share[last] = (band * slots + slot, z, gain)
                             best, end = max(best, gain), end + 1
             total = math.exp(-best / temperature) if best < window else 0.0
             found, end = end, start
@@ -171,9 +151,7 @@ def smoothed(
 
 
 @kernel
-def add_gradient(
-    products: Products, cells: Cells, index: int, choices: Choices, mass: Floats, gradient: Tolls
-) -> None:
+def add_gradient(products: Products, cells: Cells, index: int, choices: Choices, mass: Floats, gradient: Tolls) -> None:
     """Add the derivatives of the last ``smoothed`` call: minus the expected use of what each toll is for."""
     blocks, _, slots = gradient.base.shape
     for cell in range(len(mass)):

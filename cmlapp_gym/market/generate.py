@@ -10,13 +10,7 @@ from cmlapp_gym.market.market import Market
 
 
 def random_market(
-    products: int = 5,
-    capacity: int = 3,
-    horizon: int = 30,
-    *,
-    seed: int = 0,
-    sleepers: bool = True,
-    **fields: Any,
+    products: int = 5, capacity: int = 3, horizon: int = 30, *, seed: int = 0, sleepers: bool = True, **fields: Any
 ) -> Market:
     """A market under the paper's assumptions, with linear or square-root influence.
 

@@ -97,9 +97,7 @@ class Market:
 
         highest = int(self.downloads.max()) + self.horizon
         if not self.influence(highest) <= checks.LARGEST_WEIGHT:
-            raise InputError(
-                f"influence passes the limit of {checks.LARGEST_WEIGHT:g} by a count of {highest:,}"
-            )
+            raise InputError(f"influence passes the limit of {checks.LARGEST_WEIGHT:g} by a count of {highest:,}")
         model = Model(
             self.appeal,
             self.profit,
@@ -235,11 +233,7 @@ def _same_length(field: str, values: Any, products: int) -> Any:
 
 def _screen(visibility: Any, capacity: Any, products: int) -> tuple[Floats, int]:
     """The visibility of each position, and the number of slots."""
-    screen = (
-        np.ones(products)
-        if visibility is None
-        else checks.numbers("visibility", visibility, checks.VISIBILITY)
-    )
+    screen = np.ones(products) if visibility is None else checks.numbers("visibility", visibility, checks.VISIBILITY)
     if not len(screen):
         raise InputError("visibility is empty, but a market needs a position")
     most = min(products, len(screen))

@@ -26,9 +26,7 @@ def whole_array(what: str, values: Any, highest: int) -> Ints:
     """``values`` as an array that kernels can take, of whole numbers from 0 to ``highest``."""
     array = numeric_array(what, values)
     if array.dtype.kind == "f" or (array.size and (array.min() < 0 or array.max() > highest)):
-        checks.numbers(
-            what, array.ravel(), checks.Range(0, highest, whole=True), lambda _: f"a value in {what}"
-        )
+        checks.numbers(what, array.ravel(), checks.Range(0, highest, whole=True), lambda _: f"a value in {what}")
     return np.require(array, np.int64, ["C", "W"])
 
 
@@ -36,9 +34,7 @@ def count_rows(market: Market, downloads: Any) -> tuple[Ints, bool]:
     """One vector of counts or a batch of them as rows, and whether it was one."""
     counts = whole_array("downloads", downloads, checks.LARGEST_COUNT + checks.LONGEST_HORIZON)
     if counts.ndim not in (1, 2) or counts.shape[-1] != market.n_products:
-        raise InputError(
-            f"downloads has shape {counts.shape}, but the market has {market.n_products} products"
-        )
+        raise InputError(f"downloads has shape {counts.shape}, but the market has {market.n_products} products")
     if counts.size and not market.influence(int(counts.max())) <= checks.LARGEST_WEIGHT:
         raise InputError(f"downloads take the influence past the limit of {checks.LARGEST_WEIGHT:g}")
     return counts.reshape(-1, market.n_products), counts.ndim == 1

@@ -74,15 +74,12 @@ def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> S
     if not (space.dimensions or keep or market.no_purchase == "stop"):
         return Solution(market.horizon * best_display(market).expected_profit, 1)  # all customers are alike
     space.require_room(
-        keep,
-        "Shorten the horizon, or use upper_bound (cmlapp bound) and the planner agent, which work at this size.",
+        keep, "Shorten the horizon, or use upper_bound (cmlapp bound) and the planner agent, which work at this size."
     )
     table = None
     if keep:
         starts = np.cumsum([0, *map(space.layer_size, range(market.horizon))])
-        table = Table(
-            space, starts, np.empty(space.backups), np.empty((space.backups, market.capacity), np.uint32)
-        )
+        table = Table(space, starts, np.empty(space.backups), np.empty((space.backups, market.capacity), np.uint32))
     return Solution(_induct(space, table, None, True, progress), space.backups, table)
 
 
@@ -97,9 +94,7 @@ def evaluable_states(market: Market) -> StateSpace:
     return space
 
 
-def _induct(
-    space: StateSpace, table: Table | None, policy: Policy | None, parallel: bool, progress: bool
-) -> float:
+def _induct(space: StateSpace, table: Table | None, policy: Policy | None, parallel: bool, progress: bool) -> float:
     market = space.market
     model, products = market._model, market.n_products
     binomial, attraction_after = space.binomial, space.attraction_after

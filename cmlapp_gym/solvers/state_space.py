@@ -55,9 +55,7 @@ class StateSpace:
                 f"too large to solve exactly: {problem}. The limits are {MOST_WORK / market.n_products:,.0f} "
                 f"backups at this many products, and {MOST_LAYERS:,} customers. {advice}"
             )
-        needed = (
-            self.backups * (8 + 4 * market.capacity) if keep else 16 * self.layer_size(market.horizon - 1)
-        )
+        needed = self.backups * (8 + 4 * market.capacity) if keep else 16 * self.layer_size(market.horizon - 1)
         require_memory(needed, f"too large to solve exactly: {problem}, which", advice)
 
     @cached_property

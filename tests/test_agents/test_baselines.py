@@ -16,8 +16,7 @@ SHOP = Market(
 
 
 @pytest.mark.parametrize(
-    ("name", "ranking"),
-    [("quality", [2, 1, 0]), ("independent-ctr", [0, 2, 1]), ("popularity", [2, 3, 1])],
+    ("name", "ranking"), [("quality", [2, 1, 0]), ("independent-ctr", [0, 2, 1]), ("popularity", [2, 3, 1])]
 )
 def test_sorting_agents(name, ranking):
     """Popularity goes down the screen, so its third product takes the most visible slot here."""
@@ -46,9 +45,7 @@ def test_greedy_is_one_step_optimal_and_breaks_ties_alike_in_any_batch():
         for row, ranking in zip(counts, make_agent("greedy", market).act(counts, 0), strict=True):
             optimum = max(one_step(market, display, row) for display in displays(market))
             assert one_step(market, ranking, row) == pytest.approx(optimum, abs=1e-11), seed
-            assert (
-                ranking[ranking < market.n_products].tolist() == best_display(market, row).ranking.tolist()
-            ), seed
+            assert ranking[ranking < market.n_products].tolist() == best_display(market, row).ranking.tolist(), seed
 
 
 def test_random_is_uniform_and_seeded():
@@ -79,9 +76,7 @@ def test_misuse_is_named(name, downloads, step, message):
 
 def test_an_agent_from_another_market_finds_its_products_by_name():
     order = [2, 0, 3, 1]
-    fields = {
-        field: np.array(getattr(SHOP, field))[order] for field in ("name", "appeal", "profit", "conversion")
-    }
+    fields = {field: np.array(getattr(SHOP, field))[order] for field in ("name", "appeal", "profit", "conversion")}
     visitor = make_agent(make_agent("greedy", SHOP.replace(**fields)), SHOP)
     assert visitor.act([0, 3, 1, 0], 0).tolist() == make_agent("greedy", SHOP).act([0, 3, 1, 0], 0).tolist()
     with pytest.raises(InputError, match="made for 4 products"):

@@ -20,11 +20,7 @@ ANSWERS = json.loads((MARKETS / "answers.json").read_text())
 )
 def test_known_answers(name, agent):
     result = evaluate(agent, MARKETS / f"{name}.toml")
-    assert (result.value, result.stderr, result.method) == (
-        pytest.approx(ANSWERS[name][agent], rel=1e-12),
-        0,
-        "exact",
-    )
+    assert (result.value, result.stderr, result.method) == (pytest.approx(ANSWERS[name][agent], rel=1e-12), 0, "exact")
 
 
 def test_exact_evaluation_agrees_with_brute_force():
@@ -38,9 +34,7 @@ def test_exact_evaluation_agrees_with_brute_force():
         for policy in (arbitrary, "greedy", "popularity", "optimal"):
             agent = make_agent(policy, market)
             expected = total_value(market, agent.act if isinstance(policy, str) else policy)
-            assert evaluate(agent, market, exact=True).value == pytest.approx(
-                expected, rel=1e-10, abs=1e-12
-            ), seed
+            assert evaluate(agent, market, exact=True).value == pytest.approx(expected, rel=1e-10, abs=1e-12), seed
 
 
 @pytest.mark.parametrize("name", [name for name in AGENT_NAMES if name != "random"])
@@ -49,9 +43,7 @@ def test_compiled_rollouts_agree_with_exact_evaluation_and_with_act(name):
         market = awkward_market(seed, longest=8)
         agent = make_agent(name, market, effort=0.05)
         sampled = evaluate(agent, market, episodes=20_000, seed=seed)
-        assert abs(sampled.value - evaluate(agent, market, exact=True).value) < 4 * sampled.stderr + 1e-3, (
-            seed
-        )
+        assert abs(sampled.value - evaluate(agent, market, exact=True).value) < 4 * sampled.stderr + 1e-3, seed
         in_python = make_agent(lambda downloads, step, agent=agent: agent.act(downloads, step), market)
         assert np.array_equal(episode_returns(agent, 20, seed), episode_returns(in_python, 20, seed)), seed
 
@@ -64,9 +56,10 @@ def test_random_earns_the_mean_over_displays():
 
 
 def test_standard_errors_match_the_spread_across_seeds():
-    results = [evaluate("greedy", "small", episodes=200, seed=seed) for seed in range(200)]
+    market = Market.load("small")
+    results = [evaluate("greedy", market, episodes=50, seed=seed) for seed in range(2000)]
     spread = np.std([result.value for result in results])
-    assert spread == pytest.approx(np.mean([result.stderr for result in results]), rel=0.15)
+    assert spread == pytest.approx(np.mean([result.stderr for result in results]), rel=0.06)
 
 
 @pytest.mark.parametrize("name", ["greedy", "random"])
@@ -87,9 +80,10 @@ def test_seeds_and_purposes_share_no_episode():
 
 
 def test_memory_does_not_follow_the_customers():
-    evaluate("greedy", "small", episodes=2)
+    market = Market.load("small", horizon=10_000)
+    evaluate("greedy", market, episodes=2)
     tracemalloc.start()
-    evaluate("greedy", Market.load("small", horizon=10_000), episodes=500)
+    evaluate("greedy", market, episodes=500)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 1e6  # five million visits
@@ -148,30 +142,17 @@ def test_limits():
 def test_a_simulated_log_replays_the_evaluated_episodes(suffix, tmp_path, monkeypatch):
     monkeypatch.setattr(rollouts, "_WORK_IN_A_CALL", 20_000)
     names = ["=1+1", "007", 'Tea, "loose"', "Café 東京", "'@home"]
-    market = Market.load(
-        "small", name=names, visibility=[0.3, 1, 0.1, 0.6], capacity=3, conversion=0.7, downloads=2
-    )
+    market = Market.load("small", name=names, visibility=[0.3, 1, 0.1, 0.6], capacity=3, conversion=0.7, downloads=2)
     path = tmp_path / f"log.{suffix}"
     assert simulate("greedy", market, path, episodes=40, seed=3) == 40 * 30
     log = pd.read_csv(path, dtype={"product": str}) if suffix == "csv" else pd.read_parquet(path)
-    assert list(log) == [
-        "visit",
-        "product",
-        "position",
-        "chosen",
-        "world",
-        "downloads",
-        "converted",
-        "profit",
-    ]
+    assert list(log) == ["visit", "product", "position", "chosen", "world", "downloads", "converted", "profit"]
     assert set(log["position"]) == {1, 2, 4}
 
     log = log.sort_values(["visit", "position"])
     earlier = log.groupby(["world", "product"])["converted"].cumsum() - log["converted"]
     assert (log["downloads"] == 2 + earlier).all()
-    index = log["product"].map(
-        lambda name: names.index(name[1:] if suffix == "csv" and name[0] == "'" else name)
-    )
+    index = log["product"].map(lambda name: names.index(name[1:] if suffix == "csv" and name[0] == "'" else name))
     weight = market.visibility[log["position"] - 1] * (market.appeal[index] + 0.8 * log["downloads"])
     expected = weight * 0.7 * market.profit[index] / (1 + weight.groupby(log["visit"]).transform("sum"))
     assert expected.sum() / 40 == pytest.approx(evaluate("greedy", market, episodes=40, seed=3).value)

@@ -50,17 +50,11 @@ def test_the_same_actions_in_a_new_process(trained, python):
         "import json, sys; from cmlapp_agents import make_agent\n"
         "print(make_agent(sys.argv[1], 'small').act(json.loads(sys.argv[2]), 12).tolist())"
     )
-    assert (
-        json.loads(python(code, trained, STATES.tolist()))
-        == make_agent(trained, "small").act(STATES, 12).tolist()
-    )
+    assert json.loads(python(code, trained, STATES.tolist())) == make_agent(trained, "small").act(STATES, 12).tolist()
 
 
 def test_the_agent_acts_as_sb3_does_with_the_same_file(trained):
-    env, model = (
-        MarketVecEnv(8, "small", action="scores", observation="features"),
-        PPO.load(trained / "model.zip"),
-    )
+    env, model = (MarketVecEnv(8, "small", action="scores", observation="features"), PPO.load(trained / "model.zip"))
     agent, observations = make_agent(trained, "small"), env.reset()
     for step in range(29):
         counts = np.rint(observations[:, :5] ** 2 * 30)
@@ -86,11 +80,12 @@ def test_every_algorithm_trains_and_resumes_on_its_action_forms(algo, action, tm
 
 def test_many_products_share_one_network(tmp_path):
     market = random_market(12, 3, 30, seed=1)
-    train(market, tmp_path, steps=40_000)
-    train(market, tmp_path, steps=50_000, resume=True)
+    train(market, tmp_path, steps=100_000)
+    train(market, tmp_path, steps=110_000, resume=True)
     assert record(tmp_path)["network"] == "shared"
     assert PPO.load(tmp_path / "model.zip").predict(np.zeros(13))[0].shape == (12,)
-    assert evaluate(tmp_path, market).value > 1.3 * evaluate("greedy", market).value
+    ours, greedy, planner = (evaluate(agent, market).value for agent in (tmp_path, "greedy", "planner"))
+    assert ours > (greedy + planner) / 2
 
 
 def test_neither_currency_nor_threads_matter_but_the_seed_does(tmp_path, monkeypatch):
@@ -171,9 +166,9 @@ def test_the_adapter_does_what_sb3_expects():
     steps = episode(5)
     observations, _, ended, infos = steps[-1]
     assert ended.all() and not observations.any()
-    assert [
-        (info["terminal_observation"].sum(), info["step"], info["TimeLimit.truncated"]) for info in infos
-    ] == [(8, 8, False)] * 3
+    assert [(info["terminal_observation"].sum(), info["step"], info["TimeLimit.truncated"]) for info in infos] == [
+        (8, 8, False)
+    ] * 3
     assert [info["episode"]["r"] for info in infos] == pytest.approx(sum(step[1] for step in steps))
     rewards = [[step[1].tolist() for step in run] for run in (steps, episode(5), episode(6))]
     assert rewards[0] == rewards[1] != rewards[2]

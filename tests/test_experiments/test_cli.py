@@ -37,10 +37,7 @@ def test_dp_bound_and_evaluate(cmlapp):
     assert ANSWERS["optimum"] < cmlapp("bound", TINY, "--json").json["value"] < 1.04 * ANSWERS["optimum"]
     for agent in ("static", "no-influence"):
         result = cmlapp("evaluate", TINY, "--agent", agent, "--exact", "--json").json
-        assert (result["value"], result["method"]) == (
-            pytest.approx(ANSWERS[agent.replace("-", "_")]),
-            "exact",
-        )
+        assert (result["value"], result["method"]) == (pytest.approx(ANSWERS[agent.replace("-", "_")]), "exact")
     assert "(exact)" in cmlapp("evaluate", TINY).out
     assert "Monte Carlo over 1,000" in cmlapp("evaluate", TINY, "--episodes", "1e3").out
 
@@ -48,22 +45,10 @@ def test_dp_bound_and_evaluate(cmlapp):
 def test_simulate_fit_and_solve(cmlapp, tmp_path):
     for seed, log in enumerate(("log.csv", "more.parquet")):
         assert cmlapp(
-            "simulate",
-            "small",
-            "--agent",
-            "random",
-            "--episodes",
-            200,
-            "--seed",
-            seed,
-            "--out",
-            log,
-            "--json",
+            "simulate", "small", "--agent", "random", "--episodes", 200, "--seed", seed, "--out", log, "--json"
         ).json == {"visits": 6000}
     result = cmlapp("fit", "log.csv", "--holdout", "more.parquet", "--out", "shop.toml", "--json").json
-    assert result["holdout_log_likelihood_per_visit"] == pytest.approx(
-        result["log_likelihood_per_visit"], abs=0.05
-    )
+    assert result["holdout_log_likelihood_per_visit"] == pytest.approx(result["log_likelihood_per_visit"], abs=0.05)
     assert result["warnings"] == []
     assert (tmp_path / "shop-visibility.svg").exists() and (tmp_path / "shop-influence.png").exists()
     assert cmlapp("dp", "shop.toml", "--json").json["value"] == pytest.approx(147.7, rel=0.1)
@@ -179,10 +164,7 @@ def test_extreme_markets_compare_consistently(products, rules, cmlapp, tmp_path)
     optimum = result["optimum"]
     assert optimum <= result["bound"]
     for row in result["rows"]:
-        assert (
-            row["agent"] == "no-influence"
-            or row["value"] <= optimum + 1e-9 * abs(optimum) + 4 * row["stderr"]
-        )
+        assert row["agent"] == "no-influence" or row["value"] <= optimum + 1e-9 * abs(optimum) + 4 * row["stderr"]
 
 
 def test_help_has_examples_and_there_is_a_version(cmlapp):
@@ -211,10 +193,5 @@ for line in sys.argv[1:]:
         "sweep grid.toml --scheduler 127.0.0.1:1",
     ]
     out = python(code, *lines, env=os.environ | {"PYTHONIOENCODING": "utf-8"})
-    assert [line for line in out.splitlines() if line.startswith("exit")] == [
-        "exit 0",
-        "exit 2",
-        "exit 2",
-        "exit 2",
-    ]
+    assert [line for line in out.splitlines() if line.startswith("exit")] == ["exit 0", "exit 2", "exit 2", "exit 2"]
     assert (out.count('pip install ".[train]"'), out.count('pip install ".[cluster]"')) == (2, 1)

@@ -57,10 +57,7 @@ def test_learned(study):
     assert means["ppo"]["seeds"] == 2
     assert means["ppo"]["half_width"] > 0 == means["greedy"]["half_width"]
     assert (
-        means["planner"]["value"]
-        > means["greedy"]["value"]
-        > means["static"]["value"]
-        > means["no-influence"]["value"]
+        means["planner"]["value"] > means["greedy"]["value"] > means["static"]["value"] > means["no-influence"]["value"]
     )
 
 
@@ -74,9 +71,7 @@ def test_musiclab(study):
 def test_inequality_and_unpredictability_follow_their_definitions():
     counts = np.random.default_rng(0).integers(0, 50, (4, 6))
     shares, found = counts / counts.sum(axis=1, keepdims=True), musiclab.measures(counts)
-    assert found["gini"] == pytest.approx(
-        np.mean([np.abs(own[:, None] - own).sum() / (2 * 6) for own in shares])
-    )
+    assert found["gini"] == pytest.approx(np.mean([np.abs(own[:, None] - own).sum() / (2 * 6) for own in shares]))
     assert found["unpredictability"] == pytest.approx(
         np.mean([abs(a - b) for a, b in itertools.combinations(shares, 2)])
     )
@@ -100,9 +95,7 @@ def test_files_in_the_published_format_and_a_damaged_one(study, cmlapp, tmp_path
     for world in range(1, 10):
         flags = [*np.eye(48, dtype=int)[rng.integers(48, size=60)], np.zeros(48, int)]
         lines = [f"70, {world}, {', '.join(map(str, row))}, 2004-12-20 13:39:53\n" for row in flags]
-        (last := tmp_path / f"dynamics_downloads_download_w{world}_v2.txt").write_text(
-            "%A comment\n" + "".join(lines)
-        )
+        (last := tmp_path / f"dynamics_downloads_download_w{world}_v2.txt").write_text("%A comment\n" + "".join(lines))
     assert {row["downloads"] for row in study("musiclab", "--data", ".")["rows"]} == {60}
     last.write_text("%A comment\n70, 9, 1, 0\n")
     assert "w9_v2.txt, line 2" in cmlapp("study", "musiclab", "--data", ".", "--out", "again").err

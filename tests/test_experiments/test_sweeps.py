@@ -38,17 +38,7 @@ def saved(folder):
 
 
 def start_sweep(folder, *more):
-    command = [
-        sys.executable,
-        "-m",
-        "cmlapp_experiments",
-        "sweep",
-        "grid.toml",
-        "--out",
-        "out",
-        "--json",
-        *more,
-    ]
+    command = [sys.executable, "-m", "cmlapp_experiments", "sweep", "grid.toml", "--out", "out", "--json", *more]
     return subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
 
 
@@ -116,8 +106,7 @@ def test_a_dask_cluster_gives_the_same_table_though_a_worker_is_killed(local, cm
         ]
         command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "2"]
         workers = [
-            subprocess.Popen([*command, "--name", name], cwd=elsewhere, stderr=subprocess.DEVNULL)
-            for name in "ab"
+            subprocess.Popen([*command, "--name", name], cwd=elsewhere, stderr=subprocess.DEVNULL) for name in "ab"
         ]
         left_at_the_kill = []
 
@@ -150,9 +139,7 @@ def test_a_local_worker_that_dies_costs_one_cell(tmp_path):
 
         def workers():
             return [
-                child
-                for child in psutil.Process(sweep.pid).children()
-                if "spawn_main" in " ".join(child.cmdline())
+                child for child in psutil.Process(sweep.pid).children() if "spawn_main" in " ".join(child.cmdline())
             ]
 
         wait_until(workers)

@@ -15,18 +15,8 @@ from cmlapp_gym.files.market_file import FIELDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmlapp_gym.InputWarning", "error::RuntimeWarning")
 
-WORDS = st.sampled_from(
-    ["linear", "power:1,2", "table:", "log:nan", "exactly", "stop", "kind", "values", "", "\0"]
-)
-ATOMS = (
-    st.floats()
-    | st.integers(-2, 5)
-    | st.integers()
-    | st.booleans()
-    | st.text(max_size=5)
-    | WORDS
-    | st.dates()
-)
+WORDS = st.sampled_from(["linear", "power:1,2", "table:", "log:nan", "exactly", "stop", "kind", "values", "", "\0"])
+ATOMS = st.floats() | st.integers(-2, 5) | st.integers() | st.booleans() | st.text(max_size=5) | WORDS | st.dates()
 VALUES = st.recursive(
     ATOMS, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=2), max_leaves=5
 )
@@ -67,10 +57,7 @@ def test_fields(changes):
     solvable_or_refused(lambda: Market(**{"appeal": [1, 2], "profit": [3, 4]} | changes))
 
 
-@given(
-    st.dictionaries(st.sampled_from([*FIELDS, "format", "products", "catalogue"]), VALUES, max_size=2),
-    CHANGES,
-)
+@given(st.dictionaries(st.sampled_from([*FIELDS, "format", "products", "catalogue"]), VALUES, max_size=2), CHANGES)
 def test_market_files(folder, settings, products):
     content = {"products": {"appeal": [1, 2], "profit": [3, 4]} | products} | settings
     (folder / "market.toml").write_text(tomli_w.dumps(content), encoding="utf-8")
@@ -104,9 +91,7 @@ def test_reading_options(folder, options):
 
 
 @given(
-    st.integers(-(10**14), 10**14),
-    st.sampled_from([",.", ".,", " ,", "'."]),
-    st.sampled_from(["{}", "${}", "{} €"]),
+    st.integers(-(10**14), 10**14), st.sampled_from([",.", ".,", " ,", "'."]), st.sampled_from(["{}", "${}", "{} €"])
 )
 def test_dressed_numbers_keep_their_value(cents, marks, dress):
     text = f"{cents / 100:,.2f}".translate(str.maketrans(",.", marks))

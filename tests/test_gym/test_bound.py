@@ -39,9 +39,7 @@ def test_the_ceiling_is_never_under_the_optimum():
 
 @pytest.mark.parametrize("no_purchase", ["continue", "stop"])
 def test_the_ceiling_holds_where_it_takes_steps_in_blocks(no_purchase):
-    market = Market(
-        appeal=[3], profit=2, horizon=3000, influence="linear", outside_weight=0.2, no_purchase=no_purchase
-    )
+    market = Market(appeal=[3], profit=2, horizon=3000, influence="linear", outside_weight=0.2, no_purchase=no_purchase)
     assert 1 <= ceiling(market) / solve_dp(market).value < (1.01 if no_purchase == "continue" else 40)
 
 
@@ -88,12 +86,8 @@ def test_the_gradient_matches_finite_differences():
             for field in ("pick", "slot", "product"):
                 here = getattr(prices, field)
                 move = 1e-6 * rng.normal(size=here.shape) * (relaxed.floor if field == "product" else 1)
-                up, down = (
-                    smoothed.evaluate(prices._replace(**{field: here + s * move})).value for s in (1, -1)
-                )
-                assert (up - down) / 2 == pytest.approx(
-                    np.sum(getattr(gradient, field) * move), rel=1e-3, abs=1e-10
-                )
+                up, down = (smoothed.evaluate(prices._replace(**{field: here + s * move})).value for s in (1, -1))
+                assert (up - down) / 2 == pytest.approx(np.sum(getattr(gradient, field) * move), rel=1e-3, abs=1e-10)
 
 
 @pytest.mark.parametrize("name", ["tiny", "tiny-stop", "trial-offer", "close-race"])

@@ -14,9 +14,7 @@ from cmlapp_gym import InputError, Market, best_display
 ID = "cmlapp_gym:CMLAPP-v0"
 FORMS = [
     dict(zip(("action", "observation", "reward"), values, strict=True))
-    for values in itertools.product(
-        ("ranking", "scores", "prices"), ("downloads", "features"), ("sampled", "expected")
-    )
+    for values in itertools.product(("ranking", "scores", "prices"), ("downloads", "features"), ("sampled", "expected"))
 ]
 
 
@@ -57,9 +55,7 @@ def test_every_display_is_reachable_and_earns_what_brute_force_says():
         env = gym.make(ID, market=market, reward="expected")
         for display in displays(market):
             env.reset()
-            assert env.step(display)[1] == pytest.approx(
-                one_step(market, display, market.downloads), abs=1e-12
-            )
+            assert env.step(display)[1] == pytest.approx(one_step(market, display, market.downloads), abs=1e-12)
 
 
 @pytest.mark.parametrize("slots", [3, 20])
@@ -83,27 +79,18 @@ def test_zero_prices_are_greedy_and_a_bonus_is_in_units_of_the_largest_profit():
     env, market = gym.make(ID, market="retail", action="prices"), Market.load("retail")
     counts, _ = env.reset(seed=0)
     for bonus in [np.zeros(20)] * 10 + list(np.random.default_rng(0).uniform(-1, 1, (10, 20))):
-        expected = best_display(
-            market.replace(profit=market.profit + bonus * market.profit.max()), counts
-        ).ranking
+        expected = best_display(market.replace(profit=market.profit + bonus * market.profit.max()), counts).ranking
         counts, _, _, _, info = env.step(bonus)
         assert info["ranking"][info["ranking"] < 20].tolist() == expected.tolist()
 
 
 def test_picks_and_sales_follow_the_choice_rule():
-    market, display, count = (
-        Market.load(MARKETS / "trial-offer.toml", outside_weight=1),
-        [3, 0, 2, 1],
-        200_000,
-    )
+    market, display, count = (Market.load(MARKETS / "trial-offer.toml", outside_weight=1), [3, 0, 2, 1], 200_000)
     envs = gym.make_vec(ID, count, market=market)
     envs.reset(seed=0)
     counts, _, _, _, info = envs.step(np.tile(display, (count, 1)))
     for product, chance in chances(market, display, market.downloads).items():
-        for seen, p in (
-            (info["picked"] == product, chance),
-            (counts[:, product], chance * market.conversion[product]),
-        ):
+        for seen, p in ((info["picked"] == product, chance), (counts[:, product], chance * market.conversion[product])):
             assert abs(seen.mean() - p) < 4 * np.sqrt(p * (1 - p) / count)
 
 

@@ -11,9 +11,7 @@ from brute_force import MARKETS, awkward_market, total_value, value_function
 from cmlapp_gym import InputError, Market, TooLargeError, best_display, random_market, solve_dp
 from cmlapp_gym.runtime import memory
 
-ANSWERS = {
-    name: own for name, own in json.loads((MARKETS / "answers.json").read_text()).items() if "optimum" in own
-}
+ANSWERS = {name: own for name, own in json.loads((MARKETS / "answers.json").read_text()).items() if "optimum" in own}
 
 
 @pytest.mark.parametrize("name", ANSWERS)
@@ -23,9 +21,7 @@ def test_known_answers(name):
     assert solution.value == pytest.approx(answer["optimum"], rel=1e-12)
     assert solution.backups == math.comb(market.n_products + market.horizon, market.n_products + 1)
     assert best_display(market).expected_profit == pytest.approx(answer["one_step"], rel=1e-12)
-    assert solve_dp(market.replace(influence="none")).value == pytest.approx(
-        answer["no_influence"], rel=1e-12
-    )
+    assert solve_dp(market.replace(influence="none")).value == pytest.approx(answer["no_influence"], rel=1e-12)
 
 
 def test_value_and_displays_agree_with_brute_force():
@@ -40,9 +36,7 @@ def test_value_and_displays_agree_with_brute_force():
         step = market.horizon - 1 - seed % 2 * (market.horizon > 1)
         sales = np.random.default_rng(seed).integers(market.n_products, size=step)
         counts = market.downloads + np.bincount(sales, minlength=market.n_products)
-        assert solution.value_at(counts, step) == pytest.approx(
-            value(tuple(counts.tolist()), step), abs=1e-10
-        )
+        assert solution.value_at(counts, step) == pytest.approx(value(tuple(counts.tolist()), step), abs=1e-10)
 
 
 def test_identical_on_any_number_of_threads(monkeypatch):

@@ -55,9 +55,7 @@ def test_scores_models_and_the_policy_of_a_fit(tmp_path):
     fit = fit_market(log, holdout=holdout)
     assert fit.warnings == ()
     assert fit.log_likelihood_per_visit == pytest.approx(plain_log_likelihood(fit.market, log), rel=1e-10)
-    assert fit.holdout_log_likelihood_per_visit == pytest.approx(
-        plain_log_likelihood(fit.market, holdout), rel=1e-10
-    )
+    assert fit.holdout_log_likelihood_per_visit == pytest.approx(plain_log_likelihood(fit.market, holdout), rel=1e-10)
     assert fit.log_likelihood_per_visit > plain_log_likelihood(TRUTH, log)
     own = {name: both[0] for name, both in fit.models.items()}
     assert own["full"] > max(own["no influence"], own["no position"]) > own["appeal only"]
@@ -77,13 +75,7 @@ def test_the_gradient_matches_finite_differences(tmp_path):
 
 def test_a_closed_form():
     """One product, picked in 300 of 1,000 visits, has the appeal 3/7 and a binomial error."""
-    frame = {
-        "visit": range(1000),
-        "product": "x",
-        "position": 1,
-        "chosen": np.arange(1000) < 300,
-        "downloads": 0,
-    }
+    frame = {"visit": range(1000), "product": "x", "position": 1, "chosen": np.arange(1000) < 300, "downloads": 0}
     fit = fit_market(pd.DataFrame(frame))
     assert fit.market.appeal[0] == pytest.approx(3 / 7, rel=1e-5)
     assert fit.stderr["appeal"][0] == pytest.approx(3 / 7 / math.sqrt(1000 * 0.3 * 0.7), rel=1e-3)
@@ -98,16 +90,10 @@ def test_every_form_of_a_log_gives_the_same_market(tmp_path):
     log.to_csv(tmp_path / "log.tsv", sep="\t")
     restarting = log.assign(visit=(log["visit"] - 1) % 60).sort_values(["visit", "position"], kind="stable")
     blanks = log.assign(
-        profit=log["profit"].where(log["converted"] == 1),
-        converted=log["converted"].where(log["chosen"] == 1),
+        profit=log["profit"].where(log["converted"] == 1), converted=log["converted"].where(log["chosen"] == 1)
     )
     files = [tmp_path / name for name in ("german.csv", "log.xlsx", "log.tsv")]
-    for form in (
-        *files,
-        pl.read_parquet(tmp_path / "log.parquet"),
-        restarting.drop(columns="downloads"),
-        blanks,
-    ):
+    for form in (*files, pl.read_parquet(tmp_path / "log.parquet"), restarting.drop(columns="downloads"), blanks):
         market = fit_market(form).market
         for field in ("appeal", "visibility", "conversion", "profit", "downloads"):
             assert getattr(market, field) == pytest.approx(getattr(expected, field), rel=1e-3)

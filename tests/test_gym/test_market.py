@@ -137,9 +137,7 @@ def test_bad_market_files_are_named(text, message, tmp_path):
         Market.load(tmp_path / "m.toml")
 
 
-@pytest.mark.parametrize(
-    ("name", "products"), [("small", 5), ("retail", 20), ("musiclab", 48), ("large", 1000)]
-)
+@pytest.mark.parametrize(("name", "products"), [("small", 5), ("retail", 20), ("musiclab", 48), ("large", 1000)])
 def test_presets_do_not_leak_the_answer_by_their_order(name, products):
     market = Market.load(name)
     assert market.n_products == products

@@ -72,14 +72,10 @@ def test_takes_any_array_and_changes_none():
     market = Market.load("small")
     counts = np.array([0, 9, 7, 9, 0, 9, 1, 9, 0, 9], np.float32)[::2]
     counts.flags.writeable = False
-    assert (
-        best_display(market, counts).expected_profit == best_display(market, [0, 7, 0, 1, 0]).expected_profit
-    )
+    assert best_display(market, counts).expected_profit == best_display(market, [0, 7, 0, 1, 0]).expected_profit
 
 
-@pytest.mark.parametrize(
-    "counts", [[1, 2], [0, 0, 0, 0, -1], [0.5] * 5, [np.nan] * 5, "abcde", [[0] * 5] * 2]
-)
+@pytest.mark.parametrize("counts", [[1, 2], [0, 0, 0, 0, -1], [0.5] * 5, [np.nan] * 5, "abcde", [[0] * 5] * 2])
 def test_bad_counts_are_refused(counts):
     with pytest.raises(InputError, match="downloads"):
         best_display(Market.load("small"), counts)

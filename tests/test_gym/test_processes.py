@@ -85,6 +85,4 @@ def test_a_change_to_a_helper_reaches_cached_kernels(install, python):
 def test_concurrent_calls():
     markets = [random_market(5, 3, 24, seed=seed) for seed in range(4)]
     with ThreadPoolExecutor(4) as pool:
-        assert [own.value for own in pool.map(solve_dp, markets)] == [
-            solve_dp(market).value for market in markets
-        ]
+        assert [own.value for own in pool.map(solve_dp, markets)] == [solve_dp(market).value for market in markets]

@@ -66,9 +66,7 @@ def test_windows_1252_is_read_with_a_warning(tmp_path):
         assert load(tmp_path, GERMAN.replace("1234,5", "1.234,5 €"), "cp1252") == EXPECTED
 
 
-@pytest.mark.parametrize(
-    ("name", "encoding"), [("Чайник", "cp1251"), ("東京の茶", "shift_jis"), ("Masło", "cp1250")]
-)
+@pytest.mark.parametrize(("name", "encoding"), [("Чайник", "cp1251"), ("東京の茶", "shift_jis"), ("Masło", "cp1250")])
 def test_other_code_pages_must_be_named(name, encoding, tmp_path):
     (tmp_path / "list.csv").write_bytes(CLEAN.replace("Café", name).encode(encoding))
     with pytest.raises(InputError, match="--encoding"):
@@ -81,12 +79,7 @@ def workbook(path, *titles):
     book.active.append(["Notes"])
     for title in titles:
         sheet = book.create_sheet(title)
-        for row in (
-            ["Prices"],
-            [],
-            ["Name", "Appeal", "Profit", "Conversion %"],
-            *zip(*COLUMNS.values(), strict=True),
-        ):
+        for row in (["Prices"], [], ["Name", "Appeal", "Profit", "Conversion %"], *zip(*COLUMNS.values(), strict=True)):
             sheet.append(row)
         sheet["A4"], sheet["A4"].number_format, sheet["A6"] = 7, "000", 4710154012144
         for cell in sheet["D"][3:]:
@@ -127,10 +120,7 @@ def test_parquet_and_frames(tmp_path):
         (CLEAN.replace("1.25", ""), "row 3, column 'appeal' is empty"),
         (CLEAN.replace("0.07", "7"), "row 2, column 'conversion' is 7"),
         (CLEAN.replace("1.25", "1,25"), "row 3: 5 cells under 4 headers"),
-        (
-            CLEAN.replace("1.25", '"1,25"'),
-            "row 3, column 'appeal' is '1,25', but an earlier row has the decimal mark",
-        ),
+        (CLEAN.replace("1.25", '"1,25"'), "row 3, column 'appeal' is '1,25', but an earlier row has the decimal mark"),
         (CLEAN.replace("NA", '"NA'), "quotation mark"),
         (CLEAN.replace("NA", "007"), "row 3, column 'name' repeats the name '007'"),
         (
@@ -144,10 +134,7 @@ def test_parquet_and_frames(tmp_path):
         (CLEAN.replace("conversion", "conversion %"), "a share or a percentage"),
         (CLEAN.replace("profit", "price"), "needs a column profit"),
         (CLEAN + "Total,3.809,1245.5,1\n", "row of totals"),
-        (
-            "appeal;profit\n1;1.234\n",
-            "row 2, column 'profit' is '1.234', which may hold decimals or thousands",
-        ),
+        ("appeal;profit\n1;1.234\n", "row 2, column 'profit' is '1.234', which may hold decimals or thousands"),
         ('appeal,profit\n1,"1,234"\n', "may hold decimals or thousands"),
         ("appeal,profit\n", "no rows"),
         ("", "is empty"),
@@ -176,18 +163,12 @@ def test_other_cells_or_an_option_settle_the_decimal_mark(content, options, prof
 
 
 def test_percent_in_the_header(tmp_path):
-    assert load(tmp_path, "appeal,profit,Conversion (%)\n1,1,0.5\n1,1,25\n").conversion.tolist() == [
-        0.005,
-        0.25,
-    ]
+    assert load(tmp_path, "appeal,profit,Conversion (%)\n1,1,0.5\n1,1,25\n").conversion.tolist() == [0.005, 0.25]
 
 
 def test_columns_can_be_mapped(tmp_path):
     content = CLEAN.replace("name,appeal,profit", "商品,utility,Net margin")
-    assert (
-        load(tmp_path, content, columns={"name": "商品", "appeal": "utility", "profit": "net margin"})
-        == EXPECTED
-    )
+    assert load(tmp_path, content, columns={"name": "商品", "appeal": "utility", "profit": "net margin"}) == EXPECTED
     with pytest.raises(InputError, match="no column 'Margin'"):
         load(tmp_path, content, columns={"profit": "Margin"})
 

@@ -37,10 +37,7 @@ def test_repeats_single_environments_across_episode_ends(form, name, mode):
     options = {"market": MARKETS / f"{name}.toml", **form}
     native = gym.make_vec(ID, 5, autoreset_mode=mode, **options)
     singles = gym.make_vec(ID, 5, "sync", {"autoreset_mode": mode}, **options)
-    assert (native.observation_space, native.action_space) == (
-        singles.observation_space,
-        singles.action_space,
-    )
+    assert (native.observation_space, native.action_space) == (singles.observation_space, singles.action_space)
 
     def both(call):
         (*ours, our_info), (*theirs, their_info) = call(native), call(singles)
@@ -65,10 +62,7 @@ def test_repeats_single_environments_across_episode_ends(form, name, mode):
 def picks(seed):
     envs = gym.make_vec(ID, 64, market="musiclab")
     envs.reset(seed=seed)
-    return {
-        tuple(row)
-        for row in np.transpose([envs.step(np.zeros((64, 48), int))[4]["picked"] for _ in range(20)])
-    }
+    return {tuple(row) for row in np.transpose([envs.step(np.zeros((64, 48), int))[4]["picked"] for _ in range(20)])}
 
 
 def test_neighbouring_seeds_share_no_episode():
@@ -110,9 +104,7 @@ def test_misuse_is_refused_and_changes_nothing():
 
 
 def test_gymnasium_wrappers_work():
-    envs = gym.wrappers.vector.DictInfoToList(
-        gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec(ID, 3))
-    )
+    envs = gym.wrappers.vector.DictInfoToList(gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec(ID, 3)))
     envs.reset(seed=0)
     steps = [envs.step([[0, 1, 2]] * 3) for _ in range(30)]
     assert [info["episode"]["r"] for info in steps[-1][4]] == pytest.approx(sum(step[1] for step in steps))

@@ -39,26 +39,14 @@ def play(
     for step in range(first, first + steps):
         block = block_of(rule, step) if rule.kind == PRICED else 0
         for_all = (
-            step == 0
-            or rule.kind in (GIVEN, TABLE, RANDOM)
-            or (rule.kind == PRICED and rule.starts[block] == step)
+            step == 0 or rule.kind in (GIVEN, TABLE, RANDOM) or (rule.kind == PRICED and rule.starts[block] == step)
         )
         for world in range(len(returns)):
             if not worlds.ended[world] and (for_all or (worlds.sold[world] and rule.kind != FIXED)):
                 if rule.kind != GIVEN:
                     own = Scratch(orders[world], scratch.score, scratch.reward)
                     downloads, attraction = worlds.downloads[world], worlds.attraction[world]
-                    decide(
-                        model,
-                        rule,
-                        downloads,
-                        attraction,
-                        step,
-                        block,
-                        worlds.stream[world],
-                        own,
-                        rankings[world],
-                    )
+                    decide(model, rule, downloads, attraction, step, block, worlds.stream[world], own, rankings[world])
                 for slot in range(len(worlds.shown)):
                     worlds.shown[slot, world] = rankings[world, slot]
         if len(visits.picked):

@@ -83,11 +83,7 @@ def decide(
     """Replace the display in ``ranking``, from which a search starts, by the rule's choice."""
     slots, empty = len(ranking), len(downloads)
     if rule.kind in (FIXED, TABLE):
-        row = (
-            rule.starts[step] + rank_of(rule.binomial, downloads, model.downloads)
-            if rule.kind == TABLE
-            else 0
-        )
+        row = rule.starts[step] + rank_of(rule.binomial, downloads, model.downloads) if rule.kind == TABLE else 0
         for slot in range(slots):
             ranking[slot] = rule.rankings[row, slot]
     elif rule.kind == POPULARITY:

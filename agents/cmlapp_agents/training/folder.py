@@ -58,10 +58,7 @@ def open_folder(folder: Path) -> tuple[Record, Market]:
         record.layers = checks.numbers("layers", record.layers, checks.Range(1, 4096, whole=True)).tolist()
         for key in ("seed", "steps", "planned_steps"):
             checks.whole(key, content[key], 0)
-        measured = [
-            record.seconds,
-            *(point[key] for point in record.curve for key in ("step", "value", "stderr")),
-        ]
+        measured = [record.seconds, *(point[key] for point in record.curve for key in ("step", "value", "stderr"))]
         checks.numbers("curve", [*measured, record.best["value"]], checks.Range(-1e300, 1e300))
     except KeyError as error:
         raise InputError(f"{folder / RECORD} is damaged: {error} is missing") from None

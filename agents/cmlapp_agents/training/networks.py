@@ -56,9 +56,7 @@ def new_model(record: Record, market: Market) -> BaseAlgorithm:
     # A resumed run must not meet its first episodes again.
     seed = int(np.random.SeedSequence([record.seed, record.steps]).generate_state(1)[0])
     policy, options = _policy(record, market)
-    return _CLASSES[record.algo](
-        policy, env, gamma=1.0, seed=seed, device="cpu", policy_kwargs=options, **settings
-    )
+    return _CLASSES[record.algo](policy, env, gamma=1.0, seed=seed, device="cpu", policy_kwargs=options, **settings)
 
 
 def _policy(record: Record, market: Market) -> tuple[Any, dict[str, Any]]:

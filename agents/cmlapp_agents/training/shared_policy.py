@@ -46,9 +46,7 @@ class _Towers(nn.Module):
     def forward_actor(self, features: torch.Tensor) -> torch.Tensor:
         sales, time_left = 2 * features[:, :-1], features[:, -1:]
         state = torch.stack(torch.broadcast_tensors(sales, sales.amax(dim=1, keepdim=True), time_left), dim=2)
-        return self.actor(torch.cat([self.get_buffer("traits").expand(len(features), -1, -1), state], dim=2))[
-            ..., 0
-        ]
+        return self.actor(torch.cat([self.get_buffer("traits").expand(len(features), -1, -1), state], dim=2))[..., 0]
 
     def forward_critic(self, features: torch.Tensor) -> torch.Tensor:
         return self.critic(features)

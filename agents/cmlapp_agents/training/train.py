@@ -98,9 +98,7 @@ def _require_trainable(market: Market, action: str) -> None:
             f"a {action} action here needs {outputs:,} network outputs, and the limit is {MOST_OUTPUTS:,}"
         )
     if market.horizon > LONGEST_HORIZON:
-        raise TooLargeError(
-            f"training takes a horizon of at most {LONGEST_HORIZON:,}, not {market.horizon:,}"
-        )
+        raise TooLargeError(f"training takes a horizon of at most {LONGEST_HORIZON:,}, not {market.horizon:,}")
 
 
 def _resumed(folder: Path, market: Market, options: dict[str, Any]) -> Record:
@@ -120,9 +118,7 @@ def _resumed(folder: Path, market: Market, options: dict[str, Any]) -> Record:
 
 def _begin(folder: Path, market: Market, overwrite: bool, resume: bool) -> None:
     if (folder / RECORD).exists() and not overwrite:
-        raise InputError(
-            f"{folder} already holds an agent. Go on with --resume, or replace it with --overwrite."
-        )
+        raise InputError(f"{folder} already holds an agent. Go on with --resume, or replace it with --overwrite.")
     # A run that died before its first checkpoint left its market, which is no result.
     ours = (folder / MARKET).is_file() and not overwrite and Market.load(folder / MARKET) == market
     require_writable([folder / name for name in (RECORD, BEST, LATEST)], overwrite or (ours and resume))
@@ -153,10 +149,7 @@ def _learn(folder: Path, record: Record, market: Market, progress: bool) -> None
         try:
             log_interval = {"ppo": 1, "a2c": 10}.get(record.algo, 200)
             model.learn(
-                remaining,
-                Checkpoints(folder, record, market, advance),
-                log_interval,
-                reset_num_timesteps=False,
+                remaining, Checkpoints(folder, record, market, advance), log_interval, reset_num_timesteps=False
             )
         finally:
             model.logger.close()

@@ -47,8 +47,6 @@ def load_agent(folder: Path, market: Market) -> TrainedAgent:
         warnings.warn(f"the agent in {folder} was trained on another market of this shape", InputWarning, 3)
     if record.steps < record.planned_steps:
         warnings.warn(
-            f"the training in {folder} stopped at step {record.steps:,} of {record.planned_steps:,}",
-            InputWarning,
-            3,
+            f"the training in {folder} stopped at step {record.steps:,} of {record.planned_steps:,}", InputWarning, 3
         )
     return TrainedAgent(f"{record.algo} ({folder})", market, record, policy)

@@ -42,9 +42,7 @@ class Prices(NamedTuple):
         source = (new.ends.mean(axis=2)[:, :, None] > self.bands[:, None, 1:-1]).sum(axis=2)
         ends, slot = self.ends[block, source], self.slot[block, source]
         along = np.clip((new.ends - ends[..., :1]) / np.diff(ends), 0, 1)[..., None]
-        return new._replace(
-            pick=self.pick[block, source], slot=(1 - along) * slot[:, :, :1] + along * slot[:, :, 1:]
-        )
+        return new._replace(pick=self.pick[block, source], slot=(1 - along) * slot[:, :, :1] + along * slot[:, :, 1:])
 
     def with_members(self, newcomers: Ints) -> "Prices":
         product = np.pad(self.product, ((0, 0), (0, len(newcomers))))

@@ -54,18 +54,12 @@ def search(market: Market, effort: float, progress: bool) -> Plan:
     """Minimise the smoothed bound at falling temperatures on ever finer grids, within a budget of work."""
     relaxation = Relaxation(market, _window(market, effort))
     # Threads inside BLAS would make the result depend on their number.
-    with (
-        Threads() as threads,
-        threadpool_limits(1, "blas"),
-        progress_bar("prices", len(STAGES), progress) as advance,
-    ):
+    with Threads() as threads, threadpool_limits(1, "blas"), progress_bar("prices", len(STAGES), progress) as advance:
         state = _Search(relaxation, effort, threads)
         for stage in STAGES:
             state.run(stage)
             advance(1)
-        return Plan(
-            relaxation, state.prices, state.count_edges, state.smoothed(state.prices).values(state.prices)
-        )
+        return Plan(relaxation, state.prices, state.count_edges, state.smoothed(state.prices).values(state.prices))
 
 
 def _window(market: Market, effort: float) -> int:
@@ -91,23 +85,15 @@ class _Search:
     def run(self, stage: Stage) -> None:
         relaxation = self._relaxation
         if stage.split:
-            z = np.clip(
-                self.smoothed(self.prices).evaluate(self.prices).mean_z, self._lowest_z, 1 / relaxation.floor
-            )
+            z = np.clip(self.smoothed(self.prices).evaluate(self.prices).mean_z, self._lowest_z, 1 / relaxation.floor)
             inner = z[:, None] * _BAND_RATIOS
             inner /= (1 + (inner * relaxation.floor) ** 4) ** 0.25  # stay under the highest z
-            self.prices = self.prices.on_bands(
-                np.hstack([self.prices.bands[:, :1], inner, self.prices.bands[:, -1:]])
-            )
+            self.prices = self.prices.on_bands(np.hstack([self.prices.bands[:, :1], inner, self.prices.bands[:, -1:]]))
         growth = stage.growth / math.sqrt(max(self._effort, 0.1))
         self.count_edges = block_edges(relaxation.steps, growth)
-        self.prices = self.prices.on_blocks(
-            np.arange(relaxation.steps + 1) if relaxation.stops else self.count_edges
-        )
+        self.prices = self.prices.on_blocks(np.arange(relaxation.steps + 1) if relaxation.stops else self.count_edges)
         self._temperature = stage.temperature * self._unit
-        for _ in range(
-            _ROUNDS_OF_NEWCOMERS if len(self.prices.members) < relaxation.market.n_products else 0
-        ):
+        for _ in range(_ROUNDS_OF_NEWCOMERS if len(self.prices.members) < relaxation.market.n_products else 0):
             self._minimise(stage.evaluations / _ROUNDS_OF_NEWCOMERS, 1 / _ROUNDS_OF_NEWCOMERS)
             if not len(newcomers := self._newcomers()):
                 break
@@ -115,17 +101,13 @@ class _Search:
         self._minimise(stage.evaluations, 1)
 
     def smoothed(self, layout: Prices, cooling: float = 1.0) -> Smoothed:
-        return Smoothed(
-            self._relaxation, layout, self.count_edges, cooling * self._temperature, self._threads
-        )
+        return Smoothed(self._relaxation, layout, self.count_edges, cooling * self._temperature, self._threads)
 
     def _first_prices(self) -> Prices:
         """One block and one band, priced between greedy's first profit and the ceiling's last."""
         relaxation, market = self._relaxation, self._relaxation.market
         greedy = best_display(market)
-        members = np.union1d(
-            greedy.ranking, np.argsort(-market._model.margin[:-1], kind="stable")[: 2 * _NEWCOMERS]
-        )
+        members = np.union1d(greedy.ranking, np.argsort(-market._model.margin[:-1], kind="stable")[: 2 * _NEWCOMERS])
         level = (greedy.expected_profit + step_ceiling(market, relaxation.steps - 1)) / 2
         slot = np.zeros((1, 1, 2, len(relaxation.slots)))
         slot[:, :, 1] = level * market.outside_weight / (relaxation.floor * market.capacity)
@@ -172,12 +154,7 @@ class _Search:
         budget = math.ceil(self._effort * min(evaluations, share_of_work * _WORK_IN_A_STAGE / smoothed.work))
         options = {"maxfun": budget, "maxiter": budget, "ftol": 1e-10, "gtol": 1e-8}
         result = minimize(
-            objective,
-            flatten(start) / scale,
-            method="L-BFGS-B",
-            jac=True,
-            bounds=Bounds(lowest),
-            options=options,
+            objective, flatten(start) / scale, method="L-BFGS-B", jac=True, bounds=Bounds(lowest), options=options
         )
         if np.isfinite(result.x).all():
             self.prices = unflatten(np.maximum(result.x, lowest))

@@ -32,9 +32,7 @@ class Smoothed:
         lengths, widths = np.diff(layout.edges).astype(float), np.diff(count_edges).astype(float)
         widths[-1] = np.inf  # nothing lies beyond the last cell
         # A single step crosses at most one cell, but a longer block may cross them all.
-        reach = np.where(
-            np.maximum.accumulate(lengths) > 1, len(widths), np.minimum(layout.edges[1:], len(widths))
-        )
+        reach = np.where(np.maximum.accumulate(lengths) > 1, len(widths), np.minimum(layout.edges[1:], len(widths)))
         self._cells = Cells(lengths, widths, reach)
         self._offers = int(reach.sum()) * layout.slot[0].size
         self.work = len(layout.members) * self._offers
@@ -50,16 +48,9 @@ class Smoothed:
             pick, base, slope = map(np.zeros_like, (tolls.pick, tolls.base, tolls.slope))
             total = 0.0
             for index in piece:
-                total += smoothed(
-                    self._products, tolls, self._cells, self._temperature, index, value, choices
-                )
+                total += smoothed(self._products, tolls, self._cells, self._temperature, index, value, choices)
                 add_gradient(
-                    self._products,
-                    self._cells,
-                    index,
-                    choices,
-                    mass,
-                    Tolls(tolls.bands, pick, base, slope, by_product),
+                    self._products, self._cells, index, choices, mass, Tolls(tolls.bands, pick, base, slope, by_product)
                 )
             return total, pick, base, slope
 
@@ -71,8 +62,7 @@ class Smoothed:
         by_high_end = (by_slope - by_base * z[..., :1]) / np.diff(z)
         gradient = prices._replace(
             pick=by_pick + (by_income * (1 - relaxation.market.outside_weight * z)).sum(axis=2),
-            slot=np.stack([by_base - by_high_end, by_high_end], axis=2)
-            + by_income[..., None] * relaxation.slots,
+            slot=np.stack([by_base - by_high_end, by_high_end], axis=2) + by_income[..., None] * relaxation.slots,
             product=by_product.T + (by_income * z).sum(axis=(1, 2))[:, None],
         )
         mean_z = -by_slope[:, :, 0].sum(axis=1) / (relaxation.slots[0] * np.maximum(customers, 1e-12))

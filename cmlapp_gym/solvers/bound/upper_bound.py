@@ -50,12 +50,7 @@ def find_plan(market: Market, effort: float, progress: bool) -> "Plan | None":
 
     effort = checks.number("effort", effort, checks.Range(0, 100))
     ceiling_is_exact = market.horizon == 1 or market._model.influence == NONE
-    if (
-        not effort
-        or ceiling_is_exact
-        or market.n_products > MOST_PRODUCTS_TO_PRICE
-        or not denominator_floor(market)
-    ):
+    if not effort or ceiling_is_exact or market.n_products > MOST_PRODUCTS_TO_PRICE or not denominator_floor(market):
         return None
     plan = _last_search.get((market, effort)) or search(market, effort, progress)
     _last_search.clear()

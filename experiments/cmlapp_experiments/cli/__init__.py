@@ -27,9 +27,7 @@ _COMMANDS = (
 )
 
 
-@click.group(
-    commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
-)
+@click.group(commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(cmlapp_gym.__version__, prog_name="cmlapp")
 def cmlapp() -> None:
     """Decide what a shop should show, when customers favour top positions and popular products.

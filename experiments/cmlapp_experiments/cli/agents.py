@@ -11,14 +11,7 @@ from cmlapp_agents.evaluation import EXACT
 from cmlapp_agents.factory import AGENT_NAMES
 from cmlapp_agents.training.folder import open_folder
 from cmlapp_agents.training.train import DEFAULT_ACTION, DEFAULT_STEPS
-from cmlapp_experiments.cli.options import (
-    PATH,
-    json_option,
-    overwrite_option,
-    seed_option,
-    takes_market,
-    whole_option,
-)
+from cmlapp_experiments.cli.options import PATH, json_option, overwrite_option, seed_option, takes_market, whole_option
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison.reference import reference_for, without_influence
 from cmlapp_experiments.report.content import amount
@@ -53,9 +46,7 @@ def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, seed
       cmlapp evaluate retail --agent runs/ppo --episodes 5000 --seed 1
     """
     player, market = ("optimal", without_influence(market)) if agent == "no-influence" else (agent, market)
-    result = cmlapp_agents.evaluate(
-        player, market, exact=exact or None, episodes=episodes, seed=seed, progress=True
-    )
+    result = cmlapp_agents.evaluate(player, market, exact=exact or None, episodes=episodes, seed=seed, progress=True)
     if result.method == EXACT:
         text = f"{agent} earns {result.value:.10g} (exact)."
     else:
@@ -97,6 +88,6 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
         as_json,
         {**asdict(result), "folder": str(out)},
         f"Trained {record.algo} for {result.steps:,} steps in {result.seconds:.0f} s, into {out}.",
-        f"The kept checkpoint, from step {result.best_step:,}, earned {amount(record.best['value'])} on validation episodes. "
+        f"The kept checkpoint, from step {result.best_step:,}, earned {amount(record.best['value'])} in validation. "
         f"Greedy earns {amount(greedy)}, and the {reference.kind} is {amount(reference.value)}.",
     )

@@ -50,11 +50,7 @@ def simulate(market: Market, agent: str, out: Path, as_json: bool, **options: An
 @click.command()
 @click.argument("log", type=PATH)
 @click.option(
-    "--out",
-    type=PATH,
-    required=True,
-    metavar="MARKET_FILE",
-    help="The .toml file to write. Two charts go beside it.",
+    "--out", type=PATH, required=True, metavar="MARKET_FILE", help="The .toml file to write. Two charts go beside it."
 )
 @click.option("--holdout", type=PATH, metavar="LOG", help="A log to score, not to fit.")
 @click.option("--catalogue", type=PATH, metavar="FILE", help="A table of names and profits.")
@@ -74,9 +70,7 @@ def fit(log: Path, out: Path, overwrite: bool, as_json: bool, **options: Any) ->
       cmlapp fit may.xlsx --holdout june.xlsx --catalogue products.csv --column chosen=Clicked --out shop.toml
     """
     require_toml_name(out)
-    require_writable(
-        [out, *chart_paths((f"{out.stem}-{name}" for name in CHART_NAMES), out.parent)], overwrite
-    )
+    require_writable([out, *chart_paths((f"{out.stem}-{name}" for name in CHART_NAMES), out.parent)], overwrite)
     result = fit_market(log, progress=True, **options)
     result.market.save(out, overwrite=overwrite)
     write_charts(fit_charts(out.stem, result), out.parent, overwrite)

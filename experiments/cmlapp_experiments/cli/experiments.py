@@ -6,14 +6,7 @@ from pathlib import Path
 import click
 
 import cmlapp_experiments
-from cmlapp_experiments.cli.options import (
-    PATH,
-    json_option,
-    overwrite_option,
-    seed_option,
-    takes_market,
-    whole_option,
-)
+from cmlapp_experiments.cli.options import PATH, json_option, overwrite_option, seed_option, takes_market, whole_option
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.page import reserve_comparison, save_comparison
@@ -29,9 +22,7 @@ from cmlapp_gym.fields import checks
 
 @click.command()
 @takes_market
-@click.option(
-    "--agent", "agents", multiple=True, metavar="DIR", help="A trained agent to add. May be repeated."
-)
+@click.option("--agent", "agents", multiple=True, metavar="DIR", help="A trained agent to add. May be repeated.")
 @whole_option("--episodes", "Evaluate the agents by Monte Carlo over this many episodes.")
 @seed_option
 @click.option("--out", type=PATH, metavar="DIR", help="Write report.html, its data and its charts here.")
@@ -72,19 +63,13 @@ def compare(
 
 @click.command()
 @click.argument("name", type=click.Choice(STUDIES))
-@click.option(
-    "--out", type=PATH, required=True, metavar="DIR", help="Write report.html, its data and its charts here."
-)
+@click.option("--out", type=PATH, required=True, metavar="DIR", help="Write report.html, its data and its charts here.")
 @click.option("--quick", is_flag=True, help="A small version that takes seconds.")
-@click.option(
-    "--data", type=PATH, metavar="DIR", help="For musiclab: the download files of its public release."
-)
+@click.option("--data", type=PATH, metavar="DIR", help="For musiclab: the download files of its public release.")
 @seed_option
 @overwrite_option
 @json_option
-def study(
-    name: str, out: Path, quick: bool, data: Path | None, seed: int, overwrite: bool, as_json: bool
-) -> int:
+def study(name: str, out: Path, quick: bool, data: Path | None, seed: int, overwrite: bool, as_json: bool) -> int:
     """Run a ready-made experiment.
 
     \b
@@ -109,10 +94,7 @@ def study(
 @click.command()
 @click.argument("file", type=PATH)
 @click.option(
-    "--out",
-    type=PATH,
-    metavar="DIR",
-    help="Where the cells and the report go.  [default: FILE's name with -results]",
+    "--out", type=PATH, metavar="DIR", help="Where the cells and the report go.  [default: FILE's name with -results]"
 )
 @whole_option("--workers", "Local processes.  [default: one a core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler. Needs the cluster extra.")
@@ -143,10 +125,7 @@ def sweep(file: Path, out: Path | None, workers: int | None, scheduler: str | No
     counts = {key: getattr(swept, key) for key in ("ran", "reused", "outdated")}
     click.echo(f"Cells: {swept.ran} ran, {swept.reused} reused, {swept.failed} failed.", err=True)
     if swept.outdated:
-        click.echo(
-            f"The sweep has changed: {swept.outdated} saved cells no longer belong, and are left out.",
-            err=True,
-        )
+        click.echo(f"The sweep has changed: {swept.outdated} saved cells no longer belong, and are left out.", err=True)
     return _show_report(report, write_report(report, out, overwrite=True), as_json, counts)
 
 

@@ -79,13 +79,9 @@ _market_options = _stacked(
     numbers_option("--visibility", "Of each screen position, in screen order."),
     whole_option("--horizon", "The number of customers."),
     click.option("--display", metavar="RULE", help="at-most or exactly as many products as slots."),
-    click.option(
-        "--influence", metavar="SPEC", help="none, linear:0.5, power:0.7,0.5, log:2 or table:0,1,1.5."
-    ),
+    click.option("--influence", metavar="SPEC", help="none, linear:0.5, power:0.7,0.5, log:2 or table:0,1,1.5."),
     click.option("--outside-weight", type=float, help="The weight of picking nothing; 0 forces a choice."),
-    click.option(
-        "--no-purchase", metavar="RULE", help="continue or stop after a customer who picks nothing."
-    ),
+    click.option("--no-purchase", metavar="RULE", help="continue or stop after a customer who picks nothing."),
     table_options,
 )
 _FOR_LOAD = (*SETTINGS, *TableOptions._fields)

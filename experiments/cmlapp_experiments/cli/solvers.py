@@ -6,13 +6,7 @@ import click
 
 from cmlapp_agents import make_agent
 from cmlapp_agents.planner import Planner
-from cmlapp_experiments.cli.options import (
-    effort_option,
-    json_option,
-    numbers_option,
-    takes_market,
-    whole_option,
-)
+from cmlapp_experiments.cli.options import effort_option, json_option, numbers_option, takes_market, whole_option
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.report.content import Table, amount, percent
 from cmlapp_gym import Market, best_display, solve_dp, upper_bound
@@ -22,9 +16,7 @@ from cmlapp_gym.solvers.one_step import describe_display
 
 @click.command()
 @takes_market
-@click.option(
-    "--agent", default="greedy", show_default=True, metavar="NAME_OR_DIR", help="Whose display to show."
-)
+@click.option("--agent", default="greedy", show_default=True, metavar="NAME_OR_DIR", help="Whose display to show.")
 @numbers_option("--downloads", "The counts now, if not the market's starting counts.")
 @whole_option("--step", "The customers so far.", default=0)
 @effort_option
@@ -42,9 +34,7 @@ def solve(market: Market, agent: str, downloads: Any, step: int, effort: float, 
     """
     counts = state_rows(market, market.downloads if downloads is None else downloads, step)[0][0]
     player = None if agent == "greedy" else make_agent(agent, market, effort=effort, progress=True)
-    display = (
-        describe_display(market, player.act(counts, step), counts) if player else best_display(market, counts)
-    )
+    display = describe_display(market, player.act(counts, step), counts) if player else best_display(market, counts)
     data: dict[str, Any] = {
         "ranking": [market.name[product] for product in display.ranking.tolist()],
         "positions": display.positions.tolist(),
@@ -55,9 +45,7 @@ def solve(market: Market, agent: str, downloads: Any, step: int, effort: float, 
     if isinstance(player, Planner):
         columns["Shadow price"] = prices = player.shadow_prices(counts, step)
         data["shadow_prices"] = dict(zip(market.name, prices.tolist(), strict=True))
-        explanation = (
-            "A shadow price is the later profit that one more sale brings. The planner adds it to the profit."
-        )
+        explanation = "A shadow price is the later profit that one more sale brings. The planner adds it to the profit."
     rows = [
         (str(position), market.name[product], *(amount(values[product]) for values in columns.values()))
         for position, product in sorted(zip(data["positions"], display.ranking.tolist(), strict=True))
@@ -67,7 +55,8 @@ def solve(market: Market, agent: str, downloads: Any, step: int, effort: float, 
         data,
         f"What {player.name} shows now:" if player else "The one-step optimum, best for the next customer:",
         Table(("Position", "Product", *columns), rows, labels=2) if rows else "Show nothing.",
-        f"Expected profit {display.expected_profit:.8g} from this customer, who picks nothing with chance {percent(display.no_purchase)}.",
+        f"Expected profit {display.expected_profit:.8g} from this customer, "
+        f"who picks nothing with chance {percent(display.no_purchase)}.",
         explanation,
     )
 
@@ -101,8 +90,4 @@ def bound(market: Market, effort: float, as_json: bool) -> None:
       cmlapp bound large --effort 0.2
     """
     value = upper_bound(market, effort=effort, progress=True).value
-    show(
-        as_json,
-        {"value": value},
-        f"No policy can expect more than {value:.10g} over {market.horizon:,} customers.",
-    )
+    show(as_json, {"value": value}, f"No policy can expect more than {value:.10g} over {market.horizon:,} customers.")

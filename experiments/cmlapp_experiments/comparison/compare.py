@@ -47,12 +47,7 @@ class Comparison:
 
 
 def compare(
-    market: Any,
-    agents: Iterable[Any] = (),
-    *,
-    episodes: int | None = None,
-    seed: int = 0,
-    progress: bool = False,
+    market: Any, agents: Iterable[Any] = (), *, episodes: int | None = None, seed: int = 0, progress: bool = False
 ) -> Comparison:
     """``agents``, each as for ``make_agent``, join the built-in ones.
 
@@ -83,9 +78,7 @@ def compare(
     rows = [_row(name, *result, *scores["greedy"], reference) for name, result in scores.items()]
     rows.sort(key=lambda row: (row.agent not in ("optimal", "bound"), -row.value))
     optimum = reference.value if reference.kind == "optimum" else None
-    return Comparison(
-        market, tuple(rows), reference.kind, optimum, bound, episodes, seed, tuple(notes), players
-    )
+    return Comparison(market, tuple(rows), reference.kind, optimum, bound, episodes, seed, tuple(notes), players)
 
 
 def _players(market: Market, agents: Iterable[Any]) -> dict[str, Agent]:
@@ -104,9 +97,5 @@ def _row(
     name: str, own: Evaluation, returns: Any, greedy: Evaluation, greedy_returns: Any, reference: Reference
 ) -> Row:
     paired = returns is not None and greedy_returns is not None
-    error = (
-        estimate(returns - greedy_returns).stderr if paired else own.stderr + greedy.stderr
-    )  # one of them is 0
-    return Row(
-        name, own.value, own.stderr, own.method, reference.share(own.value), own.value - greedy.value, error
-    )
+    error = estimate(returns - greedy_returns).stderr if paired else own.stderr + greedy.stderr  # one of them is 0
+    return Row(name, own.value, own.stderr, own.method, reference.share(own.value), own.value - greedy.value, error)

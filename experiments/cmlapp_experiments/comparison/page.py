@@ -31,16 +31,11 @@ def reserve_comparison(market: Market, folder: Path, overwrite: bool) -> None:
         require_writable([folder / MARKET], overwrite)
 
 
-def save_comparison(
-    comparison: Comparison, folder: Path, title: str, overwrite: bool, progress: bool
-) -> Path:
+def save_comparison(comparison: Comparison, folder: Path, title: str, overwrite: bool, progress: bool) -> Path:
     market = comparison.market
     reserve_comparison(market, folder, overwrite)
     episodes = min(comparison.episodes, _MOST_EPISODES_TRACED)
-    traces = {
-        name: trace(agent, episodes, comparison.seed, progress)
-        for name, agent in _agents_to_trace(comparison)
-    }
+    traces = {name: trace(agent, episodes, comparison.seed, progress) for name, agent in _agents_to_trace(comparison)}
     data = summary.as_data(comparison)
     sections = [
         _standings(comparison),
@@ -69,9 +64,7 @@ def _agents_to_trace(comparison: Comparison) -> Iterator[tuple[str, Agent]]:
     for row in comparison.rows:
         if row.agent in comparison._agents:
             yield row.agent, comparison._agents[row.agent]
-        elif (
-            row.agent in solved and StateSpace(solved[row.agent], for_optimum=True).work <= _MOST_WORK_TRACED
-        ):
+        elif row.agent in solved and StateSpace(solved[row.agent], for_optimum=True).work <= _MOST_WORK_TRACED:
             yield row.agent, make_agent("optimal", solved[row.agent])
 
 
@@ -82,9 +75,7 @@ def _leaders(amounts: Floats, most: int) -> Ints:
 
 
 def _standings(comparison: Comparison) -> Section:
-    rows = [
-        (row.agent, row.value, half_width(row.stderr, comparison.episodes)) for row in comparison.rows[1:]
-    ]
+    rows = [(row.agent, row.value, half_width(row.stderr, comparison.episodes)) for row in comparison.rows[1:]]
     marks = {summary.REFERENCE_NAMES[comparison.share_of]: comparison.rows[0].value}
     chart = charts.bars("agents", "Expected profit by agent", "Over the horizon", rows, marks)
     return Section("The agents", summary.method(comparison), summary.table(comparison), [chart])
@@ -93,7 +84,7 @@ def _standings(comparison: Comparison) -> Section:
 def _profit(traces: Mapping[str, Trace], episodes: int) -> Section:
     series = {name: ((own.edges[:-1] + own.edges[1:] + 1) / 2, own.profit) for name, own in traces.items()}
     chart = charts.lines("profit", "Profit per customer", ("Customer", "Expected profit"), series)
-    text = f"An agent that looks ahead may earn less at first. This and what follows are means over {episodes:,} episodes."
+    text = f"Looking ahead may earn less at first. This and what follows are means over {episodes:,} episodes."
     return Section("Profit per customer over time", text, charts=[chart])
 
 
@@ -103,7 +94,7 @@ def _shelves(market: Market, traces: Mapping[str, Trace]) -> Section:
         top = _leaders(own.exposure.sum(axis=0), 8)
         names = [market.name[product] for product in top]
         drawn.append(charts.timeline(f"shown-{number}", name, names, own.edges, own.exposure[:, top].T))
-    text = "Each agent's most shown products, up to eight. Dark is always in the most visible slot, and white is not shown."
+    text = "Each agent's most shown products, up to eight. Dark is always in the best slot, and white is not shown."
     return Section("What each agent shows", text, charts=drawn)
 
 
@@ -115,9 +106,7 @@ def _shares(market: Market, traces: Mapping[str, Trace]) -> Section:
         names.append(f"{market.n_products - len(top):,} others")
         shown = np.vstack([shown, shares.sum(axis=0) - shown.sum(axis=0)])
     chart = charts.shaded_table("shares", "Share of sales, in percent", ("", ""), names, list(traces), shown)
-    return Section(
-        "Final market shares", "Of the sales made over the horizon, under each agent.", charts=[chart]
-    )
+    return Section("Final market shares", "Of the sales made over the horizon, under each agent.", charts=[chart])
 
 
 def _share_of_sales(own: Trace) -> Floats:
@@ -132,9 +121,7 @@ def _learning(comparison: Comparison) -> Iterator[Section]:
     greedy = next(row.value for row in comparison.rows if row.agent == "greedy")
     marks = {comparison.share_of: comparison.rows[0].value, "greedy": greedy}
     trained = enumerate(_trained(comparison).items(), 1)
-    if drawn := [
-        learning_curve(f"learning-{number}", name, agent.record, marks) for number, (name, agent) in trained
-    ]:
+    if drawn := [learning_curve(f"learning-{number}", name, agent.record, marks) for number, (name, agent) in trained]:
         text = "Each checkpoint's profit, ± 2 standard errors, on episodes that the table above does not use."
         yield Section("Learning curves", text, charts=drawn)
 
@@ -154,9 +141,7 @@ def _recipe(comparison: Comparison, versions: Mapping[str, str]) -> Section:
         ),
         ("Versions", versions_text(versions)),
     ]
-    text = (
-        f"The whole market is in {MARKET}, beside this page. Give it to cmlapp compare with these settings."
-    )
+    text = f"The whole market is in {MARKET}, beside this page. Give it to cmlapp compare with these settings."
     return Section("To repeat this", text, Table(("Setting", "Value"), rows, labels=2))
 
 
@@ -166,11 +151,7 @@ def _tables(market: Market, traces: Mapping[str, Trace]) -> dict[str, Records]:
     for name, own in traces.items():
         top, share = _leaders(own.exposure.sum(axis=0), 100), _share_of_sales(own)
         for index, value in enumerate(own.profit):
-            period = {
-                "agent": name,
-                "first_customer": own.edges[index] + 1,
-                "last_customer": own.edges[index + 1],
-            }
+            period = {"agent": name, "first_customer": own.edges[index] + 1, "last_customer": own.edges[index + 1]}
             profit.append({**period, "profit_per_customer": value})
             shown += [{**period, "product": market.name[i], "exposure": own.exposure[index, i]} for i in top]
         shares += [

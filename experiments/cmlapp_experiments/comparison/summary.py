@@ -17,7 +17,8 @@ def finding(comparison: Comparison) -> str:
     best, greedy = rows[0], next(row for row in rows if row.agent == "greedy")
     noise = half_width(best.difference_stderr, comparison.episodes) + 1e-9 * abs(greedy.value)
     if best.difference <= noise:
-        return f"No agent clearly beats greedy, which earns {amount(greedy.value)}{_against_best(comparison, greedy, ', or')}."
+        standing = _against_best(comparison, greedy, ", or")
+        return f"No agent clearly beats greedy, which earns {amount(greedy.value)}{standing}."
     gain = percent(best.difference / greedy.value) if greedy.value > 0 else amount(best.difference)
     return (
         f"The best agent, {best.agent}, earns {amount(best.value)}: "
@@ -46,9 +47,7 @@ def table(comparison: Comparison) -> Table:
         )
         for row in comparison.rows
     ]
-    return Table(
-        ("Agent", "Expected profit", f"Share of {comparison.share_of}", "Against greedy", "Method"), rows
-    )
+    return Table(("Agent", "Expected profit", f"Share of {comparison.share_of}", "Against greedy", "Method"), rows)
 
 
 def method(comparison: Comparison) -> str:
@@ -57,9 +56,7 @@ def method(comparison: Comparison) -> str:
         parts.append(
             f"± is a 95% interval over {comparison.episodes:,} episodes, in which all agents meet the same customers."
         )
-    return " ".join(
-        [*parts, "no-influence is the optimum of this market with influence off.", *comparison.notes]
-    )
+    return " ".join([*parts, "no-influence is the optimum of this market with influence off.", *comparison.notes])
 
 
 def as_data(comparison: Comparison) -> dict[str, Any]:
@@ -67,9 +64,6 @@ def as_data(comparison: Comparison) -> dict[str, Any]:
     return {
         "finding": finding(comparison),
         "rows": [row._asdict() for row in comparison.rows],
-        **{
-            key: getattr(comparison, key)
-            for key in ("share_of", "optimum", "bound", "episodes", "seed", "notes")
-        },
+        **{key: getattr(comparison, key) for key in ("share_of", "optimum", "bound", "episodes", "seed", "notes")},
         "versions": versions(*(("stable-baselines3", "torch") if trained else ())),
     }

@@ -80,9 +80,7 @@ def lines(
             style = {"color": _PALETTE[index % 8], "linestyle": _DASHES[(index + index // 8) % 2]}
             handles += axes.plot(x, y, marker="o" if np.size(x) < 13 else None, markersize=3, **style)
             if index == 0 and errors is not None:
-                axes.fill_between(
-                    x, np.subtract(y, errors), np.add(y, errors), color=BLUE, alpha=0.2, linewidth=0
-                )
+                axes.fill_between(x, np.subtract(y, errors), np.add(y, errors), color=BLUE, alpha=0.2, linewidth=0)
         for index, value in enumerate(levels.values()):
             handles.append(axes.axhline(value, color=GREY, linewidth=1, linestyle=_DASHES[(index + 1) % 4]))
         axes.set(xlabel=labels[0], ylabel=labels[1])
@@ -97,12 +95,7 @@ def lines(
 
 
 def shaded_table(
-    name: str,
-    title: str,
-    labels: tuple[str, str],
-    rows: Sequence[str],
-    columns: Sequence[str],
-    shares: ArrayLike,
+    name: str, title: str, labels: tuple[str, str], rows: Sequence[str], columns: Sequence[str], shares: ArrayLike
 ) -> Chart:
     """Shares from 0 to 1, written in cells that darken with them."""
     values = np.asarray(shares)
@@ -114,13 +107,7 @@ def shaded_table(
         for (row, column), value in np.ndenumerate(values):
             colour = "white" if value > 0.6 * darkest else "black"
             axes.text(
-                column + 0.5,
-                row + 0.5,
-                f"{abs(100 * value):.0f}",
-                ha="center",
-                va="center",
-                color=colour,
-                fontsize=8,
+                column + 0.5, row + 0.5, f"{abs(100 * value):.0f}", ha="center", va="center", color=colour, fontsize=8
             )
         slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
         axes.set_xticks(np.arange(len(columns)) + 0.5, [label(column, 16) for column in columns], **slant)
@@ -134,9 +121,7 @@ def timeline(name: str, title: str, rows: Sequence[str], edges: ArrayLike, share
     """A strip for each row over the customers, darker where its share is nearer 1."""
 
     def draw(axes: Any) -> None:
-        mesh = axes.pcolormesh(
-            edges, np.arange(len(rows) + 1), shares, cmap="Blues", vmin=0, vmax=1, rasterized=True
-        )
+        mesh = axes.pcolormesh(edges, np.arange(len(rows) + 1), shares, cmap="Blues", vmin=0, vmax=1, rasterized=True)
         axes.figure.colorbar(mesh, ticks=[0, 1], aspect=12)
         axes.set(xlabel="Customers so far")
         axes.locator_params(axis="x", nbins=4, integer=True)
@@ -155,7 +140,5 @@ def _name_rows(axes: Any, rows: Sequence[str]) -> None:
 def _legend(axes: Any, handles: list[Any], names: list[str]) -> None:
     if handles:
         legend = axes.figure.legend(handles, ["-"] * len(names), loc="outside lower center", ncols=2)
-        for text, name in zip(
-            legend.get_texts(), names, strict=True
-        ):  # matplotlib drops labels that start with _
+        for text, name in zip(legend.get_texts(), names, strict=True):  # matplotlib drops labels that start with _
             text.set_text(label(name))

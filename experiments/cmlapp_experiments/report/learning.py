@@ -10,6 +10,4 @@ from cmlapp_experiments.report.content import Chart
 def learning_curve(name: str, agent: str, record: Record, marks: Mapping[str, float]) -> Chart:
     steps, values, errors = ([point[key] for point in record.curve] for key in ("step", "value", "stderr"))
     labels = ("Training steps", "Profit on validation episodes")
-    return lines(
-        name, f"Learning: {agent}", labels, {record.algo: (steps, values)}, marks, [2 * e for e in errors]
-    )
+    return lines(name, f"Learning: {agent}", labels, {record.algo: (steps, values)}, marks, [2 * e for e in errors])

@@ -23,10 +23,7 @@ def write_report(report: Report, folder: Path, overwrite: bool) -> Path:
     import jinja2
 
     charts = [chart for section in report.sections for chart in section.charts]
-    tables = {
-        TABLE: report.data["rows"],
-        **{f"{name}.csv": rows for name, rows in report.more_tables.items()},
-    }
+    tables = {TABLE: report.data["rows"], **{f"{name}.csv": rows for name, rows in report.more_tables.items()}}
     reserve(folder, overwrite)
     require_writable([folder / name for name in tables], overwrite)
     drawings = write_charts(charts, folder, overwrite)
@@ -37,9 +34,7 @@ def write_report(report: Report, folder: Path, overwrite: bool) -> Path:
     loader = jinja2.PackageLoader("cmlapp_experiments.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["printable"] = printable
-    page = environment.get_template("report.html").render(
-        report=report, drawings=drawings, files=[DATA, *tables]
-    )
+    page = environment.get_template("report.html").render(report=report, drawings=drawings, files=[DATA, *tables])
     write_text(folder / PAGE, page)
     return folder / PAGE
 

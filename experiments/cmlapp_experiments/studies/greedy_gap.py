@@ -32,9 +32,7 @@ def run(settings: Settings) -> Report:
         for family, strength, horizon in cells:
             sleepers, influence = family == "sleepers", Influence("linear", strength)
             losses = [
-                loss(
-                    random_market(PRODUCTS, SLOTS, horizon, seed=seed, sleepers=sleepers, influence=influence)
-                )
+                loss(random_market(PRODUCTS, SLOTS, horizon, seed=seed, sleepers=sleepers, influence=influence))
                 for seed in seeds
             ]
             rows.append(
@@ -56,8 +54,9 @@ def run(settings: Settings) -> Report:
     ]
     worst = rows[maps[0].argmax()]
     finding = (
-        f"Where profitable products start obscure, greedy loses up to {percent(maps[0].max())} of the optimum on average "
-        f"(strength {worst['strength']}, horizon {worst['horizon']}); where appeal and profit are unrelated, up to {percent(maps[1].max())}."
+        f"Where profitable products start obscure, greedy loses up to {percent(maps[0].max())} of the optimum "
+        f"on average (strength {worst['strength']}, horizon {worst['horizon']}); "
+        f"where appeal and profit are unrelated, up to {percent(maps[1].max())}."
     )
     text = (
         f"In percent of the optimum: the mean over {count} random markets of {PRODUCTS} products and {SLOTS} slots, "

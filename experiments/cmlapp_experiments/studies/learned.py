@@ -30,7 +30,8 @@ def run(settings: Settings) -> Report:
 
     finding = (
         f"Over {len(seeds)} training seeds, PPO earns {share('ppo')} of the optimum or bound on average, against "
-        f"{share('planner')} for the planner, {share('greedy')} for greedy and {share('no-influence')} without influence."
+        f"{share('planner')} for the planner, {share('greedy')} for greedy "
+        f"and {share('no-influence')} without influence."
     )
     return replace(report, finding=finding)
 

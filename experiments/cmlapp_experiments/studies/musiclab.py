@@ -21,19 +21,13 @@ from cmlapp_gym.fitting.sales import Measured
 from cmlapp_gym.kernels.model import Floats, Ints
 
 RANKINGS = ("popularity", "quality", "random", "greedy")
-MEASURES = {
-    "downloads": "Downloads in a world",
-    "gini": "Inequality (Gini)",
-    "unpredictability": "Unpredictability",
-}
+MEASURES = {"downloads": "Downloads in a world", "gini": "Inequality (Gini)", "unpredictability": "Unpredictability"}
 
 
 def mean_difference(values: Floats) -> Floats:
     """The mean of |a − b| over the distinct pairs along the first axis."""
     count = len(values)
-    return (
-        np.average(np.sort(values, axis=0).T * (2 * np.arange(count) - count + 1), axis=-1) * 2 / (count - 1)
-    )
+    return np.average(np.sort(values, axis=0).T * (2 * np.arange(count) - count + 1), axis=-1) * 2 / (count - 1)
 
 
 def measures(counts: Ints) -> dict[str, Any]:
@@ -72,14 +66,12 @@ def run(settings: Settings) -> Report:
     ]
     best, popular, independent = max(rows, key=lambda row: row["downloads"]), rows[0], rows[5]
     finding = (
-        f"Most downloads come from {best['condition']} ({best['downloads']:,.0f} a world, against {popular['downloads']:,.0f} by "
-        f"popularity), and popularity with influence has a Gini of {popular['gini']:.2f}, against {independent['gini']:.2f} "
-        "for a random order without it."
+        f"Most downloads come from {best['condition']} ({best['downloads']:,.0f} a world, against "
+        f"{popular['downloads']:,.0f} by popularity), and popularity with influence has a Gini of "
+        f"{popular['gini']:.2f}, against {independent['gini']:.2f} for a random order without it."
     )
-    text = f"The synthetic preset musiclab: {worlds} worlds of {market.horizon:,} listeners each, from seed {settings.seed}."
-    return Report(
-        "MusicLab, simulated", finding, [_section(text, rows)], {"rows": rows, "seed": settings.seed}
-    )
+    text = f"The synthetic preset musiclab: {worlds} worlds of {market.horizon:,} listeners, from seed {settings.seed}."
+    return Report("MusicLab, simulated", finding, [_section(text, rows)], {"rows": rows, "seed": settings.seed})
 
 
 def _against_the_experiment(folder: Path, worlds: int, settings: Settings) -> Report:
@@ -96,18 +88,17 @@ def _against_the_experiment(folder: Path, worlds: int, settings: Settings) -> Re
         {"condition": "simulated, independent", **simulated("random", independent, worlds, settings)},
     ]
     finding = (
-        f"The fitted market gives a Gini of {rows[1]['gini']:.2f} and an unpredictability of {rows[1]['unpredictability']:.4f}, "
-        f"where the experiment had {rows[0]['gini']:.2f} and {rows[0]['unpredictability']:.4f}."
+        f"The fitted market gives a Gini of {rows[1]['gini']:.2f} and an unpredictability of "
+        f"{rows[1]['unpredictability']:.4f}, where the experiment had {rows[0]['gini']:.2f} and "
+        f"{rows[0]['unpredictability']:.4f}."
     )
     source = (
-        "Experiment 2 of Salganik, Dodds and Watts, Experimental Study of Inequality and Unpredictability in an Artificial "
-        "Cultural Market (data: doi:10.34770/y56c-ym90). Worlds 1 to 8 ranked by popularity; the independent world 9 had a "
-        f"random order and no counts. Simulated: {worlds} worlds from seed {settings.seed}."
+        "Experiment 2 of Salganik, Dodds and Watts, Experimental Study of Inequality and Unpredictability in an "
+        "Artificial Cultural Market (data: doi:10.34770/y56c-ym90). Worlds 1 to 8 ranked by popularity; the "
+        f"independent world 9 had a random order and no counts. Simulated: {worlds} worlds from seed {settings.seed}."
     )
     models = [(name, f"{own:.4f}", f"{held_out:.4f}") for name, (own, held_out) in fit.models.items()]
-    method = (
-        "Log-likelihood for each download, taken as one forced choice among songs placed by running count. "
-    )
+    method = "Log-likelihood for each download, taken as one forced choice among songs placed by running count. "
     table = Table(("Model", "Worlds 1 to 6", "Held out: 7 and 8"), models)
     sections = [
         _section(source, rows),
@@ -137,22 +128,15 @@ def _section(text: str, rows: list[dict[str, Any]]) -> Section:
         )
 
     table = Table(
-        ("Condition", *MEASURES.values()),
-        [(row["condition"], *(cell(row, key) for key in MEASURES)) for row in rows],
+        ("Condition", *MEASURES.values()), [(row["condition"], *(cell(row, key) for key in MEASURES)) for row in rows]
     )
     drawn = [
         charts.bars(
-            key,
-            title,
-            "",
-            [(row["condition"], row[key], spread(row, key)) for row in rows if row[key] is not None],
-            {},
+            key, title, "", [(row["condition"], row[key], spread(row, key)) for row in rows if row[key] is not None], {}
         )
         for key, title in MEASURES.items()
     ]
-    definition = (
-        " Unpredictability is the mean difference in a song's share between two worlds. ± is a 95% interval."
-    )
+    definition = " Unpredictability is the mean difference in a song's share between two worlds. ± is a 95% interval."
     return Section("The worlds", text + definition, table, drawn)
 
 

@@ -31,9 +31,7 @@ def _read_world(path: Path) -> Ints:
             continue
         flags = [cell.strip() for cell in line.split(",")[2:-1]]
         if len(flags) != SONGS or not set(flags) <= {"0", "1"} or flags.count("1") > 1:
-            raise InputError(
-                f"{path}, line {number}: expected a user, a world, {SONGS} one-hot columns and a time"
-            )
+            raise InputError(f"{path}, line {number}: expected a user, a world, {SONGS} one-hot columns and a time")
         if "1" in flags:  # a few rows name no song
             picks.append(flags.index("1"))
     if not picks:
@@ -50,6 +48,4 @@ def as_log(label: str, worlds: Sequence[Ints]) -> Log:
     downloads = running_totals(world, product, chosen)
     position = np.argsort(np.argsort(-downloads.reshape(-1, SONGS), kind="stable")).ravel() + 1
     names = [f"song-{number:02d}" for number in range(1, SONGS + 1)]
-    return Log(
-        label, names, SONGS * np.arange(len(picks) + 1), world, product, position, chosen, chosen, downloads
-    )
+    return Log(label, names, SONGS * np.arange(len(picks) + 1), world, product, position, chosen, chosen, downloads)

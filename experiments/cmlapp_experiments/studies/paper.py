@@ -55,9 +55,7 @@ def theorem_5_1(market: Market) -> bool:
 
 
 def corollary_1(market: Market) -> bool:
-    return (
-        evaluate("greedy", market, exact=True).value >= solve_dp(without_influence(market)).value - ROUNDING
-    )
+    return evaluate("greedy", market, exact=True).value >= solve_dp(without_influence(market)).value - ROUNDING
 
 
 CLAIMS: list[tuple[str, str, Callable[[Market], bool], tuple[str, ...]]] = [
@@ -72,9 +70,7 @@ CLAIMS: list[tuple[str, str, Callable[[Market], bool], tuple[str, ...]]] = [
 def greedy_profit_by_customer(market: Market) -> Floats:
     """Exact. Greedy ignores the horizon, so each customer earns the difference between two horizons."""
     horizons = range(1, market.horizon + 1)
-    return np.diff(
-        [evaluate("greedy", market.replace(horizon=t), exact=True).value for t in horizons], prepend=0
-    )
+    return np.diff([evaluate("greedy", market.replace(horizon=t), exact=True).value for t in horizons], prepend=0)
 
 
 def _best(displays: list[Display]) -> float:
@@ -85,11 +81,7 @@ def run(settings: Settings) -> Report:
     rng = np.random.default_rng(settings.seed)
     markets = [
         random_market(
-            int(size),
-            int(rng.integers(1, min(size, 4) + 1)),
-            8,
-            seed=int(rng.integers(2**32)),
-            sleepers=bool(size % 2),
+            int(size), int(rng.integers(1, min(size, 4) + 1)), 8, seed=int(rng.integers(2**32)), sleepers=bool(size % 2)
         )
         for size in rng.integers(2, 7, 12 if settings.quick else 500)
     ]
@@ -106,7 +98,8 @@ def run(settings: Settings) -> Report:
     failing = [row["claim"] for row in rows if not row["holds"] and row["reading"] != "stop"]
     literal = [row["claim"] for row in rows if not row["holds"] and row["reading"] == "stop"]
     finding = (
-        f"On {len(markets)} random markets, {' and '.join(failing) + ' did not hold' if failing else 'every claim holds'} "
+        f"On {len(markets)} random markets, "
+        f"{' and '.join(failing) + ' did not hold' if failing else 'every claim holds'} "
         f"when the market goes on after a customer picks nothing; when it stops there, as the recurrence is printed, "
         f"{' and '.join(literal) + ' did not hold' if literal else 'both claims about time hold'}."
     )
@@ -119,10 +112,8 @@ def run(settings: Settings) -> Report:
         )
         for r in rows
     ]
-    text = f"Markets of 2 to 6 products and 8 customers, from seed {settings.seed}. Each check is exact, to {ROUNDING:g}."
-    claims = Section(
-        "The claims", text, Table(("Claim", "No purchase", "Markets", "Verdict"), cells, labels=2)
-    )
+    text = f"Markets of 2 to 6 products and 8 customers, from seed {settings.seed}. Checks are exact to {ROUNDING:g}."
+    claims = Section("The claims", text, Table(("Claim", "No purchase", "Markets", "Verdict"), cells, labels=2))
     return Report(
         "The paper's claims, computed",
         finding,
@@ -146,11 +137,7 @@ def _lemma_4() -> tuple[Section, bool]:
     rows, computed = [], {}
     for capacity, printed in LEMMA_4.items():
         best = best_display(Market(appeal=[3, 1], profit=[1, 1.25], visibility=[2, 1], capacity=capacity))
-        computed[capacity] = (
-            (best.ranking + 1).tolist(),
-            round(best.expected_profit, 4),
-            round(best.no_purchase, 4),
-        )
+        computed[capacity] = ((best.ranking + 1).tolist(), round(best.expected_profit, 4), round(best.no_purchase, 4))
         rows += [
             (source, str(capacity), *map(str, values))
             for source, values in (("computed", computed[capacity]), ("printed", printed))
@@ -165,12 +152,8 @@ def _two_readings() -> Section:
         (agent, *(amount(evaluate(agent, market, exact=True).value) for market in markets.values()))
         for agent in ("optimal", "greedy", "static")
     ]
-    rows.append(
-        ("no-influence", *(amount(solve_dp(without_influence(market)).value) for market in markets.values()))
-    )
-    series = {
-        reading: (np.arange(1, 16), greedy_profit_by_customer(market)) for reading, market in markets.items()
-    }
+    rows.append(("no-influence", *(amount(solve_dp(without_influence(market)).value) for market in markets.values())))
+    series = {reading: (np.arange(1, 16), greedy_profit_by_customer(market)) for reading, market in markets.items()}
     chart = charts.lines("readings", "Greedy's profit per customer", ("Customer", "Expected profit"), series)
     text = (
         "The printed recurrence has no term for a customer who picks nothing, so taken literally the market stops "

@@ -72,9 +72,7 @@ def _measure(cell: Cell, folder: Path) -> tuple[float, float, str]:
         reference = reference_for(market)
         return reference.value, 0.0, reference.kind
     if player.name in ("optimal", "no-influence"):
-        result = evaluate(
-            "optimal", market if player.name == "optimal" else without_influence(market), exact=True
-        )
+        result = evaluate("optimal", market if player.name == "optimal" else without_influence(market), exact=True)
     else:
         for name, content in player.files.items():
             (folder / name).write_bytes(content)

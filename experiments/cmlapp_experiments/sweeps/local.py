@@ -27,9 +27,7 @@ def run_locally(cells: Sequence[Cell], workers: int | None) -> Generator[tuple[C
 
     def start() -> Connection:
         ours, theirs = context.Pipe()
-        process = context.Process(
-            target=_serve, args=(theirs, max(1, thread_count() // workers)), daemon=True
-        )
+        process = context.Process(target=_serve, args=(theirs, max(1, thread_count() // workers)), daemon=True)
         process.start()
         processes[ours] = process
         theirs.close()
@@ -51,10 +49,7 @@ def run_locally(cells: Sequence[Cell], workers: int | None) -> Generator[tuple[C
                     outcome = ready.recv()
                 except (EOFError, OSError):
                     processes[ready].join()
-                    outcome, alive = (
-                        failure(f"its worker died with exit code {processes[ready].exitcode}"),
-                        False,
-                    )
+                    outcome, alive = (failure(f"its worker died with exit code {processes[ready].exitcode}"), False)
                 yield cell, outcome
                 if waiting:
                     hand_out(ready if alive else start())

@@ -58,9 +58,7 @@ def sweep_report(title: str, entries: Sequence[Entry], swept: Swept) -> Report:
         "versions": versions(),
     }
     sections.append(
-        Section(
-            "To repeat this", f"Each row of the results has its seed. Versions: {versions_text(versions())}."
-        )
+        Section("To repeat this", f"Each row of the results has its seed. Versions: {versions_text(versions())}.")
     )
     return Report(title, _finding(means, len(by_market), swept.failed), sections, data)
 
@@ -88,15 +86,10 @@ def _means(entries: Sequence[Entry], rows: Records) -> list[Mean]:
 
 def _section(number: int, means: list[Mean]) -> Section:
     means, first = sorted(means, key=lambda mean: -mean.value), means[0]
-    rows = [
-        (mean.agent, interval(mean.value, mean.half_width), percent(mean.share), str(mean.seeds))
-        for mean in means
-    ]
+    rows = [(mean.agent, interval(mean.value, mean.half_width), percent(mean.share), str(mean.seeds)) for mean in means]
     table = Table(("Agent", "Expected profit", f"Share of {first.share_of}", "Seeds"), rows)
     bars = [(mean.agent, mean.value, mean.half_width) for mean in means]
-    chart = charts.bars(
-        f"market-{number}", first.market, "Expected profit", bars, {first.share_of: first.reference}
-    )
+    chart = charts.bars(f"market-{number}", first.market, "Expected profit", bars, {first.share_of: first.reference})
     text = "± is a 95% interval across the seeds, or over the episodes where there is one seed."
     return Section(first.market, text, table, [chart] if number <= _MOST_CHARTS else [])
 
@@ -113,9 +106,5 @@ def _finding(means: list[Mean], markets: int, failed: int) -> str:
     best = max(average, key=average.__getitem__)
     reference = " or ".join(sorted({mean.share_of for mean in means}, reverse=True))
     where = f"Over {markets:,} markets" if markets > 1 else "In this market"
-    greedy = (
-        f", against {percent(average['greedy'])} for greedy"
-        if best != "greedy" and "greedy" in average
-        else ""
-    )
+    greedy = f", against {percent(average['greedy'])} for greedy" if best != "greedy" and "greedy" in average else ""
     return f"{where}, {best} does best, with {percent(average[best])} of the {reference} on average{greedy}{failures}."

@@ -56,9 +56,7 @@ def plan(content: Mapping[str, Any], folder: Path) -> list[Entry]:
     }
     for key in ("markets", "agents", *lists):
         if not isinstance(lists.get(key), list) or not lists[key]:
-            raise InputError(
-                f"{key} must be a list that is not empty, but is {brief(lists.get(key, 'missing'))}"
-            )
+            raise InputError(f"{key} must be a list that is not empty, but is {brief(lists.get(key, 'missing'))}")
     if (cells := math.prod(map(len, lists.values()))) > MOST_CELLS:
         raise TooLargeError(f"the sweep has {cells:,} cells, and the limit is {MOST_CELLS:,}")
 
@@ -97,9 +95,7 @@ def _market(given: Any, folder: Path) -> tuple[str, Market]:
     if not isinstance(source, str):
         raise InputError(f"a table in markets needs a preset or a file as its market, not {brief(source)}")
     overrides: dict[str, Any] = {key: table[key] for key in SETTINGS if key in table}
-    return table.get("label", source), Market.load(
-        source if source in PRESETS else folder / source, **overrides
-    )
+    return table.get("label", source), Market.load(source if source in PRESETS else folder / source, **overrides)
 
 
 def _player(given: Any, folder: Path, steps: int) -> tuple[str, Player]:
@@ -108,9 +104,7 @@ def _player(given: Any, folder: Path, steps: int) -> tuple[str, Player]:
     if isinstance(given, str) and given not in ALGORITHMS:
         with naming_failures(folder / given, "read"):
             if not (folder / given).is_dir():
-                raise InputError(
-                    f"{unknown('agent', given, (*_NAMES, *ALGORITHMS))} Or give a trained agent's folder."
-                )
+                raise InputError(f"{unknown('agent', given, (*_NAMES, *ALGORITHMS))} Or give a trained agent's folder.")
             open_folder(folder / given)
             return given, Player(files={name: (folder / given / name).read_bytes() for name in AGENT_FILES})
     table = {"algo": given} if isinstance(given, str) else given

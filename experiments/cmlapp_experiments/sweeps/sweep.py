@@ -48,9 +48,7 @@ def run_sweep(
                 advance(1)
     failed = sum("error" in result for result in results.values())
     rows = [_row(entry, results[entry.cell.key], results[entry.reference.key]) for entry in entries]
-    return Swept(
-        rows, len(missing) - failed, len(cells) - len(missing), failed, len(saved.keys() - cells.keys())
-    )
+    return Swept(rows, len(missing) - failed, len(cells) - len(missing), failed, len(saved.keys() - cells.keys()))
 
 
 def _read_cell(path: Path) -> dict[str, Any]:
@@ -74,10 +72,7 @@ def _row(entry: Entry, result: Mapping[str, Any], reference: Mapping[str, Any]) 
     error = result.get("error") or reference.get("error")
     return {
         "market": entry.market,
-        **{
-            key: value if isinstance(value, str | int | float) else str(value)
-            for key, value in entry.settings.items()
-        },
+        **{key: value if isinstance(value, str | int | float) else str(value) for key, value in entry.settings.items()},
         "agent": entry.agent,
         "seed": entry.cell.seed,
         **{key: result.get(key) for key in ("value", "stderr", "method")},
