@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -77,39 +78,54 @@ def long_horizons() -> Iterator[Result]:
         yield Result(f"`{name}`, T={horizon:,}", "", "bound", figure, "about 60 s, 2 GB", seconds < 75 and memory < 2e9)
 
 
-def trained_value(market: Market, steps: int, seed: int) -> tuple[float, float]:
+def trained_value(market: Market, options: dict[str, Any]) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
-        seconds = train(market, folder, steps=steps, seed=seed).seconds
+        seconds = train(market, folder, **options).seconds
         return evaluate(folder, market, episodes=EPISODES if market.n_products > 5 else None).value, seconds
 
 
-def training() -> Iterator[Result]:
+def trained(runs: list[tuple[Market, dict[str, Any]]]) -> np.ndarray:
+    """The value and the seconds of each run."""
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        runs = {
-            (name, market): [
-                pool.submit(trained_value, market, 2_000_000 if name == "retail" else 500_000, seed)
-                for seed in range(3)
-            ]
-            for name in ("sleeper-linear", "sleeper-sqrt", "close-race", "retail")
-            for market in [Market.load(MARKETS / f"{name}.toml")]
-        }
-        for (name, market), futures in runs.items():
-            values, seconds = np.transpose([future.result() for future in futures])
-            if name == "retail":
-                unit, style, target, steps = 1.0, ",.0f", 1650.0, "2,000,000"
-            else:
-                unit, style, target, steps = solve_dp(market).value, ".1%", 0.99, "500,000"
-            greedy = evaluate("greedy", market, episodes=EPISODES if name == "retail" else None).value
-            low, median, high = np.sort(values) / unit
-            figure = f"median {median:{style}} (seeds {low:{style}} to {high:{style}}); {seconds.mean():.0f} s"
-            yield Result(
-                f"`{name}`",
-                f"{greedy / unit:{style}}",
-                f"PPO, {steps} steps",
-                figure,
-                f"{target:{style}}",
-                median >= target,
-            )
+        return np.transpose(list(pool.map(trained_value, *zip(*runs, strict=True))))
+
+
+def training() -> Iterator[Result]:
+    for name in ("sleeper-linear", "sleeper-sqrt", "close-race", "retail"):
+        market = Market.load(MARKETS / f"{name}.toml")
+        if name == "retail":
+            unit, style, target, steps = 1.0, ",.0f", 1650.0, 2_000_000
+        else:
+            unit, style, target, steps = solve_dp(market).value, ".1%", 0.99, 500_000
+        values, seconds = trained([(market, {"steps": steps, "seed": seed}) for seed in range(3)])
+        greedy = evaluate("greedy", market, episodes=EPISODES if name == "retail" else None).value / unit
+        low, median, high = np.sort(values) / unit
+        figure = f"median {median:{style}} (seeds {low:{style}} to {high:{style}}); {seconds.mean():.0f} s"
+        work = f"PPO, {steps:,} steps"
+        yield Result(f"`{name}`", f"{greedy:{style}}", work, figure, f"{target:{style}}", median >= target)
+
+
+def fresh_markets() -> Iterator[Result]:
+    """The defaults were chosen on the markets of ``training``. These played no part in that."""
+    for shape, count, name, solve in (((5, 3, 30), 6, "optimum", solve_dp), ((20, 5, 200), 4, "bound", upper_bound)):
+        markets = [random_market(*shape, seed=200 + seed) for seed in range(count)]
+        best = np.array([solve(market).value for market in markets])
+        greedy = np.mean([evaluate("greedy", market).value for market in markets] / best)
+        shares = trained([(market, {}) for market in markets])[0] / best
+        work = "{} fresh markets, N={}, c={}, T={}".format(count, *shape)
+        figure = f"mean {shares.mean():.1%}, worst {shares.min():.1%} of the {name}"
+        yield Result(work, f"{greedy:.1%}", "PPO, 500,000 steps", figure, "over greedy", shares.mean() > greedy)
+
+
+def algorithms() -> Iterator[Result]:
+    market = Market.load("small")
+    optimum, greedy = solve_dp(market).value, evaluate("greedy", market).value
+    for algo in ("ppo", "a2c", "sac", "td3"):
+        actions = ("ranking", "scores", "prices")[algo in ("sac", "td3") :]
+        values, _ = trained([(market, {"algo": algo, "action": action, "steps": 200_000}) for action in actions])
+        figure = ", ".join(f"`{action}` {value / optimum:.1%}" for action, value in zip(actions, values, strict=True))
+        work = f"{algo.upper()}, 200,000 steps"
+        yield Result("`small`", f"{greedy / optimum:.1%}", work, figure, "over greedy", values.min() > greedy)
 
 
 def fitting() -> Iterator[Result]:
@@ -134,10 +150,11 @@ def fitting() -> Iterator[Result]:
     yield Result(
         work, "", "fitted parameters", figure, "about 68%, 95%", abs(one - 0.683) < 0.07 and abs(two - 0.95) < 0.03
     )
-    figure = f"mean {np.mean(shares):.1%}, worst {min(shares):.1%} of the true market's greedy"
+    figure = f"mean {np.mean(shares):.1%} of the true market's greedy, worst {min(shares):.1%}"
+    figure += f"; {np.sum(np.array(shares) < 0.99)} under 99%"
     yield Result(work, "", "fitted greedy", figure, "99%", np.mean(shares) >= 0.99)
 
 
 if __name__ == "__main__":
-    groups = (planner_small, planner_large, presets, long_horizons, training, fitting)
+    groups = (planner_small, planner_large, presets, long_horizons, training, fresh_markets, algorithms, fitting)
     report(("Markets", "Greedy", "Of", "Result", "Target"), {group.__name__: group for group in groups})

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from functools import cache
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from cmlapp_gym import Market
 
 ROOT = Path(__file__).parent.parent
 MARKETS = ROOT / "markets"
-SHARED_DATA = ROOT.parent / "shared" / "data"
+SHARED_DATA = Path(os.environ.get("CMLAPP_DATA", ROOT.parent / "shared" / "data")).absolute()
 
 
 def awkward_market(seed, most_products=4, longest=4):

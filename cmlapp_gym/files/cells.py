@@ -13,7 +13,7 @@ _DRESSED = re.compile(
     rf"(?P<digits>[0-9.,][0-9.,' ]*?)(?P<power>[eE][+-]?[0-9]{{1,4}})?(?P<last_sign>-)?"
     rf" ?(?P<after>{_CURRENCY}|%)?(?(open)\))"
 )
-_PLAIN_SIGNS = str.maketrans("\u00a0\u202f\u2009\u2212\u2013\u2019", "   --'")
+_PLAIN_SIGNS = str.maketrans("\u00a0\u202f\u2009\u2212\u2013\u2019０１２３４５６７８９．，－％", "   --'0123456789.,-%")
 _DIGITS = {
     mark: re.compile(
         rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?P<group>[{group}' ])(?:(?:[0-9]{{3}}(?P=group))*|(?:[0-9]{{2}},)+)[0-9]{{3}})"

@@ -61,8 +61,11 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def _decodes(path: Path, encoding: str) -> bool:
     try:
-        return not any("\0" in block for block in blocks(path, encoding))
+        has_nul = any("\0" in block for block in blocks(path, encoding))
     except UnicodeError:
         return False
     except (LookupError, TypeError):
         raise InputError(f"unknown encoding {brief(encoding)}. Examples: utf-8, cp1252, shift_jis.") from None
+    if has_nul:
+        raise InputError(f"{path} holds a NUL character, so it is not text, or not {encoding} text")
+    return True

@@ -1,6 +1,8 @@
 """A log: a row for each product shown in a visit."""
 
 import re
+import unicodedata
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.errors import InputError, brief
+from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.headers import Schema
 from cmlapp_gym.files.paths import atomic
@@ -54,6 +56,8 @@ def read_log(source: Any, options: TableOptions) -> Log:
     visit_ids, visit_id = table.text("visit")
     worlds, world = table.text("world") if "world" in table else ([], np.zeros_like(visit_id))
     names, product = _in_natural_order(*table.text("product"))
+    _warn_of_look_alikes(table.label, "worlds", worlds)
+    _warn_of_look_alikes(table.label, "products", names)
     chosen = table.flags("chosen")
     sold = chosen & table.flags("converted", needed=chosen) if "converted" in table else chosen
     numbers = table.numbers(_RANGES, may_be_blank=("profit",))
@@ -96,6 +100,17 @@ def read_log(source: Any, options: TableOptions) -> Log:
         counted,
         counted and _out_of_order(visit_ids, visit_id[order[starts[:-1]]], world[starts[:-1]]),
     )
+
+
+def _warn_of_look_alikes(label: str, what: str, names: Sequence[str]) -> None:
+    """Names stay as typed, so a slip of case or spacing would split one in two without a word."""
+    first: dict[str, str] = {}
+    for name in names:
+        key = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+        if first.setdefault(key, name) != name:
+            pair = f"{brief(first[key])} and {brief(name)}"
+            warnings.warn(f"{label}: {pair} look alike, but count as two {what}", InputWarning, 2)
+            return
 
 
 def _in_natural_order(names: list[str], codes: Codes) -> tuple[list[str], Codes]:

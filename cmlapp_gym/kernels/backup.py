@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import inline, kernel
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, private
 from cmlapp_gym.kernels.one_step import best_ranking, write_ranking
 from cmlapp_gym.kernels.states import added_sales, advance, seek
 
@@ -15,6 +17,10 @@ class Cursor(NamedTuple):
     sums: Ints  # (N,) prefix sums of its added sales
     stride: Indices  # (N + 1,) how far ahead in rank one more sale of each product lies; then 0
     attraction: Floats  # (N + 1,)
+
+
+def new_cursor(products: int) -> Cursor:
+    return Cursor(private(products, np.int64), private(products + 1, np.uint32), private(products + 1))
 
 
 @inline

@@ -58,8 +58,11 @@ def _gain(weight: float, reward: float, base: float, slope: float, z: float) -> 
 
 
 @kernel
-def certify(products: Products, tolls: Tolls, index: int, work: Floats) -> float:
-    """The most that one product can gain over all steps. ``work`` is (K + 3, steps + 1)."""
+def certify(products: Products, tolls: Tolls, index: int, work: Floats, out: Floats) -> None:
+    """Fill ``out[t, m]`` with the most that one product can gain from step t on, after m ≤ t sales.
+
+    ``work`` is (K + 3, steps + 1).
+    """
     steps, bands, slots = tolls.base.shape
     margin, conversion, attraction = (products.margin[index], products.conversion[index], products.attraction[index])
     value, reward, best = work[slots], work[slots + 1], work[slots + 2]
@@ -85,7 +88,8 @@ def certify(products: Products, tolls: Tolls, index: int, work: Floats) -> float
                     best[sales] = gain if (gain > rival) & (low <= top) else rival
         for sales in range(step + 1):
             value[sales] += best[sales]
-    return value[0]
+        for sales in range(out.shape[1]):
+            out[step, sales] = value[sales]
 
 
 class Choices(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.kernels.backup import Cursor, back_up
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, new_scratch, private
+from cmlapp_gym.kernels.backup import back_up, new_cursor
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, new_scratch
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import state_rows
 from cmlapp_gym.runtime.progress import progress_bar
@@ -97,15 +97,14 @@ def evaluable_states(market: Market) -> StateSpace:
 def _induct(space: StateSpace, table: Table | None, policy: Policy | None, parallel: bool, progress: bool) -> float:
     market = space.market
     model, products = market._model, market.n_products
-    binomial, attraction_after = space.binomial, space.attraction_after
+    tables = (model, space.binomial, space.attraction_after)
     no_rankings = np.empty((0, market.capacity), np.uint32)
 
     def solve(step: int, following: Floats, values: Floats, rankings: Indices, ranks: range) -> int:
         rows = slice(ranks.start, ranks.stop)
         played = policy(space.downloads(ranks), step).astype(np.uint32) if policy else rankings[rows]
-        cursor = Cursor(private(products, np.int64), private(products + 1, np.uint32), private(products + 1))
-        arguments = (following, ranks.start, values[rows], played, policy is None, cursor, new_scratch(model))
-        back_up(model, binomial, attraction_after, *arguments)
+        scratch = (new_cursor(products), new_scratch(model))
+        back_up(*tables, following, ranks.start, values[rows], played, policy is None, *scratch)
         return len(ranks)
 
     following = np.empty(0)

@@ -26,9 +26,9 @@ def random_prices(relaxed, edges, rng):
     return Prices(edges, np.arange(market.n_products), bands / relaxed.floor, pick, slot, product)
 
 
-def proven(relaxed, prices):
+def proven(relaxed, prices, exact_sales=0):
     with Threads() as threads:
-        return relaxed.bound(prices, threads, lambda _: None)
+        return relaxed.bound(prices, exact_sales, threads, lambda _: None)
 
 
 def test_the_ceiling_is_never_under_the_optimum():
@@ -45,12 +45,13 @@ def test_the_ceiling_holds_where_it_takes_steps_in_blocks(no_purchase):
 
 @pytest.mark.parametrize("first_seed", [0, 1000, 2000])
 def test_searched_prices_never_prove_less_than_the_optimum(first_seed):
-    """The priced bound alone, without the ceiling to cover for it."""
+    """The priced bound alone, with neither the ceiling nor a long exact opening to cover for it."""
     excess = []
     for market in priceable_markets(range(first_seed, first_seed + 30), longest=9):
         plan, optimum = search.search(market, 0.25, False), solve_dp(market).value
         bound = proven(plan.relaxation, plan.prices)
-        assert bound >= optimum - 1e-12, market
+        opened = proven(plan.relaxation, plan.prices, min(2, market.horizon - 1))
+        assert optimum <= opened <= bound + 1e-9 * max(1, abs(bound)), market
         excess.append((bound - optimum) / max(abs(optimum), 1))
     assert np.median(excess) < 0.02  # so that an error could show
 
@@ -60,7 +61,7 @@ def test_any_prices_give_a_bound():
         rng = np.random.default_rng(seed)
         relaxed = Relaxation(market, int(rng.integers(1, market.horizon + 1)))
         prices = random_prices(relaxed, block_edges(relaxed.steps, 0.7), rng)
-        assert proven(relaxed, prices) >= solve_dp(market).value
+        assert proven(relaxed, prices, int(rng.integers(relaxed.steps))) >= solve_dp(market).value
 
 
 @pytest.mark.parametrize("display", ["at-most", "exactly"])

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 from cmlapp_agents import evaluate, make_agent, simulate
-from cmlapp_gym import InputError, fit_market, random_market
+from cmlapp_gym import InputError, InputWarning, fit_market, random_market
 from cmlapp_gym.files.log import read_log
 from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.fitting.estimation import layout_of
@@ -159,6 +159,12 @@ def test_warns_where_the_data_is_too_thin_and_stays_finite(fields, agent, warnin
 def test_bad_logs_are_refused(content, message, tmp_path):
     (tmp_path / "log.csv").write_text(content)
     with pytest.raises(InputError, match=re.escape(message)):
+        fit_market(tmp_path / "log.csv")
+
+
+def test_names_that_look_alike_get_a_warning(tmp_path):
+    (tmp_path / "log.csv").write_text(TINY.replace("c,x", "c,X"))
+    with pytest.warns(InputWarning, match="'X' and 'x' look alike"):
         fit_market(tmp_path / "log.csv")
 
 

@@ -71,7 +71,8 @@ def _policy(record: Record, market: Market) -> tuple[Any, dict[str, Any]]:
 
 def _settings(record: Record, market: Market) -> tuple[int, dict[str, Any]]:
     """The number of environments, and the algorithm's arguments."""
-    on_policy = {"learning_rate": LinearSchedule(2e-3, 1e-4, 1.0), "gae_lambda": 0.95, "ent_coef": 0.004}
+    entropy = 0.004 if record.network == "shared" else 0.015  # a plain network is quicker to settle too soon
+    on_policy = {"learning_rate": LinearSchedule(2e-3, 1e-4, 1.0), "gae_lambda": 0.95, "ent_coef": entropy}
     if record.algo == "ppo":
         return 64, {**on_policy, "n_steps": 64, "batch_size": 512, "n_epochs": 5}
     if record.algo == "a2c":

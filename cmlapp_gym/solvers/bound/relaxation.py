@@ -8,6 +8,7 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import Advance
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.bound.ceiling import ceiling
+from cmlapp_gym.solvers.bound.opening import solve_opening
 from cmlapp_gym.solvers.bound.prices import Prices
 
 _MOST_PRICED_SLOTS = 10
@@ -41,38 +42,40 @@ class Relaxation:
         from_picks = prices.pick[:, :, None] * (1 - self.market.outside_weight * z)
         return from_picks + prices.slot @ self.slots + z * prices.product.sum(axis=1)[:, None, None]
 
-    def tolls(self, prices: Prices, income: Floats) -> tuple[Tolls, float]:
-        """What the products pay, and what the bound gets back, given each block's income a step."""
+    def tolls(self, prices: Prices, income: Floats) -> tuple[Tolls, Floats]:
+        """What the products pay; and what the bound gets back from each block on, given its income a step."""
         slope = (prices.slot[:, :, 1] - prices.slot[:, :, 0]) / np.diff(prices.ends)
         base = prices.slot[:, :, 0] - slope * prices.ends[..., :1]
         if self.stops:  # only a pick brings the next customer, and the income from them
-            pick, constant = prices.pick - np.append(income[1:], self.tail)[:, None], income[0]
+            to_come = np.append(income, self.tail)
+            pick = prices.pick - to_come[1:, None]
         else:
-            pick, constant = prices.pick, np.sum(np.diff(prices.edges) * income) + self.tail
+            to_come = np.append(np.diff(prices.edges) * income, self.tail)[::-1].cumsum()[::-1]
+            pick = prices.pick
         arrays = (prices.bands, pick, base, slope, prices.product.T)
-        return Tolls(*map(np.ascontiguousarray, arrays)), float(constant)
+        return Tolls(*map(np.ascontiguousarray, arrays)), to_come
 
-    def bound(self, prices: Prices, threads: Threads, advance: Advance) -> float:
+    def bound(self, prices: Prices, exact_sales: int, threads: Threads, advance: Advance) -> float:
         """The bound that any prices prove, by the exact recursion of every product. ``advance`` sums to 1."""
         market = self.market
         prices = prices.on_blocks(np.arange(self.steps + 1))
-        tolls, constant = self.tolls(prices, self.income(prices).max(axis=(1, 2)))
+        tolls, to_come = self.tolls(prices, self.income(prices).max(axis=(1, 2)))
         own_tolls = dict(zip(prices.members.tolist(), tolls.product, strict=True))
         free, sales = np.zeros(self.steps), np.arange(self.steps)
+        gains = np.zeros((market.n_products, self.steps + 1, exact_sales + 1))
 
-        def gain(piece: range) -> float:
+        def solve(piece: range) -> None:
             work = np.empty((len(self.visibility) + 3, self.steps + 1))
             products = self.products(np.array(piece), sales)
             own = tolls._replace(product=np.array([own_tolls.get(product, free) for product in piece]))
-            return sum(certify(products, own, index, work) for index in range(len(piece)))
+            for index, product in enumerate(piece):
+                certify(products, own, index, work, gains[product])
 
-        gains = 0.0
         pieces = list(spans(market.n_products, max(1, 2**19 // self.steps**2)))
-        for part in threads.map(gain, pieces):
-            gains += part
+        for _ in threads.map(solve, pieces):
             advance(1 / len(pieces))
-        rounding = 1e-12 * (gains + np.abs(prices.pick).sum() + np.sum(np.abs(prices.slot) @ self.slots))
-        return float(constant + gains + rounding)
+        size = gains[:, 0, 0].sum() + np.abs(prices.pick).sum() + np.sum(np.abs(prices.slot) @ self.slots)
+        return solve_opening(market, to_come, gains) + float(1e-12 * (size + abs(self.tail)))  # for rounding
 
 
 def denominator_floor(market: Market) -> float:

@@ -40,7 +40,7 @@ class Smoothed:
 
     def evaluate(self, prices: Prices) -> Evaluation:
         relaxation, lengths = self._relaxation, self._cells.lengths
-        tolls, constant, chance_of_end = self._tolls(prices)
+        tolls, to_come, chance_of_end = self._tolls(prices)
         by_product = np.zeros_like(tolls.product)
 
         def solve(piece: range) -> tuple[Any, ...]:
@@ -66,7 +66,7 @@ class Smoothed:
             product=by_product.T + (by_income * z).sum(axis=(1, 2))[:, None],
         )
         mean_z = -by_slope[:, :, 0].sum(axis=1) / (relaxation.slots[0] * np.maximum(customers, 1e-12))
-        return Evaluation(constant + gains, gradient, mean_z)
+        return Evaluation(to_come[0] + gains, gradient, mean_z)
 
     def values(self, prices: Prices, blocks: slice = slice(None)) -> Floats:
         """(P, edges of the blocks, cells) what each product can still gain."""
@@ -82,7 +82,7 @@ class Smoothed:
 
         return np.concatenate(list(self._threads.map(solve, self._pieces)))
 
-    def _tolls(self, prices: Prices) -> tuple[Tolls, float, Floats]:
+    def _tolls(self, prices: Prices) -> tuple[Tolls, Floats, Floats]:
         scaled = self._relaxation.income(prices) / (2 * self._temperature)
         best = logsumexp(scaled, axis=(1, 2), keepdims=True)
         return *self._relaxation.tolls(prices, 2 * self._temperature * best.ravel()), np.exp(scaled - best)

@@ -10,6 +10,7 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.bound.ceiling import ceiling
+from cmlapp_gym.solvers.bound.opening import opening_sales
 
 if TYPE_CHECKING:
     from cmlapp_gym.solvers.bound.search import Plan
@@ -37,7 +38,8 @@ def upper_bound(market: Market, *, effort: float = 1.0, progress: bool = False) 
     plan = find_plan(market, effort, progress)
     if plan is not None:
         with Threads() as threads, progress_bar("proof", 1, progress) as advance:
-            priced = plan.relaxation.bound(plan.prices, threads, advance)
+            exact_sales = opening_sales(market, plan.relaxation.steps, effort)
+            priced = plan.relaxation.bound(plan.prices, exact_sales, threads, advance)
         if math.isfinite(priced):
             value = min(value, priced)
     return Bound(value)

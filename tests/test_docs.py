@@ -1,0 +1,52 @@
+"""Run the code in the README and the manual.
+
+A page's blocks share one folder and one namespace. A `toml` or `csv` block is saved under the name that
+the line before it ends with. `console` blocks are run; `sh` blocks, which install things, are not.
+"""
+
+import re
+import shlex
+
+import pytest
+
+from brute_force import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?:`(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if re.search("```(python|console)", read(page))], ids=lambda p: p.name
+)
+def test_the_code_runs(page, cmlapp, tmp_path):
+    namespace = {}
+    for name, language, code in BLOCK.findall(read(page)):
+        assert language in ("python", "console", "toml", "csv", "sh")
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        elif language == "console":
+            for line in code.splitlines():
+                result = cmlapp(*shlex.split(line.removeprefix("$ cmlapp ")))
+                assert result.code == 0, f"{line}\n{result.err}"
+        elif language != "sh":
+            (tmp_path / name).write_text(code, encoding="utf-8")
+
+
+def test_the_figures_in_the_readme_example_are_what_it_prints(capsys):
+    code = next(code for _, language, code in BLOCK.findall(read(PAGES[0])) if language == "python")
+    exec(code, {})
+    stated = [float(figure) for pair in re.findall(r"# ([\d.]+), ([\d.]+)", code) for figure in pair]
+    assert list(map(float, capsys.readouterr().out.split())) == pytest.approx(stated, rel=0.005)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", read(page)):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.+)", read(path))]

@@ -1,0 +1,89 @@
+"""Programs written against a release must keep working, so lines of public_api.txt are never removed."""
+
+import inspect
+import typing
+
+import click
+import gymnasium as gym
+
+import cmlapp_agents.sb3
+import cmlapp_experiments
+import cmlapp_gym
+from brute_force import MARKETS, ROOT
+from cmlapp_agents.factory import AGENT_NAMES
+from cmlapp_agents.planner import Planner
+from cmlapp_experiments.cli import cmlapp as group
+from cmlapp_experiments.comparison.compare import Row
+from cmlapp_experiments.studies import STUDIES
+from cmlapp_gym.market.market import PRESETS
+
+# Users build these. The other classes are only handed to them.
+CONSTRUCTED = ("Market", "Influence", "MarketVecEnv")
+COMMANDS = [
+    "solve tiny.toml --agent planner",
+    "dp tiny.toml",
+    "bound tiny.toml",
+    "evaluate tiny.toml",
+    "train tiny.toml --out ppo --steps 1",
+    "compare tiny.toml",
+    "simulate tiny.toml --agent random --episodes 50 --out log.csv",
+    "fit log.csv --out fitted.toml",
+    "study paper --quick --out paper",
+    "study greedy-gap --quick --out gap",
+    "study musiclab --quick --out musiclab",
+    "sweep grid.toml --workers 1",
+]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([own.replace(annotation=own.empty) for own in parameters if own.name != "self"]))
+
+
+def describe(name, thing):
+    if not inspect.isclass(thing):
+        yield name + signature(thing)
+        return
+    yield name + (signature(thing) if thing.__name__ in CONSTRUCTED else "")
+    if thing.__name__ != "MarketVecEnv":  # the rest of it is SB3's interface
+        for member in sorted({*vars(thing), *typing.get_type_hints(thing)}):
+            if not member.startswith("_"):
+                value = getattr(thing, member, None)
+                yield f"{name}.{member}{signature(value) if inspect.isroutine(value) and callable(value) else ''}"
+
+
+def python_lines():
+    for module in (cmlapp_gym, cmlapp_agents, cmlapp_agents.sb3, cmlapp_experiments):
+        for name in module.__all__:
+            yield from describe(f"{module.__name__}.{name}", getattr(module, name))
+    yield "the planner: shadow_prices" + signature(Planner.shadow_prices)
+    yield from (f"a comparison's row: {field}" for field in Row._fields)
+    for make in (gym.make, gym.make_vec):
+        yield f"CMLAPP-v0 by {make.__name__}" + signature(type(make("CMLAPP-v0").unwrapped).__init__)
+    for kind, names in (("preset", PRESETS), ("agent", AGENT_NAMES), ("study", STUDIES)):
+        yield from (f"{kind} {name}" for name in names)
+
+
+def flag_lines():
+    for name, command in group.commands.items():
+        yield from (f"cmlapp {name} {own.opts[0]}" for own in command.params if isinstance(own, click.Option))
+
+
+def keys(content):
+    for key, value in content.items():
+        yield key
+        if key in ("rows", "means"):
+            yield from (f"{key}[].{inner}" for inner in value[0])
+        elif key in ("estimates", "stderr", "models") and isinstance(value, dict):
+            yield from (f"{key}.{inner}" for inner in value)
+
+
+def test_the_public_api_is_as_listed(cmlapp, tmp_path):
+    (tmp_path / "tiny.toml").write_text((MARKETS / "tiny.toml").read_text())
+    (tmp_path / "grid.toml").write_text('markets = ["tiny.toml"]\nagents = ["greedy"]')
+    lines = [*python_lines(), *flag_lines()]
+    for command in map(str.split, COMMANDS):
+        name = " ".join(command[: 2 if command[0] == "study" else 1])
+        lines += [f"JSON of {name}: {key}" for key in keys(cmlapp(*command, "--json").json)]
+    (tmp_path / "public_api.txt").write_text("\n".join(lines) + "\n")
+    assert lines == (ROOT / "tests" / "public_api.txt").read_text().splitlines(), f"see {tmp_path}/public_api.txt"

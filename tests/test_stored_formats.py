@@ -1,0 +1,78 @@
+"""Files that a release wrote must open in every later one. The samples in stored/ are never regenerated."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+
+from brute_force import ROOT
+from cmlapp_agents import evaluate, train
+from cmlapp_gym import InputError, Market, fit_market
+
+MARKET = Market(
+    name=["=1+1", "007", "Café 東京"],
+    appeal=[0.1, 1.3, 0.45],
+    profit=[8.2, 1.7, 2.7],
+    conversion=[0.9, 1, 0.5],
+    downloads=[0, 2, 1],
+    visibility=[0.45, 1, 0.2],
+    capacity=2,
+    horizon=8,
+    influence="power:1.5,0.8",
+    outside_weight=0.8,
+)
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(ROOT / "tests" / "stored" / "format-1", tmp_path / "stored")
+
+
+def test_market_file(stored):
+    assert Market.load(stored / "market.toml") == MARKET
+
+
+@pytest.mark.parametrize("name", ["log.csv", "log.parquet"])
+def test_log(name, stored):
+    fit = fit_market(stored / name)
+    assert fit.visits == 80
+    assert dict(zip(fit.market.name, fit.market.profit, strict=True)) == dict(
+        zip(MARKET.name, MARKET.profit, strict=True)
+    )
+
+
+@pytest.mark.parametrize("network", ["plain", "shared"])
+def test_trained_agent(network, stored):
+    folder = stored / f"agent-{network}"
+    market = Market.load(folder / "market.toml")
+    expected = json.loads((stored / "agent-values.json").read_text())[network]
+    assert evaluate(folder, market, exact=True).value == pytest.approx(expected, rel=1e-4)
+    assert train(market, folder, steps=25_000, resume=True).steps >= 25_000
+
+
+def test_comparison(stored, cmlapp):
+    """Today's results have every key and column of the stored ones, with the same meaning."""
+    cmlapp("compare", stored / "comparison" / "market.toml", "--out", "now")
+    old, new = (
+        json.loads((folder / "results.json").read_bytes()) for folder in (stored / "comparison", stored.parent / "now")
+    )
+    assert old["format"] == 1
+    assert old.keys() <= new.keys()
+    assert new["optimum"] == pytest.approx(old["optimum"], rel=1e-9)
+    for table in (stored / "comparison").glob("*.csv"):
+        assert set(pd.read_csv(table)) <= set(pd.read_csv(stored.parent / "now" / table.name))
+
+
+def test_sweep(stored, cmlapp):
+    before = pd.read_csv(stored / "sweep" / "results.csv")
+    result = cmlapp("sweep", stored / "sweep.toml", "--out", stored / "sweep", "--json").json
+    assert (result["ran"], result["outdated"]) == (0, 0)
+    pd.testing.assert_frame_equal(pd.read_csv(stored / "sweep" / "results.csv")[before.columns], before)
+
+
+def test_a_later_format_is_refused_by_name(stored):
+    record = stored / "agent-plain" / "agent.json"
+    record.write_text(record.read_text().replace('"format": 1', '"format": 2'))
+    with pytest.raises(InputError, match="is in format 2"):
+        evaluate(record.parent, MARKET)
