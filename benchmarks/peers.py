@@ -1,5 +1,6 @@
 """Our problems, stated for other people's solvers. Nothing here calls our kernels."""
 
+import warnings
 from itertools import combinations_with_replacement, permutations
 
 import numpy as np
@@ -53,4 +54,5 @@ def decision_process(market: Market) -> DiscreteDP:
         (np.concatenate(chances), (np.concatenate(rows), np.concatenate(columns))), (rewards.size, len(states))
     )
     pairs = np.divmod(np.arange(rewards.size), len(displays))
-    return DiscreteDP(rewards.ravel(), moves, 1.0, *pairs)
+    with warnings.catch_warnings(action="ignore"):  # that undiscounted problems need a finite horizon
+        return DiscreteDP(rewards.ravel(), moves, 1.0, *pairs)

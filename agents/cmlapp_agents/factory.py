@@ -27,7 +27,7 @@ def make_agent(agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, p
     ``act`` method. ``seed`` is for the random agent's ``act``, and ``effort`` for the planner's search.
     """
     market = Market.load(market)
-    if isinstance(agent, Agent):
+    if isinstance(agent, Agent) and type(agent).act is Agent.act:  # a user's subclass is a user's agent
         if agent.market == market:
             return agent
         require_same_shape(agent.name, agent.market, market)

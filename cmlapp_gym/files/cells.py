@@ -14,6 +14,8 @@ _DRESSED = re.compile(
     rf" ?(?P<after>{_CURRENCY}|%)?(?(open)\))"
 )
 _PLAIN_SIGNS = str.maketrans("\u00a0\u202f\u2009\u2212\u2013\u2019０１２３４５６７８９．，－％", "   --'0123456789.,-%")
+# A quick way for most cells. It leaves out 1.234, which may be a thousand and more.
+_PLAIN_DECIMAL = re.compile(r"-?(?![1-9][0-9]{0,2}\.[0-9]{3}$)[0-9]{1,20}\.[0-9]{1,30}")
 _DIGITS = {
     mark: re.compile(
         rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?P<group>[{group}' ])(?:(?:[0-9]{{3}}(?P=group))*|(?:[0-9]{{2}},)+)[0-9]{{3}})"
@@ -62,6 +64,8 @@ def as_number(cell: Any) -> Reading:
     text = as_text(cell)
     if text.isascii() and text.isdecimal():
         return Reading(float(text), float(text))
+    if _PLAIN_DECIMAL.fullmatch(text):
+        return Reading(float(text), math.nan)
     match = _DRESSED.fullmatch(text.translate(_PLAIN_SIGNS)) if len(text) < 400 else None
     if match is None:
         return NO_NUMBER

@@ -1,4 +1,4 @@
-from cmlapp_experiments.cli import main
+from cmlapp_experiments.cli import program
 
 if __name__ == "__main__":
-    main()
+    program()

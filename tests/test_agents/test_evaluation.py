@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from brute_force import MARKETS, awkward_market, displays, total_value
-from cmlapp_agents import evaluate, make_agent, rollouts, simulate
+from cmlapp_agents import Agent, evaluate, make_agent, rollouts, simulate
 from cmlapp_agents.factory import AGENT_NAMES
 from cmlapp_agents.rollouts import Purpose, episode_returns
 from cmlapp_gym import InputError, Market, TooLargeError, fit_market, random_market, solve_dp
@@ -96,7 +96,7 @@ def test_the_method_follows_the_size_and_the_agent():
 
 
 def test_own_agents():
-    class Newest:
+    class Newest(Agent):
         batched = True
 
         def act(self, downloads, step):
@@ -105,7 +105,7 @@ def test_own_agents():
 
     market = Market.load(MARKETS / "tiny.toml")
     expected = total_value(market, lambda downloads, _: [downloads.argmin()])
-    assert evaluate(Newest(), market).value == pytest.approx(expected)
+    assert evaluate(Newest("newest", market), market).value == pytest.approx(expected)
     assert evaluate(lambda downloads, _: [downloads.argmin()], market).value == pytest.approx(expected)
     assert evaluate(lambda *_: [], market).value == 0
 

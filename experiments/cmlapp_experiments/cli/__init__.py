@@ -1,5 +1,7 @@
 """The `cmlapp` command."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -60,6 +62,13 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             _leave("Error: this needs more memory than is free. Try a smaller market or file.", 2)
         except click.Abort:
             _leave("Stopped.", 130)
+
+
+def program() -> NoReturn:
+    """``main`` as a process. Collecting the many objects that numba's import leaves would only delay it."""
+    gc.freeze()
+    atexit.register(gc.freeze)
+    main()
 
 
 def _leave(message: str, code: int) -> NoReturn:

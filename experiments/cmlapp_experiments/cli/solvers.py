@@ -73,7 +73,7 @@ def dp(market: Market, as_json: bool) -> None:
       cmlapp dp small --horizon 60 --no-purchase stop
     """
     solution = solve_dp(market, progress=True)
-    text = f"Exact optimum {solution.value:.10g} over {market.horizon:,} customers ({solution.backups:,} backups)."
+    text = f"Exact optimum {solution.value:.10g} over a horizon of {market.horizon:,}. Backups: {solution.backups:,}."
     show(as_json, {"value": solution.value, "backups": solution.backups}, text)
 
 
@@ -90,4 +90,6 @@ def bound(market: Market, effort: float, as_json: bool) -> None:
       cmlapp bound large --effort 0.2
     """
     value = upper_bound(market, effort=effort, progress=True).value
-    show(as_json, {"value": value}, f"No policy can expect more than {value:.10g} over {market.horizon:,} customers.")
+    show(
+        as_json, {"value": value}, f"No policy can expect more than {value:.10g} over a horizon of {market.horizon:,}."
+    )
