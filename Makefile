@@ -4,18 +4,25 @@ BIN = $(VENV)/bin
 # The version that the figures in docs/ were measured with. `make demo TORCH=torch` takes the newest.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test bench bench-quality clean
+.PHONY: demo test test-lowest bench bench-quality clean
 
 demo: $(VENV)/.train
 	$(BIN)/cmlapp train small --steps 300000 --out runs/demo/ppo --overwrite
 	$(BIN)/cmlapp compare small --agent runs/demo/ppo --out runs/demo --overwrite
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev $(VENV)/oldest-gymnasium
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	PYTHONPATH=$(VENV)/oldest-gymnasium $(BIN)/pytest -q tests/test_gym/test_env.py tests/test_gym/test_vector.py
+
+# The whole suite at the low end of every dependency range.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet "$(TORCH)" --constraint tests/lowest.txt --editable ".[dev]"
+	.venv-lowest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
 
 bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/speed.py
@@ -24,7 +31,7 @@ bench-quality: $(VENV)/.dev
 	$(BIN)/python benchmarks/quality.py
 
 clean:
-	rm -rf $(VENV) dist
+	rm -rf $(VENV) .venv-lowest dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -32,3 +39,6 @@ $(BIN)/python:
 $(VENV)/.train $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[$*]"
 	touch $@
+
+$(VENV)/oldest-gymnasium: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ --constraint tests/lowest.txt gymnasium

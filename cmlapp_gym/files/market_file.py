@@ -44,7 +44,7 @@ def write_fields(path: Path, fields: Mapping[str, Any], overwrite: bool) -> None
     require_toml_name(path)
     settings = {key: fields[key] for key in SETTINGS if key in fields}
     products = {key: fields[key] for key in CATALOGUE.fields if key in fields}
-    text = tomli_w.dumps({"format": FORMAT, **settings, "products": products}, indent=2)
+    text = tomli_w.dumps({"format": FORMAT, **settings, "products": products})
     if len(text.encode()) > LARGEST_TOML:
         raise TooLargeError(f"{path} would pass the limit of {LARGEST_TOML / 1e6:.0f} MB for a market file")
     write_text(path, text, overwrite)
