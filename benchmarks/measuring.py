@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from cmlapp_agents.training.folder import versions
+from cmlapp_agents.installation import versions
 
 
 class Result(NamedTuple):

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from cmlapp_agents.agent import RuleAgent
 from cmlapp_agents.kernels.rules import GREEDY, PRICED, Rule
 from cmlapp_agents.rollouts import Purpose, episode_returns, episode_work
-from cmlapp_gym import InputError, Market, TooLargeError, solve_dp
+from cmlapp_gym import Market, TooLargeError, solve_dp
 from cmlapp_gym.kernels.model import NONE, Floats
-from cmlapp_gym.market.states import state_rows
+from cmlapp_gym.market.states import one_state
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.solvers.bound.upper_bound import MOST_PRODUCTS_TO_PRICE, find_plan
 
@@ -39,13 +39,11 @@ class Planner(RuleAgent):
 
     def shadow_prices(self, downloads: ArrayLike, step: int) -> Floats:
         """For each product, the later profit that the planner expects from one more sale now."""
-        counts, steps, single = state_rows(self.market, downloads, step)
-        if not single:
-            raise InputError(f"downloads has shape {counts.shape}, but must be one vector of counts")
+        counts, step = one_state(self.market, downloads, step)
         rule, prices = self.rule, np.zeros(self.market.n_products)
         if rule.kind == PRICED:
-            cells = rule.cell_of.take((counts[0] - self.market.downloads)[rule.members], mode="clip")
-            block = np.searchsorted(rule.starts, steps[0], side="right") - 1
+            cells = rule.cell_of.take((counts - self.market.downloads)[rule.members], mode="clip")
+            block = np.searchsorted(rule.starts, step, side="right") - 1
             prices[rule.members] = rule.shadow[block, np.arange(len(cells)), cells]
         return prices
 

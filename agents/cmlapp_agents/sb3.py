@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
-from cmlapp_agents.training.extra import require_train_extra
+from cmlapp_agents.installation import require_train_extra
 from cmlapp_gym.envs.vector import MarketVectorEnv
 
 require_train_extra()

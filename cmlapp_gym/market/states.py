@@ -30,23 +30,25 @@ def whole_array(what: str, values: Any, highest: int) -> Ints:
     return np.require(array, np.int64, ["C", "W"])
 
 
-def count_rows(market: Market, downloads: Any) -> tuple[Ints, bool]:
-    """One vector of counts or a batch of them as rows, and whether it was one."""
+def state_rows(market: Market, downloads: Any, step: Any) -> tuple[Ints, Ints, bool]:
+    """One vector of counts or a batch as rows, the customers so far for each, and whether it was one."""
     counts = whole_array("downloads", downloads, checks.LARGEST_COUNT + checks.LONGEST_HORIZON)
     if counts.ndim not in (1, 2) or counts.shape[-1] != market.n_products:
         raise InputError(f"downloads has shape {counts.shape}, but the market has {market.n_products} products")
     if counts.size and not market.influence(int(counts.max())) <= checks.LARGEST_WEIGHT:
         raise InputError(f"downloads take the influence past the limit of {checks.LARGEST_WEIGHT:g}")
-    return counts.reshape(-1, market.n_products), counts.ndim == 1
-
-
-def state_rows(market: Market, downloads: Any, step: Any) -> tuple[Ints, Ints, bool]:
-    """As ``count_rows``, with a step for each row. ``step`` counts the customers so far."""
-    counts, single = count_rows(market, downloads)
+    rows = counts.reshape(-1, market.n_products)
     steps = whole_array("step", step, market.horizon - 1)
-    if steps.shape not in ((), (len(counts),)):
-        raise InputError(f"step has shape {steps.shape}, but must be one number or {len(counts)}")
-    return counts, np.full(len(counts), steps), single
+    if steps.shape not in ((), (len(rows),)):
+        raise InputError(f"step has shape {steps.shape}, but must be one number or {len(rows)}")
+    return rows, np.full(len(rows), steps), counts.ndim == 1
+
+
+def one_state(market: Market, downloads: Any, step: Any = 0) -> tuple[Ints, int]:
+    counts, steps, single = state_rows(market, downloads, step)
+    if not single:
+        raise InputError(f"downloads has shape {counts.shape}, but must be one vector of counts")
+    return counts[0], int(steps[0])
 
 
 def display_rows(market: Market, actions: Any, rows: int) -> Ints:

@@ -12,7 +12,7 @@ from cmlapp_gym.errors import InputError
 from cmlapp_gym.kernels.backup import back_up, new_cursor
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, new_scratch
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.states import state_rows
+from cmlapp_gym.market.states import one_state
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.one_step import Display, best_display, describe_display
@@ -52,10 +52,8 @@ class Solution:
     def _locate(self, downloads: ArrayLike, step: int) -> tuple[Table, int]:
         if self._table is None:
             raise InputError("only the value was kept; call solve_dp(market, keep=True) to ask about states")
-        counts, steps, single = state_rows(self._table.space.market, downloads, step)
-        if not single:
-            raise InputError(f"downloads has shape {counts.shape}, but must be one vector of counts")
-        return self._table, self._table.starts[steps[0]] + self._table.space.ranks(counts, steps)[0]
+        counts, step = one_state(self._table.space.market, downloads, step)
+        return self._table, self._table.starts[step] + self._table.space.ranks(counts[None], np.array([step]))[0]
 
 
 def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> Solution:

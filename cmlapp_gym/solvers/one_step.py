@@ -6,13 +6,13 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmlapp_gym.errors import InputError, TooLargeError
+from cmlapp_gym.errors import TooLargeError
 from cmlapp_gym.kernels.actions import rank_scores
 from cmlapp_gym.kernels.choice import weigh_ranking
 from cmlapp_gym.kernels.model import Floats, Ints, attractions, new_scratch
 from cmlapp_gym.kernels.one_step import solve_one_step
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.states import count_rows
+from cmlapp_gym.market.states import one_state
 
 MOST_PRODUCTS_TO_SWEEP = 300
 
@@ -73,10 +73,7 @@ def describe_display(market: Market, ranking: Ints, downloads: ArrayLike | None 
 def _attraction(market: Market, downloads: ArrayLike | None) -> Floats:
     if downloads is None:
         return market._attraction
-    counts, single = count_rows(market, downloads)
-    if not single:
-        raise InputError(f"downloads has shape {counts.shape}, but must be one vector of counts")
-    return attractions(market._model, counts[0])
+    return attractions(market._model, one_state(market, downloads)[0])
 
 
 def _weighed(market: Market, attraction: Floats, ranking: Ints) -> Display:

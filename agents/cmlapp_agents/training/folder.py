@@ -1,12 +1,9 @@
 """A trained agent's folder: its record, its market and its networks."""
 
-import platform
 from dataclasses import asdict, dataclass, field
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import cmlapp_gym
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.envs.interface import ACTIONS, OBSERVATIONS
 from cmlapp_gym.fields import checks
@@ -65,9 +62,3 @@ def open_folder(folder: Path) -> tuple[Record, Market]:
     except (TypeError, ValueError) as error:
         raise InputError(f"{folder / RECORD} is damaged: {error}") from None
     return record, Market.load(folder / MARKET)
-
-
-def versions(*packages: str) -> dict[str, str]:
-    """What it takes to repeat a result."""
-    found = {name: metadata.version(name) for name in ("gymnasium", "numba", "numpy", "scipy", *packages)}
-    return {"cmlapp-gym": cmlapp_gym.__version__, "python": platform.python_version(), **found}

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from cmlapp_agents.training.extra import require_train_extra
+from cmlapp_agents.installation import require_train_extra, versions
 from cmlapp_agents.training.folder import (
     ALGORITHMS,
     BEST,
@@ -16,7 +16,6 @@ from cmlapp_agents.training.folder import (
     RECORD,
     Record,
     open_folder,
-    versions,
 )
 from cmlapp_gym import InputError, Market, TooLargeError
 from cmlapp_gym.envs.interface import ACTIONS

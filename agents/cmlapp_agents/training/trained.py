@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cmlapp_agents.agent import Agent, matching_products, require_same_shape
-from cmlapp_agents.training.extra import require_train_extra
+from cmlapp_agents.installation import require_train_extra
 from cmlapp_agents.training.folder import BEST, Record, open_folder
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import Interface

@@ -10,7 +10,7 @@ from cmlapp_experiments.cli.options import effort_option, json_option, numbers_o
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.report.content import Table, amount, percent
 from cmlapp_gym import Market, best_display, solve_dp, upper_bound
-from cmlapp_gym.market.states import state_rows
+from cmlapp_gym.market.states import one_state
 from cmlapp_gym.solvers.one_step import describe_display
 
 
@@ -32,7 +32,7 @@ def solve(market: Market, agent: str, downloads: Any, step: int, effort: float, 
       cmlapp solve products.csv --capacity 12
       cmlapp solve retail --agent planner
     """
-    counts = state_rows(market, market.downloads if downloads is None else downloads, step)[0][0]
+    counts, step = one_state(market, market.downloads if downloads is None else downloads, step)
     player = None if agent == "greedy" else make_agent(agent, market, effort=effort, progress=True)
     display = describe_display(market, player.act(counts, step), counts) if player else best_display(market, counts)
     data: dict[str, Any] = {

@@ -3,7 +3,7 @@
 from typing import Any
 
 from cmlapp_agents.evaluation import MONTE_CARLO
-from cmlapp_agents.training.folder import versions
+from cmlapp_agents.installation import versions
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison.compare import Comparison, Row
 from cmlapp_experiments.report.content import Table, amount, half_width, interval, percent

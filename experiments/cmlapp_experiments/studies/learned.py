@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from cmlapp_agents.training.extra import require_train_extra
+from cmlapp_agents.installation import require_train_extra
 from cmlapp_experiments.report.content import Report, percent
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_experiments.sweeps.page import sweep_report

@@ -10,7 +10,8 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from cmlapp_agents import evaluate, train
-from cmlapp_agents.training.folder import BEST, MARKET, RECORD, versions
+from cmlapp_agents.installation import versions
+from cmlapp_agents.training.folder import BEST, MARKET, RECORD
 from cmlapp_experiments.comparison.reference import reference_for, without_influence
 from cmlapp_gym import InputError, Market
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_agents.evaluation import estimate
+from cmlapp_agents.installation import versions
 from cmlapp_agents.rollouts import default_episodes
-from cmlapp_agents.training.folder import versions
 from cmlapp_experiments.comparison.reference import Reference
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import (

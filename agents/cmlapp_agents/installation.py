@@ -1,7 +1,9 @@
-"""Say what to install when the `train` extra is missing."""
+"""What is installed: the versions behind a result, and what to install when an extra is missing."""
 
-from importlib import import_module
+import platform
+from importlib import import_module, metadata
 
+import cmlapp_gym
 from cmlapp_gym import InputError
 
 
@@ -22,3 +24,9 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
 
 def require_train_extra() -> None:
     require_extra("train", "Training and trained agents", "stable_baselines3", "tensorboard")
+
+
+def versions(*packages: str) -> dict[str, str]:
+    """What it takes to repeat a result."""
+    found = {name: metadata.version(name) for name in ("gymnasium", "numba", "numpy", "scipy", *packages)}
+    return {"cmlapp-gym": cmlapp_gym.__version__, "python": platform.python_version(), **found}
