@@ -36,7 +36,7 @@ def test_market_file(stored):
 @pytest.mark.parametrize("name", ["log.csv", "log.parquet"])
 def test_log(name, stored):
     fit = fit_market(stored / name)
-    assert fit.visits == 80
+    assert fit.visits == 200
     assert dict(zip(fit.market.name, fit.market.profit, strict=True)) == dict(
         zip(MARKET.name, MARKET.profit, strict=True)
     )
