@@ -16,6 +16,7 @@ from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, attraction_of
 from cmlapp_gym.kernels.streams import STRIDE, two_uniforms
 
 Flags = NDArray[np.bool_]
+_BLOCK = 128  # worlds whose arrays stay in the fastest cache from one stage to the next
 
 
 class Worlds(NamedTuple):
@@ -56,9 +57,12 @@ def serve(model: Model, worlds: Worlds, expected: bool) -> None:
 
     Worlds that have ended stay as they are.
     """
-    _weigh(model, worlds, expected)
-    _draw(model, worlds, expected)
-    _sell(model, worlds, expected)
+    count = len(worlds.step)
+    for first in range(0, count, _BLOCK):
+        start, stop = np.uint64(first), np.uint64(min(first + _BLOCK, count))
+        _weigh(model, worlds, expected, start, stop)
+        _draw(model, worlds, expected, start, stop)
+        _sell(model, worlds, expected, start, stop)
     for world in range(len(worlds.step)):
         step = worlds.step[world] + (not worlds.ended[world])
         worlds.step[world] = step
@@ -66,15 +70,15 @@ def serve(model: Model, worlds: Worlds, expected: bool) -> None:
 
 
 @inline
-def _weigh(model: Model, worlds: Worlds, expected: bool) -> None:
+def _weigh(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: np.uint64) -> None:
     """Leave the sum of the weights above slot k in ``work[k]``, and Σ weight·margin in ``reward``."""
     earned = worlds.reward
-    for world in range(len(earned)):
+    for world in range(start, stop if expected else start):
         earned[world] = 0.0
     for slot in range(len(model.visibility)):
         visibility, shown = model.visibility[slot], worlds.shown[slot]
         above, through = worlds.work[slot], worlds.work[slot + 1]
-        for world in range(len(earned)):
+        for world in range(start, stop):
             weight = weight_of(visibility, worlds.attraction[world, shown[world]])
             through[world] = above[world] + weight
             if expected:
@@ -82,44 +86,44 @@ def _weigh(model: Model, worlds: Worlds, expected: bool) -> None:
 
 
 @inline
-def _draw(model: Model, worlds: Worlds, expected: bool) -> None:
+def _draw(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: np.uint64) -> None:
     """Throw a point on the weights laid end to end, the outside weight last; leave its slot in ``picked``."""
-    slots, count = worlds.shown.shape
+    slots = len(worlds.shown)
     weights, point, chance = worlds.work[slots], worlds.work[slots + 1], worlds.work[slots + 2]
-    for world in range(count):
+    for world in range(start, stop):
         stream = worlds.stream[world] + (np.uint64(0) if worlds.ended[world] else STRIDE)
         worlds.stream[world] = stream
         point[world], chance[world] = two_uniforms(stream)
-    for world in range(count):
+    for world in range(start, stop):
         spot = point[world] * denominator(model.outside_weight, weights[world])
         point[world] = np.inf if worlds.ended[world] else spot
         worlds.picked[world] = 0
-    for world in range(count if expected else 0):
+    for world in range(start, stop if expected else start):
         mean = worlds.reward[world] / denominator(model.outside_weight, weights[world])
         worlds.reward[world] = 0.0 if worlds.ended[world] else mean
     for slot in range(slots):
         through = worlds.work[slot + 1]
-        for world in range(count):
+        for world in range(start, stop):
             worlds.picked[world] += through[world] <= point[world]
 
 
 @inline
-def _sell(model: Model, worlds: Worlds, expected: bool) -> None:
-    slots, count = worlds.shown.shape
+def _sell(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: np.uint64) -> None:
+    slots = len(worlds.shown)
     chance, picked = worlds.work[slots + 2], worlds.picked
-    for world in range(count):
+    for world in range(start, stop):
         product = np.int64(worlds.shown[np.uint64(min(picked[world], slots - 1)), world])
         picked[world] = product | -np.int64(picked[world] == slots)  # −1 past the last slot
-    for world in range(count):
+    for world in range(start, stop):
         item = np.uint64(max(picked[world], 0))
         sale = (picked[world] >= 0) & (chance[world] < model.conversion[item])
-        sales = worlds.downloads[world, item] + sale
-        attraction, profit = attraction_of(model, item, sales), model.profit[item]
         worlds.sold[world] = sale
         if not expected:
-            worlds.reward[world] = profit * sale + 0.0  # adding 0 turns -0.0 into 0.0
-        worlds.downloads[world, item] = sales
-        worlds.attraction[world, item] = attraction
+            worlds.reward[world] = model.profit[item] * sale + 0.0  # adding 0 turns -0.0 into 0.0
+    for world in range(start, stop):
+        item = np.uint64(max(picked[world], 0))
+        sales = worlds.downloads[world, item] + worlds.sold[world]
+        worlds.downloads[world, item], worlds.attraction[world, item] = sales, attraction_of(model, item, sales)
 
 
 @kernel
