@@ -150,13 +150,18 @@ def start_up() -> Iterator[Result]:
 
 
 def fitting() -> Iterator[Result]:
-    measured = []
     with tempfile.TemporaryDirectory() as folder:
-        for episodes in (10, 1000, 10_000):  # 1,000 rows each; the first only compiles
-            path = Path(folder, f"{episodes}.csv")
-            simulate("random", Market.load("retail"), path, episodes=episodes)
-            measured.append(in_new_process("from cmlapp_gym import fit_market", f"fit_market({str(path)!r})"))
-    _, (seconds, memory), (longer, more) = measured
+        for episodes in (10, 1000, 10_000):  # of 1,000 rows each
+            simulate("random", Market.load("retail"), Path(folder, f"{episodes}.csv"), episodes=episodes)
+
+        def fit(episodes: int) -> tuple[float, float]:
+            path = str(Path(folder, f"{episodes}.csv"))
+            return in_new_process("from cmlapp_gym import fit_market", f"fit_market({path!r})")
+
+        fit(10)  # compiles
+        # The short runs stand on both sides of the long one, so that a change in the machine's speed hits both.
+        before, (longer, more), after = [fit(1000) for _ in range(3)], fit(10_000), [fit(1000) for _ in range(3)]
+    seconds, memory = np.mean(before + after, axis=0)
     met = seconds < 20 and memory < 1e9
     yield Result(
         "read and fit 1 million rows", f"{duration(seconds)}, {memory / 1e9:.2f} GB", "", "", "20 s, 1 GB", met
