@@ -1,7 +1,6 @@
 """Evaluate the baselines, the planner and any further agents against the optimum or the bound."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -10,11 +9,12 @@ from typing import Any, NamedTuple
 from cmlapp_agents import Agent, Evaluation, make_agent
 from cmlapp_agents.baselines import BASELINES
 from cmlapp_agents.evaluation import EXACT, episodes_to_compare, estimate, score
+from cmlapp_agents.factory import AGENT_NAMES
 from cmlapp_experiments.comparison.reference import Reference, reference_for, without_influence
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.fields import checks
 
-_LISTED = (*BASELINES, "planner", "optimal", "no-influence", "bound")
+_LISTED = (*AGENT_NAMES, "no-influence", "bound")
 
 
 class Row(NamedTuple):
@@ -70,9 +70,9 @@ def compare(
     else:
         bound = reference.value
         scores["bound"] = Evaluation(bound, 0.0, "bound"), None
-    with suppress(TooLargeError):
+    try:
         scores["no-influence"] = Evaluation(solve_dp(without_influence(market)).value, 0.0, EXACT), None
-    if "no-influence" not in scores:
+    except TooLargeError:
         notes.append("No no-influence row: the horizon is too long to solve.")
 
     rows = [_row(name, *result, *scores["greedy"], reference) for name, result in scores.items()]
