@@ -9,6 +9,7 @@ import pytest
 from brute_force import ROOT
 from cmlapp_agents import evaluate, train
 from cmlapp_gym import InputError, Market, fit_market
+from seeded_episodes import MARKETS, digests
 
 MARKET = Market(
     name=["=1+1", "007", "Café 東京"],
@@ -27,6 +28,14 @@ MARKET = Market(
 @pytest.fixture
 def stored(tmp_path):
     return shutil.copytree(ROOT / "tests" / "stored" / "format-1", tmp_path / "stored")
+
+
+def test_seeded_episodes_repeat(stored):
+    recorded = json.loads((stored / "episodes.json").read_text())
+    assert digests() == recorded["environment"]
+    for key, value in recorded["monte-carlo"].items():
+        market, agent = key.split()
+        assert evaluate(agent, MARKETS[market], episodes=40, seed=2).value == pytest.approx(value, rel=1e-12)
 
 
 def test_market_file(stored):
