@@ -8,7 +8,7 @@ from cmlapp_gym.fitting.fit import Fit, fit_market
 from cmlapp_gym.market.generate import random_market
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.bound.upper_bound import Bound, upper_bound
-from cmlapp_gym.solvers.exact import Solution, solve_dp
+from cmlapp_gym.solvers.exact.solution import Solution, solve_dp
 from cmlapp_gym.solvers.one_step import Display, best_display, candidate_displays
 
 __version__ = "0.1.0"

@@ -10,7 +10,7 @@ from cmlapp_agents.kernels.rules import RANDOM, Rule, decide_rows
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.model import Ints, new_scratch, private
-from cmlapp_gym.market.states import display_rows, numeric_array, state_rows
+from cmlapp_gym.market.arguments import display_rows, numeric_array, state_rows
 
 
 class Agent:

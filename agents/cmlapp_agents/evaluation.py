@@ -12,8 +12,8 @@ from cmlapp_agents.rollouts import checked_episodes, episode_returns
 from cmlapp_gym import InputError, Market, solve_dp
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.model import Floats, Ints
-from cmlapp_gym.solvers.exact import evaluable_states, policy_value
-from cmlapp_gym.solvers.state_space import StateSpace
+from cmlapp_gym.solvers.exact.solution import evaluable_states, policy_value
+from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 EXACT, MONTE_CARLO = "exact", "monte-carlo"
 

@@ -14,7 +14,7 @@ from cmlapp_gym import InputError, Market
 from cmlapp_gym.errors import unknown
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.model import Ints
-from cmlapp_gym.market.states import display_rows
+from cmlapp_gym.market.arguments import display_rows
 
 AGENT_NAMES = (*BASELINES, "planner", "optimal")
 

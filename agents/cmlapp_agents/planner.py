@@ -11,7 +11,7 @@ from cmlapp_agents.kernels.rules import GREEDY, PRICED, Rule
 from cmlapp_agents.rollouts import Purpose, episode_returns, episode_work
 from cmlapp_gym import Market, TooLargeError, solve_dp
 from cmlapp_gym.kernels.model import NONE, Floats
-from cmlapp_gym.market.states import one_state
+from cmlapp_gym.market.arguments import one_state
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.solvers.bound.upper_bound import MOST_PRODUCTS_TO_PRICE, find_plan
 

@@ -1,5 +1,6 @@
 """What an agent sees and does: the spaces, and the meaning of each form of observation and action."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.fields import checks
-from cmlapp_gym.kernels.actions import fill_features, rank_prices, rank_scores
-from cmlapp_gym.kernels.model import Ints, new_scratch
+from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.displays import rank_scores
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, fill_attraction, new_scratch
+from cmlapp_gym.kernels.one_step import best_ranking, write_ranking
 from cmlapp_gym.market.market import Market
 
 ACTIONS = ("ranking", "scores", "prices")
@@ -45,7 +48,7 @@ class Interface:
         if self.observation == "downloads":
             return downloads.copy()
         features = np.empty((len(downloads), self.market.n_products + 1), np.float32)
-        fill_features(self.market._model, downloads, steps, features)
+        _fill_features(self.market._model, downloads, steps, features)
         return features
 
     def rankings(self, actions: NDArray[Any], downloads: Ints) -> Ints:
@@ -63,5 +66,36 @@ class Interface:
             rank_scores(model, actions, new_scratch(model), rankings)
         else:
             attraction = np.empty(self.market.n_products)
-            rank_prices(model, downloads, actions * self._price_scale, attraction, new_scratch(model), rankings)
+            _rank_prices(model, downloads, actions * self._price_scale, attraction, new_scratch(model), rankings)
         return rankings
+
+
+@inline
+def _forget(order: Indices) -> None:
+    """Start each row afresh, so that its display cannot depend on the rest of the batch."""
+    for product in range(len(order)):
+        order[product] = product
+
+
+@kernel
+def _rank_prices(
+    model: Model, downloads: Ints, bonus: Floats, attraction: Floats, scratch: Scratch, rankings: Ints
+) -> None:
+    for row in range(len(bonus)):
+        fill_attraction(model, downloads[row], attraction)
+        for product in range(len(model.profit)):
+            scratch.reward[product] = model.conversion[product] * (model.profit[product] + bonus[row, product])
+        _forget(scratch.order)
+        shown, _, _ = best_ranking(model, attraction, scratch.reward, scratch, 0)
+        write_ranking(scratch.order, shown, rankings[row])
+
+
+@kernel
+def _fill_features(model: Model, downloads: Ints, steps: Ints, features: NDArray[np.float32]) -> None:
+    """Each product's √(added sales / T), then the share of the horizon that is left."""
+    products = len(model.downloads)
+    for row in range(len(downloads)):
+        for product in range(products):
+            share = (downloads[row, product] - model.downloads[product]) / model.horizon
+            features[row, product] = math.sqrt(min(max(share, 0.0), 1.0))
+        features[row, products] = 1.0 - steps[row] / model.horizon

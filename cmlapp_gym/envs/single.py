@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.envs.simulator import METADATA, Simulator
 from cmlapp_gym.errors import InputError
+from cmlapp_gym.market.arguments import numeric_array
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.states import numeric_array
 
 
 class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from cmlapp_gym.envs.simulator import METADATA, Simulator
 from cmlapp_gym.errors import InputError, unknown
 from cmlapp_gym.fields import checks
+from cmlapp_gym.market.arguments import numeric_array
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.states import numeric_array
 
 Array = NDArray[Any]
 

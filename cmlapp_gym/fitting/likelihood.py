@@ -1,12 +1,15 @@
 """The likelihood of a log as a function of one vector of parameters, with its gradient and information."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cmlapp_gym.files.log import Log
-from cmlapp_gym.kernels.likelihood import log_likelihood
-from cmlapp_gym.kernels.model import POWER, Floats, Ints, influence_formula
+from cmlapp_gym.kernels.choice import denominator, weight_of
+from cmlapp_gym.kernels.compiler import kernel
+from cmlapp_gym.kernels.model import POWER, Floats, Indices, Ints, influence_formula
 from cmlapp_gym.runtime.threads import spans
 
 _VISITS_AT_ONCE = 50_000
@@ -63,7 +66,7 @@ class Likelihood:
         by_state, by_position = np.zeros(len(attraction)), np.zeros(len(layout.positions))
         rows = (log.starts, self._state, self.position, log.chosen)
         weights = (attraction, np.exp(parameters[layout.visibility]), layout.outside_weight)
-        value = log_likelihood(*rows, *weights, self._chance, by_state, by_position)
+        value = _log_likelihood(*rows, *weights, self._chance, by_state, by_position)
         by_appeal = np.bincount(self._product, slopes[0] * by_state, layout.products)
         return value, np.concatenate([by_appeal, by_position, (slopes[1:] * by_state).sum(axis=1)])
 
@@ -96,3 +99,36 @@ class Likelihood:
         by_strength, by_exponent = self.layout.strength_slopes(parameters)[:, None] * shape
         attraction = appeal + influence
         return attraction, np.array([appeal, by_strength, by_exponent + influence * self._log_count]) / attraction
+
+
+@kernel
+def _log_likelihood(
+    starts: Ints,
+    state: Indices,
+    position: Indices,
+    chosen: NDArray[np.bool_],
+    attraction: Floats,
+    visibility: Floats,
+    outside_weight: float,
+    chance: Floats,
+    by_state: Floats,
+    by_position: Floats,
+) -> float:
+    """Fill each row's ``chance``, and add the derivatives by the logarithms of attraction and visibility.
+
+    A row's derivative by the logarithm of its weight is whether it was chosen, less its chance.
+    """
+    result = 0.0
+    for visit in range(len(starts) - 1):
+        rows = range(np.uint64(starts[visit]), np.uint64(starts[visit + 1]))
+        weights, picked = 0.0, outside_weight
+        for row in rows:
+            weight = weight_of(visibility[position[row]], attraction[state[row]])
+            chance[row], weights, picked = weight, weights + weight, weight if chosen[row] else picked
+        total = denominator(outside_weight, weights)
+        result += math.log(picked / total)
+        for row in rows:
+            chance[row] /= total
+            by_state[state[row]] += chosen[row] - chance[row]
+            by_position[position[row]] += chosen[row] - chance[row]
+    return result

@@ -1,1 +1,1 @@
-"""Compiled code on plain arrays. Kernels check no bounds and allocate nothing: callers do both."""
+"""The compiled mathematics that all features share. Kernels check no bounds and allocate nothing: callers do both."""

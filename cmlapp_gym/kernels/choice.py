@@ -1,6 +1,6 @@
 """The choice rule: a product is picked with chance its weight / (outside_weight + the shown weights)."""
 
-from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.compiler import inline
 from cmlapp_gym.kernels.model import Floats, Indices, Model
 
 
@@ -26,10 +26,3 @@ def weigh(model: Model, attraction: Floats, reward: Floats, ranking: Indices, sh
         size += weight * abs(reward[ranking[slot]])
     total = denominator(model.outside_weight, weights)
     return earned / total, size / total, weights
-
-
-@kernel
-def weigh_ranking(model: Model, attraction: Floats, ranking: Indices) -> tuple[float, float]:
-    """The expected profit of a ranking, and the sum of its weights."""
-    value, _, weights = weigh(model, attraction, model.margin, ranking, len(ranking))
-    return value, weights

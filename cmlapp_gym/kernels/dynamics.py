@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.kernels.actions import tidy_columns
 from cmlapp_gym.kernels.choice import denominator, weight_of
-from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
+from cmlapp_gym.kernels.compiler import inline
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, attraction_of
 from cmlapp_gym.kernels.streams import STRIDE, two_uniforms
 
@@ -124,32 +123,3 @@ def _sell(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: 
         item = np.uint64(max(picked[world], 0))
         sales = worlds.downloads[world, item] + worlds.sold[world]
         worlds.downloads[world, item], worlds.attraction[world, item] = sales, attraction_of(model, item, sales)
-
-
-@kernel
-def restart_worlds(model: Model, worlds: Worlds, attraction: Floats, mask: Flags) -> None:
-    """Put the worlds in ``mask`` back to their start, where the attraction is ``attraction``."""
-    for world in range(len(mask)):
-        if mask[world]:
-            for product in range(len(model.appeal)):
-                worlds.downloads[world, product] = model.downloads[product]
-                worlds.attraction[world, product] = attraction[product]
-            for slot in range(len(worlds.shown)):
-                worlds.shown[slot, world] = len(model.appeal)
-            worlds.step[world], worlds.picked[world] = 0, -1
-            worlds.reward[world] = 0.0
-            worlds.sold[world] = worlds.ended[world] = False
-
-
-@fixed_types
-@kernel
-def step_worlds(model: Model, worlds: Worlds, actions: Ints, seen: Ints, expected: bool) -> bool:
-    """Serve each world under its `ranking` action. An index out of range returns False, with nothing changed."""
-    highest = np.uint64(0)
-    for index in actions.flat:
-        highest = max(highest, np.uint64(index))  # a negative index becomes a huge one
-    if highest > len(model.appeal):
-        return False
-    tidy_columns(actions, model.exactly, seen, worlds.shown)
-    serve(model, worlds, expected)
-    return True

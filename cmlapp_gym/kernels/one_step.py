@@ -13,6 +13,13 @@ _SHORTLIST_GROWTH = 512
 
 
 @inline
+def pick_reward(model: Model, product: int, shadow_price: float, future: float) -> float:
+    """What a pick gains over no pick. Under `stop`, any pick also keeps the market's future alive."""
+    gain = model.margin[product] + model.conversion[product] * shadow_price
+    return gain + future if model.stops else gain
+
+
+@inline
 def best_ranking(
     model: Model, attraction: Floats, reward: Floats, scratch: Scratch, shown: int
 ) -> tuple[int, float, float]:

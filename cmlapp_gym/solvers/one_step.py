@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import TooLargeError
-from cmlapp_gym.kernels.actions import rank_scores
-from cmlapp_gym.kernels.choice import weigh_ranking
-from cmlapp_gym.kernels.model import Floats, Ints, attractions, new_scratch
+from cmlapp_gym.kernels.choice import weigh
+from cmlapp_gym.kernels.compiler import kernel
+from cmlapp_gym.kernels.displays import rank_scores
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, attractions, new_scratch
 from cmlapp_gym.kernels.one_step import solve_one_step
+from cmlapp_gym.market.arguments import one_state
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.states import one_state
 
 MOST_PRODUCTS_TO_SWEEP = 300
 
@@ -77,7 +78,7 @@ def _attraction(market: Market, downloads: ArrayLike | None) -> Floats:
 
 
 def _weighed(market: Market, attraction: Floats, ranking: Ints) -> Display:
-    value, weights = weigh_ranking(market._model, attraction, ranking.astype(np.uint32))
+    value, weights = _weigh_ranking(market._model, attraction, ranking.astype(np.uint32))
     filled = ranking < market.n_products
     display = _display(market, ranking[filled], value, weights)
     display.positions = market.positions[filled]
@@ -87,3 +88,10 @@ def _weighed(market: Market, attraction: Floats, ranking: Ints) -> Display:
 def _display(market: Market, ranking: Ints, value: float, weights: float) -> Display:
     no_purchase = market.outside_weight / (market.outside_weight + weights) if weights else 1.0
     return Display(ranking, market.positions[: len(ranking)], value, no_purchase)
+
+
+@kernel
+def _weigh_ranking(model: Model, attraction: Floats, ranking: Indices) -> tuple[float, float]:
+    """The expected profit of a ranking, and the sum of its weights."""
+    value, _, weights = weigh(model, attraction, model.margin, ranking, len(ranking))
+    return value, weights

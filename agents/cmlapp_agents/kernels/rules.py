@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.kernels.backup import pick_reward
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, fill_attraction
-from cmlapp_gym.kernels.one_step import best_ranking
+from cmlapp_gym.kernels.one_step import best_ranking, pick_reward
 from cmlapp_gym.kernels.selection import promote
-from cmlapp_gym.kernels.states import rank_of
 from cmlapp_gym.kernels.streams import STRIDE, scramble, two_uniforms
+from cmlapp_gym.solvers.exact.numbering import rank_of
 
 GIVEN, FIXED, GREEDY, PRICED, TABLE, POPULARITY, RANDOM = range(7)
 

@@ -12,7 +12,7 @@ from cmlapp_agents.training.folder import BEST, Record, open_folder
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.kernels.model import Ints
-from cmlapp_gym.market.states import display_rows
+from cmlapp_gym.market.arguments import display_rows
 
 if TYPE_CHECKING:
     from stable_baselines3.common.policies import BasePolicy

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from cmlapp_gym.kernels.backup import back_up, new_cursor
 from cmlapp_gym.kernels.model import Floats, new_scratch
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.solvers.state_space import StateSpace
+from cmlapp_gym.solvers.exact.backup import back_up, new_cursor
+from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 _MOST_SALES = 6
 _WORK = 5e7  # states times products times steps

@@ -3,13 +3,13 @@
 import numpy as np
 
 from cmlapp_gym.kernels.model import Floats, Ints
-from cmlapp_gym.kernels.relaxation import Products, Tolls, certify
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import Advance
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.bound.ceiling import ceiling
 from cmlapp_gym.solvers.bound.opening import solve_opening
 from cmlapp_gym.solvers.bound.prices import Prices
+from cmlapp_gym.solvers.bound.recursion import Products, Tolls, certify
 
 _MOST_PRICED_SLOTS = 10
 

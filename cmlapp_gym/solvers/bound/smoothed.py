@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from cmlapp_gym.kernels.model import Floats, Ints
-from cmlapp_gym.kernels.relaxation import Cells, Choices, Tolls, add_gradient, smoothed
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.bound.grid import centres
 from cmlapp_gym.solvers.bound.prices import Prices
+from cmlapp_gym.solvers.bound.recursion import Cells, Choices, Tolls, add_gradient, smoothed
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
 
 _WORK_IN_A_PIECE = 250_000

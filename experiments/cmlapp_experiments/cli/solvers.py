@@ -10,7 +10,7 @@ from cmlapp_experiments.cli.options import effort_option, json_option, numbers_o
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.report.content import Table, amount, percent
 from cmlapp_gym import Market, best_display, solve_dp, upper_bound
-from cmlapp_gym.market.states import one_state
+from cmlapp_gym.market.arguments import one_state
 from cmlapp_gym.solvers.one_step import describe_display
 
 

@@ -18,7 +18,7 @@ from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_gym import Market
 from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.kernels.model import Floats, Ints
-from cmlapp_gym.solvers.state_space import StateSpace
+from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 MARKET = "market.toml"
 _MOST_EPISODES_TRACED = 500

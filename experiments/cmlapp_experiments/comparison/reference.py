@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.kernels.model import NONE
-from cmlapp_gym.solvers.state_space import StateSpace
+from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 _WORK_WORTH_SOLVING = 2.5e9  # backups times products: five products over 80 customers
 

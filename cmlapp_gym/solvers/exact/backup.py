@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_gym.kernels.choice import weigh
-from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, private
-from cmlapp_gym.kernels.one_step import best_ranking, write_ranking
-from cmlapp_gym.kernels.states import added_sales, advance, seek
+from cmlapp_gym.kernels.one_step import best_ranking, pick_reward, write_ranking
+from cmlapp_gym.solvers.exact.numbering import added_sales, advance, seek
 
 
 class Cursor(NamedTuple):
@@ -21,13 +21,6 @@ class Cursor(NamedTuple):
 
 def new_cursor(products: int) -> Cursor:
     return Cursor(private(products, np.int64), private(products + 1, np.uint32), private(products + 1))
-
-
-@inline
-def pick_reward(model: Model, product: int, shadow_price: float, future: float) -> float:
-    """What a pick gains over no pick. Under `stop`, any pick also keeps the market's future alive."""
-    gain = model.margin[product] + model.conversion[product] * shadow_price
-    return gain + future if model.stops else gain
 
 
 @kernel

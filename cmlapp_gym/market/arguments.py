@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.errors import InputError, brief
 from cmlapp_gym.fields import checks
-from cmlapp_gym.kernels.actions import tidy_rankings
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.compiler import kernel
+from cmlapp_gym.kernels.displays import tidy_columns
+from cmlapp_gym.kernels.model import Indices, Ints
 from cmlapp_gym.market.market import Market
 
 
@@ -59,5 +60,10 @@ def display_rows(market: Market, actions: Any, rows: int) -> Ints:
     rankings = np.full((rows, market.capacity), market.n_products)
     rankings[:, : actions.shape[1]] = actions
     shown = np.empty((market.capacity, rows), np.uint32)
-    tidy_rankings(rankings, market.display == "exactly", np.empty(market.n_products + 1, np.int64), shown)
+    _tidy_rankings(rankings, market.display == "exactly", np.empty(market.n_products + 1, np.int64), shown)
     return shown.T.astype(np.int64, order="C")
+
+
+@kernel
+def _tidy_rankings(actions: Ints, exactly: bool, seen: Ints, shown: Indices) -> None:
+    tidy_columns(actions, exactly, seen, shown)

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.kernels.backup import back_up, new_cursor
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, new_scratch
+from cmlapp_gym.market.arguments import one_state
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.states import one_state
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans
+from cmlapp_gym.solvers.exact.backup import back_up, new_cursor
+from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.one_step import Display, best_display, describe_display
-from cmlapp_gym.solvers.state_space import StateSpace
 
 # From rows of counts and their common step to tidy rankings.
 Policy = Callable[[Ints, int], Ints]

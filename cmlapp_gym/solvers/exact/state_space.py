@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from cmlapp_gym.errors import InputError, TooLargeError
-from cmlapp_gym.kernels import states
 from cmlapp_gym.kernels.model import NONE, Floats, Ints, attractions
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.memory import require_memory
+from cmlapp_gym.solvers.exact.numbering import list_states, rank_states
 
 MOST_WORK = 1e11  # backups times products
 MOST_LAYERS = 10**6
@@ -80,7 +80,7 @@ class StateSpace:
         """The counts in consecutive states."""
         counts = np.empty((len(ranks), self.dimensions), np.int64)
         sums = np.zeros(self.dimensions, np.int64)
-        states.list_states(self.binomial, self.market.downloads, ranks.start, sums, counts)
+        list_states(self.binomial, self.market.downloads, ranks.start, sums, counts)
         return counts
 
     def require_reachable(self, counts: Ints, steps: Ints) -> None:
@@ -94,5 +94,5 @@ class StateSpace:
     def ranks(self, counts: Ints, steps: Ints) -> Ints:
         self.require_reachable(counts, steps)
         ranks = np.empty(len(counts), np.int64)
-        states.rank_states(self.binomial, self.market.downloads, counts, ranks)
+        rank_states(self.binomial, self.market.downloads, counts, ranks)
         return ranks

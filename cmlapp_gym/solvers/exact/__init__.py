@@ -1,0 +1,1 @@
+"""Backward induction over every state of a small market."""
