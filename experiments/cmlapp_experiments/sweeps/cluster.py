@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Generator, Sequence
 
 from cmlapp_agents.installation import require_extra
-from cmlapp_experiments.sweeps.cells import Cell, Outcome, failure, run_cell
+from cmlapp_experiments.sweeps.jobs import Cell, Outcome, failure, run_cell
 from cmlapp_gym import InputError
 
 

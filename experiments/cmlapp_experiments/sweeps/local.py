@@ -13,7 +13,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from cmlapp_experiments.sweeps.cells import Cell, Outcome, failure, run_cell
+from cmlapp_experiments.sweeps.jobs import Cell, Outcome, failure, run_cell
 from cmlapp_gym.runtime.threads import thread_count
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from cmlapp_agents.factory import AGENT_NAMES
 from cmlapp_agents.training.folder import ALGORITHMS, open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS, check_options
-from cmlapp_experiments.sweeps.cells import AGENT_FILES, REFERENCE, Cell, Player
+from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Cell, Player
 from cmlapp_gym import InputError, Market, TooLargeError
 from cmlapp_gym.errors import brief, unknown
 from cmlapp_gym.fields import checks

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from cmlapp_experiments.comparison.reference import Reference
 from cmlapp_experiments.report.writing import reserve
-from cmlapp_experiments.sweeps.cells import Cell, Outcome
 from cmlapp_experiments.sweeps.cluster import run_on_cluster
+from cmlapp_experiments.sweeps.jobs import Cell, Outcome
 from cmlapp_experiments.sweeps.local import run_locally
 from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_gym import InputError
