@@ -42,9 +42,9 @@ class Planner(RuleAgent):
         counts, step = one_state(self.market, downloads, step)
         rule, prices = self.rule, np.zeros(self.market.n_products)
         if rule.kind == PRICED:
-            cells = rule.cell_of.take((counts - self.market.downloads)[rule.members], mode="clip")
+            bins = rule.bin_of.take((counts - self.market.downloads)[rule.members], mode="clip")
             block = np.searchsorted(rule.starts, step, side="right") - 1
-            prices[rule.members] = rule.shadow[block, np.arange(len(cells)), cells]
+            prices[rule.members] = rule.shadow[block, np.arange(len(bins)), bins]
         return prices
 
 
@@ -62,7 +62,7 @@ def _priced_rule(plan: "Plan") -> Rule:
         PRICED,
         starts=prices.edges[:-1].copy(),
         members=prices.members,
-        cell_of=np.repeat(np.arange(len(widths)), widths),
+        bin_of=np.repeat(np.arange(len(widths)), widths),
         shadow=np.ascontiguousarray(shadow),
         future=np.ascontiguousarray(future),
     )
@@ -78,7 +78,7 @@ def _rule_without_prices(market: Market) -> Rule:
     future = np.append(table.values[1:], 0.0).reshape(steps, 1, 1)
     starts = np.append(0, np.arange(market.horizon - steps + 1, market.horizon))
     one = np.zeros(1, np.int64)
-    return Rule(PRICED, starts=starts, members=one, cell_of=one, shadow=np.zeros_like(future), future=future)
+    return Rule(PRICED, starts=starts, members=one, bin_of=one, shadow=np.zeros_like(future), future=future)
 
 
 def _tuned(rule: Rule, plan: "Plan", effort: float, progress: bool) -> Rule:

@@ -17,7 +17,7 @@ markets = ["tiny.toml", {market = "small", horizon = 10, label = "=short"}]
 agents = ["greedy", "random", "no-influence", {algo = "ppo", steps = 4000}]
 seeds = [0, 1]
 """
-CELLS = 2 * (4 * 2 + 1)
+JOBS = 2 * (4 * 2 + 1)
 PLAIN = 'markets = ["tiny.toml"]\nagents = ["greedy"]\n'
 
 
@@ -47,7 +47,7 @@ def local(tmp_path_factory):
     folder = tmp_path_factory.mktemp("local")
     write(folder, GRID)
     with start_sweep(folder, "--workers", "1") as sweep:
-        assert json.load(sweep.stdout)["ran"] == CELLS
+        assert json.load(sweep.stdout)["ran"] == JOBS
     return folder / "out"
 
 
@@ -65,7 +65,7 @@ def test_the_table_holds_what_evaluate_gives(local):
     assert "\n'=short," in (local / "results.csv").read_text()
 
 
-def test_a_killed_sweep_loses_no_cell_and_repeats_none(local, cmlapp, tmp_path):
+def test_a_killed_sweep_loses_no_job_and_repeats_none(local, cmlapp, tmp_path):
     write(tmp_path, GRID)
     with start_sweep(tmp_path, "--workers", "2") as sweep:
         wait_until(lambda: len(saved(tmp_path / "out")) >= 4)
@@ -74,7 +74,7 @@ def test_a_killed_sweep_loses_no_cell_and_repeats_none(local, cmlapp, tmp_path):
     wait_until(lambda: not any(map(running, workers)))
     before = saved(tmp_path / "out")
     result = cmlapp("sweep", "grid.toml", "--out", "out", "--json").json
-    assert 0 < result["ran"] == CELLS - len(before)
+    assert 0 < result["ran"] == JOBS - len(before)
     assert before.items() < saved(tmp_path / "out").items()
     assert (tmp_path / "out" / "results.csv").read_text() == (local / "results.csv").read_text()
 
@@ -113,7 +113,7 @@ def test_a_dask_cluster_gives_the_same_table_though_a_worker_is_killed(local, cm
         def kill_one():
             wait_until(lambda: len(saved(tmp_path / "out")) >= 3)
             workers[0].kill()
-            left_at_the_kill.append(CELLS - len(saved(tmp_path / "out")))
+            left_at_the_kill.append(JOBS - len(saved(tmp_path / "out")))
 
         try:
             client.wait_for_workers(2, timeout=100)
@@ -127,13 +127,13 @@ def test_a_dask_cluster_gives_the_same_table_though_a_worker_is_killed(local, cm
             for worker in workers:
                 worker.kill()
                 worker.wait()
-    assert (result["ran"], result["failed"]) == (CELLS, 0)
+    assert (result["ran"], result["failed"]) == (JOBS, 0)
     assert left_at_the_kill[0] > 0
     assert (tmp_path / "out" / "results.csv").read_text() == (local / "results.csv").read_text()
     assert len(list((tmp_path / "out").glob("agents/*/model.zip"))) == 4
 
 
-def test_a_local_worker_that_dies_costs_one_cell(tmp_path):
+def test_a_local_worker_that_dies_costs_one_job(tmp_path):
     write(tmp_path, PLAIN + "seeds = [0, 1, 2]")
     with start_sweep(tmp_path, "--workers", "1") as sweep:
 

@@ -79,10 +79,10 @@ def test_valid_with_shared_slot_prices_few_members_and_a_short_window(display, m
 def test_the_gradient_matches_finite_differences():
     for seed, market in enumerate(priceable_markets(range(30), longest=40)):
         rng, relaxed = np.random.default_rng(seed), Relaxation(market, market.horizon)
-        cells = block_edges(market.horizon, 0.4)
-        prices = random_prices(relaxed, np.arange(market.horizon + 1) if relaxed.stops else cells, rng)
+        bins = block_edges(market.horizon, 0.4)
+        prices = random_prices(relaxed, np.arange(market.horizon + 1) if relaxed.stops else bins, rng)
         with Threads() as threads:
-            smoothed = Smoothed(relaxed, prices, cells, 5.0, threads)
+            smoothed = Smoothed(relaxed, prices, bins, 5.0, threads)
             gradient = smoothed.evaluate(prices).gradient
             for field in ("pick", "slot", "product"):
                 here = getattr(prices, field)

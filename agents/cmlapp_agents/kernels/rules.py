@@ -23,8 +23,8 @@ class Rule(NamedTuple):
     binomial: Ints = np.empty((0, 0), np.int64)  # TABLE
     slots: Ints = np.empty(0, np.int64)  # POPULARITY: the slots, down the screen
     members: Ints = np.empty(0, np.int64)  # PRICED: the products that have shadow prices
-    cell_of: Ints = np.empty(0, np.int64)  # PRICED: by added sales, the last one holding
-    shadow: Floats = np.empty((0, 0, 0))  # PRICED: by block, member and cell
+    bin_of: Ints = np.empty(0, np.int64)  # PRICED: by added sales, the last one holding
+    shadow: Floats = np.empty((0, 0, 0))  # PRICED: by block, member and bin
     future: Floats = np.empty((0, 0, 0))  # PRICED: likewise; sums over members to what `stop` would forfeit
 
 
@@ -41,20 +41,20 @@ def block_of(rule: Rule, step: int) -> int:
 
 
 @inline
-def _cell(model: Model, rule: Rule, downloads: Ints, product: int) -> int:
-    return rule.cell_of[max(0, min(downloads[product] - model.downloads[product], len(rule.cell_of) - 1))]
+def _bin(model: Model, rule: Rule, downloads: Ints, product: int) -> int:
+    return rule.bin_of[max(0, min(downloads[product] - model.downloads[product], len(rule.bin_of) - 1))]
 
 
 @inline
 def _priced_rewards(model: Model, rule: Rule, downloads: Ints, block: int, reward: Floats) -> None:
     future = 0.0
     for row in range(len(rule.members) if model.stops else 0):
-        future += rule.future[block, row, _cell(model, rule, downloads, rule.members[row])]
+        future += rule.future[block, row, _bin(model, rule, downloads, rule.members[row])]
     for product in range(len(downloads)):
         reward[product] = pick_reward(model, product, 0.0, future)
     for row, product in enumerate(rule.members):
         reward[product] = pick_reward(
-            model, product, rule.shadow[block, row, _cell(model, rule, downloads, product)], future
+            model, product, rule.shadow[block, row, _bin(model, rule, downloads, product)], future
         )
 
 

@@ -21,7 +21,7 @@ _NEGLIGIBLE = 16.0  # temperatures below the best offer
 class Products(NamedTuple):
     margin: Floats  # (P,)
     conversion: Floats  # (P,)
-    attraction: Floats  # (P, cells) by added sales
+    attraction: Floats  # (P, bins) by added sales
     visibility: Floats  # (K,) of the slots that carry a price
     dimmest: Floats  # (K,) the least visibility that each of those stands for
     floor: float  # the least that the rest of the choice denominator can be
@@ -38,12 +38,12 @@ class Tolls(NamedTuple):
     product: Floats  # (P, steps) and this times z, whatever the slot
 
 
-class Cells(NamedTuple):
+class Grid(NamedTuple):
     """The coarse grid of ``smoothed``."""
 
     lengths: Floats  # (blocks,) steps in each block
-    widths: Floats  # (cells,) counts in each cell
-    reach: Ints  # (blocks,) how many cells can be occupied
+    widths: Floats  # (bins,) counts in each bin
+    reach: Ints  # (blocks,) how many bins can be occupied
 
 
 @inline
@@ -95,7 +95,7 @@ def certify(products: Products, tolls: Tolls, index: int, work: Floats, out: Flo
 class Choices(NamedTuple):
     """What ``smoothed`` leaves for ``add_gradient``: each state's offers that are worth counting."""
 
-    ends: Ints  # (blocks, cells, 2) the state's first entry, and the one after its last, in the three below
+    ends: Ints  # (blocks, bins, 2) the state's first entry, and the one after its last, in the three below
     kind: Ints  # band·K + slot
     z: Floats
     share: Floats  # the chance of taking it, times the steps that it lasts
@@ -103,24 +103,24 @@ class Choices(NamedTuple):
 
 @kernel
 def smoothed(
-    products: Products, tolls: Tolls, cells: Cells, temperature: float, index: int, value: Floats, choices: Choices
+    products: Products, tolls: Tolls, grid: Grid, temperature: float, index: int, value: Floats, choices: Choices
 ) -> float:
-    """``certify`` with a soft maximum, on the coarse grid, into ``value`` (blocks + 1, cells + 1).
+    """``certify`` with a soft maximum, on the coarse grid, into ``value`` (blocks + 1, bins + 1).
 
-    A sale leaves a cell with chance 1/width. Where a block outlasts a cell, the step is partly implicit,
+    A sale leaves a bin with chance 1/width. Where a block outlasts a bin, the step is partly implicit,
     which keeps it stable.
     """
     blocks, bands, slots = tolls.base.shape
     margin, conversion = products.margin[index], products.conversion[index]
     window, end = _NEGLIGIBLE * temperature, 0
     for block in range(blocks - 1, -1, -1):
-        length, later, rise = cells.lengths[block], value[block + 1], 0.0
-        for cell in range(cells.reach[block] - 1, -1, -1):
-            attraction, start, best = products.attraction[index, cell], end, 0.0
-            rate, implicit = _crossing(cells, conversion, block, cell)
-            reward = margin + rate * (later[cell + 1] - later[cell] + implicit * rise)
+        length, later, rise = grid.lengths[block], value[block + 1], 0.0
+        for bin in range(grid.reach[block] - 1, -1, -1):
+            attraction, start, best = products.attraction[index, bin], end, 0.0
+            rate, implicit = _crossing(grid, conversion, block, bin)
+            reward = margin + rate * (later[bin + 1] - later[bin] + implicit * rise)
             stiffness = length * rate * implicit
-            own_slope = tolls.product[index, block] + products.exit_weight * later[cell]
+            own_slope = tolls.product[index, block] + products.exit_weight * later[bin]
             for slot in range(slots):
                 weight, top = products.visibility[slot] * attraction, _highest_z(products, slot, attraction)
                 for band in range(bands):
@@ -148,29 +148,29 @@ def smoothed(
                     total, end = total + share, end + 1
             for entry in range(np.uint64(start), np.uint64(end)):
                 choices.share[entry] *= length / total
-            choices.ends[block, cell, 0], choices.ends[block, cell, 1] = start, end
+            choices.ends[block, bin, 0], choices.ends[block, bin, 1] = start, end
             rise = length * (best + temperature * math.log(total))
-            value[block, cell] = later[cell] + rise
+            value[block, bin] = later[bin] + rise
     return value[0, 0]
 
 
 @kernel
-def add_gradient(products: Products, cells: Cells, index: int, choices: Choices, mass: Floats, gradient: Tolls) -> None:
+def add_gradient(products: Products, grid: Grid, index: int, choices: Choices, mass: Floats, gradient: Tolls) -> None:
     """Add the derivatives of the last ``smoothed`` call: minus the expected use of what each toll is for."""
     blocks, _, slots = gradient.base.shape
-    for cell in range(len(mass)):
-        mass[cell] = 1.0 if cell == 0 else 0.0
+    for bin in range(len(mass)):
+        mass[bin] = 1.0 if bin == 0 else 0.0
     for block in range(blocks):
         arriving = carried = 0.0
-        for cell in range(cells.reach[block]):
-            present, shown, picks = mass[cell] + carried, 0.0, 0.0
-            rate, implicit = _crossing(cells, products.conversion[index], block, cell)
-            stiffness = cells.lengths[block] * rate * implicit
-            start, end = choices.ends[block, cell]
+        for bin in range(grid.reach[block]):
+            present, shown, picks = mass[bin] + carried, 0.0, 0.0
+            rate, implicit = _crossing(grid, products.conversion[index], block, bin)
+            stiffness = grid.lengths[block] * rate * implicit
+            start, end = choices.ends[block, bin]
             for entry in range(start, end if abs(present) > 1e-14 else start):
                 band, slot = divmod(np.uint32(choices.kind[entry]), np.uint32(slots))
                 z = choices.z[entry]
-                chance = products.visibility[slot] * products.attraction[index, cell] * z
+                chance = products.visibility[slot] * products.attraction[index, bin] * z
                 use = present * choices.share[entry] / (1.0 + stiffness * chance)
                 gradient.pick[block, band] -= use * chance
                 gradient.base[block, band, slot] -= use
@@ -178,14 +178,14 @@ def add_gradient(products: Products, cells: Cells, index: int, choices: Choices,
                 shown += use * z
                 picks += use * chance
             gradient.product[index, block] -= shown
-            mass[cell] += arriving - rate * picks - products.exit_weight * shown
+            mass[bin] += arriving - rate * picks - products.exit_weight * shown
             arriving = rate * picks
             carried = arriving * implicit
-        mass[cells.reach[block]] += arriving
+        mass[grid.reach[block]] += arriving
 
 
 @inline
-def _crossing(cells: Cells, conversion: float, block: int, cell: int) -> tuple[float, float]:
-    """The chance that a pick leads into the next cell, and how implicit the step is."""
-    width = cells.widths[cell]
-    return conversion / width, max(0.0, 1.0 - width / cells.lengths[block])
+def _crossing(grid: Grid, conversion: float, block: int, bin: int) -> tuple[float, float]:
+    """The chance that a pick leads into the next bin, and how implicit the step is."""
+    width = grid.widths[bin]
+    return conversion / width, max(0.0, 1.0 - width / grid.lengths[block])

@@ -47,7 +47,7 @@ class Plan(NamedTuple):
     relaxation: Relaxation
     prices: Prices
     count_edges: Ints
-    values: Floats  # (P, blocks + 1, cells)
+    values: Floats  # (P, blocks + 1, bins)
 
 
 def search(market: Market, effort: float, progress: bool) -> Plan:

@@ -9,7 +9,7 @@ from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.bound.grid import centres
 from cmlapp_gym.solvers.bound.prices import Prices
-from cmlapp_gym.solvers.bound.recursion import Cells, Choices, Tolls, add_gradient, smoothed
+from cmlapp_gym.solvers.bound.recursion import Choices, Grid, Tolls, add_gradient, smoothed
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
 
 _WORK_IN_A_PIECE = 250_000
@@ -22,7 +22,7 @@ class Evaluation(NamedTuple):
 
 
 class Smoothed:
-    """For the members, blocks and bands of ``layout``, with the counts in the cells of ``count_edges``."""
+    """For the members, blocks and bands of ``layout``, with the counts in the bins of ``count_edges``."""
 
     def __init__(
         self, relaxation: Relaxation, layout: Prices, count_edges: Ints, temperature: float, threads: Threads
@@ -30,27 +30,27 @@ class Smoothed:
         self._relaxation, self._temperature, self._threads = relaxation, temperature, threads
         self._products = relaxation.products(layout.members, centres(count_edges).round())
         lengths, widths = np.diff(layout.edges).astype(float), np.diff(count_edges).astype(float)
-        widths[-1] = np.inf  # nothing lies beyond the last cell
-        # A single step crosses at most one cell, but a longer block may cross them all.
+        widths[-1] = np.inf  # nothing lies beyond the last bin
+        # A single step crosses at most one bin, but a longer block may cross them all.
         reach = np.where(np.maximum.accumulate(lengths) > 1, len(widths), np.minimum(layout.edges[1:], len(widths)))
-        self._cells = Cells(lengths, widths, reach)
+        self._grid = Grid(lengths, widths, reach)
         self._offers = int(reach.sum()) * layout.slot[0].size
         self.work = len(layout.members) * self._offers
         self._pieces = list(spans(len(layout.members), max(1, _WORK_IN_A_PIECE // self._offers)))
 
     def evaluate(self, prices: Prices) -> Evaluation:
-        relaxation, lengths = self._relaxation, self._cells.lengths
+        relaxation, lengths = self._relaxation, self._grid.lengths
         tolls, to_come, chance_of_end = self._tolls(prices)
         by_product = np.zeros_like(tolls.product)
 
         def solve(piece: range) -> tuple[Any, ...]:
-            (value, choices), mass = self._scratch(), np.empty(len(self._cells.widths) + 1)
+            (value, choices), mass = self._scratch(), np.empty(len(self._grid.widths) + 1)
             pick, base, slope = map(np.zeros_like, (tolls.pick, tolls.base, tolls.slope))
             total = 0.0
             for index in piece:
-                total += smoothed(self._products, tolls, self._cells, self._temperature, index, value, choices)
+                total += smoothed(self._products, tolls, self._grid, self._temperature, index, value, choices)
                 add_gradient(
-                    self._products, self._cells, index, choices, mass, Tolls(tolls.bands, pick, base, slope, by_product)
+                    self._products, self._grid, index, choices, mass, Tolls(tolls.bands, pick, base, slope, by_product)
                 )
             return total, pick, base, slope
 
@@ -69,14 +69,14 @@ class Smoothed:
         return Evaluation(to_come[0] + gains, gradient, mean_z)
 
     def values(self, prices: Prices, blocks: slice = slice(None)) -> Floats:
-        """(P, edges of the blocks, cells) what each product can still gain."""
+        """(P, edges of the blocks, bins) what each product can still gain."""
         tolls, _, _ = self._tolls(prices)
 
         def solve(piece: range) -> list[Floats]:
             value, choices = self._scratch()
             rows = []
             for index in piece:
-                smoothed(self._products, tolls, self._cells, self._temperature, index, value, choices)
+                smoothed(self._products, tolls, self._grid, self._temperature, index, value, choices)
                 rows.append(value[blocks, :-1].copy())
             return rows
 
@@ -88,8 +88,8 @@ class Smoothed:
         return *self._relaxation.tolls(prices, 2 * self._temperature * best.ravel()), np.exp(scaled - best)
 
     def _scratch(self) -> tuple[Floats, Choices]:
-        blocks, cells, offers = len(self._cells.lengths), len(self._cells.widths), self._offers
-        ends = np.empty((blocks, cells, 2), np.int64)
-        return np.zeros((blocks + 1, cells + 1)), Choices(
+        blocks, bins, offers = len(self._grid.lengths), len(self._grid.widths), self._offers
+        ends = np.empty((blocks, bins, 2), np.int64)
+        return np.zeros((blocks + 1, bins + 1)), Choices(
             ends, np.empty(offers, np.int64), np.empty(offers), np.empty(offers)
         )

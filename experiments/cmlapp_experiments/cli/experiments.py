@@ -94,7 +94,7 @@ def study(name: str, out: Path, quick: bool, data: Path | None, seed: int, overw
 @click.command()
 @click.argument("file", type=PATH)
 @click.option(
-    "--out", type=PATH, metavar="DIR", help="Where the cells and the report go.  [default: FILE's name with -results]"
+    "--out", type=PATH, metavar="DIR", help="Where the jobs and the report go.  [default: FILE's name with -results]"
 )
 @whole_option("--workers", "Local processes.  [default: one a core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler. Needs the cluster extra.")
@@ -102,7 +102,7 @@ def study(name: str, out: Path, quick: bool, data: Path | None, seed: int, overw
 def sweep(file: Path, out: Path | None, workers: int | None, scheduler: str | None, as_json: bool) -> int:
     """Run a TOML grid of markets, agents and seeds into one table and a report.
 
-    Each finished cell is saved at once, and a rerun does only what is missing. If a cell fails, the
+    Each finished job is saved at once, and a rerun does only what is missing. If a job fails, the
     others go on, and the exit code is 1.
 
     \b
@@ -123,9 +123,9 @@ def sweep(file: Path, out: Path | None, workers: int | None, scheduler: str | No
     swept = run_sweep(entries, out, workers, scheduler, progress=True)
     report = sweep_report(f"Sweep: {file.name}", entries, swept)
     counts = {key: getattr(swept, key) for key in ("ran", "reused", "outdated")}
-    click.echo(f"Cells: {swept.ran} ran, {swept.reused} reused, {swept.failed} failed.", err=True)
+    click.echo(f"Jobs: {swept.ran} ran, {swept.reused} reused, {swept.failed} failed.", err=True)
     if swept.outdated:
-        click.echo(f"The sweep has changed: {swept.outdated} saved cells no longer belong, and are left out.", err=True)
+        click.echo(f"The sweep has changed: {swept.outdated} saved jobs no longer belong, and are left out.", err=True)
     return _show_report(report, write_report(report, out, overwrite=True), as_json, counts)
 
 

@@ -26,9 +26,9 @@ def trace(agent: Agent, episodes: int, seed: int, progress: bool) -> Trace:
     profit, exposure, sales = np.zeros(periods), np.zeros((periods, products + 1)), np.zeros(products)
     for run in recorded_runs(agent, episodes, seed, progress):
         period = np.searchsorted(edges, run.steps, side="right") - 1
-        cells = period[:, None, None] * (products + 1) + run.visits.ranking
+        places = period[:, None, None] * (products + 1) + run.visits.ranking
         np.add.at(profit, period, run.visits.expected_profit.sum(axis=1))
-        np.add.at(exposure.ravel(), cells.ravel(), np.broadcast_to(visibility, cells.shape).ravel())
+        np.add.at(exposure.ravel(), places.ravel(), np.broadcast_to(visibility, places.shape).ravel())
         np.add.at(sales, run.visits.picked[run.visits.sold], 1.0)
     customers = episodes * np.diff(edges)
     return Trace(edges, profit / customers, exposure[:, :-1] / customers[:, None], sales / episodes)

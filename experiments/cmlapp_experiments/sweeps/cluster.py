@@ -1,15 +1,15 @@
-"""Run cells on a Dask cluster. Its scheduler moves the cells of a lost worker to another."""
+"""Run jobs on a Dask cluster. Its scheduler moves the jobs of a lost worker to another."""
 
 import uuid
 from collections.abc import Generator, Sequence
 
 from cmlapp_agents.installation import require_extra
-from cmlapp_experiments.sweeps.jobs import Cell, Outcome, failure, run_cell
+from cmlapp_experiments.sweeps.jobs import Job, Outcome, failure, run_job
 from cmlapp_gym import InputError
 
 
-def run_on_cluster(cells: Sequence[Cell], scheduler: str) -> Generator[tuple[Cell, Outcome]]:
-    """Yield each cell as it finishes."""
+def run_on_cluster(jobs: Sequence[Job], scheduler: str) -> Generator[tuple[Job, Outcome]]:
+    """Yield each job as it finishes."""
     require_extra("cluster", "Sweeps on a scheduler", "distributed")
     from distributed import Client, as_completed
 
@@ -19,11 +19,11 @@ def run_on_cluster(cells: Sequence[Cell], scheduler: str) -> Generator[tuple[Cel
         raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
     with client:
         run = uuid.uuid4().hex
-        futures = {client.submit(run_cell, cell, key=f"cell-{cell.key}-{run}"): cell for cell in cells}
+        futures = {client.submit(run_job, job, key=f"job-{job.key}-{run}"): job for job in jobs}
         for future in as_completed(list(futures), loop=client.loop):
             try:
                 outcome = future.result()
-            except Exception as error:  # such as a cell that kills each worker that tries it
+            except Exception as error:  # such as a job that kills each worker that tries it
                 outcome = failure(error)
             yield futures.pop(future), outcome
             future.release()

@@ -1,4 +1,4 @@
-"""One cell of a sweep. It carries all that it needs and returns all that it makes, so no disk is shared."""
+"""One job of a sweep. It carries all that it needs and returns all that it makes, so no disk is shared."""
 
 import hashlib
 import json
@@ -15,10 +15,10 @@ from cmlapp_agents.training.folder import BEST, MARKET, RECORD
 from cmlapp_experiments.comparison.reference import reference_for, without_influence
 from cmlapp_gym import InputError, Market
 
-REFERENCE = "reference"  # the cell that finds a market's optimum or bound
+REFERENCE = "reference"  # the job that finds a market's optimum or bound
 AGENT_FILES = (MARKET, BEST, RECORD)
 
-# Training seeds global generators, so a worker with several threads must still run one cell at a time.
+# Training seeds global generators, so a worker with several threads must still run one job at a time.
 _one_at_a_time = threading.Lock()
 
 
@@ -32,7 +32,7 @@ class Player:
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
+class Job:
     market: Market
     player: Player
     seed: int = 0
@@ -49,7 +49,7 @@ class Cell:
 
 class Outcome(NamedTuple):
     result: dict[str, Any]  # value, stderr, method and versions; or error
-    files: dict[str, bytes]  # of the agent that the cell trained
+    files: dict[str, bytes]  # of the agent that the job trained
 
 
 def failure(error: BaseException | str) -> Outcome:
@@ -57,18 +57,18 @@ def failure(error: BaseException | str) -> Outcome:
     return Outcome({"error": str(error) if plain else f"{type(error).__name__}: {error}"}, {})
 
 
-def run_cell(cell: Cell) -> Outcome:
+def run_job(job: Job) -> Outcome:
     try:
         with _one_at_a_time, TemporaryDirectory() as folder:
-            value, stderr, method = _measure(cell, Path(folder))
-            files = {name: Path(folder, name).read_bytes() for name in AGENT_FILES if cell.player.training}
-    except Exception as error:  # the other cells go on
+            value, stderr, method = _measure(job, Path(folder))
+            files = {name: Path(folder, name).read_bytes() for name in AGENT_FILES if job.player.training}
+    except Exception as error:  # the other jobs go on
         return failure(error)
     return Outcome({"value": value, "stderr": stderr, "method": method, "versions": versions()}, files)
 
 
-def _measure(cell: Cell, folder: Path) -> tuple[float, float, str]:
-    market, player = cell.market, cell.player
+def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
+    market, player = job.market, job.player
     if player.name == REFERENCE:
         reference = reference_for(market)
         return reference.value, 0.0, reference.kind
@@ -78,6 +78,6 @@ def _measure(cell: Cell, folder: Path) -> tuple[float, float, str]:
         for name, content in player.files.items():
             (folder / name).write_bytes(content)
         if player.training:
-            train(market, folder, seed=cell.seed, **player.training)
-        result = evaluate(player.name or folder, market, episodes=cell.episodes, seed=cell.seed)
+            train(market, folder, seed=job.seed, **player.training)
+        result = evaluate(player.name or folder, market, episodes=job.episodes, seed=job.seed)
     return result.value, result.stderr, result.method

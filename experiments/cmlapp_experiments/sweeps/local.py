@@ -1,6 +1,6 @@
-"""Run cells in processes on this machine.
+"""Run jobs in processes on this machine.
 
-The standard pools give up on every cell when one worker dies. Here it costs only the cell that it held.
+The standard pools give up on every job when one worker dies. Here it costs only the job that it held.
 """
 
 import multiprocessing
@@ -13,17 +13,17 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from cmlapp_experiments.sweeps.jobs import Cell, Outcome, failure, run_cell
+from cmlapp_experiments.sweeps.jobs import Job, Outcome, failure, run_job
 from cmlapp_gym.runtime.threads import thread_count
 
 
-def run_locally(cells: Sequence[Cell], workers: int | None) -> Generator[tuple[Cell, Outcome]]:
-    """Yield each cell as it finishes."""
-    workers = min(workers or thread_count(), len(cells))
+def run_locally(jobs: Sequence[Job], workers: int | None) -> Generator[tuple[Job, Outcome]]:
+    """Yield each job as it finishes."""
+    workers = min(workers or thread_count(), len(jobs))
     context = multiprocessing.get_context("spawn")
-    waiting = deque(cells)
+    waiting = deque(jobs)
     processes: dict[Any, Any] = {}
-    held: dict[Any, Cell] = {}
+    held: dict[Any, Job] = {}
 
     def start() -> Connection:
         ours, theirs = context.Pipe()
@@ -44,13 +44,13 @@ def run_locally(cells: Sequence[Cell], workers: int | None) -> Generator[tuple[C
         while held:
             answered: list[Any] = wait(held)
             for ready in answered:
-                cell, alive = held.pop(ready), True
+                job, alive = held.pop(ready), True
                 try:
                     outcome = ready.recv()
                 except (EOFError, OSError):
                     processes[ready].join()
                     outcome, alive = (failure(f"its worker died with exit code {processes[ready].exitcode}"), False)
-                yield cell, outcome
+                yield job, outcome
                 if waiting:
                     hand_out(ready if alive else start())
     finally:
@@ -66,7 +66,7 @@ def _serve(pipe: Connection, threads: int) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):
         while True:
-            pipe.send(run_cell(pipe.recv()))
+            pipe.send(run_job(pipe.recv()))
 
 
 def _end_with_parent() -> None:

@@ -45,12 +45,12 @@ def sweep_report(title: str, entries: Sequence[Entry], swept: Swept) -> Report:
         by_market[mean.market].append(mean)
     sections = [_section(number, own) for number, own in enumerate(by_market.values(), 1)]
     if failures := [
-        (_place(e), f"{e.agent}, seed {e.cell.seed}", row["error"])
+        (_place(e), f"{e.agent}, seed {e.job.seed}", row["error"])
         for e, row in zip(entries, swept.rows, strict=True)
         if row["error"]
     ]:
-        table = Table(("Market", "Cell", "Cause"), failures, labels=3)
-        sections.insert(0, Section("Cells that failed", "The next run tries them again.", table))
+        table = Table(("Market", "Job", "Cause"), failures, labels=3)
+        sections.insert(0, Section("Jobs that failed", "The next run tries them again.", table))
     data = {
         "rows": swept.rows,
         "means": [mean._asdict() for mean in means],
@@ -71,14 +71,14 @@ def _means(entries: Sequence[Entry], rows: Records) -> list[Mean]:
     groups: dict[tuple[str, str], list[Any]] = defaultdict(list)
     for entry, row in zip(entries, rows, strict=True):
         if not row["error"]:
-            groups[_place(entry), entry.agent].append((entry.cell, row))
+            groups[_place(entry), entry.agent].append((entry.job, row))
     means = []
     for (market, agent), group in groups.items():
-        (cell, first), values = group[0], np.array([row["value"] for _, row in group])
+        (job, first), values = group[0], np.array([row["value"] for _, row in group])
         if len(values) > 1:
             spread = half_width(estimate(values).stderr, len(values))
         else:
-            spread = half_width(first["stderr"], cell.episodes or default_episodes(cell.market))
+            spread = half_width(first["stderr"], job.episodes or default_episodes(job.market))
         reference, value = Reference(first["share_of"], first["reference"]), float(values.mean())
         means.append(Mean(market, agent, len(values), value, spread, reference.share(value), *reference))
     return means
@@ -100,7 +100,7 @@ def _finding(means: list[Mean], markets: int, failed: int) -> str:
         if mean.share is not None and mean.agent not in ("optimal", "no-influence"):
             shares[mean.agent].append(mean.share)
     average = {agent: float(np.mean(own)) for agent, own in shares.items() if len(own) == markets}
-    failures = f"; {failed:,} of the cells failed" if failed else ""
+    failures = f"; {failed:,} of the jobs failed" if failed else ""
     if not average:
         return f"No agent has a share of the optimum or bound in every market{failures}."
     best = max(average, key=average.__getitem__)

@@ -1,4 +1,4 @@
-"""A sweep file, and the cells that it asks for."""
+"""A sweep file, and the jobs that it asks for."""
 
 import itertools
 import math
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from cmlapp_agents.factory import AGENT_NAMES
 from cmlapp_agents.training.folder import ALGORITHMS, open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS, check_options
-from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Cell, Player
+from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Job, Player
 from cmlapp_gym import InputError, Market, TooLargeError
 from cmlapp_gym.errors import brief, unknown
 from cmlapp_gym.fields import checks
@@ -19,7 +19,7 @@ from cmlapp_gym.files.paths import naming_failures, require_format
 from cmlapp_gym.market.market import PRESETS
 
 FORMAT = 1
-MOST_CELLS = 100_000
+MOST_JOBS = 100_000
 _NAMES = (*AGENT_NAMES, "no-influence")
 
 Item = TypeVar("Item")
@@ -31,8 +31,8 @@ class Entry(NamedTuple):
     market: str
     settings: Mapping[str, Any]  # the grid's values
     agent: str
-    cell: Cell
-    reference: Cell
+    job: Job
+    reference: Job
 
 
 def read_plan(path: Path) -> list[Entry]:
@@ -57,8 +57,8 @@ def plan(content: Mapping[str, Any], folder: Path) -> list[Entry]:
     for key in ("markets", "agents", *lists):
         if not isinstance(lists.get(key), list) or not lists[key]:
             raise InputError(f"{key} must be a list that is not empty, but is {brief(lists.get(key, 'missing'))}")
-    if (cells := math.prod(map(len, lists.values()))) > MOST_CELLS:
-        raise TooLargeError(f"the sweep has {cells:,} cells, and the limit is {MOST_CELLS:,}")
+    if (jobs := math.prod(map(len, lists.values()))) > MOST_JOBS:
+        raise TooLargeError(f"the sweep has {jobs:,} jobs, and the limit is {MOST_JOBS:,}")
 
     episodes = checks.whole("episodes", content["episodes"], 2) if "episodes" in content else None
     steps = checks.whole("steps", content.get("steps", DEFAULT_STEPS), 1)
@@ -73,9 +73,9 @@ def plan(content: Mapping[str, Any], folder: Path) -> list[Entry]:
     for (label, base), values in itertools.product(markets.items(), itertools.product(*grid.values())):
         settings = dict(zip(grid, values, strict=True))
         market = base.replace(**settings)
-        reference = Cell(market, Player(REFERENCE))
+        reference = Job(market, Player(REFERENCE))
         for (agent, player), seed in itertools.product(players.items(), seeds.values()):
-            entries.append(Entry(label, settings, agent, Cell(market, player, seed, episodes), reference))
+            entries.append(Entry(label, settings, agent, Job(market, player, seed, episodes), reference))
     return entries
 
 

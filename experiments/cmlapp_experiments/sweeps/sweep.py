@@ -1,4 +1,4 @@
-"""Run what a folder does not hold yet, saving each cell at once."""
+"""Run what a folder does not hold yet, saving each job at once."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from cmlapp_experiments.comparison.reference import Reference
 from cmlapp_experiments.report.writing import reserve
 from cmlapp_experiments.sweeps.cluster import run_on_cluster
-from cmlapp_experiments.sweeps.jobs import Cell, Outcome
+from cmlapp_experiments.sweeps.jobs import Job, Outcome
 from cmlapp_experiments.sweeps.local import run_locally
 from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_gym import InputError
@@ -16,7 +16,7 @@ from cmlapp_gym.files.paths import atomic, read_json, require_writable, write_js
 from cmlapp_gym.runtime.progress import progress_bar
 
 FORMAT = 1
-CELLS, AGENTS = "cells", "agents"
+JOBS, AGENTS = "cells", "agents"  # stored results call a job a cell
 
 
 class Swept(NamedTuple):
@@ -24,48 +24,48 @@ class Swept(NamedTuple):
     ran: int
     reused: int
     failed: int
-    outdated: int  # saved cells that the plan no longer asks for; they stay on disk
+    outdated: int  # saved jobs that the plan no longer asks for; they stay on disk
 
 
 def run_sweep(
     entries: Sequence[Entry], folder: Path, workers: int | None, scheduler: str | None, progress: bool
 ) -> Swept:
-    # A sweep's own table and report are made again from its cells, so replacing them loses nothing.
-    reserve(folder, overwrite=(folder / CELLS).is_dir())
-    require_writable([folder / CELLS / "probe"], overwrite=True)
-    cells = {cell.key: cell for entry in entries for cell in (entry.reference, entry.cell)}
-    saved = {path.stem: path for path in (folder / CELLS).glob("*.json")}
-    results = {key: _read_cell(path) for key, path in saved.items() if key in cells}
-    missing = [cell for key, cell in cells.items() if key not in results]
+    # A sweep's own table and report are made again from its jobs, so replacing them loses nothing.
+    reserve(folder, overwrite=(folder / JOBS).is_dir())
+    require_writable([folder / JOBS / "probe"], overwrite=True)
+    jobs = {job.key: job for entry in entries for job in (entry.reference, entry.job)}
+    saved = {path.stem: path for path in (folder / JOBS).glob("*.json")}
+    results = {key: _read_job(path) for key, path in saved.items() if key in jobs}
+    missing = [job for key, job in jobs.items() if key not in results]
 
     if missing:
         outcomes = run_on_cluster(missing, scheduler) if scheduler else run_locally(missing, workers)
-        with closing(outcomes), progress_bar("cells", len(missing), progress) as advance:
-            for cell, outcome in outcomes:
-                results[cell.key] = outcome.result
+        with closing(outcomes), progress_bar("jobs", len(missing), progress) as advance:
+            for job, outcome in outcomes:
+                results[job.key] = outcome.result
                 if "error" not in outcome.result:
-                    _save_cell(folder, cell, outcome)
+                    _save_job(folder, job, outcome)
                 advance(1)
     failed = sum("error" in result for result in results.values())
-    rows = [_row(entry, results[entry.cell.key], results[entry.reference.key]) for entry in entries]
-    return Swept(rows, len(missing) - failed, len(cells) - len(missing), failed, len(saved.keys() - cells.keys()))
+    rows = [_row(entry, results[entry.job.key], results[entry.reference.key]) for entry in entries]
+    return Swept(rows, len(missing) - failed, len(jobs) - len(missing), failed, len(saved.keys() - jobs.keys()))
 
 
-def _read_cell(path: Path) -> dict[str, Any]:
+def _read_job(path: Path) -> dict[str, Any]:
     try:
         result = read_json(path, FORMAT)
         if [type(result.get(key)) for key in ("value", "stderr", "method")] != [float, float, str]:
             raise InputError(f"{path} is damaged: it needs a value, a stderr and a method")
     except InputError as error:
-        raise InputError(f"{error} (Deleting it runs that cell again.)") from None
+        raise InputError(f"{error} (Deleting it runs that job again.)") from None
     return result
 
 
-def _save_cell(folder: Path, cell: Cell, outcome: Outcome) -> None:
+def _save_job(folder: Path, job: Job, outcome: Outcome) -> None:
     for name, content in outcome.files.items():
-        with atomic(folder / AGENTS / cell.key / name) as draft:
+        with atomic(folder / AGENTS / job.key / name) as draft:
             draft.write_bytes(content)
-    write_json(folder / CELLS / f"{cell.key}.json", {"format": FORMAT, **outcome.result})
+    write_json(folder / JOBS / f"{job.key}.json", {"format": FORMAT, **outcome.result})
 
 
 def _row(entry: Entry, result: Mapping[str, Any], reference: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,11 +74,11 @@ def _row(entry: Entry, result: Mapping[str, Any], reference: Mapping[str, Any]) 
         "market": entry.market,
         **{key: value if isinstance(value, str | int | float) else str(value) for key, value in entry.settings.items()},
         "agent": entry.agent,
-        "seed": entry.cell.seed,
+        "seed": entry.job.seed,
         **{key: result.get(key) for key in ("value", "stderr", "method")},
         "share": None if error else Reference(reference["method"], reference["value"]).share(result["value"]),
         "share_of": reference.get("method"),
         "reference": reference.get("value"),
-        "cell": entry.cell.key,
+        "cell": entry.job.key,
         "error": error,
     }
