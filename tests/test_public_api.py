@@ -19,6 +19,13 @@ from cmlapp_gym.market.market import PRESETS
 
 # Users build these. The other classes are only handed to them.
 CONSTRUCTED = ("Market", "Influence", "MarketVecEnv")
+# What the three packages share, and docs/architecture.md keeps out of the promise.
+SHARED = {
+    "Market": ("model", "attraction", "plain_fields"),
+    "Solution": ("table",),
+    "Agent": ("rankings",),
+    "Comparison": ("agents",),
+}
 COMMANDS = [
     "solve tiny.toml --agent planner",
     "dp tiny.toml",
@@ -47,7 +54,7 @@ def describe(name, thing):
     yield name + (signature(thing) if thing.__name__ in CONSTRUCTED else "")
     if thing.__name__ != "MarketVecEnv":  # the rest of it is SB3's interface
         for member in sorted({*vars(thing), *typing.get_type_hints(thing)}):
-            if not member.startswith("_"):
+            if not member.startswith("_") and member not in SHARED.get(thing.__name__, ()):
                 value = getattr(thing, member, None)
                 yield f"{name}.{member}{signature(value) if inspect.isroutine(value) and callable(value) else ''}"
 

@@ -24,10 +24,10 @@ class Agent:
     def act(self, downloads: ArrayLike, step: ArrayLike) -> Ints:
         """The `ranking` action at these counts after ``step`` customers; or a row of them for a batch."""
         counts, steps, single = state_rows(self.market, downloads, step)
-        rankings = self._rankings(counts, steps)
+        rankings = self.rankings(counts, steps)
         return rankings[0] if single else rankings
 
-    def _rankings(self, counts: Ints, steps: Ints) -> Ints:
+    def rankings(self, counts: Ints, steps: Ints) -> Ints:
         """Tidy rankings for rows of checked states."""
         raise NotImplementedError
 
@@ -44,8 +44,8 @@ class RuleAgent(Agent):
         self.deterministic = rule.kind != RANDOM
         self._generator = np.random.default_rng(seed)
 
-    def _rankings(self, counts: Ints, steps: Ints) -> Ints:
-        market, model = self.market, self.market._model
+    def rankings(self, counts: Ints, steps: Ints) -> Ints:
+        market, model = self.market, self.market.model
         stream = np.uint64(0) if self.deterministic else self._generator.integers(2**64, dtype=np.uint64)
         ranking = private(market.capacity, np.uint32)
         ranking[:] = market.n_products
@@ -71,7 +71,7 @@ class OwnAgent(Agent):
         self.batched = bool(getattr(policy, "batched", False))
         self.deterministic = bool(getattr(policy, "deterministic", True))
 
-    def _rankings(self, counts: Ints, steps: Ints) -> Ints:
+    def rankings(self, counts: Ints, steps: Ints) -> Ints:
         market = self.market
         if self.batched:
             rankings = np.empty((len(counts), market.capacity), np.int64)

@@ -56,14 +56,14 @@ class OptimalAgent(RuleAgent):
 
     def __init__(self, market: Market, progress: bool = False) -> None:
         self.solution = solve_dp(market, keep=True, progress=progress)
-        table = self.solution._table
+        table = self.solution.table
         assert table is not None
         self._space = table.space
         super().__init__("optimal", market, Rule(rules.TABLE, table.rankings, table.starts, table.space.binomial))
 
-    def _rankings(self, counts: Ints, steps: Ints) -> Ints:
+    def rankings(self, counts: Ints, steps: Ints) -> Ints:
         self._space.require_reachable(counts, steps)
-        return super()._rankings(counts, steps)
+        return super().rankings(counts, steps)
 
 
 def _sorted_by(market: Market, scores: Floats) -> Rule:

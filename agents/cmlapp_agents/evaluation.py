@@ -98,11 +98,11 @@ def _exactly(agent: Agent, progress: bool) -> Evaluation:
 
     def policy(counts: Ints, step: int) -> Ints:
         steps = np.full(len(counts), step)
-        rankings = agent._rankings(counts, steps)
+        rankings = agent.rankings(counts, steps)
         # A user's agent may draw random numbers without saying so, and would get a wrong "exact" value.
         if isinstance(agent, OwnAgent):
             sample = np.arange(32) * len(counts) // 32
-            if (agent._rankings(counts[sample], steps[sample]) != rankings[sample]).any():
+            if (agent.rankings(counts[sample], steps[sample]) != rankings[sample]).any():
                 raise _NotDeterministicError(refusal)
         return rankings
 

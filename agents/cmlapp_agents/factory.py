@@ -57,6 +57,6 @@ class _Visitor(Agent):
         self._agent, self.deterministic = agent, agent.deterministic
         self._index_here = np.append(matching_products(agent.market, market), market.n_products)
 
-    def _rankings(self, counts: Ints, steps: Ints) -> Ints:
+    def rankings(self, counts: Ints, steps: Ints) -> Ints:
         rankings = self._agent.act(counts[:, self._index_here[:-1]], steps)
         return display_rows(self.market, self._index_here[rankings], len(counts))

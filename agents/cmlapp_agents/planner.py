@@ -28,7 +28,7 @@ class Planner(RuleAgent):
     """Deterministic, and needs no training. docs/solvers.md gives the method."""
 
     def __init__(self, market: Market, effort: float = 1.0, progress: bool = False) -> None:
-        looks_ahead = market.horizon > 1 and market._model.influence != NONE
+        looks_ahead = market.horizon > 1 and market.model.influence != NONE
         if looks_ahead and market.n_products > MOST_PRODUCTS_TO_PRICE:
             raise TooLargeError(
                 f"the planner takes at most {MOST_PRODUCTS_TO_PRICE:,} products, not {market.n_products:,}"
@@ -73,7 +73,7 @@ def _rule_without_prices(market: Market) -> Rule:
     if market.no_purchase == "continue" or market.horizon == 1:
         return Rule(GREEDY)
     steps = min(market.horizon, 10_000)
-    table = solve_dp(market.replace(influence="none", horizon=steps), keep=True)._table
+    table = solve_dp(market.replace(influence="none", horizon=steps), keep=True).table
     assert table is not None
     future = np.append(table.values[1:], 0.0).reshape(steps, 1, 1)
     starts = np.append(0, np.arange(market.horizon - steps + 1, market.horizon))

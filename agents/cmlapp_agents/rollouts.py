@@ -110,8 +110,8 @@ def _batches(agent: Agent, episodes: int, seed: int, purpose: Purpose, recording
 
 
 def _play(agent: Agent, episodes: range, streams: NDArray[np.uint64], recording: bool) -> Iterator[Run]:
-    market, model, count = agent.market, agent.market._model, len(episodes)
-    worlds = new_worlds(model, market._attraction, streams)
+    market, model, count = agent.market, agent.market.model, len(episodes)
+    worlds = new_worlds(model, market.attraction, streams)
     orders = np.tile(np.arange(market.n_products, dtype=np.uint32), (count, 1))
     rankings = np.full((count, market.capacity), market.n_products, np.uint32)
     scratch, returns = new_scratch(model), np.zeros(count)
@@ -123,7 +123,7 @@ def _play(agent: Agent, episodes: range, streams: NDArray[np.uint64], recording:
         else:
             for row, step in enumerate(steps):
                 if len(live := np.flatnonzero(~worlds.ended)):
-                    rankings[live] = agent._rankings(worlds.downloads[live], np.full(len(live), step))
+                    rankings[live] = agent.rankings(worlds.downloads[live], np.full(len(live), step))
                 visit = Visits._make(array[row : row + 1] for array in visits)
                 play(model, Rule(GIVEN), worlds, step, 1, orders, rankings, scratch, returns, visit)
         yield Run(episodes, steps, returns, worlds.downloads, visits)

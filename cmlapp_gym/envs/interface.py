@@ -48,7 +48,7 @@ class Interface:
         if self.observation == "downloads":
             return downloads.copy()
         features = np.empty((len(downloads), self.market.n_products + 1), np.float32)
-        _fill_features(self.market._model, downloads, steps, features)
+        _fill_features(self.market.model, downloads, steps, features)
         return features
 
     def rankings(self, actions: NDArray[Any], downloads: Ints) -> Ints:
@@ -60,7 +60,7 @@ class Interface:
         actions = actions.astype(np.float64, order="C")
         if not np.abs(actions).max(initial=0) <= _LARGEST_ENTRY:
             raise InputError(f"a {self.action} action must be finite, with no NaN")
-        model = self.market._model
+        model = self.market.model
         rankings = np.empty((len(actions), self.market.capacity), np.int64)
         if self.action == "scores":
             rank_scores(model, actions, new_scratch(model), rankings)

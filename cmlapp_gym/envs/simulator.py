@@ -29,7 +29,7 @@ class Simulator:
         self.interface = Interface(market, action, observation)
         self._expected = checks.option("reward", reward, REWARDS) == "expected"
         self.render_mode = render_mode and checks.option("render_mode", render_mode, ("ansi", "rgb_array"))
-        self.worlds = new_worlds(market._model, market._attraction, np.zeros(count, np.uint64))
+        self.worlds = new_worlds(market.model, market.attraction, np.zeros(count, np.uint64))
         self._seen = np.empty(products + 1, np.int64)
 
     def seed(self, where: Any, generator: np.random.Generator) -> None:
@@ -38,12 +38,12 @@ class Simulator:
         streams[where] = generator.integers(2**64, size=streams[where].shape, dtype=np.uint64)
 
     def restart(self, mask: NDArray[np.bool_]) -> None:
-        _restart_worlds(self.market._model, self.worlds, self.market._attraction, mask.copy())
+        _restart_worlds(self.market.model, self.worlds, self.market.attraction, mask.copy())
 
     def step(self, actions: NDArray[Any]) -> None:
         """Serve a customer in each world that has not ended. A bad action changes nothing."""
         rankings = self.interface.rankings(actions, self.worlds.downloads)
-        if not _step_worlds(self.market._model, self.worlds, rankings, self._seen, self._expected):
+        if not _step_worlds(self.market.model, self.worlds, rankings, self._seen, self._expected):
             empty = self.market.n_products
             index = actions[(actions < 0) | (actions > empty)][0]
             raise InputError(f"an action holds the index {index}, outside 0 to {empty} ({empty} is an empty slot)")

@@ -68,9 +68,9 @@ class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         **overrides: Any,
     ) -> None:
         self.market = Market.load(market, **overrides)
-        self._simulator = Simulator(self.market, 1, action, observation, reward, render_mode)
-        self.action_space = self._simulator.interface.action_space()
-        self.observation_space = self._simulator.interface.observation_space()
+        self.simulator = Simulator(self.market, 1, action, observation, reward, render_mode)
+        self.action_space = self.simulator.interface.action_space()
+        self.observation_space = self.simulator.interface.observation_space()
         self.render_mode = render_mode
         self._seeded_from: np.random.Generator | None = None
         self._running = False
@@ -81,14 +81,14 @@ class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         super().reset(seed=seed)
         if self._seeded_from is not self.np_random:
             self._seeded_from = self.np_random
-            self._simulator.seed(0, self.np_random)
-        self._simulator.restart(np.ones(1, bool))
-        return self._simulator.observe()[0], self._report()
+            self.simulator.seed(0, self.np_random)
+        self.simulator.restart(np.ones(1, bool))
+        return self.simulator.observe()[0], self._report()
 
     def step(self, action: NDArray[Any]) -> tuple[NDArray[Any], float, bool, bool, dict[str, Any]]:
         if not self._running:
             raise gym.error.ResetNeeded("no episode is running: call reset() before step()")
-        simulator = self._simulator
+        simulator = self.simulator
         action = numeric_array("the action", action)
         if action.shape != (simulator.interface.action_width,):
             raise InputError(f"the action has shape {action.shape}, but must have {self.action_space.shape}")
@@ -97,12 +97,12 @@ class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         return simulator.observe()[0], simulator.worlds.reward.item(), not self._running, False, info
 
     def render(self) -> Any:
-        return self._simulator.render(0) if self.render_mode else None
+        return self.simulator.render(0) if self.render_mode else None
 
     def _report(self) -> dict[str, Any]:
-        worlds = self._simulator.worlds
+        worlds = self.simulator.worlds
         self._running = not worlds.ended.item()
         info: dict[str, Any] = {"step": worlds.step.item(), "picked": worlds.picked.item()}
-        if self._simulator.interface.action != "ranking":
+        if self.simulator.interface.action != "ranking":
             info["ranking"] = worlds.shown[:, 0].astype(np.int64)
         return info

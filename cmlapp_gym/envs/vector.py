@@ -41,15 +41,15 @@ class MarketVectorEnv(VectorEnv):
     ) -> None:
         self.market = Market.load(market, **overrides)
         self.num_envs = checks.whole("num_envs", num_envs, 1)
-        self._simulator = Simulator(self.market, self.num_envs, action, observation, reward, render_mode)
+        self.simulator = Simulator(self.market, self.num_envs, action, observation, reward, render_mode)
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
             raise unknown("autoreset_mode", autoreset_mode, (mode.value for mode in AutoresetMode)) from None
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode
-        self.single_action_space = self._simulator.interface.action_space()
-        self.single_observation_space = self._simulator.interface.observation_space()
+        self.single_action_space = self.simulator.interface.action_space()
+        self.single_observation_space = self.simulator.interface.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._everyone = np.ones(self.num_envs, bool)
@@ -67,13 +67,13 @@ class MarketVectorEnv(VectorEnv):
             self._seed_each(seed, mask)
         elif seed is not None or not self._started:
             super().reset(seed=None if seed is None else checks.seed_value(seed))
-            self._simulator.seed(mask, self.np_random)
+            self.simulator.seed(mask, self.np_random)
         self._started = True
-        self._simulator.restart(mask)
-        return self._simulator.observe(), self._info(mask)
+        self.simulator.restart(mask)
+        return self.simulator.observe(), self._info(mask)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        simulator, worlds = self._simulator, self._simulator.worlds
+        simulator, worlds = self.simulator, self.simulator.worlds
         resting = worlds.ended.copy() if np.count_nonzero(worlds.ended) else None
         if not self._started or (resting is not None and self.autoreset_mode is AutoresetMode.DISABLED):
             raise gym.error.ResetNeeded('reset() first; with autoreset disabled, pass options={"reset_mask": ended}')
@@ -96,7 +96,7 @@ class MarketVectorEnv(VectorEnv):
         return simulator.observe(), rewards, terminated, np.zeros(self.num_envs, bool), info
 
     def render(self) -> tuple[Any, ...] | None:
-        return tuple(map(self._simulator.render, range(self.num_envs))) if self.render_mode else None
+        return tuple(map(self.simulator.render, range(self.num_envs))) if self.render_mode else None
 
     def _seed_each(self, seeds: Any, mask: Array) -> None:
         if len(seeds) != self.num_envs:
@@ -104,22 +104,22 @@ class MarketVectorEnv(VectorEnv):
         seeds = [None if seed is None else checks.seed_value(seed) for seed in seeds]
         for index in np.flatnonzero(mask):
             if seeds[index] is not None or not self._started:
-                self._simulator.seed(index, seeding.np_random(seeds[index])[0])
+                self.simulator.seed(index, seeding.np_random(seeds[index])[0])
 
     def _info(self, mask: Array) -> dict[str, Any]:
-        worlds = self._simulator.worlds
+        worlds = self.simulator.worlds
         info = {
             "step": worlds.step.copy(),
             "_step": mask.copy(),
             "picked": worlds.picked.copy(),
             "_picked": mask.copy(),
         }
-        if self._simulator.interface.action != "ranking":
+        if self.simulator.interface.action != "ranking":
             info |= {"ranking": worlds.shown.T.astype(np.int64), "_ranking": mask.copy()}
         return info
 
     def _final(self, ended: Array) -> dict[str, Any]:
-        observations, final = self._simulator.observe(), np.full(self.num_envs, None)
+        observations, final = self.simulator.observe(), np.full(self.num_envs, None)
         for index in np.flatnonzero(ended):
             final[index] = observations[index]
         return {

@@ -56,7 +56,7 @@ class Market:
     n_products: int
     positions: Ints  # the screen position of each slot, from 1, most visible first
     _given: dict[str, Any]  # the arguments, checked, with None where a default depends on other fields
-    _model: Model
+    model: Model  # the market as kernels take it
 
     def __init__(
         self,
@@ -114,7 +114,7 @@ class Market:
         for value in (*model, screen, positions):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
-        vars(self).update(_given=given, _model=model)
+        vars(self).update(_given=given, model=model)
 
     @classmethod
     def load(
@@ -133,10 +133,9 @@ class Market:
         our field names to their headers, as in ``{"profit": "Margin"}``, and the rest settle what a file
         leaves open: its text ``encoding``, its ``decimal`` mark and the ``sheet`` of a workbook.
         """
-        for key in overrides:
-            checks.option("market field", key, market_file.FIELDS)
+        _require_known(overrides)
         if isinstance(source, Market):
-            return cls(**_override(source._given, overrides)) if overrides else source
+            return source.replace(**overrides)
         if isinstance(source, str) and source in PRESETS:
             source = PRESETS[source]
         elif isinstance(source, str) and source.isidentifier() and not Path(source).exists():
@@ -151,22 +150,23 @@ class Market:
 
     def replace(self, **fields: Any) -> "Market":
         """A copy with some fields changed."""
-        return Market.load(self, **fields)
+        _require_known(fields)
+        return Market(**_override(self._given, fields)) if fields else self
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a market file that loads as an equal market."""
-        market_file.write_fields(Path(path), self._plain_fields(), overwrite)
+        market_file.write_fields(Path(path), self.plain_fields(), overwrite)
 
     @cached_property
     def name(self) -> tuple[str, ...]:
         return self._given["name"] or tuple(f"p{index}" for index in range(self.n_products))
 
     @cached_property
-    def _attraction(self) -> Floats:
-        """At the starting counts."""
-        return attractions(self._model, self.downloads)
+    def attraction(self) -> Floats:
+        """Of each product at the starting counts; then 0 for an empty slot."""
+        return attractions(self.model, self.downloads)
 
-    def _plain_fields(self) -> dict[str, Any]:
+    def plain_fields(self) -> dict[str, Any]:
         """The constructor's arguments as values that TOML and JSON can hold."""
         fields = {**self._given, "influence": as_table(self.influence)}
         return {
@@ -198,6 +198,11 @@ class Market:
 
     def __deepcopy__(self, memo: object) -> "Market":
         return self
+
+
+def _require_known(fields: Mapping[str, Any]) -> None:
+    for key in fields:
+        checks.option("market field", key, market_file.FIELDS)
 
 
 def _override(fields: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -34,7 +34,7 @@ def best_display(market: Market, downloads: ArrayLike | None = None) -> Display:
     It maximises Σ_k θ_k·a_k·r_k / (w₀ + Σ_k θ_k·a_k), where the product in slot k has a = appeal + f(d)
     and r = conversion·profit. ``downloads`` defaults to the market's starting counts.
     """
-    model = market._model
+    model = market.model
     scratch = new_scratch(model)
     shown, value, weights = solve_one_step(model, _attraction(market, downloads), model.margin, scratch)
     return _display(market, scratch.order[:shown].astype(np.int64), value, weights)
@@ -51,7 +51,7 @@ def candidate_displays(market: Market, downloads: ArrayLike | None = None) -> li
             f"the sweep takes at most {MOST_PRODUCTS_TO_SWEEP} products, not {market.n_products:,}. "
             "best_display finds the same optimum at any size."
         )
-    model, attraction = market._model, _attraction(market, downloads)
+    model, attraction = market.model, _attraction(market, downloads)
     one, other = np.triu_indices(market.n_products, 1)
     with np.errstate(all="ignore"):
         gap = (model.margin[one] - model.margin[other]) / (attraction[one] - attraction[other])
@@ -73,12 +73,12 @@ def describe_display(market: Market, ranking: Ints, downloads: ArrayLike | None 
 
 def _attraction(market: Market, downloads: ArrayLike | None) -> Floats:
     if downloads is None:
-        return market._attraction
-    return attractions(market._model, one_state(market, downloads)[0])
+        return market.attraction
+    return attractions(market.model, one_state(market, downloads)[0])
 
 
 def _weighed(market: Market, attraction: Floats, ranking: Ints) -> Display:
-    value, weights = _weigh_ranking(market._model, attraction, ranking.astype(np.uint32))
+    value, weights = _weigh_ranking(market.model, attraction, ranking.astype(np.uint32))
     filled = ranking < market.n_products
     display = _display(market, ranking[filled], value, weights)
     display.positions = market.positions[filled]

@@ -43,7 +43,7 @@ def test_identical_on_any_number_of_threads(monkeypatch):
     market, tables = random_market(5, 3, 28, seed=1), []
     for threads in "123":
         monkeypatch.setenv("CMLAPP_THREADS", threads)
-        tables.append(solve_dp(market, keep=True)._table)
+        tables.append(solve_dp(market, keep=True).table)
     for table in tables[1:]:
         assert np.array_equal(table.values, tables[0].values)
         assert np.array_equal(table.rankings, tables[0].rankings)

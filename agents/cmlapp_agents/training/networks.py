@@ -42,14 +42,14 @@ class _StaggeredEnv(MarketVecEnv):
 
     def reset(self) -> NDArray[Any]:
         super().reset()
-        simulator = self._env._simulator
+        simulator = self._env.simulator
         simulator.worlds.step[:] = np.arange(self.num_envs) * simulator.market.horizon // self.num_envs
         return simulator.observe()
 
 
 def new_model(record: Record, market: Market) -> BaseAlgorithm:
     """The objective is undiscounted. Rewards are scaled so that returns stay under 10 in any currency."""
-    largest = float(np.abs(market._model.margin).max()) or 1.0
+    largest = float(np.abs(market.model.margin).max()) or 1.0
     envs, settings = _settings(record, market)
     forms = {"action": record.action, "observation": record.observation, "reward": "expected"}
     env = _StaggeredEnv(envs, market, reward_scale=10 / (market.horizon * largest), **forms)

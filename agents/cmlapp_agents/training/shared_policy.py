@@ -18,7 +18,7 @@ _HIDDEN = 32
 
 def traits_of(market: Market) -> list[list[float]]:
     """Each product's margin, starting attraction and conversion, in standard scores."""
-    attraction = market._attraction[:-1]
+    attraction = market.attraction[:-1]
     columns = (
         market.conversion * market.profit,
         np.log(attraction + 1e-3 * (attraction.mean() or 1)),

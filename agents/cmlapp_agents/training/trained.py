@@ -26,7 +26,7 @@ class TrainedAgent(Agent):
         self.record, self._policy = record, policy
         self._interface = Interface(market, record.action, record.observation)
 
-    def _rankings(self, counts: Ints, steps: Ints) -> Ints:
+    def rankings(self, counts: Ints, steps: Ints) -> Ints:
         from cmlapp_agents.training.networks import one_thread
 
         with one_thread():

@@ -31,7 +31,7 @@ def ceiling(market: Market, first_step: int = 0) -> float:
 
 def step_ceiling(market: Market, sales: int, bonus: float = 0.0) -> float:
     """The most that one customer earns, with ``bonus`` on any pick, after at most ``sales`` sales."""
-    model = market._model
+    model = market.model
     reward = model.margin + bonus
     grown = attractions(model, market.downloads + sales)
 
@@ -42,7 +42,7 @@ def step_ceiling(market: Market, sales: int, bonus: float = 0.0) -> float:
     # Under `exactly`, a product that earns less than the display does least harm while it is obscure.
     while model.exactly:
         slack = 1e-13 * abs(level)
-        improved = best(np.where(reward > level + slack, grown, market._attraction))
+        improved = best(np.where(reward > level + slack, grown, market.attraction))
         if improved <= level + slack / 2:
             return max(level, improved)
         level = improved

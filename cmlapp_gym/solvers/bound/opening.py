@@ -28,7 +28,7 @@ def opening_sales(market: Market, steps: int, effort: float) -> int:
 def solve_opening(market: Market, common: Floats, own: Floats) -> float:
     """A bound on the start, given that ``common[t] + Σ_i own[i, t, sales of i]`` bounds every state at step t."""
     products, _, width = own.shape
-    space, model = StateSpace(market.replace(horizon=width), for_optimum=False), market._model
+    space, model = StateSpace(market.replace(horizon=width), for_optimum=False), market.model
     sales = space.downloads(range(space.layer_size(width - 1))) - market.downloads
     exact = np.full(space.layer_size(width - 2) if width > 1 else 0, common[-1])
     tables = (model, space.binomial, space.attraction_after)

@@ -115,12 +115,12 @@ def smoothed(
     window, end = _NEGLIGIBLE * temperature, 0
     for block in range(blocks - 1, -1, -1):
         length, later, rise = grid.lengths[block], value[block + 1], 0.0
-        for bin in range(grid.reach[block] - 1, -1, -1):
-            attraction, start, best = products.attraction[index, bin], end, 0.0
-            rate, implicit = _crossing(grid, conversion, block, bin)
-            reward = margin + rate * (later[bin + 1] - later[bin] + implicit * rise)
+        for bin_ in range(grid.reach[block] - 1, -1, -1):
+            attraction, start, best = products.attraction[index, bin_], end, 0.0
+            rate, implicit = _crossing(grid, conversion, block, bin_)
+            reward = margin + rate * (later[bin_ + 1] - later[bin_] + implicit * rise)
             stiffness = length * rate * implicit
-            own_slope = tolls.product[index, block] + products.exit_weight * later[bin]
+            own_slope = tolls.product[index, block] + products.exit_weight * later[bin_]
             for slot in range(slots):
                 weight, top = products.visibility[slot] * attraction, _highest_z(products, slot, attraction)
                 for band in range(bands):
@@ -148,9 +148,9 @@ def smoothed(
                     total, end = total + share, end + 1
             for entry in range(np.uint64(start), np.uint64(end)):
                 choices.share[entry] *= length / total
-            choices.ends[block, bin, 0], choices.ends[block, bin, 1] = start, end
+            choices.ends[block, bin_, 0], choices.ends[block, bin_, 1] = start, end
             rise = length * (best + temperature * math.log(total))
-            value[block, bin] = later[bin] + rise
+            value[block, bin_] = later[bin_] + rise
     return value[0, 0]
 
 
@@ -158,19 +158,19 @@ def smoothed(
 def add_gradient(products: Products, grid: Grid, index: int, choices: Choices, mass: Floats, gradient: Tolls) -> None:
     """Add the derivatives of the last ``smoothed`` call: minus the expected use of what each toll is for."""
     blocks, _, slots = gradient.base.shape
-    for bin in range(len(mass)):
-        mass[bin] = 1.0 if bin == 0 else 0.0
+    for bin_ in range(len(mass)):
+        mass[bin_] = 1.0 if bin_ == 0 else 0.0
     for block in range(blocks):
         arriving = carried = 0.0
-        for bin in range(grid.reach[block]):
-            present, shown, picks = mass[bin] + carried, 0.0, 0.0
-            rate, implicit = _crossing(grid, products.conversion[index], block, bin)
+        for bin_ in range(grid.reach[block]):
+            present, shown, picks = mass[bin_] + carried, 0.0, 0.0
+            rate, implicit = _crossing(grid, products.conversion[index], block, bin_)
             stiffness = grid.lengths[block] * rate * implicit
-            start, end = choices.ends[block, bin]
+            start, end = choices.ends[block, bin_]
             for entry in range(start, end if abs(present) > 1e-14 else start):
                 band, slot = divmod(np.uint32(choices.kind[entry]), np.uint32(slots))
                 z = choices.z[entry]
-                chance = products.visibility[slot] * products.attraction[index, bin] * z
+                chance = products.visibility[slot] * products.attraction[index, bin_] * z
                 use = present * choices.share[entry] / (1.0 + stiffness * chance)
                 gradient.pick[block, band] -= use * chance
                 gradient.base[block, band, slot] -= use
@@ -178,14 +178,14 @@ def add_gradient(products: Products, grid: Grid, index: int, choices: Choices, m
                 shown += use * z
                 picks += use * chance
             gradient.product[index, block] -= shown
-            mass[bin] += arriving - rate * picks - products.exit_weight * shown
+            mass[bin_] += arriving - rate * picks - products.exit_weight * shown
             arriving = rate * picks
             carried = arriving * implicit
         mass[grid.reach[block]] += arriving
 
 
 @inline
-def _crossing(grid: Grid, conversion: float, block: int, bin: int) -> tuple[float, float]:
+def _crossing(grid: Grid, conversion: float, block: int, bin_: int) -> tuple[float, float]:
     """The chance that a pick leads into the next bin, and how implicit the step is."""
-    width = grid.widths[bin]
+    width = grid.widths[bin_]
     return conversion / width, max(0.0, 1.0 - width / grid.lengths[block])

@@ -27,7 +27,7 @@ class Relaxation:
     def products(self, members: Ints, sales: Floats | Ints) -> Products:
         market = self.market
         return Products(
-            market._model.margin[members],
+            market.model.margin[members],
             market.conversion[members],
             market.appeal[members, None] + market.influence(market.downloads[members, None] + sales),
             self.visibility,
@@ -83,8 +83,8 @@ def denominator_floor(market: Market) -> float:
     if market.display == "at-most":
         return market.outside_weight
     # The c − 1 least attractive products, the most attractive of them in the least visible slot.
-    lowest = np.sort(market._attraction[:-1])[: market.capacity - 1]
-    return market.outside_weight + float(np.sum(market._model.visibility[1:] * lowest))
+    lowest = np.sort(market.attraction[:-1])[: market.capacity - 1]
+    return market.outside_weight + float(np.sum(market.model.visibility[1:] * lowest))
 
 
 def priced_slots(market: Market) -> tuple[Floats, Floats, Floats]:
@@ -93,7 +93,7 @@ def priced_slots(market: Market) -> tuple[Floats, Floats, Floats]:
     A slot between two of them pays the price on the line between theirs. A product's gain there is the
     same mixture of its gains at the two, so only those need checking.
     """
-    visibility = market._model.visibility
+    visibility = market.model.visibility
     knots = np.unique(visibility)[::-1]
     if len(knots) > _MOST_PRICED_SLOTS:
         knots = knots[np.unique(np.geomspace(1, len(knots), _MOST_PRICED_SLOTS).round().astype(int)) - 1]

@@ -74,11 +74,11 @@ class _Search:
         self._relaxation, self._effort, self._threads = relaxation, effort, threads
         market = relaxation.market
         grown = market.appeal + market.influence(market.downloads + relaxation.steps)
-        weight = market._model.visibility.sum() * grown.max()
+        weight = market.model.visibility.sum() * grown.max()
         self._lowest_z = 1 / (market.outside_weight + weight)
         self._unit = abs(step_ceiling(market, relaxation.steps - 1))
         if market.display == "exactly":  # gains and losses may cancel in the ceiling
-            self._unit = max(self._unit, np.abs(market._model.margin).max() * weight * self._lowest_z)
+            self._unit = max(self._unit, np.abs(market.model.margin).max() * weight * self._lowest_z)
         self._unit = self._unit or 1.0
         self.prices = self._first_prices()
 
@@ -107,7 +107,7 @@ class _Search:
         """One block and one band, priced between greedy's first profit and the ceiling's last."""
         relaxation, market = self._relaxation, self._relaxation.market
         greedy = best_display(market)
-        members = np.union1d(greedy.ranking, np.argsort(-market._model.margin[:-1], kind="stable")[: 2 * _NEWCOMERS])
+        members = np.union1d(greedy.ranking, np.argsort(-market.model.margin[:-1], kind="stable")[: 2 * _NEWCOMERS])
         level = (greedy.expected_profit + step_ceiling(market, relaxation.steps - 1)) / 2
         slot = np.zeros((1, 1, 2, len(relaxation.slots)))
         slot[:, :, 1] = level * market.outside_weight / (relaxation.floor * market.capacity)

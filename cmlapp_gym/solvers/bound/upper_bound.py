@@ -51,7 +51,7 @@ def find_plan(market: Market, effort: float, progress: bool) -> "Plan | None":
     from cmlapp_gym.solvers.bound.search import search  # SciPy is slow to import
 
     effort = checks.number("effort", effort, checks.Range(0, 100))
-    ceiling_is_exact = market.horizon == 1 or market._model.influence == NONE
+    ceiling_is_exact = market.horizon == 1 or market.model.influence == NONE
     if not effort or ceiling_is_exact or market.n_products > MOST_PRODUCTS_TO_PRICE or not denominator_floor(market):
         return None
     plan = _last_search.get((market, effort)) or search(market, effort, progress)

@@ -37,7 +37,7 @@ class Solution:
 
     value: float  # the most expected profit that any policy earns over the horizon
     backups: int  # the states solved
-    _table: Table | None = field(default=None, repr=False)
+    table: Table | None = field(default=None, repr=False)
 
     def value_at(self, downloads: ArrayLike, step: int) -> float:
         """The most expected profit still to come at these counts, after ``step`` customers."""
@@ -50,10 +50,10 @@ class Solution:
         return describe_display(table.space.market, table.rankings[row], downloads)  # type: ignore[arg-type]
 
     def _locate(self, downloads: ArrayLike, step: int) -> tuple[Table, int]:
-        if self._table is None:
+        if self.table is None:
             raise InputError("only the value was kept; call solve_dp(market, keep=True) to ask about states")
-        counts, step = one_state(self._table.space.market, downloads, step)
-        return self._table, self._table.starts[step] + self._table.space.ranks(counts[None], np.array([step]))[0]
+        counts, step = one_state(self.table.space.market, downloads, step)
+        return self.table, self.table.starts[step] + self.table.space.ranks(counts[None], np.array([step]))[0]
 
 
 def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> Solution:
@@ -94,7 +94,7 @@ def evaluable_states(market: Market) -> StateSpace:
 
 def _induct(space: StateSpace, table: Table | None, policy: Policy | None, parallel: bool, progress: bool) -> float:
     market = space.market
-    model, products = market._model, market.n_products
+    model, products = market.model, market.n_products
     tables = (model, space.binomial, space.attraction_after)
     no_rankings = np.empty((0, market.capacity), np.uint32)
 

@@ -24,7 +24,7 @@ class StateSpace:
 
     def __init__(self, market: Market, *, for_optimum: bool) -> None:
         self.market = market
-        self.dimensions = 0 if for_optimum and market._model.influence == NONE else market.n_products
+        self.dimensions = 0 if for_optimum and market.model.influence == NONE else market.n_products
 
     def layer_size(self, step: int) -> int:
         return math.comb(self.dimensions + step, step)
@@ -74,7 +74,7 @@ class StateSpace:
     def attraction_after(self) -> Floats:
         """By added sales, then product."""
         added = np.arange(self.market.horizon if self.dimensions else 1)
-        return attractions(self.market._model, self.market.downloads + added[:, None])
+        return attractions(self.market.model, self.market.downloads + added[:, None])
 
     def downloads(self, ranks: range) -> Ints:
         """The counts in consecutive states."""

@@ -37,7 +37,7 @@ class Comparison:
     episodes: int  # behind each Monte Carlo row
     seed: int
     notes: tuple[str, ...]  # on rows that could not be had
-    _agents: dict[str, Agent] = field(repr=False)
+    agents: dict[str, Agent] = field(repr=False)
 
     def save(self, out: str | PathLike[str], *, overwrite: bool = False, progress: bool = False) -> Path:
         """Write the report into the folder ``out``, and return the path of its page."""

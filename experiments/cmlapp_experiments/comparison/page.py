@@ -62,8 +62,8 @@ def _holds(folder: Path, market: Market) -> bool:
 def _agents_to_trace(comparison: Comparison) -> Iterator[tuple[str, Agent]]:
     solved = {"optimal": comparison.market, "no-influence": without_influence(comparison.market)}
     for row in comparison.rows:
-        if row.agent in comparison._agents:
-            yield row.agent, comparison._agents[row.agent]
+        if row.agent in comparison.agents:
+            yield row.agent, comparison.agents[row.agent]
         elif row.agent in solved and StateSpace(solved[row.agent], for_optimum=True).work <= _MOST_WORK_TRACED:
             yield row.agent, make_agent("optimal", solved[row.agent])
 
@@ -114,7 +114,7 @@ def _share_of_sales(own: Trace) -> Floats:
 
 
 def _trained(comparison: Comparison) -> dict[str, TrainedAgent]:
-    return {name: agent for name, agent in comparison._agents.items() if isinstance(agent, TrainedAgent)}
+    return {name: agent for name, agent in comparison.agents.items() if isinstance(agent, TrainedAgent)}
 
 
 def _learning(comparison: Comparison) -> Iterator[Section]:

@@ -20,7 +20,7 @@ class Reference(NamedTuple):
 
 def reference_for(market: Market, progress: bool = False) -> Reference:
     """The exact optimum where it takes seconds, and otherwise the bound."""
-    if market._model.influence == NONE or StateSpace(market, for_optimum=True).work <= _WORK_WORTH_SOLVING:
+    if market.model.influence == NONE or StateSpace(market, for_optimum=True).work <= _WORK_WORTH_SOLVING:
         try:
             return Reference("optimum", solve_dp(market, progress=progress).value)
         except TooLargeError:

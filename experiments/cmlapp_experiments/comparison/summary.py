@@ -60,7 +60,7 @@ def method(comparison: Comparison) -> str:
 
 
 def as_data(comparison: Comparison) -> dict[str, Any]:
-    trained = any(isinstance(agent, TrainedAgent) for agent in comparison._agents.values())
+    trained = any(isinstance(agent, TrainedAgent) for agent in comparison.agents.values())
     return {
         "finding": finding(comparison),
         "rows": [row._asdict() for row in comparison.rows],

@@ -22,7 +22,7 @@ def trace(agent: Agent, episodes: int, seed: int, progress: bool) -> Trace:
     market, products = agent.market, agent.market.n_products
     periods = max(1, min(market.horizon, _MOST_PERIODS, 2_000_000 // products))
     edges = np.arange(periods + 1) * market.horizon // periods
-    visibility = market._model.visibility / (market._model.visibility[0] or 1)
+    visibility = market.model.visibility / (market.model.visibility[0] or 1)
     profit, exposure, sales = np.zeros(periods), np.zeros((periods, products + 1)), np.zeros(products)
     for run in recorded_runs(agent, episodes, seed, progress):
         period = np.searchsorted(edges, run.steps, side="right") - 1

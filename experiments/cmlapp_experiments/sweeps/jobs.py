@@ -43,7 +43,7 @@ class Job:
         """Changes with everything that the result depends on, and with nothing else."""
         player = self.player
         files = {name: hashlib.sha256(content).hexdigest() for name, content in player.files.items()}
-        content = [self.market._plain_fields(), player.name, player.training, files, self.seed, self.episodes]
+        content = [self.market.plain_fields(), player.name, player.training, files, self.seed, self.episodes]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:20]
 
 
