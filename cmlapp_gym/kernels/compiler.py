@@ -1,13 +1,13 @@
 """The decorators of compiled code."""
 
-import hashlib
-import inspect
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from contextlib import suppress
 from typing import TypeVar, cast
 
 import numba
+from numba.extending import overload_method
+
+from cmlapp_gym.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -21,17 +21,19 @@ def inline(function: Function) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and cache it where a folder is writable.
+    """Compile a function that Python calls, and cache it where a folder is writable."""
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # nowhere to write
+        compiled._cache = KernelCache(function)  # noqa: SLF001 (numba has no public way to choose one)
+    return compiled
 
-    numba's cache misses a change to a helper in another file. It names its files after the function, so
-    a digest of all kernel sources in that name keeps a stale kernel from ever being found.
-    """
-    own_folder = Path(inspect.getfile(function)).parent
-    function.__qualname__ += f"_{_digest(Path(__file__).parent)}{_digest(own_folder)}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # nowhere to write
-        return numba.njit(**_OPTIONS)(function)
+
+def record_method(name: str) -> None:
+    """Let kernels call the method ``name`` of any NamedTuple. Each class gets its own compiled copy of them."""
+    options = {**_OPTIONS, "forceinline": True}
+    overload_method(numba.types.BaseNamedTuple, name, jit_options=options, strict=False)(
+        lambda record, *arguments: getattr(record.instance_class, name, None)
+    )
 
 
 def fixed_types(compiled: Function) -> Function:
@@ -45,9 +47,3 @@ def fixed_types(compiled: Function) -> Function:
         return entry(*arguments)
 
     return cast(Function, call)
-
-
-@cache
-def _digest(folder: Path) -> str:
-    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return hashlib.sha256(sources).hexdigest()[:10]

@@ -82,6 +82,29 @@ def test_a_change_to_a_helper_reaches_cached_kernels(install, python):
     assert python(TWO_PRODUCTS, env=environment) == "0.0\n"
 
 
+@pytest.mark.parametrize("damage", ["cut index", "cut code", "changed code", "no way to write"])
+def test_a_damaged_cache_costs_only_a_compilation(damage, python, tmp_path):
+    code = "from cmlapp_gym import Market; print(Market(appeal=[3], profit=1).attraction[0])"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    python(code, env=environment)
+    [path] = (tmp_path / "cache").rglob("*.nbi" if damage == "cut index" else "*.nbc")
+    content = path.read_bytes()
+    if damage == "no way to write":
+        path.unlink()
+        path.mkdir()
+    elif damage == "changed code":
+        start = len(content) // 20  # in the machine code
+        path.write_bytes(content[:start] + bytes(2000) + content[start + 2000 :])
+    else:
+        path.write_bytes(content[: len(content) // 2])
+    assert python(code, env=environment) == "3.0\n"
+    if damage != "no way to write":
+        repaired = path.stat().st_mtime_ns
+        assert path.stat().st_size > 0.9 * len(content)
+        assert python(code, env=environment) == "3.0\n"
+        assert path.stat().st_mtime_ns == repaired
+
+
 def test_concurrent_calls():
     markets = [random_market(5, 3, 24, seed=seed) for seed in range(4)]
     with ThreadPoolExecutor(4) as pool:
