@@ -10,8 +10,8 @@ import cmlapp_agents.sb3
 import cmlapp_experiments
 import cmlapp_gym
 from brute_force import MARKETS, ROOT
-from cmlapp_agents.factory import AGENT_NAMES
-from cmlapp_agents.planner import Planner
+from cmlapp_agents.built_in import AGENT_NAMES
+from cmlapp_agents.built_in.planner import Planner
 from cmlapp_experiments.cli import cmlapp as group
 from cmlapp_experiments.comparison.compare import Row
 from cmlapp_experiments.studies import STUDIES
@@ -92,5 +92,22 @@ def test_the_public_api_is_as_listed(cmlapp, tmp_path):
     for command in map(str.split, COMMANDS):
         name = " ".join(command[: 2 if command[0] == "study" else 1])
         lines += [f"JSON of {name}: {key}" for key in keys(cmlapp(*command, "--json").json)]
-    (tmp_path / "public_api.txt").write_text("\n".join(lines) + "\n")
-    assert lines == (ROOT / "tests" / "public_api.txt").read_text().splitlines(), f"see {tmp_path}/public_api.txt"
+    listed = (ROOT / "tests" / "public_api.txt").read_text().splitlines()
+    assert not (new := [line for line in lines if line not in listed]), "add these lines:\n" + "\n".join(new)
+    assert not [old for old in listed if not any(still_holds(old, line) for line in lines)]
+
+
+def still_holds(old, line):
+    """Whether the line is the old one, with at most some more keywords that have defaults."""
+    (name, _, before), (same, _, now) = old.partition("("), line.partition("(")
+    if name != same:
+        return False
+    before, now = (text.rstrip(")").split(", ") for text in (before, now))
+    keywords = now[now.index("*") :] if "*" in now else []
+    added = {part for part in keywords if part not in before and ("=" in part or part == "*")}
+    return [part for part in now if part not in added] == before
+
+
+def test_only_new_keywords_keep_an_old_signature():
+    assert still_holds("f(a, b=1)", "f(a, b=1, *, c=2)") and still_holds("f(*, b=1)", "f(*, a=0, b=1)")
+    assert not any(still_holds("f(a, b=1)", new) for new in ("f(a)", "f(a, c=0, b=1)", "f(a, b=2)", "f(a, b=1, *, c)"))

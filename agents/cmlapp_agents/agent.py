@@ -1,16 +1,11 @@
-"""What an agent is, and the two kinds that run on it: compiled rules and users' own."""
-
-from collections.abc import Callable
-from typing import Any
+"""What an agent is."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmlapp_agents.kernels.rules import RANDOM, Rule, decide_rows
 from cmlapp_gym import InputError, Market
-from cmlapp_gym.errors import brief
-from cmlapp_gym.kernels.model import Ints, new_scratch, private
-from cmlapp_gym.market.arguments import display_rows, numeric_array, state_rows
+from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.market.arguments import state_rows
 
 
 class Agent:
@@ -33,61 +28,6 @@ class Agent:
 
     def __repr__(self) -> str:
         return f"<Agent {self.name!r} for {self.market!r}>"
-
-
-class RuleAgent(Agent):
-    """A built-in agent. Its episodes run in compiled code."""
-
-    def __init__(self, name: str, market: Market, rule: Rule, seed: int = 0) -> None:
-        super().__init__(name, market)
-        self.rule = rule
-        self.deterministic = rule.kind != RANDOM
-        self._generator = np.random.default_rng(seed)
-
-    def rankings(self, counts: Ints, steps: Ints) -> Ints:
-        market, model = self.market, self.market.model
-        stream = np.uint64(0) if self.deterministic else self._generator.integers(2**64, dtype=np.uint64)
-        ranking = private(market.capacity, np.uint32)
-        ranking[:] = market.n_products
-        out = np.empty((len(counts), market.capacity), np.int64)
-        decide_rows(
-            model, self.rule, counts, steps, stream, private(market.n_products), new_scratch(model), ranking, out
-        )
-        return out
-
-
-class OwnAgent(Agent):
-    """A user's function of (downloads, step), or an object with such an ``act`` method.
-
-    It gets one state at a time unless it has ``batched = True``: a function written for one state often
-    takes a batch without complaint, and answers wrongly.
-    """
-
-    def __init__(self, policy: Any, market: Market) -> None:
-        super().__init__(getattr(policy, "name", None) or getattr(policy, "__name__", type(policy).__name__), market)
-        self._act: Callable[[Ints, int], Any] = getattr(policy, "act", policy)
-        if not callable(self._act) or isinstance(policy, type):
-            raise InputError(f"an agent is a name, a folder, a function or an object with act(); not {brief(policy)}")
-        self.batched = bool(getattr(policy, "batched", False))
-        self.deterministic = bool(getattr(policy, "deterministic", True))
-
-    def rankings(self, counts: Ints, steps: Ints) -> Ints:
-        market = self.market
-        if self.batched:
-            rankings = np.empty((len(counts), market.capacity), np.int64)
-            for step in np.unique(steps).tolist():
-                rows = np.flatnonzero(steps == step)
-                rankings[rows] = display_rows(market, self._act(counts[rows], step), len(rows))
-            return rankings
-        actions = np.full((len(counts), market.capacity), float(market.n_products))
-        for action, row, step in zip(actions, counts.copy(), steps.tolist(), strict=True):
-            ranking = numeric_array("the agent's ranking", self._act(row, step))
-            if ranking.ndim != 1 or len(ranking) > market.capacity:
-                raise InputError(
-                    f"the agent's ranking has shape {ranking.shape}, but there are {market.capacity} slots"
-                )
-            action[: len(ranking)] = ranking
-        return display_rows(market, actions, len(counts))
 
 
 def require_same_shape(name: str, own: Market, other: Market) -> None:

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cmlapp_agents.agent import Agent, OwnAgent, RuleAgent
+from cmlapp_agents.agent import Agent
 from cmlapp_agents.factory import make_agent
+from cmlapp_agents.own import OwnAgent
 from cmlapp_agents.rollouts import checked_episodes, episode_returns
+from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import InputError, Market, solve_dp
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.model import Floats, Ints

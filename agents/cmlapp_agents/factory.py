@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cmlapp_agents.agent import Agent, OwnAgent, RuleAgent, matching_products, require_same_shape
-from cmlapp_agents.baselines import BASELINES, OptimalAgent
-from cmlapp_agents.planner import Planner
+from cmlapp_agents.agent import Agent, matching_products, require_same_shape
+from cmlapp_agents.built_in import AGENT_NAMES, Options, make_built_in
+from cmlapp_agents.own import OwnAgent
 from cmlapp_agents.training.trained import load_agent
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.errors import unknown
@@ -16,13 +16,11 @@ from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.arguments import display_rows
 
-AGENT_NAMES = (*BASELINES, "planner", "optimal")
-
 
 def make_agent(agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, progress: bool = False) -> Agent:
     """An agent for ``market``, which is as for ``Market.load``.
 
-    ``agent`` is one of greedy, static, popularity, quality, independent-ctr, random, planner and optimal;
+    ``agent`` is a built-in agent's name, such as greedy, planner or optimal;
     the folder of a trained agent; a function ``(downloads, step) -> ranking``; or an object with such an
     ``act`` method. ``seed`` is for the random agent's ``act``, and ``effort`` for the planner's search.
     """
@@ -36,12 +34,8 @@ def make_agent(agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, p
         return _Visitor(agent, market)
     if not isinstance(agent, str | PathLike):
         return OwnAgent(agent, market)
-    if agent in BASELINES:
-        return RuleAgent(str(agent), market, BASELINES[str(agent)](market), checks.seed_value(seed))
-    if agent == "planner":
-        return Planner(market, effort, progress)
-    if agent == "optimal":
-        return OptimalAgent(market, progress)
+    if agent in AGENT_NAMES:
+        return make_built_in(str(agent), market, Options(checks.seed_value(seed), effort, progress))
     if agent == "no-influence":
         raise InputError("no-influence is not an agent: it is `optimal` in this market with --influence none")
     if not Path(agent).is_dir():

@@ -3,18 +3,16 @@
 from collections.abc import Iterator
 from enum import IntEnum
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_agents.agent import Agent, RuleAgent
-from cmlapp_agents.kernels.rollout import Visits, play
-from cmlapp_agents.kernels.rules import GIVEN, Rule
+from cmlapp_agents.agent import Agent
+from cmlapp_agents.batch import Batch, Run
+from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market, TooLargeError
 from cmlapp_gym.fields import checks
-from cmlapp_gym.kernels.dynamics import new_worlds
-from cmlapp_gym.kernels.model import Floats, Ints, new_scratch
+from cmlapp_gym.kernels.model import Floats
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans, thread_count
 
@@ -29,16 +27,6 @@ class Purpose(IntEnum):
     EVALUATION = 0
     VALIDATION = 1
     PLANNING = 2
-
-
-class Run(NamedTuple):
-    """Some steps of a batch of episodes."""
-
-    episodes: range
-    steps: range
-    returns: Floats  # (episodes,) the expected profits summed so far
-    downloads: Ints  # (episodes, N) the counts now
-    visits: Visits  # empty unless asked for
 
 
 def default_episodes(market: Market) -> int:
@@ -106,32 +94,13 @@ def _batches(agent: Agent, episodes: int, seed: int, purpose: Purpose, recording
     else:
         worlds = min(1024, 2**20 // market.n_products)
     for batch in spans(episodes, max(1, worlds)):
-        yield _play(agent, batch, generator.integers(2**64, size=len(batch), dtype=np.uint64), recording)
+        yield _runs(agent, batch, generator.integers(2**64, size=len(batch), dtype=np.uint64), recording)
 
 
-def _play(agent: Agent, episodes: range, streams: NDArray[np.uint64], recording: bool) -> Iterator[Run]:
-    market, model, count = agent.market, agent.market.model, len(episodes)
-    worlds = new_worlds(model, market.attraction, streams)
-    orders = np.tile(np.arange(market.n_products, dtype=np.uint32), (count, 1))
-    rankings = np.full((count, market.capacity), market.n_products, np.uint32)
-    scratch, returns = new_scratch(model), np.zeros(count)
-    cost = count * (_customer_work(market) + recording * 16 * market.capacity)
+def _runs(agent: Agent, episodes: range, streams: NDArray[np.uint64], recording: bool) -> Iterator[Run]:
+    market, batch = agent.market, Batch(agent, episodes, streams)
+    cost = len(episodes) * (_customer_work(market) + recording * 16 * market.capacity)
     for steps in spans(market.horizon, max(1, _WORK_IN_A_CALL // cost)):
-        visits = _new_visits(len(steps) * recording, count, market.capacity)
-        if isinstance(agent, RuleAgent):
-            play(model, agent.rule, worlds, steps.start, len(steps), orders, rankings, scratch, returns, visits)
-        else:
-            for row, step in enumerate(steps):
-                if len(live := np.flatnonzero(~worlds.ended)):
-                    rankings[live] = agent.rankings(worlds.downloads[live], np.full(len(live), step))
-                visit = Visits._make(array[row : row + 1] for array in visits)
-                play(model, Rule(GIVEN), worlds, step, 1, orders, rankings, scratch, returns, visit)
-        yield Run(episodes, steps, returns, worlds.downloads, visits)
-        if worlds.ended.all():
+        yield batch.play(steps, recording)
+        if batch.ended:
             return
-
-
-def _new_visits(steps: int, worlds: int, slots: int) -> Visits:
-    shape = (steps, worlds)
-    by_slot = (np.empty((*shape, slots), np.uint32), np.empty((*shape, slots), np.int64))
-    return Visits(*by_slot, np.empty(shape, np.int64), np.empty(shape, bool), np.empty(shape))

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TypeVar, cast
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import overload_method
+from numba.extending import overload
 
 from cmlapp_gym.kernels.cache import KernelCache
 
@@ -28,12 +29,15 @@ def kernel(function: Function) -> Function:
     return compiled
 
 
-def record_method(name: str) -> None:
-    """Let kernels call the method ``name`` of any NamedTuple. Each class gets its own compiled copy of them."""
-    options = {**_OPTIONS, "forceinline": True}
-    overload_method(numba.types.BaseNamedTuple, name, jit_options=options, strict=False)(
-        lambda record, *arguments: getattr(record.instance_class, name, None)
-    )
+def by_record(function: Function) -> Function:
+    """In kernels, a call compiles the method of the same name on its first argument, which is a NamedTuple."""
+
+    @wraps(function)
+    def find(record: Any, *_: object) -> Any:
+        return getattr(record.instance_class, function.__name__)
+
+    overload(function, jit_options={**_OPTIONS, "forceinline": True}, strict=False)(find)
+    return function
 
 
 def fixed_types(compiled: Function) -> Function:

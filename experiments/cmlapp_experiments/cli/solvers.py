@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from cmlapp_agents import make_agent
-from cmlapp_agents.planner import Planner
+from cmlapp_agents.built_in.planner import Planner
 from cmlapp_experiments.cli.options import effort_option, json_option, numbers_option, takes_market, whole_option
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.report.content import Table, amount, percent

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cmlapp_agents import Agent, Evaluation, make_agent
-from cmlapp_agents.baselines import BASELINES
+from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.evaluation import EXACT, episodes_to_compare, estimate, score
-from cmlapp_agents.factory import AGENT_NAMES
 from cmlapp_experiments.comparison.reference import Reference, reference_for, without_influence
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.fields import checks
@@ -82,7 +81,7 @@ def compare(
 
 
 def _players(market: Market, agents: Iterable[Any]) -> dict[str, Agent]:
-    players = {name: make_agent(name, market) for name in BASELINES}
+    players = {name: make_agent(name, market) for name in AGENT_NAMES if name not in ("planner", "optimal")}
     for given in agents:
         if not (isinstance(given, str) and given in _LISTED):
             agent = make_agent(given, market)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from cmlapp_agents.factory import AGENT_NAMES
+from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.training.folder import ALGORITHMS, open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS, check_options
 from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Job, Player

@@ -1,0 +1,11 @@
+"""By appeal times conversion times profit, as if products did not compete for clicks."""
+
+from cmlapp_agents.agent import Agent
+from cmlapp_agents.built_in import Options
+from cmlapp_agents.rules.held import sorted_by
+from cmlapp_agents.rules.rule import RuleAgent
+from cmlapp_gym import Market
+
+
+def make(market: Market, options: Options) -> Agent:
+    return RuleAgent("independent-ctr", market, sorted_by(market, market.appeal * market.conversion * market.profit))

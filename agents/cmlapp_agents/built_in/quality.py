@@ -1,0 +1,11 @@
+"""By conversion times profit."""
+
+from cmlapp_agents.agent import Agent
+from cmlapp_agents.built_in import Options
+from cmlapp_agents.rules.held import sorted_by
+from cmlapp_agents.rules.rule import RuleAgent
+from cmlapp_gym import Market
+
+
+def make(market: Market, options: Options) -> Agent:
+    return RuleAgent("quality", market, sorted_by(market, market.conversion * market.profit))

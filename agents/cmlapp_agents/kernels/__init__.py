@@ -1,1 +1,0 @@
-"""The built-in agents and their rollouts, compiled."""

@@ -1,0 +1,46 @@
+"""A user's own policy as an agent."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cmlapp_agents.agent import Agent
+from cmlapp_gym import InputError, Market
+from cmlapp_gym.errors import brief
+from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.market.arguments import display_rows, numeric_array
+
+
+class OwnAgent(Agent):
+    """A user's function of (downloads, step), or an object with such an ``act`` method.
+
+    It gets one state at a time unless it has ``batched = True``: a function written for one state often
+    takes a batch without complaint, and answers wrongly.
+    """
+
+    def __init__(self, policy: Any, market: Market) -> None:
+        super().__init__(getattr(policy, "name", None) or getattr(policy, "__name__", type(policy).__name__), market)
+        self._act: Callable[[Ints, int], Any] = getattr(policy, "act", policy)
+        if not callable(self._act) or isinstance(policy, type):
+            raise InputError(f"an agent is a name, a folder, a function or an object with act(); not {brief(policy)}")
+        self.batched = bool(getattr(policy, "batched", False))
+        self.deterministic = bool(getattr(policy, "deterministic", True))
+
+    def rankings(self, counts: Ints, steps: Ints) -> Ints:
+        market = self.market
+        if self.batched:
+            rankings = np.empty((len(counts), market.capacity), np.int64)
+            for step in np.unique(steps).tolist():
+                rows = np.flatnonzero(steps == step)
+                rankings[rows] = display_rows(market, self._act(counts[rows], step), len(rows))
+            return rankings
+        actions = np.full((len(counts), market.capacity), float(market.n_products))
+        for action, row, step in zip(actions, counts.copy(), steps.tolist(), strict=True):
+            ranking = numeric_array("the agent's ranking", self._act(row, step))
+            if ranking.ndim != 1 or len(ranking) > market.capacity:
+                raise InputError(
+                    f"the agent's ranking has shape {ranking.shape}, but there are {market.capacity} slots"
+                )
+            action[: len(ranking)] = ranking
+        return display_rows(market, actions, len(counts))

@@ -1,0 +1,31 @@
+"""One display, held for the whole horizon."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlapp_agents.rules.rule import View
+from cmlapp_gym import Market
+from cmlapp_gym.envs.interface import Interface
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch
+
+
+class Held(NamedTuple):
+    display: Indices  # (c,)
+
+    def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
+        for slot in range(len(ranking)):
+            ranking[slot] = self.display[slot]
+        return model.horizon
+
+
+def holding(market: Market, ranking: Ints) -> Held:
+    """A short ranking leaves the last slots empty."""
+    return Held(
+        np.pad(ranking, (0, market.capacity - len(ranking)), constant_values=market.n_products).astype(np.uint32)
+    )
+
+
+def sorted_by(market: Market, scores: Floats) -> Held:
+    scaled = scores / (np.abs(scores).max() or 1)
+    return holding(market, Interface(market, "scores", "downloads").rankings(scaled[None], market.downloads[None])[0])
