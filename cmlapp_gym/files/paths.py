@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_gym.errors import InputError, TooLargeError, brief
+from cmlapp_gym.runtime.signals import unwinding_on_signals
 
 
 @contextmanager
@@ -19,6 +20,17 @@ def naming_failures(path: Path, action: str) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"{path}: cannot be {action}: {error.strerror or error}") from None
+
+
+@contextmanager
+def naming_damage(label: object, kind: str) -> Iterator[None]:
+    """Libraries raise many types for a damaged file, and all mean the same to the user."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{label} cannot be read as {kind}: {str(error)[:200]}") from None
 
 
 def require_file(path: Path, most_bytes: float) -> None:
@@ -37,9 +49,25 @@ def require_writable(paths: Iterable[Path], overwrite: bool) -> None:
             if path.is_dir():
                 raise InputError(f"{path} is a folder, but a file must go there")
             if path.exists() and not overwrite:
-                raise InputError(f"{path} already exists. Choose another name, or ask to overwrite it (--overwrite).")
+                raise _exists(path)
             path.parent.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=path.parent).close()
+
+
+def _exists(path: Path) -> InputError:
+    return InputError(f"{path} already exists. Choose another name, or ask to overwrite it (--overwrite).")
+
+
+def move_unless_taken(source: Path, target: Path) -> None:
+    """A link fails if the name is taken, so not even a file made this instant is replaced."""
+    try:
+        target.hardlink_to(source)
+    except OSError:  # taken; or a folder, or a file system without links
+        if os.path.lexists(target):
+            raise _exists(target) from None
+        source.replace(target)
+    else:
+        source.unlink()
 
 
 @contextmanager
@@ -47,20 +75,27 @@ def atomic(path: Path, overwrite: bool = True) -> Iterator[Path]:
     """Yield a path to write to. It takes the place of ``path`` only once it is whole."""
     require_writable([path], overwrite)
     draft = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
-    try:
-        with naming_failures(path, "written"):
+    with unwinding_on_signals(), naming_failures(path, "written"):
+        try:
             yield draft
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())
-            draft.replace(path)
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+            if overwrite:
+                draft.replace(path)
+            else:
+                move_unless_taken(draft, path)
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def write_bytes(path: Path, content: bytes, overwrite: bool = True) -> None:
+    with atomic(path, overwrite) as draft:
+        draft.write_bytes(content)
 
 
 def write_text(path: Path, text: str, overwrite: bool = True) -> None:
-    with atomic(path, overwrite) as draft:
-        draft.write_text(text, encoding="utf-8", newline="")
+    write_bytes(path, text.encode(), overwrite)
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:

@@ -15,7 +15,7 @@ from cmlapp_gym.errors import InputError, TooLargeError, brief, unknown
 from cmlapp_gym.files.cells import is_blank
 from cmlapp_gym.files.encoding import blocks, find_encoding
 from cmlapp_gym.files.headers import Headers
-from cmlapp_gym.files.paths import naming_failures, require_file
+from cmlapp_gym.files.paths import naming_damage, naming_failures, require_file
 
 LARGEST_FILE = 2e9
 LARGEST_UNPACKED_WORKBOOK = 500e6
@@ -56,17 +56,6 @@ def _require_rows(label: str, rows: int, headers: Headers) -> None:
     kind, most = headers.schema.kind, headers.schema.most_rows
     if rows > most:
         raise TooLargeError(f"{label} has more than {most:,} rows, which is the limit for a {kind}")
-
-
-@contextmanager
-def _damage_named(label: str, kind: str) -> Iterator[None]:
-    """These libraries raise many types for a damaged file, and all mean the same to the user."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(f"{label} cannot be read as {kind}: {error}") from None
 
 
 def _under_header(label: str, rows: Iterator[Cells], headers: Headers, usual_mark: str | None) -> Source:
@@ -139,7 +128,7 @@ def _workbook(path: Path, headers: Headers, sheet: str | None) -> Iterator[Sourc
     def likeness(title: str) -> int:
         return max((headers.likeness(row)[0] for row in islice(rows(title), _ROWS_TO_SEARCH)), default=0)
 
-    with _damage_named(str(path), "an xlsx workbook"), path.open("rb") as file:
+    with naming_damage(str(path), "an xlsx workbook"), path.open("rb") as file:
         with zipfile.ZipFile(file) as archive:
             if sum(member.file_size for member in archive.infolist()) > LARGEST_UNPACKED_WORKBOOK:
                 limit = f"{LARGEST_UNPACKED_WORKBOOK / 1e6:.0f} MB"
@@ -180,7 +169,7 @@ def _parquet(path: Path, headers: Headers) -> Iterator[Source]:
         for batch in file.iter_batches(8 * _CHUNK, columns=chosen, use_threads=False):
             yield [_hashable(batch[name].to_pylist(), str(path), name) for name in chosen]
 
-    with _damage_named(str(path), "Parquet"), parquet.ParquetFile(path) as file:
+    with naming_damage(str(path), "Parquet"), parquet.ParquetFile(path) as file:
         _require_rows(str(path), file.metadata.num_rows, headers)
         header = file.schema_arrow.names
         yield Source(str(path), header, 0, chunks)

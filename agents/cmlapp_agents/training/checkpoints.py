@@ -7,10 +7,11 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from cmlapp_agents.evaluation import estimate
 from cmlapp_agents.rollouts import Purpose, episode_returns
-from cmlapp_agents.training.folder import BEST, LATEST, Record
+from cmlapp_agents.training.folder import BEST, LATEST, MARKET, RECORD, Record, holds_market
 from cmlapp_agents.training.networks import save_model
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_gym import Market
+from cmlapp_gym.files.results import staged
 from cmlapp_gym.runtime.progress import Advance
 
 _CHECKPOINTS = 20
@@ -23,9 +24,10 @@ def validation_episodes(market: Market, steps: int) -> int:
 
 
 class Checkpoints(BaseCallback):
-    def __init__(self, folder: Path, record: Record, market: Market, advance: Advance) -> None:
+    def __init__(self, folder: Path, record: Record, market: Market, overwrite: bool, advance: Advance) -> None:
         super().__init__()
         self._folder, self._record, self._market, self._advance = folder, record, market, advance
+        self._overwrite = overwrite
         self._gap = min(_LONGEST_GAP, record.planned_steps // _CHECKPOINTS)
         self._began = time.perf_counter() - record.seconds
 
@@ -49,8 +51,11 @@ class Checkpoints(BaseCallback):
         self.logger.dump(step)
 
         record.curve.append({"step": step, "value": score.value, "stderr": score.stderr})
-        if record.best is record.curve[-1]:
-            save_model(self.model, self._folder / BEST)
-        save_model(self.model, self._folder / LATEST)
         record.steps, record.seconds = step, time.perf_counter() - self._began
-        record.save(self._folder)
+        with staged(self._folder / RECORD, overwrite=self._overwrite) as stage:
+            for name in (LATEST, BEST) if record.best is record.curve[-1] else (LATEST,):
+                save_model(self.model, stage / name)
+            if not holds_market(self._folder, self._market):
+                self._market.save(stage / MARKET)
+            record.save(stage)
+        self._overwrite = True

@@ -10,10 +10,13 @@ from cmlapp_gym.fields import checks
 from cmlapp_gym.files.paths import read_json, write_json
 
 FORMAT = 1
-RECORD = "agent.json"  # written last, so it vouches for the rest
+RECORD = "agent.json"  # the anchor
 MARKET = "market.toml"
 BEST = "model.zip"
 LATEST = "checkpoint.zip"
+LOGS = "tensorboard"
+CURVE = "learning"  # the command's chart
+REPLACEMENT = "unfinished-agent"  # the subfolder where an agent trains until it can replace the folder's own
 ON_POLICY = ("ppo", "a2c")
 ALGORITHMS = (*ON_POLICY, "sac", "td3")
 
@@ -62,3 +65,11 @@ def open_folder(folder: Path) -> tuple[Record, Market]:
     except (TypeError, ValueError) as error:
         raise InputError(f"{folder / RECORD} is damaged: {error}") from None
     return record, Market.load(folder / MARKET)
+
+
+def holds_market(folder: Path, market: Market) -> bool:
+    """Whether the folder's market file is this market. An agent and a report can then share it."""
+    try:
+        return Market.load(folder / MARKET) == market
+    except InputError:
+        return False

@@ -19,9 +19,9 @@ from stable_baselines3.common.utils import LinearSchedule
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_agents.training.folder import ON_POLICY, Record
 from cmlapp_agents.training.shared_policy import SharedPolicy, traits_of
-from cmlapp_gym import InputError, Market
+from cmlapp_gym import Market
 from cmlapp_gym.envs.interface import Interface
-from cmlapp_gym.files.paths import atomic
+from cmlapp_gym.files.paths import atomic, naming_damage
 
 _CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3}
 
@@ -95,7 +95,7 @@ def save_model(model: BaseAlgorithm, path: Path) -> None:
 
 
 def restore_model(model: BaseAlgorithm, path: Path) -> None:
-    with _damage_named(path), zipfile.ZipFile(path) as archive:
+    with naming_damage(path, "this agent's network"), zipfile.ZipFile(path) as archive:
         parameters = {name: _tensors(archive, name) for name in model.get_parameters()}
         model.set_parameters(parameters)
         for name, tensor in _tensors(archive, "pytorch_variables").items():
@@ -107,7 +107,7 @@ def load_policy(record: Record, interface: Interface, path: Path) -> BasePolicy:
     policy_class, options = _policy(record, interface.market)
     with torch.random.fork_rng(devices=[]):  # the first weights are drawn, then replaced
         policy = policy_class(*spaces, lambda _: 0.0, **options)
-    with _damage_named(path), zipfile.ZipFile(path) as archive:
+    with naming_damage(path, "this agent's network"), zipfile.ZipFile(path) as archive:
         policy.load_state_dict(_tensors(archive, "policy"))
     return policy
 
@@ -116,9 +116,9 @@ def _tensors(archive: zipfile.ZipFile, name: str) -> Any:
     return torch.load(io.BytesIO(archive.read(f"{name}.pth")), map_location="cpu", weights_only=True)
 
 
-@contextmanager
-def _damage_named(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # zipfile, pickle and torch each have their own
-        raise InputError(f"{path} is damaged, or not this agent's network: {str(error)[:200]}") from None
+def memory_to_train(record: Record, market: Market) -> float:
+    """Bytes, from measured peaks: torch itself, the stored experience, and one batch's activations."""
+    products = market.n_products
+    experience = 4e4 * products + (0 if record.algo in ON_POLICY else 12.0 * min(200_000 * products, 2**24))
+    outputs = market.capacity * (products + 1) if record.action == "ranking" else 0
+    return 2.5e8 + experience + 2.2e4 * outputs + (2.9e5 * products if record.network == "shared" else 0)

@@ -1,6 +1,8 @@
 """Train an agent into a folder."""
 
 import shutil
+import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -10,17 +12,23 @@ from cmlapp_agents.installation import require_train_extra, versions
 from cmlapp_agents.training.folder import (
     ALGORITHMS,
     BEST,
+    CURVE,
     LATEST,
+    LOGS,
     MARKET,
     ON_POLICY,
     RECORD,
+    REPLACEMENT,
     Record,
+    holds_market,
     open_folder,
 )
-from cmlapp_gym import InputError, Market, TooLargeError
+from cmlapp_gym import InputError, InputWarning, Market, TooLargeError
 from cmlapp_gym.envs.interface import ACTIONS
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.paths import naming_failures, require_writable
+from cmlapp_gym.files.results import locked, swap
+from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.runtime.progress import progress_bar
 
 DEFAULT_STEPS = 500_000
@@ -29,7 +37,6 @@ MOST_PRODUCTS = 5000
 MOST_OUTPUTS = 20_000
 LONGEST_HORIZON = 100_000
 _MOST_PRODUCTS_UNSHARED = 8  # up to here, a plain network does better
-_LOGS = "tensorboard"
 
 
 @dataclass(frozen=True)
@@ -56,28 +63,26 @@ def train(
 
     ``algo`` is ppo (the default), a2c, sac or td3; the last two need a Box ``action``. The defaults are
     500,000 ``steps`` and ``seed`` 0. With ``resume``, training goes on from the folder's last checkpoint
-    under its recorded options, up to ``steps`` in all.
+    under its recorded options, up to ``steps`` in all. With ``overwrite``, the old agent stays until the new one
+    has finished.
     """
     market, folder = Market.load(market), Path(out)
     if resume and overwrite:
         raise InputError("choose either resume or overwrite")
-    resuming = resume and (folder / RECORD).exists()
-    if resuming:
-        record = _resumed(folder, market, {"algo": algo, "action": action, "seed": seed})
-    else:
-        algo, action = check_options(algo, action)
-        require_train_extra()
-        seed = checks.whole("seed", 0 if seed is None else seed, 0)
-        shared = algo in ON_POLICY and action != "ranking" and market.n_products > _MOST_PRODUCTS_UNSHARED
-        network, libraries = "shared" if shared else "plain", versions("stable-baselines3", "torch")
-        record = Record(algo, action, "features", network, [64, 64], seed, DEFAULT_STEPS, libraries)
-    if steps is not None:
-        record.planned_steps = checks.whole("steps", steps, 1, 10**10)
-    _require_trainable(market, record.action)
-    if not resuming:
-        _begin(folder, market, overwrite, resume)
-    if record.steps < record.planned_steps:
-        _learn(folder, record, market, progress)
+    given = {"algo": algo, "action": action, "seed": seed}
+    if not folder.is_dir():
+        _new_record(market, steps, given)  # bad options must leave no folder behind
+    with locked(folder / RECORD):
+        if resume and (place := _place_to_resume(folder, market)):
+            record = _resumed_record(place, market, steps, given)
+        else:
+            record, place = _new_record(market, steps, given), _place_to_begin(folder, market, overwrite)
+            if resume:
+                warnings.warn(f"{folder} holds no checkpoint, so training starts from step 0", InputWarning, 2)
+        if record.steps < record.planned_steps:
+            _learn(place, record, market, overwrite or bool(record.curve), progress)
+        if place != folder:
+            swap(place, folder / RECORD, True, (f"{CURVE}.svg", f"{CURVE}.png"))
     return Training(folder, record.steps, record.seconds, record.best["step"])
 
 
@@ -89,66 +94,94 @@ def check_options(algo: str | None, action: str | None) -> tuple[str, str]:
     return algo, action
 
 
-def _require_trainable(market: Market, action: str) -> None:
-    if market.n_products > MOST_PRODUCTS:
-        raise TooLargeError(f"training takes at most {MOST_PRODUCTS:,} products, not {market.n_products:,}")
-    if action == "ranking" and (outputs := market.capacity * (market.n_products + 1)) > MOST_OUTPUTS:
-        raise TooLargeError(
-            f"a {action} action here needs {outputs:,} network outputs, and the limit is {MOST_OUTPUTS:,}"
-        )
-    if market.horizon > LONGEST_HORIZON:
-        raise TooLargeError(f"training takes a horizon of at most {LONGEST_HORIZON:,}, not {market.horizon:,}")
+def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Record:
+    algo, action = check_options(given["algo"], given["action"])
+    require_train_extra()
+    seed = checks.whole("seed", 0 if given["seed"] is None else given["seed"], 0)
+    shared = algo in ON_POLICY and action != "ranking" and market.n_products > _MOST_PRODUCTS_UNSHARED
+    network, libraries = "shared" if shared else "plain", versions("stable-baselines3", "torch")
+    return _planned(Record(algo, action, "features", network, [64, 64], seed, DEFAULT_STEPS, libraries), market, steps)
 
 
-def _resumed(folder: Path, market: Market, options: dict[str, Any]) -> Record:
+def _resumed_record(folder: Path, market: Market, steps: int | None, given: dict[str, Any]) -> Record:
     record, own_market = open_folder(folder)
     if own_market != market:
         raise InputError(
             f"{folder} was trained on another market, the one in its {MARKET}, so it cannot resume on this"
         )
-    for key, value in options.items():
+    for key, value in given.items():
         if value not in (None, getattr(record, key)):
             raise InputError(
                 f"{folder} was trained with {key} {getattr(record, key)}, so it cannot resume with {value}"
             )
     require_train_extra()
+    return _planned(record, market, steps)
+
+
+def _planned(record: Record, market: Market, steps: int | None) -> Record:
+    from cmlapp_agents.training.networks import memory_to_train
+
+    if steps is not None:
+        record.planned_steps = checks.whole("steps", steps, 1, 10**10)
+    if market.n_products > MOST_PRODUCTS:
+        raise TooLargeError(f"training takes at most {MOST_PRODUCTS:,} products, not {market.n_products:,}")
+    if record.action == "ranking" and (outputs := market.capacity * (market.n_products + 1)) > MOST_OUTPUTS:
+        raise TooLargeError(
+            f"a ranking action here needs {outputs:,} network outputs, and the limit is {MOST_OUTPUTS:,}"
+        )
+    if market.horizon > LONGEST_HORIZON:
+        raise TooLargeError(f"training takes a horizon of at most {LONGEST_HORIZON:,}, not {market.horizon:,}")
+    require_memory(memory_to_train(record, market), f"training on {market.n_products:,} products", "Use fewer.")
     return record
 
 
-def _begin(folder: Path, market: Market, overwrite: bool, resume: bool) -> None:
-    if (folder / RECORD).exists() and not overwrite:
+def _place_to_resume(folder: Path, market: Market) -> Path | None:
+    """An unfinished replacement comes before the agent that it is to replace."""
+    with locked(folder / REPLACEMENT / RECORD) if (folder / REPLACEMENT).is_dir() else nullcontext():
+        if (folder / REPLACEMENT / RECORD).exists() and holds_market(folder / REPLACEMENT, market):
+            return folder / REPLACEMENT
+    return folder if (folder / RECORD).exists() else None
+
+
+def _place_to_begin(folder: Path, market: Market, overwrite: bool) -> Path:
+    if not (folder / RECORD).exists():
+        shared = [] if holds_market(folder, market) else [MARKET]
+        require_writable([folder / name for name in (BEST, LATEST, *shared)], overwrite)
+        return folder
+    if not overwrite:
         raise InputError(f"{folder} already holds an agent. Go on with --resume, or replace it with --overwrite.")
-    # A run that died before its first checkpoint left its market, which is no result.
-    ours = (folder / MARKET).is_file() and not overwrite and Market.load(folder / MARKET) == market
-    require_writable([folder / name for name in (RECORD, BEST, LATEST)], overwrite or (ours and resume))
-    require_writable([folder / MARKET], overwrite or ours)
-    with naming_failures(folder, "written"):
-        if (folder / RECORD).exists():
-            (folder / RECORD).unlink()
-            shutil.rmtree(folder / _LOGS, ignore_errors=True)
-    if not ours:
-        market.save(folder / MARKET, overwrite=True)
+    with naming_failures(folder / REPLACEMENT, "written"):
+        if (folder / REPLACEMENT).exists():
+            shutil.rmtree(folder / REPLACEMENT)
+        (folder / REPLACEMENT).mkdir()
+    return folder / REPLACEMENT
 
 
-def _learn(folder: Path, record: Record, market: Market, progress: bool) -> None:
+def _learn(folder: Path, record: Record, market: Market, overwrite: bool, progress: bool) -> None:
     from stable_baselines3.common.logger import configure
 
     from cmlapp_agents.training.checkpoints import Checkpoints
     from cmlapp_agents.training.networks import new_model, one_thread, restore_model
 
-    require_writable([folder / RECORD], overwrite=True)
     remaining = record.planned_steps - record.steps
     with one_thread(), progress_bar("training", remaining, progress) as advance:
         model = new_model(record, market)
         if record.curve:
             restore_model(model, folder / LATEST)
             model.num_timesteps = record.steps
-        with naming_failures(folder / _LOGS, "written"):
-            model.set_logger(configure(str(folder / _LOGS), ["tensorboard"]))
+        with naming_failures(folder / LOGS, "written"):
+            model.set_logger(configure(str(folder / LOGS), ["tensorboard"]))
         try:
             log_interval = {"ppo": 1, "a2c": 10}.get(record.algo, 200)
             model.learn(
-                remaining, Checkpoints(folder, record, market, advance), log_interval, reset_num_timesteps=False
+                remaining,
+                Checkpoints(folder, record, market, overwrite, advance),
+                log_interval,
+                reset_num_timesteps=False,
             )
+        except RuntimeError as error:
+            if "allocate memory" in str(error):  # torch's way to say so
+                raise MemoryError(str(error)) from None
+            raise
         finally:
             model.logger.close()

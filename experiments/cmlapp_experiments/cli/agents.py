@@ -9,15 +9,16 @@ import click
 import cmlapp_agents
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.evaluation import EXACT
-from cmlapp_agents.training.folder import open_folder
+from cmlapp_agents.training.folder import CURVE, RECORD, open_folder
 from cmlapp_agents.training.train import DEFAULT_ACTION, DEFAULT_STEPS
 from cmlapp_experiments.cli.options import PATH, json_option, overwrite_option, seed_option, takes_market, whole_option
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison.reference import reference_for, without_influence
 from cmlapp_experiments.report.content import amount
 from cmlapp_experiments.report.learning import learning_curve
-from cmlapp_experiments.report.writing import write_charts
+from cmlapp_experiments.report.writing import chart_paths, write_chart
 from cmlapp_gym import Market
+from cmlapp_gym.files.paths import require_writable
 
 agent_option = click.option(
     "--agent",
@@ -75,15 +76,18 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
       cmlapp train small --out runs/ppo
       cmlapp train retail --out runs/sac --algo sac --action prices --steps 1e5
     """
+    replacing = options["overwrite"] or (out / RECORD).exists()
+    if out.is_dir():
+        require_writable(chart_paths([CURVE], out), replacing)
     try:
         result = cmlapp_agents.train(market, out, progress=True, **options)
     except KeyboardInterrupt:
-        click.echo("The same command with --resume goes on from the last checkpoint.", err=True)
+        click.echo("To go on from the last checkpoint, give --resume and no --overwrite.", err=True)
         raise
     record, _ = open_folder(out)
     reference, greedy = reference_for(market, progress=True), cmlapp_agents.evaluate("greedy", market).value
     marks = {reference.kind: reference.value, "greedy": greedy}
-    write_charts([learning_curve("learning", record.algo, record, marks)], out, overwrite=True)
+    write_chart(learning_curve(CURVE, record.algo, record, marks), out, replacing)
     show(
         as_json,
         {**asdict(result), "folder": str(out)},

@@ -20,7 +20,7 @@ from cmlapp_experiments.cli.options import (
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.report.content import Table, amount, interval
 from cmlapp_experiments.report.fitted import CHART_NAMES, fit_charts
-from cmlapp_experiments.report.writing import chart_paths, write_charts
+from cmlapp_experiments.report.writing import chart_paths, with_charts
 from cmlapp_gym import Fit, Market, fit_market
 from cmlapp_gym.files.market_file import require_toml_name
 from cmlapp_gym.files.paths import require_writable
@@ -72,8 +72,8 @@ def fit(log: Path, out: Path, overwrite: bool, as_json: bool, **options: Any) ->
     require_toml_name(out)
     require_writable([out, *chart_paths((f"{out.stem}-{name}" for name in CHART_NAMES), out.parent)], overwrite)
     result = fit_market(log, progress=True, **options)
-    result.market.save(out, overwrite=overwrite)
-    write_charts(fit_charts(out.stem, result), out.parent, overwrite)
+    with with_charts(fit_charts(out.stem, result), out, overwrite) as stage:
+        result.market.save(stage / out.name)
     show(
         as_json,
         _as_data(result),

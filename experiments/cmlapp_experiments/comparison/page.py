@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cmlapp_agents import Agent, make_agent
+from cmlapp_agents.training.folder import MARKET, RECORD, holds_market
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.compare import Comparison
@@ -20,20 +21,23 @@ from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
-MARKET = "market.toml"
+_BESIDE_AN_AGENT = "report-market.toml"
 _MOST_EPISODES_TRACED = 500
 _MOST_WORK_TRACED = 1e8  # for the solver's table of displays
 
 
-def reserve_comparison(market: Market, folder: Path, overwrite: bool) -> None:
+def reserve_comparison(market: Market, folder: Path, overwrite: bool) -> str:
+    """Returns the name of the report's market file, which is never a trained agent's."""
+    name = _BESIDE_AN_AGENT if (folder / RECORD).exists() and not holds_market(folder, market) else MARKET
     reserve(folder, overwrite)
-    if not _holds(folder, market):
-        require_writable([folder / MARKET], overwrite)
+    if not holds_market(folder, market):
+        require_writable([folder / name], overwrite)
+    return name
 
 
 def save_comparison(comparison: Comparison, folder: Path, title: str, overwrite: bool, progress: bool) -> Path:
     market = comparison.market
-    reserve_comparison(market, folder, overwrite)
+    market_file = reserve_comparison(market, folder, overwrite)
     episodes = min(comparison.episodes, _MOST_EPISODES_TRACED)
     traces = {name: trace(agent, episodes, comparison.seed, progress) for name, agent in _agents_to_trace(comparison)}
     data = summary.as_data(comparison)
@@ -43,20 +47,11 @@ def save_comparison(comparison: Comparison, folder: Path, title: str, overwrite:
         _shelves(market, traces),
         _shares(market, traces),
         *_learning(comparison),
-        _recipe(comparison, data["versions"]),
+        _recipe(comparison, data["versions"], market_file),
     ]
-    report = Report(f"Agents compared: {title}", data["finding"], sections, data, _tables(market, traces))
-    if not _holds(folder, market):
-        market.save(folder / MARKET, overwrite=overwrite)
+    markets = {} if holds_market(folder, market) else {market_file: market}
+    report = Report(f"Agents compared: {title}", data["finding"], sections, data, _tables(market, traces), markets)
     return write_report(report, folder, overwrite)
-
-
-def _holds(folder: Path, market: Market) -> bool:
-    """Whether the folder has this market already, as a trained agent's does."""
-    try:
-        return Market.load(folder / MARKET) == market
-    except ValueError:
-        return False
 
 
 def _agents_to_trace(comparison: Comparison) -> Iterator[tuple[str, Agent]]:
@@ -126,7 +121,7 @@ def _learning(comparison: Comparison) -> Iterator[Section]:
         yield Section("Learning curves", text, charts=drawn)
 
 
-def _recipe(comparison: Comparison, versions: Mapping[str, str]) -> Section:
+def _recipe(comparison: Comparison, versions: Mapping[str, str], market_file: str) -> Section:
     market = comparison.market
     rows = [
         ("Products", f"{market.n_products:,}"),
@@ -141,7 +136,7 @@ def _recipe(comparison: Comparison, versions: Mapping[str, str]) -> Section:
         ),
         ("Versions", versions_text(versions)),
     ]
-    text = f"The whole market is in {MARKET}, beside this page. Give it to cmlapp compare with these settings."
+    text = f"The whole market is in {market_file}, beside this page. Give it to cmlapp compare with these settings."
     return Section("To repeat this", text, Table(("Setting", "Value"), rows, labels=2))
 
 

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from cmlapp_gym import Market
+
 Records = Sequence[Mapping[str, Any]]
 
 
@@ -37,6 +39,7 @@ class Report:
     sections: Sequence[Section]
     data: Mapping[str, Any]  # goes into results.json; its "rows" also into results.csv
     more_tables: Mapping[str, Records] = field(default_factory=dict)  # further CSV files, by name
+    markets: Mapping[str, Market] = field(default_factory=dict)  # market files, by file name
 
 
 def amount(value: float, sign: str = "") -> str:

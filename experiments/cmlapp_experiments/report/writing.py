@@ -2,15 +2,19 @@
 
 import csv
 import io
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cmlapp_experiments.report.charts import render
 from cmlapp_experiments.report.content import Chart, Records, Report
-from cmlapp_gym.files.paths import atomic, require_writable, write_json, write_text
+from cmlapp_gym.files.paths import require_writable, write_bytes, write_json, write_text
+from cmlapp_gym.files.results import locked, staged
 from cmlapp_gym.files.safe_text import guard_formula, printable
 
 FORMAT = 1
+_PATIENCE = 60.0  # seconds to wait for another writer of the same report
 PAGE, DATA, TABLE = "report.html", "results.json", "results.csv"
 
 
@@ -20,41 +24,66 @@ def reserve(folder: Path, overwrite: bool) -> None:
 
 
 def write_report(report: Report, folder: Path, overwrite: bool) -> Path:
+    """The report takes the place of any earlier one whole, or not at all."""
     import jinja2
 
-    charts = [chart for section in report.sections for chart in section.charts]
+    charts = _chart_files(chart for section in report.sections for chart in section.charts)
     tables = {TABLE: report.data["rows"], **{f"{name}.csv": rows for name, rows in report.more_tables.items()}}
-    reserve(folder, overwrite)
-    require_writable([folder / name for name in tables], overwrite)
-    drawings = write_charts(charts, folder, overwrite)
-    for name, rows in tables.items():
-        write_text(folder / name, _as_csv(rows))
-    write_json(folder / DATA, {"format": FORMAT, "finding": report.finding, **report.data})
-
+    drawings = {Path(name).stem: _drawing(content) for name, content in charts.items() if name.endswith(".svg")}
     loader = jinja2.PackageLoader("cmlapp_experiments.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["printable"] = printable
     page = environment.get_template("report.html").render(report=report, drawings=drawings, files=[DATA, *tables])
-    write_text(folder / PAGE, page)
-    return folder / PAGE
+
+    anchor = folder / PAGE
+    with locked(anchor, _PATIENCE), staged(anchor, overwrite, lambda: _files_of_page(anchor)) as stage:
+        for name, content in charts.items():
+            write_bytes(stage / name, content)
+        for name, rows in tables.items():
+            write_text(stage / name, _as_csv(rows))
+        for name, market in report.markets.items():
+            market.save(stage / name)
+        write_json(stage / DATA, {"format": FORMAT, "finding": report.finding, **report.data})
+        write_text(stage / PAGE, page)
+    return anchor
 
 
 def chart_paths(names: Iterable[str], folder: Path) -> list[Path]:
     return [folder / f"{name}{suffix}" for name in names for suffix in (".svg", ".png")]
 
 
-def write_charts(charts: list[Chart], folder: Path, overwrite: bool) -> dict[str, str]:
-    """Returns each chart's ``<svg>`` element by name."""
-    require_writable(chart_paths((chart.name for chart in charts), folder), overwrite)
-    drawings = {}
-    for chart in charts:
-        files = render(chart)
-        for suffix, content in files.items():
-            with atomic(folder / f"{chart.name}{suffix}") as draft:
-                draft.write_bytes(content)
-        svg = files[".svg"].decode()
-        drawings[chart.name] = svg[svg.index("<svg") :]
-    return drawings
+@contextmanager
+def with_charts(charts: Sequence[Chart], anchor: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield the stage of a result that has these charts but no page."""
+    files, outdated = _chart_files(charts), [f"{chart.name}.png" for chart in charts]  # a chart may lose its PNG
+    with locked(anchor, _PATIENCE), staged(anchor, overwrite, lambda: outdated) as stage:
+        for name, content in files.items():
+            write_bytes(stage / name, content)
+        yield stage
+
+
+def write_chart(chart: Chart, folder: Path, overwrite: bool) -> None:
+    with with_charts([chart], folder / f"{chart.name}.svg", overwrite):
+        pass
+
+
+def _chart_files(charts: Iterable[Chart]) -> dict[str, bytes]:
+    return {chart.name + suffix: content for chart in charts for suffix, content in render(chart).items()}
+
+
+def _drawing(svg: bytes) -> str:
+    """The ``<svg>`` element, which a page embeds."""
+    return "".join(svg.decode(errors="replace").partition("<svg")[1:])
+
+
+def _files_of_page(page: Path) -> Iterator[str]:
+    """The tables that a saved page lists, and the charts that it shows. Other files in its folder are the user's."""
+    with suppress(OSError):
+        text = page.read_bytes().decode(errors="replace")
+        yield from re.findall(r"[\w-]+\.csv", text.partition("<footer>")[2])
+        for path in filter(Path.is_file, page.parent.glob("*.svg")):
+            if (drawing := _drawing(path.read_bytes())) and drawing in text:
+                yield from (path.name, f"{path.stem}.png")
 
 
 def _as_csv(rows: Records) -> str:

@@ -12,7 +12,8 @@ from cmlapp_experiments.sweeps.jobs import Job, Outcome
 from cmlapp_experiments.sweeps.local import run_locally
 from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_gym import InputError
-from cmlapp_gym.files.paths import atomic, read_json, require_writable, write_json
+from cmlapp_gym.files.paths import read_json, require_writable, write_bytes, write_json
+from cmlapp_gym.files.results import locked
 from cmlapp_gym.runtime.progress import progress_bar
 
 FORMAT = 1
@@ -33,6 +34,11 @@ def run_sweep(
     # A sweep's own table and report are made again from its jobs, so replacing them loses nothing.
     reserve(folder, overwrite=(folder / JOBS).is_dir())
     require_writable([folder / JOBS / "probe"], overwrite=True)
+    with locked(folder / JOBS):
+        return _run(entries, folder, workers, scheduler, progress)
+
+
+def _run(entries: Sequence[Entry], folder: Path, workers: int | None, scheduler: str | None, progress: bool) -> Swept:
     jobs = {job.key: job for entry in entries for job in (entry.reference, entry.job)}
     saved = {path.stem: path for path in (folder / JOBS).glob("*.json")}
     results = {key: _read_job(path) for key, path in saved.items() if key in jobs}
@@ -63,8 +69,7 @@ def _read_job(path: Path) -> dict[str, Any]:
 
 def _save_job(folder: Path, job: Job, outcome: Outcome) -> None:
     for name, content in outcome.files.items():
-        with atomic(folder / AGENTS / job.key / name) as draft:
-            draft.write_bytes(content)
+        write_bytes(folder / AGENTS / job.key / name, content)
     write_json(folder / JOBS / f"{job.key}.json", {"format": FORMAT, **outcome.result})
 
 

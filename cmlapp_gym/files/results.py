@@ -1,0 +1,99 @@
+"""The one way to write a result of several files: lock, stage, then swap.
+
+A result shares its folder with other files, so it is known by one of its own, the *anchor*, which vouches for the
+rest. The old anchor leaves first and the new one comes last, so no reader meets a mixture.
+"""
+
+import os
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from cmlapp_gym.errors import InputError
+from cmlapp_gym.files.paths import move_unless_taken, naming_failures, require_writable
+from cmlapp_gym.runtime.signals import unwinding_on_signals
+
+
+@contextmanager
+def locked(anchor: Path, patience: float = 0.0) -> Iterator[None]:
+    """Be the only writer of this result, waiting up to ``patience`` seconds. A process that dies lets go."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(_beside(anchor, "lock"), timeout=patience)
+    with naming_failures(anchor.parent, "written"):
+        anchor.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"another run is writing to {anchor.parent}. Wait for it, or choose another.") from None
+    with unwinding_on_signals():
+        try:
+            _finish_swap(anchor)
+            yield
+        finally:
+            with suppress(OSError):
+                Path(lock.lock_file).unlink()
+            lock.release()
+
+
+@contextmanager
+def staged(anchor: Path, overwrite: bool, outdated: Callable[[], Iterable[str]] = tuple) -> Iterator[Path]:
+    """Yield an empty folder, whose files then become the result. The caller holds the lock."""
+    stage = _beside(anchor, "partial")
+    try:
+        with naming_failures(anchor.parent, "written"):
+            shutil.rmtree(stage, ignore_errors=True)
+            stage.mkdir()
+        yield stage
+        swap(stage, anchor, overwrite, outdated())
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def swap(stage: Path, anchor: Path, overwrite: bool, outdated: Iterable[str] = ()) -> None:
+    """Move all of ``stage`` in beside ``anchor``, or else none of it. With ``overwrite``, the ``outdated`` go too."""
+    folder, new, old = anchor.parent, _beside(anchor, "new"), _beside(anchor, "old")
+    with naming_failures(folder, "written"):
+        names = _anchor_last(stage, anchor)
+        require_writable((folder / name for name in names if (stage / name).is_file()), overwrite)
+        leaving = dict.fromkeys([*reversed(names), *outdated]) if overwrite else ()
+        moves = [
+            (stage, new),  # from here on, a killed run's swap is finished by the next writer
+            *((folder / name, old / name) for name in leaving if os.path.lexists(folder / name)),
+            *((new / name, folder / name) for name in names),
+        ]
+        old.mkdir()
+        begun = []
+        try:
+            for move in moves:
+                begun.append(move)
+                move_unless_taken(*move)
+        except BaseException:
+            for source, target in reversed(begun):
+                if not os.path.lexists(source):
+                    target.replace(source)
+                elif target.exists() and target.samefile(source):  # linked, and not yet moved
+                    target.unlink()
+            shutil.rmtree(old)
+            raise
+    _finish_swap(anchor)
+
+
+def _finish_swap(anchor: Path) -> None:
+    new, old = _beside(anchor, "new"), _beside(anchor, "old")
+    with naming_failures(anchor.parent, "written"):
+        for name in _anchor_last(new, anchor) if new.is_dir() else ():
+            if (anchor.parent / name).is_dir():
+                (anchor.parent / name).replace(old / name)
+            (new / name).replace(anchor.parent / name)
+    for folder in (new, old):
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _anchor_last(stage: Path, anchor: Path) -> list[str]:
+    return sorted((path.name for path in stage.iterdir()), key=lambda name: (name == anchor.name, name))
+
+
+def _beside(anchor: Path, purpose: str) -> Path:
+    return anchor.with_name(f".{anchor.name}.{purpose}")
