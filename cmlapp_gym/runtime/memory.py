@@ -1,5 +1,6 @@
 """Refuse what cannot fit, before taking it."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,20 +9,40 @@ import psutil
 from cmlapp_gym.errors import TooLargeError
 
 _ALWAYS_FITS = 64e6
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# By cgroup's controller, which version 2 leaves blank: its limit, its usage, and the file cache that it would drop.
+_GROUP_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 
 def free_memory() -> float:
     """Bytes that this process can still take, under the machine's, the container's and its own limit."""
     process = psutil.Process()
-    room = [psutil.virtual_memory().available]
-    with suppress(OSError, ValueError):
-        room.append(int(_CGROUP_LIMIT.read_text()) - process.memory_info().rss)
+    room = [psutil.virtual_memory().available, *_room_in_groups()]
     if hasattr(psutil, "RLIMIT_AS"):
         limit = process.rlimit(psutil.RLIMIT_AS)[0]
         if limit != psutil.RLIM_INFINITY:
             room.append(limit - process.memory_info().vms)
-    return 0.8 * min(room)
+    return 0.8 * max(0, min(room))
+
+
+def _room_in_groups() -> Iterator[int]:
+    """What is left in this process's control group, and in each one above it."""
+    lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
+    for _, controllers, name in (line.split(":", 2) for line in lines):
+        for controller in _GROUP_FILES.keys() & controllers.split(","):
+            limit, usage, cache = _GROUP_FILES[controller]
+            own = Path(name.lstrip("/"))
+            for group in (_GROUPS / controller / path for path in (own, *own.parents)):
+                with suppress(OSError, ValueError):  # no such group in this container, or no limit
+                    room = int((group / limit).read_text()) - int((group / usage).read_text())
+                    with suppress(OSError):
+                        room += int(
+                            dict(map(str.split, (group / "memory.stat").read_text().splitlines())).get(cache, 0)
+                        )
+                    yield room
 
 
 def require_memory(needed: float, what: str, advice: str) -> None:

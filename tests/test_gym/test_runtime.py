@@ -1,0 +1,44 @@
+import sys
+
+import pytest
+
+from cmlapp_gym.runtime import memory
+
+
+@pytest.mark.parametrize(
+    ("own", "root", "files"),
+    [
+        ("0::/jobs/mine", "", ("memory.max", "memory.current", "inactive_file")),
+        (
+            "3:cpu:/\n2:memory:/jobs/mine",
+            "memory",
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ),
+    ],
+)
+def test_free_memory_is_what_the_tightest_group_has_left(own, root, files, tmp_path, monkeypatch):
+    (tmp_path / "own").write_text(own)
+    for group, limit, usage in (("jobs", 9000, 8000), ("jobs/mine", 5000, 100), ("", "max", 1)):
+        folder = tmp_path / root / group
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, text in ((files[0], limit), (files[1], usage), ("memory.stat", f"anon 7\n{files[2]} 500")):
+            (folder / name).write_text(f"{text}\n")
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    assert memory.free_memory() == 0.8 * (9000 - 8000 + 500)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
+def test_training_past_a_memory_cap_is_refused_at_once(python, tmp_path):
+    code = """
+import resource
+from cmlapp_agents import train
+from cmlapp_gym import TooLargeError, random_market
+resource.setrlimit(resource.RLIMIT_AS, (2_300_000_000,) * 2)
+try:
+    train(random_market(5000), "agent")
+except TooLargeError as error:
+    print(error)
+"""
+    assert "training on 5,000 products needs 1.9 GB" in python(code)
+    assert not (tmp_path / "agent").exists()
