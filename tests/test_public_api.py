@@ -12,8 +12,8 @@ import cmlapp_gym
 from brute_force import MARKETS, ROOT
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.built_in.planner import Planner
-from cmlapp_experiments.cli import cmlapp as group
-from cmlapp_experiments.comparison.compare import Row
+from cmlapp_experiments.cli.commands import cmlapp as group
+from cmlapp_experiments.comparison.standings import Row
 from cmlapp_experiments.studies import STUDIES
 from cmlapp_gym.market.market import PRESETS
 
@@ -47,13 +47,17 @@ def signature(function):
     return str(inspect.Signature([own.replace(annotation=own.empty) for own in parameters if own.name != "self"]))
 
 
+def own_members(kind):
+    return [name for base in kind.__mro__ if base.__module__.startswith("cmlapp") for name in vars(base)]
+
+
 def describe(name, thing):
     if not inspect.isclass(thing):
         yield name + signature(thing)
         return
     yield name + (signature(thing) if thing.__name__ in CONSTRUCTED else "")
     if thing.__name__ != "MarketVecEnv":  # the rest of it is SB3's interface
-        for member in sorted({*vars(thing), *typing.get_type_hints(thing)}):
+        for member in sorted({*own_members(thing), *typing.get_type_hints(thing)}):
             if not member.startswith("_") and member not in SHARED.get(thing.__name__, ()):
                 value = getattr(thing, member, None)
                 yield f"{name}.{member}{signature(value) if inspect.isroutine(value) and callable(value) else ''}"

@@ -1,12 +1,12 @@
 """What an agent earns: exactly where that is quick, and otherwise by Monte Carlo."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cmlapp_agents.agent import Agent
+from cmlapp_agents.estimates import EXACT, Evaluation, estimate
 from cmlapp_agents.factory import make_agent
 from cmlapp_agents.own import OwnAgent
 from cmlapp_agents.rollouts import checked_episodes, episode_returns
@@ -16,16 +16,6 @@ from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.solvers.exact.solution import evaluable_states, policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
-
-EXACT, MONTE_CARLO = "exact", "monte-carlo"
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    value: float  # the expected profit over the horizon
-    stderr: float  # 0 when exact
-    method: str  # "exact" or "monte-carlo"
-    episodes: int = 0
 
 
 class _NotDeterministicError(InputError):
@@ -76,12 +66,6 @@ def episodes_to_compare(market: Market, episodes: int | None) -> int:
     if episodes < 2:
         raise InputError("episodes is 1, but a standard error needs at least 2")
     return episodes
-
-
-def estimate(returns: Floats) -> Evaluation:
-    return Evaluation(
-        float(returns.mean()), float(returns.std(ddof=1) / np.sqrt(len(returns))), MONTE_CARLO, len(returns)
-    )
 
 
 def _is_quickly_exact(agent: Agent) -> bool:

@@ -1,5 +1,16 @@
 """What we ask of the agents: comparisons, studies, sweeps, their reports, and the `cmlapp` command."""
 
-from cmlapp_experiments.comparison.compare import Comparison, compare
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cmlapp_experiments.comparison.compare import Comparison, compare
 
 __all__ = ["Comparison", "compare"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use: the command starts here, and must hear Ctrl-C before numba loads."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.comparison.compare"), name)

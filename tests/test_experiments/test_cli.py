@@ -1,5 +1,7 @@
 import json
 import os
+import subprocess
+import sys
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 
 import cmlapp_gym
 from brute_force import MARKETS, SHARED_DATA
-from cmlapp_experiments.cli import cmlapp as group
+from cmlapp_experiments.cli.commands import cmlapp as group
 
 TINY = MARKETS / "tiny.toml"
 ANSWERS = json.loads((MARKETS / "answers.json").read_text())["tiny"]
@@ -195,3 +197,14 @@ for line in sys.argv[1:]:
     out = python(code, *lines, env=os.environ | {"PYTHONIOENCODING": "utf-8"})
     assert [line for line in out.splitlines() if line.startswith("exit")] == ["exit 0", "exit 2", "exit 2", "exit 2"]
     assert (out.count('pip install ".[train]"'), out.count('pip install ".[cluster]"')) == (2, 1)
+
+
+def test_ctrl_c_during_start_up_gives_no_traceback(tmp_path):
+    """A stand-in for numba interrupts its own import."""
+    (tmp_path / "numba.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    code = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "from cmlapp_experiments.cli import program; program()"
+    )
+    done = subprocess.run([sys.executable, "-c", code, "solve", "small"], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "Stopped.\n")

@@ -59,7 +59,7 @@ def test_workers_start_after_the_solver_and_torch(method, python):
 
 
 def test_importing_loads_nothing_heavy(python):
-    code = "import sys, cmlapp_gym, cmlapp_agents, cmlapp_experiments.cli; print(*sys.modules)"
+    code = "import sys, cmlapp_gym, cmlapp_agents, cmlapp_experiments.cli.commands; print(*sys.modules)"
     assert not {"torch", "matplotlib", "pyarrow", "scipy.optimize", "distributed"} & set(python(code).split())
 
 

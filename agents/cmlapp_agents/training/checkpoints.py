@@ -5,7 +5,7 @@ from pathlib import Path
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from cmlapp_agents.evaluation import estimate
+from cmlapp_agents.estimates import estimate
 from cmlapp_agents.rollouts import Purpose, episode_returns
 from cmlapp_agents.training.folder import BEST, LATEST, MARKET, RECORD, Record, holds_market
 from cmlapp_agents.training.networks import save_model

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import click
 
-import cmlapp_experiments
 from cmlapp_experiments.cli.options import PATH, json_option, overwrite_option, seed_option, takes_market, whole_option
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison import summary
+from cmlapp_experiments.comparison.compare import compare as compare_agents
 from cmlapp_experiments.comparison.page import reserve_comparison, save_comparison
 from cmlapp_experiments.report.content import Report
 from cmlapp_experiments.report.writing import reserve, write_report
@@ -46,7 +46,7 @@ def compare(
     """
     if out:
         reserve_comparison(market, out, overwrite)
-    comparison = cmlapp_experiments.compare(market, agents, episodes=episodes, seed=seed, progress=True)
+    comparison = compare_agents(market, agents, episodes=episodes, seed=seed, progress=True)
     page = out and save_comparison(
         comparison, out, click.get_current_context().meta["market"], overwrite, progress=True
     )

@@ -1,47 +1,28 @@
 """Evaluate the baselines, the planner and any further agents against the optimum or the bound."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from cmlapp_agents import Agent, Evaluation, make_agent
 from cmlapp_agents.built_in import AGENT_NAMES
-from cmlapp_agents.evaluation import EXACT, episodes_to_compare, estimate, score
+from cmlapp_agents.estimates import EXACT, estimate
+from cmlapp_agents.evaluation import episodes_to_compare, score
+from cmlapp_experiments.comparison.page import save_comparison
 from cmlapp_experiments.comparison.reference import Reference, reference_for, without_influence
+from cmlapp_experiments.comparison.standings import Row, Standings
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.fields import checks
 
 _LISTED = (*AGENT_NAMES, "no-influence", "bound")
 
 
-class Row(NamedTuple):
-    agent: str
-    value: float
-    stderr: float
-    method: str  # "exact", "monte-carlo" or "bound"
-    share: float | None  # of the reference
-    difference: float  # from greedy
-    difference_stderr: float
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    market: Market
-    rows: tuple[Row, ...]  # best first
-    share_of: str  # "optimum" or "bound"
-    optimum: float | None
-    bound: float
-    episodes: int  # behind each Monte Carlo row
-    seed: int
-    notes: tuple[str, ...]  # on rows that could not be had
-    agents: dict[str, Agent] = field(repr=False)
+class Comparison(Standings):
+    """The rows, and the report that can be made of them."""
 
     def save(self, out: str | PathLike[str], *, overwrite: bool = False, progress: bool = False) -> Path:
         """Write the report into the folder ``out``, and return the path of its page."""
-        from cmlapp_experiments.comparison.page import save_comparison
-
         return save_comparison(self, Path(out), repr(self.market).strip("<>"), overwrite, progress)
 
 

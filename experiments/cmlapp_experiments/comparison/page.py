@@ -9,8 +9,8 @@ from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.training.folder import MARKET, RECORD, holds_market
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
-from cmlapp_experiments.comparison.compare import Comparison
 from cmlapp_experiments.comparison.reference import without_influence
+from cmlapp_experiments.comparison.standings import Standings
 from cmlapp_experiments.comparison.traces import Trace, trace
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Records, Report, Section, Table, half_width, versions_text
@@ -35,7 +35,7 @@ def reserve_comparison(market: Market, folder: Path, overwrite: bool) -> str:
     return name
 
 
-def save_comparison(comparison: Comparison, folder: Path, title: str, overwrite: bool, progress: bool) -> Path:
+def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: bool, progress: bool) -> Path:
     market = comparison.market
     market_file = reserve_comparison(market, folder, overwrite)
     episodes = min(comparison.episodes, _MOST_EPISODES_TRACED)
@@ -54,7 +54,7 @@ def save_comparison(comparison: Comparison, folder: Path, title: str, overwrite:
     return write_report(report, folder, overwrite)
 
 
-def _agents_to_trace(comparison: Comparison) -> Iterator[tuple[str, Agent]]:
+def _agents_to_trace(comparison: Standings) -> Iterator[tuple[str, Agent]]:
     solved = {"optimal": comparison.market, "no-influence": without_influence(comparison.market)}
     for row in comparison.rows:
         if row.agent in comparison.agents:
@@ -69,7 +69,7 @@ def _leaders(amounts: Floats, most: int) -> Ints:
     return top[: max(1, np.count_nonzero(amounts[top] > 0))]
 
 
-def _standings(comparison: Comparison) -> Section:
+def _standings(comparison: Standings) -> Section:
     rows = [(row.agent, row.value, half_width(row.stderr, comparison.episodes)) for row in comparison.rows[1:]]
     marks = {summary.REFERENCE_NAMES[comparison.share_of]: comparison.rows[0].value}
     chart = charts.bars("agents", "Expected profit by agent", "Over the horizon", rows, marks)
@@ -108,11 +108,11 @@ def _share_of_sales(own: Trace) -> Floats:
     return own.sales / (own.sales.sum() or 1)
 
 
-def _trained(comparison: Comparison) -> dict[str, TrainedAgent]:
+def _trained(comparison: Standings) -> dict[str, TrainedAgent]:
     return {name: agent for name, agent in comparison.agents.items() if isinstance(agent, TrainedAgent)}
 
 
-def _learning(comparison: Comparison) -> Iterator[Section]:
+def _learning(comparison: Standings) -> Iterator[Section]:
     greedy = next(row.value for row in comparison.rows if row.agent == "greedy")
     marks = {comparison.share_of: comparison.rows[0].value, "greedy": greedy}
     trained = enumerate(_trained(comparison).items(), 1)
@@ -121,7 +121,7 @@ def _learning(comparison: Comparison) -> Iterator[Section]:
         yield Section("Learning curves", text, charts=drawn)
 
 
-def _recipe(comparison: Comparison, versions: Mapping[str, str], market_file: str) -> Section:
+def _recipe(comparison: Standings, versions: Mapping[str, str], market_file: str) -> Section:
     market = comparison.market
     rows = [
         ("Products", f"{market.n_products:,}"),

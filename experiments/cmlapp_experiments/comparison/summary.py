@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from cmlapp_agents.evaluation import MONTE_CARLO
+from cmlapp_agents.estimates import MONTE_CARLO
 from cmlapp_agents.installation import versions
 from cmlapp_agents.training.trained import TrainedAgent
-from cmlapp_experiments.comparison.compare import Comparison, Row
+from cmlapp_experiments.comparison.standings import Row, Standings
 from cmlapp_experiments.report.content import Table, amount, half_width, interval, percent
 
 REFERENCE_NAMES = {"optimum": "the exact optimum", "bound": "the proven bound"}
 
 
-def finding(comparison: Comparison) -> str:
+def finding(comparison: Standings) -> str:
     """The best agent that a shop could run, against greedy and against the best possible."""
     rows = [row for row in comparison.rows if row.agent not in ("optimal", "bound", "no-influence")]
     best, greedy = rows[0], next(row for row in rows if row.agent == "greedy")
@@ -26,14 +26,14 @@ def finding(comparison: Comparison) -> str:
     )
 
 
-def _against_best(comparison: Comparison, row: Row, joint: str) -> str:
+def _against_best(comparison: Standings, row: Row, joint: str) -> str:
     reference = REFERENCE_NAMES[comparison.share_of]
     if row.share is None:
         return f", where {reference} is {amount(comparison.rows[0].value)}"
     return f"{joint} {percent(row.share)} of {reference}"
 
 
-def table(comparison: Comparison) -> Table:
+def table(comparison: Standings) -> Table:
     def spread(value: float, stderr: float, sign: str = "") -> str:
         return interval(value, half_width(stderr, comparison.episodes), sign)
 
@@ -50,7 +50,7 @@ def table(comparison: Comparison) -> Table:
     return Table(("Agent", "Expected profit", f"Share of {comparison.share_of}", "Against greedy", "Method"), rows)
 
 
-def method(comparison: Comparison) -> str:
+def method(comparison: Standings) -> str:
     parts = [f"No policy can earn more than {amount(comparison.bound)} (proven bound)."]
     if any(row.method == MONTE_CARLO for row in comparison.rows):
         parts.append(
@@ -59,7 +59,7 @@ def method(comparison: Comparison) -> str:
     return " ".join([*parts, "no-influence is the optimum of this market with influence off.", *comparison.notes])
 
 
-def as_data(comparison: Comparison) -> dict[str, Any]:
+def as_data(comparison: Standings) -> dict[str, Any]:
     trained = any(isinstance(agent, TrainedAgent) for agent in comparison.agents.values())
     return {
         "finding": finding(comparison),

@@ -1,5 +1,6 @@
 """Studies. Each is a module whose ``run`` turns ``Settings`` into a ``Report``."""
 
+import runpy
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,6 @@ class Settings(NamedTuple):
 
 
 def run_as_script(name: str) -> None:
-    from cmlapp_experiments.cli import main
-
-    main(["study", name, *sys.argv[1:]])
+    """A study's file, run as a script, stands for `cmlapp study NAME`."""
+    sys.argv[1:1] = ["study", name]
+    runpy.run_module("cmlapp_experiments", run_name="__main__")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cmlapp_agents import make_agent
-from cmlapp_agents.evaluation import estimate
+from cmlapp_agents.estimates import estimate
 from cmlapp_agents.rollouts import recorded_runs
 from cmlapp_experiments.comparison.reference import without_influence
 from cmlapp_experiments.report import charts

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmlapp_agents.evaluation import estimate
+from cmlapp_agents.estimates import estimate
 from cmlapp_agents.installation import versions
 from cmlapp_agents.rollouts import default_episodes
 from cmlapp_experiments.comparison.reference import Reference

@@ -1,0 +1,23 @@
+"""An expected profit, and how well it is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlapp_gym.kernels.model import Floats
+
+EXACT, MONTE_CARLO = "exact", "monte-carlo"
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    value: float  # the expected profit over the horizon
+    stderr: float  # 0 when exact
+    method: str  # "exact" or "monte-carlo"
+    episodes: int = 0
+
+
+def estimate(returns: Floats) -> Evaluation:
+    return Evaluation(
+        float(returns.mean()), float(returns.std(ddof=1) / np.sqrt(len(returns))), MONTE_CARLO, len(returns)
+    )
