@@ -26,7 +26,8 @@ def require_train_extra() -> None:
     require_extra("train", "Training and trained agents", "stable_baselines3", "tensorboard")
 
 
-def versions(*packages: str) -> dict[str, str]:
+def versions(trained: bool = False) -> dict[str, str]:
     """What it takes to repeat a result."""
-    found = {name: metadata.version(name) for name in ("gymnasium", "numba", "numpy", "scipy", *packages)}
+    packages = ("gymnasium", "numba", "numpy", "scipy", *(("stable-baselines3", "torch") if trained else ()))
+    found = {name: metadata.version(name) for name in packages}
     return {"cmlapp-gym": cmlapp_gym.__version__, "python": platform.python_version(), **found}

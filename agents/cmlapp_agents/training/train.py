@@ -99,7 +99,7 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
     require_train_extra()
     seed = checks.whole("seed", 0 if given["seed"] is None else given["seed"], 0)
     shared = algo in ON_POLICY and action != "ranking" and market.n_products > _MOST_PRODUCTS_UNSHARED
-    network, libraries = "shared" if shared else "plain", versions("stable-baselines3", "torch")
+    network, libraries = "shared" if shared else "plain", versions(trained=True)
     return _planned(Record(algo, action, "features", network, [64, 64], seed, DEFAULT_STEPS, libraries), market, steps)
 
 

@@ -46,11 +46,15 @@ class StateSpace:
             return math.inf
         return self.backups * self.market.n_products
 
+    @property
+    def within_limits(self) -> bool:
+        return self.work <= MOST_WORK and self.layer_size(self.market.horizon - 1) < _LARGEST_LAYER
+
     def require_room(self, keep: bool, advice: str) -> None:
         market = self.market
         count = f"about 10^{self._digits:,.0f}" if self._digits > 15 else f"{self.backups:,}"
         problem = f"{market.n_products:,} products over {market.horizon:,} customers take {count} backups"
-        if self.work > MOST_WORK or self.layer_size(market.horizon - 1) >= _LARGEST_LAYER:
+        if not self.within_limits:
             raise TooLargeError(
                 f"too large to solve exactly: {problem}. The limits are {MOST_WORK / market.n_products:,.0f} "
                 f"backups at this many products, and {MOST_LAYERS:,} customers. {advice}"

@@ -13,7 +13,7 @@ from cmlapp_agents.training.folder import CURVE, RECORD, open_folder
 from cmlapp_agents.training.train import DEFAULT_ACTION, DEFAULT_STEPS
 from cmlapp_experiments.cli.options import PATH, json_option, overwrite_option, seed_option, takes_market, whole_option
 from cmlapp_experiments.cli.output import show
-from cmlapp_experiments.comparison.reference import reference_for, without_influence
+from cmlapp_experiments.comparison.reference import as_played, reference_for
 from cmlapp_experiments.report.content import amount
 from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import chart_paths, write_chart
@@ -46,7 +46,7 @@ def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, seed
       cmlapp evaluate small --agent greedy --exact
       cmlapp evaluate retail --agent runs/ppo --episodes 5000 --seed 1
     """
-    player, market = ("optimal", without_influence(market)) if agent == "no-influence" else (agent, market)
+    player, market = as_played(agent, market)
     result = cmlapp_agents.evaluate(player, market, exact=exact or None, episodes=episodes, seed=seed, progress=True)
     if result.method == EXACT:
         text = f"{agent} earns {result.value:.10g} (exact)."

@@ -9,7 +9,7 @@ from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.training.folder import MARKET, RECORD, holds_market
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
-from cmlapp_experiments.comparison.reference import without_influence
+from cmlapp_experiments.comparison.reference import as_played
 from cmlapp_experiments.comparison.standings import Standings
 from cmlapp_experiments.comparison.traces import Trace, trace
 from cmlapp_experiments.report import charts
@@ -55,12 +55,13 @@ def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: 
 
 
 def _agents_to_trace(comparison: Standings) -> Iterator[tuple[str, Agent]]:
-    solved = {"optimal": comparison.market, "no-influence": without_influence(comparison.market)}
     for row in comparison.rows:
         if row.agent in comparison.agents:
             yield row.agent, comparison.agents[row.agent]
-        elif row.agent in solved and StateSpace(solved[row.agent], for_optimum=True).work <= _MOST_WORK_TRACED:
-            yield row.agent, make_agent("optimal", solved[row.agent])
+            continue
+        agent, market = as_played(row.agent, comparison.market)
+        if agent == "optimal" and StateSpace(market, for_optimum=True).work <= _MOST_WORK_TRACED:
+            yield row.agent, make_agent(agent, market)
 
 
 def _leaders(amounts: Floats, most: int) -> Ints:

@@ -1,9 +1,9 @@
 """What results are measured against."""
 
-from typing import NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
-from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
-from cmlapp_gym.kernels.model import NONE
+from cmlapp_gym import InputWarning, Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 _WORK_WORTH_SOLVING = 2.5e9  # backups times products: five products over 80 customers
@@ -18,16 +18,30 @@ class Reference(NamedTuple):
         return value / self.value if self.value > 0 else None
 
 
+def is_solved_exactly(market: Market) -> bool:
+    """Whether the exact optimum takes seconds, given the memory."""
+    space = StateSpace(market, for_optimum=True)
+    if not space.dimensions:
+        return market.no_purchase == "continue" or space.within_limits
+    return space.within_limits and space.work <= _WORK_WORTH_SOLVING
+
+
 def reference_for(market: Market, progress: bool = False) -> Reference:
     """The exact optimum where it takes seconds, and otherwise the bound."""
-    if market.model.influence == NONE or StateSpace(market, for_optimum=True).work <= _WORK_WORTH_SOLVING:
+    if is_solved_exactly(market):
         try:
             return Reference("optimum", solve_dp(market, progress=progress).value)
         except TooLargeError:
-            pass
+            warnings.warn(
+                "the exact optimum needs more memory than is free, so shares are of the bound", InputWarning, 2
+            )
     return Reference("bound", upper_bound(market, progress=progress).value)
 
 
 def without_influence(market: Market) -> Market:
-    """Its optimum is the row `no-influence`."""
     return market.replace(influence="none")
+
+
+def as_played(agent: Any, market: Market) -> tuple[Any, Market]:
+    """`no-influence` is no agent: it stands for `optimal` in the market without influence."""
+    return ("optimal", without_influence(market)) if agent == "no-influence" else (agent, market)

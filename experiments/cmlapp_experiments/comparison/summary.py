@@ -65,5 +65,5 @@ def as_data(comparison: Standings) -> dict[str, Any]:
         "finding": finding(comparison),
         "rows": [row._asdict() for row in comparison.rows],
         **{key: getattr(comparison, key) for key in ("share_of", "optimum", "bound", "episodes", "seed", "notes")},
-        "versions": versions(*(("stable-baselines3", "torch") if trained else ())),
+        "versions": versions(trained),
     }

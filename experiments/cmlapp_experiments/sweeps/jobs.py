@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from cmlapp_agents import evaluate, train
 from cmlapp_agents.installation import versions
 from cmlapp_agents.training.folder import BEST, MARKET, RECORD
-from cmlapp_experiments.comparison.reference import reference_for, without_influence
+from cmlapp_experiments.comparison.reference import as_played, reference_for
 from cmlapp_gym import InputError, Market
 
 REFERENCE = "reference"  # the job that finds a market's optimum or bound
@@ -30,21 +30,32 @@ class Player:
     training: dict[str, Any] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
 
+    @cached_property
+    def digests(self) -> dict[str, str]:
+        return {name: hashlib.sha256(content).hexdigest() for name, content in self.files.items()}
 
-@dataclass(frozen=True, eq=False)
-class Job:
+
+class Job(NamedTuple):
+    key: str  # changes with everything that the result depends on, and with nothing else
     market: Market
     player: Player
-    seed: int = 0
-    episodes: int | None = None
+    seed: int
+    episodes: int | None
 
-    @cached_property
-    def key(self) -> str:
-        """Changes with everything that the result depends on, and with nothing else."""
-        player = self.player
-        files = {name: hashlib.sha256(content).hexdigest() for name, content in player.files.items()}
-        content = [self.market.plain_fields(), player.name, player.training, files, self.seed, self.episodes]
-        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:20]
+
+class Jobs:
+    """Makes the jobs of one market, which is serialised once for all their keys. Stored sweeps rely on those."""
+
+    def __init__(self, market: Market) -> None:
+        self._market = market
+        self._opening = hashlib.sha256(f"[{json.dumps(market.plain_fields(), sort_keys=True)}, ".encode())
+
+    def new(self, player: Player, seed: int = 0, episodes: int | None = None) -> Job:
+        digest = self._opening.copy()
+        digest.update(
+            json.dumps([player.name, player.training, player.digests, seed, episodes], sort_keys=True)[1:].encode()
+        )
+        return Job(digest.hexdigest()[:20], self._market, player, seed, episodes)
 
 
 class Outcome(NamedTuple):
@@ -64,7 +75,8 @@ def run_job(job: Job) -> Outcome:
             files = {name: Path(folder, name).read_bytes() for name in AGENT_FILES if job.player.training}
     except Exception as error:  # the other jobs go on
         return failure(error)
-    return Outcome({"value": value, "stderr": stderr, "method": method, "versions": versions()}, files)
+    used = versions(trained=job.player.name is None)
+    return Outcome({"value": value, "stderr": stderr, "method": method, "versions": used}, files)
 
 
 def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
@@ -73,7 +85,7 @@ def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
         reference = reference_for(market)
         return reference.value, 0.0, reference.kind
     if player.name in ("optimal", "no-influence"):
-        result = evaluate("optimal", market if player.name == "optimal" else without_influence(market), exact=True)
+        result = evaluate(*as_played(player.name, market), exact=True)
     else:
         for name, content in player.files.items():
             (folder / name).write_bytes(content)

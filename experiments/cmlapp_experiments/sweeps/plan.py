@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.training.folder import ALGORITHMS, open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS, check_options
-from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Job, Player
+from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Job, Jobs, Player
 from cmlapp_gym import InputError, Market, TooLargeError
 from cmlapp_gym.errors import brief, unknown
 from cmlapp_gym.fields import checks
@@ -72,10 +72,10 @@ def plan(content: Mapping[str, Any], folder: Path) -> list[Entry]:
     entries = []
     for (label, base), values in itertools.product(markets.items(), itertools.product(*grid.values())):
         settings = dict(zip(grid, values, strict=True))
-        market = base.replace(**settings)
-        reference = Job(market, Player(REFERENCE))
+        jobs = Jobs(base.replace(**settings))
+        reference = jobs.new(Player(REFERENCE))
         for (agent, player), seed in itertools.product(players.items(), seeds.values()):
-            entries.append(Entry(label, settings, agent, Job(market, player, seed, episodes), reference))
+            entries.append(Entry(label, settings, agent, jobs.new(player, seed, episodes), reference))
     return entries
 
 
