@@ -4,13 +4,18 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
+from multiprocessing.connection import Pipe, wait
 
 import psutil
 import pytest
 
 from brute_force import MARKETS
 from cmlapp_agents import evaluate
-from cmlapp_gym import Market
+from cmlapp_experiments.sweeps import cluster as remote
+from cmlapp_experiments.sweeps import local as local_workers
+from cmlapp_experiments.sweeps.plan import read_plan
+from cmlapp_gym import InputError, InputWarning, Market
 
 GRID = """
 markets = ["tiny.toml", {market = "small", horizon = 10, label = "=short"}]
@@ -188,3 +193,52 @@ def test_bad_sweep_files(text, cause, cmlapp, tmp_path):
     assert result.code == 2
     assert re.search(f"grid.toml.*{re.escape(cause)}", result.err)
     assert not (tmp_path / "grid-results").exists()
+
+
+def edit_saved(folder, method, **changes):
+    for path in folder.glob("cells/*.json"):
+        if (content := json.loads(path.read_text()))["method"] == method:
+            path.write_text(json.dumps(content | changes))
+
+
+def test_the_report_gives_the_versions_that_computed_the_jobs(cmlapp, tmp_path):
+    write(tmp_path, PLAIN)
+    now = cmlapp("sweep", "grid.toml", "--json").json["versions"]
+    edit_saved(tmp_path / "grid-results", "exact", versions=now | {"numba": "0.1"})
+    assert cmlapp("sweep", "grid.toml", "--json").json["versions"] == now | {"numba": f"0.1 and {now['numba']}"}
+    assert "numba 0.1 and" in (tmp_path / "grid-results" / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_bound_that_stood_in_for_the_optimum_is_not_kept(cmlapp, tmp_path):
+    write(tmp_path, PLAIN)
+    rows = cmlapp("sweep", "grid.toml", "--json").json["rows"]
+    edit_saved(tmp_path / "grid-results", "optimum", value=25.0)
+    for path in (tmp_path / "grid-results").glob("cells/*.json"):
+        path.write_text(path.read_text().replace('"optimum"', '"bound"'))
+    again = cmlapp("sweep", "grid.toml", "--json").json
+    assert (again["ran"], again["rows"]) == (1, rows)
+
+
+def test_more_workers_than_windows_can_wait_for(monkeypatch):
+    def windows_wait(pipes, timeout):
+        assert len(pipes) <= 63
+        return wait(pipes, timeout)
+
+    monkeypatch.setattr(local_workers, "wait", windows_wait)
+    pipes = [Pipe() for _ in range(130)]
+    pipes[-1][1].send("done")
+    assert local_workers._answered([ours for ours, _ in pipes]) == [pipes[-1][0]]
+
+
+def test_a_cluster_says_what_it_lacks(tmp_path, monkeypatch):
+    from distributed import LocalCluster
+
+    write(tmp_path, PLAIN)
+    jobs = [entry.job for entry in read_plan(tmp_path / "grid.toml")]
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty:
+        with warnings.catch_warnings(), pytest.raises(InputWarning, match="has no workers"):
+            warnings.simplefilter("error", InputWarning)
+            next(remote.run_on_cluster(jobs, empty.scheduler_address))
+        monkeypatch.setattr(remote, "find_spec", {}.get)
+        with pytest.raises(InputError, match="needs cmlapp-gym installed"):
+            next(remote.run_on_cluster(jobs, empty.scheduler_address))

@@ -1,29 +1,53 @@
 """Run jobs on a Dask cluster. Its scheduler moves the jobs of a lost worker to another."""
 
 import uuid
+import warnings
 from collections.abc import Generator, Sequence
+from contextlib import suppress
+from importlib.util import find_spec
+from queue import Empty, SimpleQueue
+from typing import Any
 
 from cmlapp_agents.installation import require_extra
 from cmlapp_experiments.sweeps.jobs import Job, Outcome, failure, run_job
-from cmlapp_gym import InputError
+from cmlapp_gym import InputError, InputWarning
+
+_SECONDS_BETWEEN_LOOKS = 2.0
 
 
 def run_on_cluster(jobs: Sequence[Job], scheduler: str) -> Generator[tuple[Job, Outcome]]:
     """Yield each job as it finishes."""
     require_extra("cluster", "Sweeps on a scheduler", "distributed")
-    from distributed import Client, as_completed
+    from distributed import Client
 
     try:
         client = Client(scheduler, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
     with client:
+        if not client.run_on_scheduler(lambda: find_spec("cmlapp_experiments") is not None):
+            raise InputError(f"the Dask scheduler at {scheduler} needs cmlapp-gym installed, as its workers do")
         run = uuid.uuid4().hex
         futures = {client.submit(run_job, job, key=f"job-{job.key}-{run}"): job for job in jobs}
-        for future in as_completed(list(futures), loop=client.loop):
+        finished: SimpleQueue[Any] = SimpleQueue()
+        for future in futures:
+            future.add_done_callback(finished.put)
+        while futures:
+            future = _next_finished(finished, client, scheduler)
             try:
                 outcome = future.result()
             except Exception as error:  # such as a job that kills each worker that tries it
                 outcome = failure(error)
             yield futures.pop(future), outcome
             future.release()
+
+
+def _next_finished(finished: SimpleQueue[Any], client: Any, scheduler: str) -> Any:
+    """A cluster may start its workers on demand, so having none is no error. But the user should know."""
+    told = False
+    while True:
+        with suppress(Empty):
+            return finished.get(timeout=_SECONDS_BETWEEN_LOOKS)
+        if not told and not client.nthreads():
+            warnings.warn(f"the Dask scheduler at {scheduler} has no workers. Waiting for one.", InputWarning, 2)
+            told = True

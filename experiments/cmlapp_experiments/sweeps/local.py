@@ -14,7 +14,9 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from cmlapp_experiments.sweeps.jobs import Job, Outcome, failure, run_job
-from cmlapp_gym.runtime.threads import thread_count
+from cmlapp_gym.runtime.threads import spans, thread_count
+
+_MOST_TO_WAIT_FOR = 60  # Windows refuses more than 63 handles at once
 
 
 def run_locally(jobs: Sequence[Job], workers: int | None) -> Generator[tuple[Job, Outcome]]:
@@ -42,8 +44,7 @@ def run_locally(jobs: Sequence[Job], workers: int | None) -> Generator[tuple[Job
         for pipe in [start() for _ in range(workers)]:
             hand_out(pipe)
         while held:
-            answered: list[Any] = wait(held)
-            for ready in answered:
+            for ready in _answered(list(held)):
                 job, alive = held.pop(ready), True
                 try:
                     outcome = ready.recv()
@@ -58,6 +59,14 @@ def run_locally(jobs: Sequence[Job], workers: int | None) -> Generator[tuple[Job
             process.kill()
             process.join()
             pipe.close()
+
+
+def _answered(pipes: list[Any]) -> list[Any]:
+    """Those of the pipes that have something to read, once any has."""
+    groups = [pipes[span.start : span.stop] for span in spans(len(pipes), _MOST_TO_WAIT_FOR)]
+    while not (ready := [pipe for group in groups for pipe in wait(group, 0.02 if len(groups) > 1 else None)]):
+        pass
+    return ready
 
 
 def _serve(pipe: Connection, threads: int) -> None:

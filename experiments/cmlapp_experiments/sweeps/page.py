@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_agents.estimates import estimate
-from cmlapp_agents.installation import versions
 from cmlapp_agents.rollouts import default_episodes
 from cmlapp_experiments.comparison.reference import Reference
 from cmlapp_experiments.report import charts
@@ -55,10 +54,10 @@ def sweep_report(title: str, entries: Sequence[Entry], swept: Swept) -> Report:
         "rows": swept.rows,
         "means": [mean._asdict() for mean in means],
         "failed": swept.failed,
-        "versions": versions(),
+        "versions": swept.versions,
     }
     sections.append(
-        Section("To repeat this", f"Each row of the results has its seed. Versions: {versions_text(versions())}.")
+        Section("To repeat this", f"Each row of the results has its seed. Versions: {versions_text(swept.versions)}.")
     )
     return Report(title, _finding(means, len(by_market), swept.failed), sections, data)
 

@@ -1,14 +1,15 @@
 """Run what a folder does not hold yet, saving each job at once."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cmlapp_experiments.comparison.reference import Reference
+from cmlapp_experiments.comparison.reference import Reference, is_solved_exactly
 from cmlapp_experiments.report.writing import reserve
 from cmlapp_experiments.sweeps.cluster import run_on_cluster
-from cmlapp_experiments.sweeps.jobs import Job, Outcome
+from cmlapp_experiments.sweeps.jobs import REFERENCE, Job, Outcome
 from cmlapp_experiments.sweeps.local import run_locally
 from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_gym import InputError
@@ -26,6 +27,7 @@ class Swept(NamedTuple):
     reused: int
     failed: int
     outdated: int  # saved jobs that the plan no longer asks for; they stay on disk
+    versions: dict[str, str]  # behind the results, which several may have computed
 
 
 def run_sweep(
@@ -42,7 +44,7 @@ def _run(entries: Sequence[Entry], folder: Path, workers: int | None, scheduler:
     jobs = {job.key: job for entry in entries for job in (entry.reference, entry.job)}
     saved = {path.stem: path for path in (folder / JOBS).glob("*.json")}
     results = {key: _read_job(path) for key, path in saved.items() if key in jobs}
-    missing = [job for key, job in jobs.items() if key not in results]
+    missing = [job for key, job in jobs.items() if key not in results or _is_makeshift(job, results[key])]
 
     if missing:
         outcomes = run_on_cluster(missing, scheduler) if scheduler else run_locally(missing, workers)
@@ -54,7 +56,22 @@ def _run(entries: Sequence[Entry], folder: Path, workers: int | None, scheduler:
                 advance(1)
     failed = sum("error" in result for result in results.values())
     rows = [_row(entry, results[entry.job.key], results[entry.reference.key]) for entry in entries]
-    return Swept(rows, len(missing) - failed, len(jobs) - len(missing), failed, len(saved.keys() - jobs.keys()))
+    counts = (len(missing) - failed, len(jobs) - len(missing), failed, len(saved.keys() - jobs.keys()))
+    return Swept(rows, *counts, _versions([results[key] for key in jobs if "error" not in results[key]]))
+
+
+def _is_makeshift(job: Job, result: Mapping[str, Any]) -> bool:
+    """A bound that stood in for the optimum, on a day when memory was short."""
+    return job.player.name == REFERENCE and result["method"] == "bound" and is_solved_exactly(job.market)
+
+
+def _versions(results: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+    found: dict[str, set[str]] = defaultdict(set)
+    for result in results:
+        own = result.get("versions")
+        for name, version in (own if isinstance(own, dict) else {"cmlapp-gym": "unknown"}).items():
+            found[name].add(str(version))
+    return {name: " and ".join(sorted(own)) for name, own in found.items()}
 
 
 def _read_job(path: Path) -> dict[str, Any]:
