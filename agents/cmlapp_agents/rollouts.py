@@ -39,7 +39,7 @@ def checked_episodes(market: Market, episodes: int | None) -> int:
     if episodes * episode_work(market) > MOST_WORK:
         raise TooLargeError(
             f"{episodes:,} episodes of {market.horizon:,} customers are too many to simulate. "
-            f"For this market the limit is about {MOST_WORK / _customer_work(market):,.0f} customers in all."
+            f"For this market the limit is {int(MOST_WORK // episode_work(market)):,} episodes."
         )
     return episodes
 

@@ -15,6 +15,7 @@ MODELS = ("appeal only", "no influence", "no position", "full")
 _LOG_REACH = 25.0  # how far a logarithm may go from its start
 # A penalty this weak moves no estimate that the data supports, and keeps the others finite.
 _PENALTY = 0.01
+_LINE_SEARCH_FAILED = 2  # L-BFGS-B's status
 
 
 class Estimate(NamedTuple):
@@ -100,8 +101,11 @@ class Estimator:
         if free.any():
             bounds = Bounds(self.lowest[free] / scale, self.highest[free] / scale)
             options = {"maxiter": 1000, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-3}
-            result = minimize(
-                objective, start[free] / scale, method="L-BFGS-B", jac=True, bounds=bounds, options=options
-            )
-            parameters[free], converged = result.x * scale, result.status != 1
+            variables = start[free] / scale
+            for _ in range(2):  # a line search that fails may only need to forget its curvature
+                result = minimize(objective, variables, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
+                variables = result.x
+                if result.status != _LINE_SEARCH_FAILED:
+                    break
+            parameters[free], converged = variables * scale, result.status == 0
         return Estimate(parameters, free, self._likelihood(parameters)[0], converged)

@@ -1,5 +1,6 @@
 """One progress bar for everything, on stderr."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -8,8 +9,8 @@ Advance = Callable[[float], object]
 
 @contextmanager
 def progress_bar(label: str, total: float, shown: bool) -> Iterator[Advance]:
-    """Yield a function to call with each amount of work done. Quick jobs show nothing."""
-    if not shown:
+    """Yield a function to call with each amount done. Quick jobs show nothing, nor do files and pipes."""
+    if not (shown and sys.stderr and sys.stderr.isatty()):
         yield lambda _: None
         return
     from tqdm import tqdm

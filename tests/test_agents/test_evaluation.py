@@ -161,3 +161,13 @@ def test_a_simulated_log_replays_the_evaluated_episodes(suffix, tmp_path, monkey
     assert set(fit_market(path).market.name) == set(names)
     with pytest.raises(InputError, match="already exists"):
         simulate("greedy", market, path)
+
+
+def test_the_limit_that_a_refusal_states_is_the_one_applied():
+    market = random_market(100_000, 5, 1)
+    with pytest.raises(TooLargeError, match="limit is") as refusal:
+        rollouts.checked_episodes(market, 5_000_000)
+    limit = int(str(refusal.value).split("limit is ")[1].split()[0].replace(",", ""))
+    assert rollouts.checked_episodes(market, limit) == limit
+    with pytest.raises(TooLargeError):
+        rollouts.checked_episodes(market, limit + 1)

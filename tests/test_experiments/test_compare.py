@@ -109,3 +109,8 @@ def test_names_stay_text(cmlapp, tmp_path):
     assert set(SHOWN) < set(ElementTree.parse(tmp_path / "report" / "shares.svg").getroot().itertext())
     with (tmp_path / "report" / "shares.csv").open(encoding="utf-8-sig", newline="") as file:
         assert {row["product"] for row in csv.DictReader(file)} == {*NAMES, "'=1+1"} - {"=1+1"}
+
+
+def test_rounding_is_no_difference():
+    comparison = compare(Market.load("small", influence="none", horizon=3000), episodes=3)
+    assert {row.difference for row in comparison.rows if row.agent in ("optimal", "static", "no-influence")} == {0}

@@ -10,6 +10,7 @@ import pytest
 from brute_force import MARKETS, awkward_market, total_value, value_function
 from cmlapp_gym import InputError, Market, TooLargeError, best_display, random_market, solve_dp
 from cmlapp_gym.runtime import memory
+from terminal import terminal
 
 ANSWERS = {name: own for name, own in json.loads((MARKETS / "answers.json").read_text()).items() if "optimum" in own}
 
@@ -78,12 +79,14 @@ def test_questions_about_states_are_checked():
         solve_dp(market, keep=True).value_at([0] * 5, 5)
 
 
-def test_shows_progress_and_stops_on_ctrl_c():
+def test_shows_progress_on_a_terminal_and_stops_on_ctrl_c():
     command = [sys.executable, "-m", "cmlapp_experiments", "dp", "small", "--horizon", "100"]
-    with subprocess.Popen(
-        command, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    ) as process:
-        assert b"backups" in process.stderr.read(20)
+    with terminal() as (screen, stderr), subprocess.Popen(command, stderr=stderr, preexec_fn=hear_ctrl_c) as process:
+        screen.read_until("backups")
         process.send_signal(signal.SIGINT)
-        assert b"Traceback" not in process.stderr.read()
+        assert "Traceback" not in screen.read_until("Stopped.")
     assert process.returncode == 130
+
+
+def hear_ctrl_c():
+    signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import optimize
 from scipy.optimize import approx_fprime
 
 from cmlapp_agents import evaluate, make_agent, simulate
@@ -173,3 +174,8 @@ def test_a_holdout_with_a_new_product_is_refused(tmp_path):
     (tmp_path / "new.csv").write_text(TINY.replace("y", "z"))
     with pytest.raises(InputError, match="never shows 'z'"):
         fit_market(tmp_path / "log.csv", holdout=tmp_path / "new.csv")
+
+
+def test_a_search_that_breaks_down_is_not_called_converged(tmp_path, monkeypatch):
+    monkeypatch.setattr(optimize, "minimize", lambda _, start, **__: optimize.OptimizeResult(x=start, status=2))
+    assert any("before it converged" in warning for warning in fit_market(logged(tmp_path)).warnings)

@@ -1,8 +1,10 @@
 import sys
+import time
 
 import pytest
 
 from cmlapp_gym.runtime import memory
+from cmlapp_gym.runtime.progress import progress_bar
 
 
 @pytest.mark.parametrize(
@@ -42,3 +44,10 @@ except TooLargeError as error:
 """
     assert "training on 5,000 products needs 1.9 GB" in python(code)
     assert not (tmp_path / "agent").exists()
+
+
+def test_a_log_file_gets_no_progress_frames(capsys):
+    with progress_bar("work", 2, shown=True) as advance:
+        time.sleep(1.1)
+        advance(1)
+    assert capsys.readouterr().err == ""

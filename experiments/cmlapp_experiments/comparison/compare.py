@@ -78,4 +78,6 @@ def _row(
 ) -> Row:
     paired = returns is not None and greedy_returns is not None
     error = estimate(returns - greedy_returns).stderr if paired else own.stderr + greedy.stderr  # one of them is 0
-    return Row(name, own.value, own.stderr, own.method, reference.share(own.value), own.value - greedy.value, error)
+    rounding = 1e-10 * max(abs(own.value), abs(greedy.value))
+    difference, error = (gap if abs(gap) > rounding else 0.0 for gap in (own.value - greedy.value, error))
+    return Row(name, own.value, own.stderr, own.method, reference.share(own.value), difference, error)

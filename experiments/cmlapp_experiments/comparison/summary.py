@@ -15,7 +15,7 @@ def finding(comparison: Standings) -> str:
     """The best agent that a shop could run, against greedy and against the best possible."""
     rows = [row for row in comparison.rows if row.agent not in ("optimal", "bound", "no-influence")]
     best, greedy = rows[0], next(row for row in rows if row.agent == "greedy")
-    noise = half_width(best.difference_stderr, comparison.episodes) + 1e-9 * abs(greedy.value)
+    noise = half_width(best.difference_stderr, comparison.episodes)
     if best.difference <= noise:
         standing = _against_best(comparison, greedy, ", or")
         return f"No agent clearly beats greedy, which earns {amount(greedy.value)}{standing}."
