@@ -12,6 +12,7 @@ from cmlapp_gym import Market
 
 ROOT = Path(__file__).parent.parent
 MARKETS = ROOT / "markets"
+INPUTS = ROOT / "tests" / "inputs"
 SHARED_DATA = Path(os.environ.get("CMLAPP_DATA", ROOT.parent / "shared" / "data")).absolute()
 
 

@@ -29,7 +29,7 @@ def read_catalogue(source: Any, options: TableOptions, schema: Schema = CATALOGU
     table = Table(source, schema, options)
     fields: dict[str, Any] = {}
     if "name" in table:
-        texts, codes = table.text("name")
+        texts, codes = table.names("name")
         fields["name"] = checks.names([texts[code] for code in codes.tolist()], partial(table.where, "name"))
         if len(codes) > 1 and fields["name"][-1].casefold().rstrip(":") in ("total", "totals", "grand total", "sum"):
             raise InputError(

@@ -40,6 +40,26 @@ class Reading(NamedTuple):
 NO_NUMBER = Reading(math.nan, math.nan)
 
 
+class Formatted(NamedTuple):
+    """A workbook's number, as its format shows it."""
+
+    number: float | None  # None where that is another number than the one stored, such as 12,000 shown as 12
+    unit: str
+    text: str
+    code: str
+
+    def __repr__(self) -> str:
+        return f"{self.text} in the format {self.code!r}"
+
+
+class Unreadable(str):
+    """Stands for a workbook's cell that has no value to read, and says what it is."""
+
+
+class Dated(str):
+    """A workbook's date or time, in ISO's spelling. How the sheet spells it depends on who opens it."""
+
+
 def is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip()) or (isinstance(cell, float) and cell != cell)
 
@@ -47,6 +67,10 @@ def is_blank(cell: Any) -> bool:
 def as_text(cell: Any) -> str:
     if isinstance(cell, str):
         return cell.strip()
+    if isinstance(cell, Formatted):
+        return cell.text
+    if isinstance(cell, Decimal) and cell.is_finite():
+        return f"{cell:f}".rstrip("0").rstrip(".") if "." in f"{cell:f}" else f"{cell:f}"
     if is_blank(cell):
         return ""
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
@@ -54,10 +78,13 @@ def as_text(cell: Any) -> str:
 
 def as_flag(cell: Any) -> float:
     """1, 0, or NaN for anything else."""
+    cell = cell.number if isinstance(cell, Formatted) else cell
     return _FLAGS.get(as_text(cell).lower(), math.nan)
 
 
 def as_number(cell: Any) -> Reading:
+    if isinstance(cell, Formatted):
+        return NO_NUMBER if cell.number is None else Reading(cell.number, cell.number, cell.unit)
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
         cell = str(cell)
         return Reading(float(cell), float(cell))

@@ -55,7 +55,7 @@ def read_log(source: Any, options: TableOptions) -> Log:
     table = Table(source, LOG, options)
     visit_ids, visit_id = table.text("visit")
     worlds, world = table.text("world") if "world" in table else ([], np.zeros_like(visit_id))
-    names, product = _in_natural_order(*table.text("product"))
+    names, product = _in_natural_order(*table.names("product"))
     _warn_of_look_alikes(table.label, "worlds", worlds)
     _warn_of_look_alikes(table.label, "products", names)
     chosen = table.flags("chosen")

@@ -3,22 +3,21 @@
 import csv
 import re
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import chain, islice
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cmlapp_gym.errors import InputError, TooLargeError, brief, unknown
-from cmlapp_gym.files.cells import is_blank
+from cmlapp_gym.errors import InputError, InputWarning, TooLargeError, brief, unknown
+from cmlapp_gym.files.cells import Unreadable, is_blank
 from cmlapp_gym.files.encoding import blocks, find_encoding
 from cmlapp_gym.files.headers import Headers
 from cmlapp_gym.files.paths import naming_damage, naming_failures, require_file
+from cmlapp_gym.files.workbook import open_workbook
 
 LARGEST_FILE = 2e9
-LARGEST_UNPACKED_WORKBOOK = 500e6
 _ROWS_TO_SEARCH = 50  # for the header
 _CHUNK = 4096
 
@@ -65,6 +64,9 @@ def _under_header(label: str, rows: Iterator[Cells], headers: Headers, usual_mar
         raise InputError(f"{label} is empty")
     at = max(range(len(top)), key=lambda index: headers.likeness(top[index]))
     width = len(top[at])
+    for column, cell in enumerate(top[at], 1):
+        if isinstance(cell, Unreadable):
+            warnings.warn(f"{label}, row {at + 1}: the header of column {column} is {cell}", InputWarning, 2)
 
     def chunks(wanted: list[int]) -> Iterator[list[Cells]]:
         body, done = chain(top[at + 1 :], rows), at + 1
@@ -119,45 +121,22 @@ def _delimited(path: Path, headers: Headers, encoding: str) -> Iterator[Source]:
 
 @contextmanager
 def _workbook(path: Path, headers: Headers, sheet: str | None) -> Iterator[Source]:
-    import openpyxl
-
-    def rows(title: str) -> Iterator[Cells]:
-        book[title].reset_dimensions()  # some writers record a wrong size
-        return (tuple(map(_workbook_value, row)) for row in book[title].iter_rows())
-
     def likeness(title: str) -> int:
-        return max((headers.likeness(row)[0] for row in islice(rows(title), _ROWS_TO_SEARCH)), default=0)
+        return max((headers.likeness(row)[0] for row in islice(book.rows(title), _ROWS_TO_SEARCH)), default=0)
 
-    with naming_damage(str(path), "an xlsx workbook"), path.open("rb") as file:
-        with zipfile.ZipFile(file) as archive:
-            if sum(member.file_size for member in archive.infolist()) > LARGEST_UNPACKED_WORKBOOK:
-                limit = f"{LARGEST_UNPACKED_WORKBOOK / 1e6:.0f} MB"
-                raise TooLargeError(f"{path} unpacks to over {limit}, the limit for a workbook. Save it as CSV.")
-        with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        with closing(book):
-            titles = [page.title for page in book.worksheets]
-            if sheet is not None and sheet not in titles:
-                raise unknown(f"sheet of {path}:", sheet, titles)
-            tables = [sheet] if sheet else [title for title in titles if likeness(title) > 1] or titles[:1]
-            if len(tables) > 1:
-                raise InputError(f"{path}: sheets {tables[0]!r} and {tables[1]!r} both fit. Choose with --sheet.")
-            yield _under_header(f"{path}, sheet {tables[0]!r}", rows(tables[0]), headers, ".")
-
-
-class Percentage(float):
-    """A workbook's number that is shown with a percent sign."""
-
-
-def _workbook_value(cell: Any) -> Any:
-    value = cell.value
-    if type(value) in (int, float):
-        style = cell.number_format or ""
-        if "%" in style:
-            return Percentage(value)
-        if len(style) > 1 and not style.strip("0") and value == int(value):  # 7 shown as 007
-            return f"{int(value):0{len(style)}d}"
-    return value
+    with naming_damage(path, "an xlsx workbook"), open_workbook(path) as book:
+        if sheet is not None and sheet not in book.titles:
+            raise unknown(f"sheet of {path}:", sheet, book.titles)
+        tables = [sheet] if sheet else [title for title in book.titles if likeness(title) > 1] or book.titles[:1]
+        tables = [title for title in tables if book.is_visible(title)] or tables
+        if len(tables) > 1:
+            raise InputError(f"{path}: sheets {tables[0]!r} and {tables[1]!r} both fit. Choose with --sheet.")
+        label = f"{path}, sheet {tables[0]!r}"
+        if hidden := book.layout(tables[0]).hidden_rows:
+            warnings.warn(
+                f"{label}: {hidden:,} hidden rows were read too. Delete any that do not belong.", InputWarning, 2
+            )
+        yield _under_header(label, book.rows(tables[0]), headers, ".")
 
 
 @contextmanager
@@ -198,7 +177,8 @@ def _frame(frame: Any, headers: Headers) -> Iterator[Source]:
 
 
 def _hashable(cells: Cells, label: str, header: Any) -> Cells:
-    for kind in set(map(type, cells)):
+    kinds = set(map(type, cells))
+    for kind in kinds:
         if kind.__hash__ is None or issubclass(kind, bytes | tuple):
             raise InputError(f"{label}, column {brief(header)}: holds {kind.__name__} values, not text or numbers")
-    return cells
+    return [str(cell) if type(cell) is bool else cell for cell in cells] if bool in kinds else cells  # True == 1

@@ -17,7 +17,7 @@ from cmlapp_gym.fields import checks
 from cmlapp_gym.files import cells
 from cmlapp_gym.files.headers import Headers, Schema
 from cmlapp_gym.files.safe_text import unguard_formula
-from cmlapp_gym.files.sources import Percentage, open_source
+from cmlapp_gym.files.sources import open_source
 from cmlapp_gym.kernels.model import Floats
 
 Codes = NDArray[np.int32]
@@ -64,12 +64,19 @@ class Table:
         self._columns = {field: column._replace(codes=column.codes[filled]) for field, column in columns.items()}
         self._given_mark, self._usual_mark = options.decimal, opened.usual_mark
         self._guards_formulas = opened.guards_formulas
+        for field in self._columns:
+            self._refuse_kind(field, cells.Unreadable, "")
 
     def __contains__(self, field: str) -> bool:
         return field in self._columns
 
     def where(self, field: str, index: int) -> str:
         return f"{self.label}, row {self.rows[index]}, column {self._columns[field].header!r}"
+
+    def names(self, field: str) -> tuple[list[str], Codes]:
+        """``text`` that people will read, so it must be spelt as they see it."""
+        self._refuse_kind(field, cells.Dated, "which the sheet holds as a date. Format the column as text")
+        return self.text(field)
 
     def text(self, field: str) -> tuple[list[str], Codes]:
         """The distinct texts in order of first use, and each row's index among them."""
@@ -113,6 +120,8 @@ class Table:
         readings = list(map(cells.as_number, column.distinct))
         both = np.array([[reading.point for reading in readings], [reading.comma for reading in readings]])
         unread = np.isnan(both).all(axis=0)[column.codes]
+        misshown = np.array([isinstance(cell, cells.Formatted) and cell.number is None for cell in column.distinct])
+        self._refuse(field, misshown[column.codes], "which shows another number than it holds. Clear the format")
         self._refuse(field, unread & ~(column.blank() & may_be_blank), "but must be a number")
 
         units = np.array([reading.unit for reading in readings])
@@ -120,7 +129,7 @@ class Table:
         if len(currencies) > 1:
             self._refuse(field, (units == currencies[1])[column.codes], f"but an earlier row is in {currencies[0]}")
         if "%" in column.header:
-            bare = (units != "%") & [not isinstance(cell, Percentage) for cell in column.distinct]
+            bare = units != "%"
             if not (both[:, bare] > 1).any():
                 unclear = bare & (both > 0).any(axis=0)
                 self._refuse(field, unclear[column.codes], "which may be a share or a percentage. Add % to the cells")
@@ -151,13 +160,17 @@ class Table:
                 self._refuse(field, differ[column.codes], f"which may hold decimals or thousands. {advice}")
         return both[int(mark == ",")][column.codes]
 
+    def _refuse_kind(self, field: str, kind: type, reason: str) -> None:
+        column = self._columns[field]
+        if kind in set(map(type, column.distinct)):
+            self._refuse(field, np.array([type(cell) is kind for cell in column.distinct])[column.codes], reason)
+
     def _refuse(self, field: str, bad: NDArray[np.bool_], reason: str) -> None:
         if bad.any():
             index, column = int(bad.argmax()), self._columns[field]
             cell = column.distinct[column.codes[index]]
-            raise InputError(
-                f"{self.where(field, index)} is " + ("empty" if cells.is_blank(cell) else f"{brief(cell)}, {reason}")
-            )
+            what = cell if isinstance(cell, cells.Unreadable) else f"{brief(cell)}, {reason}"
+            raise InputError(f"{self.where(field, index)} is {'empty' if cells.is_blank(cell) else what}")
 
 
 def _encode(chunks: Iterable[list[Any]], columns: int) -> list[tuple[list[Any], Codes]]:

@@ -57,8 +57,8 @@ def plan(content: Mapping[str, Any], folder: Path) -> list[Entry]:
     for key in ("markets", "agents", *lists):
         if not isinstance(lists.get(key), list) or not lists[key]:
             raise InputError(f"{key} must be a list that is not empty, but is {brief(lists.get(key, 'missing'))}")
-    if (jobs := math.prod(map(len, lists.values()))) > MOST_JOBS:
-        raise TooLargeError(f"the sweep has {jobs:,} jobs, and the limit is {MOST_JOBS:,}")
+    if (count := math.prod(map(len, lists.values()))) > MOST_JOBS:
+        raise TooLargeError(f"the sweep has {count:,} jobs, and the limit is {MOST_JOBS:,}")
 
     episodes = checks.whole("episodes", content["episodes"], 2) if "episodes" in content else None
     steps = checks.whole("steps", content.get("steps", DEFAULT_STEPS), 1)
