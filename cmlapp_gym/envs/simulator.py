@@ -42,7 +42,7 @@ class Simulator:
 
     def step(self, actions: NDArray[Any]) -> None:
         """Serve a customer in each world that has not ended. A bad action changes nothing."""
-        rankings = self.interface.rankings(actions, self.worlds.downloads)
+        rankings = self.interface.form.rankings(actions, self.worlds.downloads)
         if not _step_worlds(self.market.model, self.worlds, rankings, self._seen, self._expected):
             empty = self.market.n_products
             index = actions[(actions < 0) | (actions > empty)][0]

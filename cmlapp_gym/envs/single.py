@@ -69,7 +69,7 @@ class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     ) -> None:
         self.market = Market.load(market, **overrides)
         self.simulator = Simulator(self.market, 1, action, observation, reward, render_mode)
-        self.action_space = self.simulator.interface.action_space()
+        self.action_space = self.simulator.interface.form.space()
         self.observation_space = self.simulator.interface.observation_space()
         self.render_mode = render_mode
         self._seeded_from: np.random.Generator | None = None
@@ -90,7 +90,7 @@ class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
             raise gym.error.ResetNeeded("no episode is running: call reset() before step()")
         simulator = self.simulator
         action = numeric_array("the action", action)
-        if action.shape != (simulator.interface.action_width,):
+        if action.shape != simulator.interface.form.shape:
             raise InputError(f"the action has shape {action.shape}, but must have {self.action_space.shape}")
         simulator.step(action[None])
         info = self._report()

@@ -48,7 +48,7 @@ class MarketVectorEnv(VectorEnv):
             raise unknown("autoreset_mode", autoreset_mode, (mode.value for mode in AutoresetMode)) from None
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode
-        self.single_action_space = self.simulator.interface.action_space()
+        self.single_action_space = self.simulator.interface.form.space()
         self.single_observation_space = self.simulator.interface.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -78,12 +78,12 @@ class MarketVectorEnv(VectorEnv):
         if not self._started or (resting is not None and self.autoreset_mode is AutoresetMode.DISABLED):
             raise gym.error.ResetNeeded('reset() first; with autoreset disabled, pass options={"reset_mask": ended}')
         actions = numeric_array("the actions", actions)
-        if actions.shape != (self.num_envs, simulator.interface.action_width):
+        if actions.shape != (self.num_envs, *simulator.interface.form.shape):
             raise InputError(f"the actions have shape {actions.shape}, but must have {self.action_space.shape}")
         if resting is None:
             simulator.step(actions)
         else:  # their actions are ignored, whatever they hold
-            simulator.step(np.where(resting[:, None], 0, actions))
+            simulator.step(np.where(resting, 0, actions.T).T)
             simulator.restart(resting)
 
         rewards, terminated = worlds.reward.copy(), worlds.ended.copy()

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlapp_agents.rules.rule import View
 from cmlapp_gym import Market
-from cmlapp_gym.envs.interface import Interface
+from cmlapp_gym.envs.actions import Scores
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch
 
 
@@ -28,4 +28,4 @@ def holding(market: Market, ranking: Ints) -> Held:
 
 def sorted_by(market: Market, scores: Floats) -> Held:
     scaled = scores / (np.abs(scores).max() or 1)
-    return holding(market, Interface(market, "scores", "downloads").rankings(scaled[None], market.downloads[None])[0])
+    return holding(market, Scores(market).rankings(scaled[None], market.downloads[None])[0])

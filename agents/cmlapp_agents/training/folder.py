@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_gym import InputError, Market
-from cmlapp_gym.envs.interface import ACTIONS, OBSERVATIONS
+from cmlapp_gym.envs.actions import ACTIONS
+from cmlapp_gym.envs.interface import OBSERVATIONS
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.paths import read_json, write_json
 

@@ -103,7 +103,7 @@ def restore_model(model: BaseAlgorithm, path: Path) -> None:
 
 
 def load_policy(record: Record, interface: Interface, path: Path) -> BasePolicy:
-    spaces = (interface.observation_space(), interface.action_space())
+    spaces = (interface.observation_space(), interface.form.space())
     policy_class, options = _policy(record, interface.market)
     with torch.random.fork_rng(devices=[]):  # the first weights are drawn, then replaced
         policy = policy_class(*spaces, lambda _: 0.0, **options)

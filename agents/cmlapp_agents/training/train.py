@@ -24,7 +24,7 @@ from cmlapp_agents.training.folder import (
     open_folder,
 )
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError
-from cmlapp_gym.envs.interface import ACTIONS
+from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.paths import naming_failures, require_writable
 from cmlapp_gym.files.results import locked, swap

@@ -31,7 +31,7 @@ class TrainedAgent(Agent):
 
         with one_thread():
             actions, _ = self._policy.predict(self._interface.observe(counts, steps), deterministic=True)
-        return display_rows(self.market, self._interface.rankings(actions, counts), len(counts))
+        return display_rows(self.market, self._interface.form.rankings(actions, counts), len(counts))
 
 
 def load_agent(folder: Path, market: Market) -> TrainedAgent:

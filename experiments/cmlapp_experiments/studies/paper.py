@@ -1,7 +1,6 @@
 """Compute each claim of Abeliuk, Berbeglia, Cebrian and Van Hentenryck on random markets."""
 
-from collections.abc import Callable, Iterator
-from itertools import product
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from cmlapp_experiments.report.content import Report, Section, Table, amount
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_gym import Display, Market, best_display, candidate_displays, random_market, solve_dp
 from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.market.displays import every_display
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.solvers.one_step import describe_display
 
@@ -22,22 +22,18 @@ READINGS = ("continue", "stop")
 LEMMA_4 = {1: ([1], 0.8571, 0.1429), 2: ([2, 1], 0.9167, 0.1667)}
 
 
-def every_display(market: Market) -> Iterator[Display]:
-    """Gaps included."""
-    for ranking in product(range(market.n_products + 1), repeat=market.capacity):
-        shown = [index for index in ranking if index < market.n_products]
-        if len(shown) == len(set(shown)):
-            yield describe_display(market, np.array(ranking))
+def all_displays(market: Market) -> list[Display]:
+    return [describe_display(market, ranking) for ranking in every_display(market)]
 
 
 def lemma_1(market: Market) -> bool:
-    displays = list(every_display(market))
+    displays = all_displays(market)
     gap_free = [display for display in displays if display.positions.max(initial=0) == len(display.ranking)]
     return _best(gap_free) >= _best(displays) - ROUNDING
 
 
 def lemma_3(market: Market) -> bool:
-    displays = list(every_display(market))
+    displays = all_displays(market)
     unpositioned = market.replace(visibility=np.ones(market.capacity))
     candidates = [set(display.ranking) for display in candidate_displays(unpositioned)]
     levels = np.linspace(0.01, 11, 60)[:, None]
@@ -47,7 +43,7 @@ def lemma_3(market: Market) -> bool:
 
 
 def theorem_4_1(market: Market) -> bool:
-    return abs(_best(candidate_displays(market)) - _best(list(every_display(market)))) <= ROUNDING
+    return abs(_best(candidate_displays(market)) - _best(all_displays(market))) <= ROUNDING
 
 
 def theorem_5_1(market: Market) -> bool:

@@ -1,0 +1,190 @@
+"""The forms of action. Each turns a batch of its actions into `ranking` actions, and displays back into its own."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
+from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.displays import rank_scores
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, attractions, fill_attraction, new_scratch
+from cmlapp_gym.kernels.one_step import best_ranking, write_ranking
+from cmlapp_gym.market.displays import display_count, every_display
+from cmlapp_gym.market.market import Market
+
+MOST_INDICES = 100_000
+_LARGEST_ENTRY = float(np.finfo(np.float32).max)
+
+Array = NDArray[Any]
+
+
+class Ranking:
+    """The product in each slot. Its indices are checked by the caller."""
+
+    def __init__(self, market: Market) -> None:
+        self.market, self.shape = market, (market.capacity,)
+
+    def space(self) -> spaces.Space[Any]:
+        return spaces.MultiDiscrete(np.full(self.shape, self.market.n_products + 1))
+
+    def rankings(self, actions: Array, downloads: Ints) -> Ints:
+        return _whole("a ranking", actions)
+
+    def actions(self, rankings: Ints, downloads: Ints) -> Array:
+        return rankings
+
+    def masks(self, wanted: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """``wanted`` says, for each world, which products and whether a gap are worth choosing."""
+        return np.tile(wanted, self.market.capacity)
+
+
+class Index:
+    """One number for each display, gaps included, in the lexicographic order of their rankings."""
+
+    shape = ()
+
+    def __init__(self, market: Market) -> None:
+        if display_count(market, MOST_INDICES) > MOST_INDICES:
+            raise TooLargeError(
+                f"{market.n_products:,} products in {market.capacity:,} slots make over {MOST_INDICES:,} displays, "
+                "which is the limit for an index action. Use the action ranking, scores or prices."
+            )
+        self._displays = every_display(market)
+        self._places = (market.n_products + 1) ** np.arange(market.capacity)[::-1]
+
+    def space(self) -> spaces.Space[Any]:
+        return spaces.Discrete(len(self._displays))
+
+    def rankings(self, actions: Array, downloads: Ints) -> Ints:
+        indices = _whole("an index", actions)
+        if len(outside := indices[(indices < 0) | (indices >= len(self._displays))]):
+            raise InputError(f"an action is the index {outside[0]}, outside 0 to {len(self._displays) - 1}")
+        return self._displays[indices]
+
+    def actions(self, rankings: Ints, downloads: Ints) -> Array:
+        return np.searchsorted(self._displays @ self._places, rankings @ self._places)
+
+    def masks(self, wanted: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        return wanted[:, self._displays].all(axis=2)
+
+
+class _ByProduct:
+    """A number from −1 to 1 for each product."""
+
+    def __init__(self, market: Market) -> None:
+        self.market, self.shape = market, (market.n_products,)
+
+    def space(self) -> spaces.Space[Any]:
+        return spaces.Box(-1, 1, self.shape, np.float32)
+
+    def masks(self, wanted: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        raise InputError("only a ranking or an index action has masks")
+
+    def _finite(self, actions: Array) -> Floats:
+        actions = actions.astype(np.float64, order="C")
+        if not np.abs(actions).max(initial=0) <= _LARGEST_ENTRY:
+            raise InputError(f"a {type(self).__name__.lower()} action must be finite, with no NaN")
+        return actions
+
+    def _by_slot(self, rankings: Ints, values: Floats) -> Array:
+        """The actions that give each slot's product its value, and all others −1."""
+        actions = np.full((len(rankings), self.market.n_products + 1), -1, np.float32)
+        np.put_along_axis(actions, rankings, values, axis=1)
+        return actions[:, :-1].copy()
+
+
+class Scores(_ByProduct):
+    """The highest positive scores are shown."""
+
+    def rankings(self, actions: Array, downloads: Ints) -> Ints:
+        market = self.market
+        if market.capacity == market.n_products and _looks_like_rankings(actions):
+            advice = 'It is read as a score for each product; for rankings, use action="ranking".'
+            warnings.warn(f"this scores action looks like a ranking. {advice}", InputWarning, 2)
+        rankings = np.empty((len(actions), market.capacity), np.int64)
+        rank_scores(market.model, self._finite(actions), new_scratch(market.model), rankings)
+        return rankings
+
+    def actions(self, rankings: Ints, downloads: Ints) -> Array:
+        return self._by_slot(rankings, np.linspace(1, 0, self.market.capacity, endpoint=False)[None])
+
+
+class Prices(_ByProduct):
+    """A bonus on each profit, before the one-step optimum is taken."""
+
+    def __init__(self, market: Market) -> None:
+        super().__init__(market)
+        self._unit = float(np.abs(market.profit).max())  # so that −1 puts any product at or below nothing
+
+    def rankings(self, actions: Array, downloads: Ints) -> Ints:
+        model = self.market.model
+        rankings, attraction = np.empty((len(actions), self.market.capacity), np.int64), np.empty(self.shape)
+        _rank_prices(model, downloads, self._finite(actions) * self._unit, attraction, new_scratch(model), rankings)
+        return rankings
+
+    def actions(self, rankings: Ints, downloads: Ints) -> Array:
+        """All zeros for greedy's display. Otherwise rewards ρ that meet the one-step optimum's condition at λ = 1:
+
+        the scores a·(ρ − 1) fall down the slots, and sum to the outside weight when weighed by visibility.
+        """
+        market, model, filled = self.market, self.market.model, rankings < self.market.n_products
+        product = rankings * filled
+        attraction = np.take_along_axis(attractions(model, downloads), product, axis=1)
+        scores = filled * np.arange(market.capacity, 0, -1.0)
+        with np.errstate(all="ignore"):  # what cannot be expressed is noticed by the caller
+            if market.outside_weight:
+                scores *= market.outside_weight / (scores @ model.visibility)[:, None]
+            else:
+                scores -= (scores @ model.visibility)[:, None] / model.visibility.sum()
+                scores *= attraction.min(axis=1, keepdims=True) / (2 * market.capacity)
+            worth = np.where(filled, (1 + scores / attraction) / market.conversion[product], 0)
+            room = (market.profit[product] + self._unit) / worth
+            bonus = (worth * room.min(axis=1, keepdims=True) - market.profit[product]) / self._unit
+        actions = self._by_slot(rankings, np.nan_to_num(bonus).clip(-1, 1))
+        actions[(self.rankings(0 * actions, downloads) == rankings).all(axis=1)] = 0
+        return actions
+
+
+ACTIONS: dict[str, type[Ranking | Scores | Prices | Index]] = {
+    "ranking": Ranking,
+    "scores": Scores,
+    "prices": Prices,
+    "index": Index,
+}
+
+
+def _whole(what: str, actions: Array) -> Ints:
+    if actions.dtype.kind == "f" and not ((actions == np.rint(actions)) & (np.abs(actions) < 1e15)).all():
+        raise InputError(f"{what} action must hold whole numbers, and no NaN")
+    return actions.astype(np.int64, order="C", copy=not actions.flags.writeable)
+
+
+def _looks_like_rankings(actions: Array) -> bool:
+    """Indices that no score would be. Of two products, only their type and their both being there tell."""
+    highest = actions.max()
+    if highest <= 1:
+        return actions.dtype.kind != "f" and actions.shape[1] == 2 and bool((actions.sum(axis=1) == 1).all())
+    return bool(highest <= actions.shape[1] and actions.min() >= 0 and not (actions % 1).any())
+
+
+@inline
+def _forget(order: Indices) -> None:
+    """Start each row afresh, so that its display cannot depend on the rest of the batch."""
+    for product in range(len(order)):
+        order[product] = product
+
+
+@kernel
+def _rank_prices(
+    model: Model, downloads: Ints, bonus: Floats, attraction: Floats, scratch: Scratch, rankings: Ints
+) -> None:
+    for row in range(len(bonus)):
+        fill_attraction(model, downloads[row], attraction)
+        for product in range(len(model.profit)):
+            scratch.reward[product] = model.conversion[product] * (model.profit[product] + bonus[row, product])
+        _forget(scratch.order)
+        shown, _, _ = best_ranking(model, attraction, scratch.reward, scratch, 0)
+        write_ranking(scratch.order, shown, rankings[row])
