@@ -2,6 +2,7 @@
 
 import gymnasium
 
+from cmlapp_gym.envs.single import MarketEnv
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.fields.influence import Influence
 from cmlapp_gym.fitting.fit import Fit, fit_market
@@ -21,6 +22,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Market",
+    "MarketEnv",
     "Solution",
     "TooLargeError",
     "best_display",

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmlapp_gym import InputError, Market
+from cmlapp_gym import Market
 from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.arguments import state_rows
 
@@ -28,14 +28,6 @@ class Agent:
 
     def __repr__(self) -> str:
         return f"<Agent {self.name!r} for {self.market!r}>"
-
-
-def require_same_shape(name: str, own: Market, other: Market) -> None:
-    if (own.n_products, own.capacity) != (other.n_products, other.capacity):
-        raise InputError(
-            f"{name} was made for {own.n_products:,} products and {own.capacity:,} slots, "
-            f"but this market has {other.n_products:,} products and {other.capacity:,} slots"
-        )
 
 
 def matching_products(own: Market, other: Market) -> Ints:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cmlapp_agents.agent import Agent, matching_products, require_same_shape
+from cmlapp_agents.agent import Agent, matching_products
 from cmlapp_agents.built_in import AGENT_NAMES, Options, make_built_in
 from cmlapp_agents.own import OwnAgent
 from cmlapp_agents.training.trained import load_agent
@@ -14,7 +14,7 @@ from cmlapp_gym import InputError, Market
 from cmlapp_gym.errors import unknown
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.model import Ints
-from cmlapp_gym.market.arguments import display_rows
+from cmlapp_gym.market.arguments import display_rows, require_same_shape
 
 
 def make_agent(agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, progress: bool = False) -> Agent:

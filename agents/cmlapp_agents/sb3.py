@@ -1,5 +1,6 @@
 """The native vector environment as Stable-Baselines3 wants it. Needs the `train` extra."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
 from cmlapp_agents.installation import require_train_extra
+from cmlapp_gym import InputError
 from cmlapp_gym.envs.vector import MarketVectorEnv
 
 require_train_extra()
@@ -17,43 +19,71 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 __all__ = ["MarketVecEnv"]
 
 
+def _shared(name: str) -> property:
+    return property(lambda self: self.get_attr(name, 0)[0], lambda self, value: self.set_attr(name, value))
+
+
 class MarketVecEnv(VecEnv):
     """``num_envs`` copies of ``CMLAPP-v0``, with its keywords. Rewards are multiplied by ``reward_scale``.
 
+    An episode's last info has ``episode``, as SB3's Monitor writes it, with the profit before that scaling.
     The copies are not separate objects, so ``get_attr``, ``set_attr`` and ``env_method`` reach one
     object that stands for them all.
     """
 
     def __init__(self, num_envs: int, market: Any = "small", *, reward_scale: float = 1.0, **options: Any) -> None:
-        self._env = MarketVectorEnv(num_envs, market, autoreset_mode=AutoresetMode.SAME_STEP, **options)
-        self._reward_scale = reward_scale
+        self._env = MarketVectorEnv(
+            num_envs, market, reward_scale=reward_scale, autoreset_mode=AutoresetMode.SAME_STEP, **options
+        )
         self._next_seed: int | None = None
+        self._next_options: dict[str, Any] | None = None
+        self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, np.int64)
+        self._began = time.monotonic()
         super().__init__(num_envs, self._env.single_observation_space, self._env.single_action_space)
+
+    market = _shared("market")
+    reward_scale = _shared("reward_scale")
 
     def seed(self, seed: int | None = None) -> list[int | None]:
         """Seed all copies at the next reset. SB3's own s, s + 1, … would share episodes between runs."""
         self._next_seed = seed
         return [seed] * self.num_envs
 
+    def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
+        """For the next reset. Its ``downloads`` and ``step`` may have a row for each copy."""
+        if isinstance(options, list):
+            raise InputError("give the options as one dict, whose downloads and step may have a row for each copy")
+        self._next_options = options
+
     def reset(self) -> NDArray[Any]:
-        observations, info = self._env.reset(seed=self._next_seed)
-        self._next_seed = None
+        observations, info = self._env.reset(seed=self._next_seed, options=self._next_options)
+        self._next_seed = self._next_options = None
+        self._returns[:] = self._lengths[:] = 0
         self.reset_infos = _one_each(info)
+        self.observation_space = self._env.single_observation_space
         return observations
 
     def step_async(self, actions: NDArray[Any]) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, ended, _, info = self._env.step(self._actions)
-        infos = _one_each(info)
+        scale = self._env.simulator.settings.reward_scale
+        observations, rewards, terminated, truncated, info = self._env.step(self._actions)
+        infos, ended = _one_each(info), terminated | truncated
+        self._returns += rewards / (scale or 1)
+        self._lengths += 1
         if ended.any():
-            finals = _one_each(info["final_info"])
+            finals, seconds = _one_each(info["final_info"]), time.monotonic() - self._began
             for index in np.flatnonzero(ended):
                 self.reset_infos[index] = infos[index]
-                infos[index] = finals[index]
-                infos[index].update({"terminal_observation": info["final_obs"][index], "TimeLimit.truncated": False})
-        return observations, (rewards * self._reward_scale).astype(np.float32), ended, infos
+                infos[index] = finals[index] | {
+                    "terminal_observation": info["final_obs"][index],
+                    "TimeLimit.truncated": not terminated[index],
+                    "episode": {"r": self._returns[index].item(), "l": self._lengths[index].item(), "t": seconds},
+                }
+            self._returns[ended] = self._lengths[ended] = 0
+            self.observation_space = self._env.single_observation_space
+        return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
         self._env.close()
@@ -65,11 +95,13 @@ class MarketVecEnv(VecEnv):
         return [getattr(self._env, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if len(set(self._get_indices(indices))) != self.num_envs:
+            raise InputError(f"the copies share their {attr_name}, so it cannot be set for some of them")
         setattr(self._env, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         result = getattr(self._env, method_name)(*args, **kwargs)
-        return [result for _ in self._get_indices(indices)]
+        return [result[index] if method_name == "action_masks" else result for index in self._get_indices(indices)]
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
@@ -80,6 +112,7 @@ def _one_each(info: dict[str, Any]) -> list[dict[str, Any]]:
         {"step": step, "picked": picked}
         for step, picked in zip(info["step"].tolist(), info["picked"].tolist(), strict=True)
     ]
-    for own, ranking in zip(infos, info.get("ranking", ()), strict=False):
-        own["ranking"] = ranking
+    for key in info.keys() & {"ranking", "regret"}:
+        for own, value in zip(infos, info[key].tolist() if key == "regret" else info[key], strict=True):
+            own[key] = value
     return infos

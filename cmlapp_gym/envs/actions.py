@@ -68,7 +68,7 @@ class Index:
         return np.searchsorted(self._displays @ self._places, rankings @ self._places)
 
     def masks(self, wanted: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        return wanted[:, self._displays].all(axis=2)
+        return np.asarray(wanted[:, self._displays].all(axis=2))
 
 
 class _ByProduct:

@@ -41,6 +41,10 @@ class Interface:
         _fill_features(self.market.model, downloads, steps, features)
         return features
 
+    def masks(self, downloads: Ints) -> NDArray[np.bool_]:
+        """For each row, the flat mask of the actions that are worth taking."""
+        return self.form.masks(np.ones((len(downloads), self.market.n_products + 1), bool))
+
     def actions_for(self, rankings: Ints, downloads: Ints) -> NDArray[Any]:
         """The actions that lead to these tidy rankings, or as near as this form can come."""
         actions = self.form.actions(rankings, downloads)

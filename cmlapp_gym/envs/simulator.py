@@ -1,35 +1,47 @@
 """The worlds behind an environment. The single environment is a batch of one."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.envs import rendering
 from cmlapp_gym.envs.interface import REWARDS, Interface
+from cmlapp_gym.envs.regret import Regret
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.compiler import fixed_types, kernel
 from cmlapp_gym.kernels.displays import tidy_columns
 from cmlapp_gym.kernels.dynamics import Flags, Worlds, new_worlds, serve
-from cmlapp_gym.kernels.model import Floats, Ints, Model
+from cmlapp_gym.kernels.model import Floats, Ints, Model, attractions
+from cmlapp_gym.market.arguments import numeric_array, state_rows
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.memory import require_memory
 
-METADATA = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
+METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}
+
+
+class Settings(NamedTuple):
+    """An environment's arguments."""
+
+    market: Market
+    action: str
+    observation: str
+    reward: str
+    reward_scale: float
+    regret: bool
 
 
 class Simulator:
-    def __init__(
-        self, market: Market, count: int, action: str, observation: str, reward: str, render_mode: str | None
-    ) -> None:
-        products = market.n_products
+    def __init__(self, settings: Settings, count: int) -> None:
+        market, products = settings.market, settings.market.n_products
         require_memory(64.0 * count * (products + 2), f"{count:,} environments of {products:,} products", "Use fewer.")
-        self.market = market
-        self.interface = Interface(market, action, observation)
-        self._expected = checks.option("reward", reward, REWARDS) == "expected"
-        self.render_mode = render_mode and checks.option("render_mode", render_mode, ("ansi", "rgb_array"))
+        self.settings, self.market = settings, market
+        self.interface = Interface(market, settings.action, settings.observation)
         self.worlds = new_worlds(market.model, market.attraction, np.zeros(count, np.uint64))
+        self.regrets = np.zeros(count)  # of each world's last action
+        self._expected = checks.option("reward", settings.reward, REWARDS) == "expected"
+        self._regret = Regret(market) if settings.regret else None
         self._seen = np.empty(products + 1, np.int64)
 
     def seed(self, where: Any, generator: np.random.Generator) -> None:
@@ -37,26 +49,57 @@ class Simulator:
         streams = self.worlds.stream
         streams[where] = generator.integers(2**64, size=streams[where].shape, dtype=np.uint64)
 
-    def restart(self, mask: NDArray[np.bool_]) -> None:
-        _restart_worlds(self.market.model, self.worlds, self.market.attraction, mask.copy())
+    def start_from(self, downloads: Any, step: Any, mask: Flags) -> tuple[Ints, Ints]:
+        """Check a state for the worlds in ``mask``: one for all, or a row for every world."""
+        market, count = self.market, len(mask)
+        counts = numeric_array("downloads", market.downloads if downloads is None else downloads)
+        counts, steps, _ = state_rows(market, np.tile(counts, (count, 1)) if counts.ndim == 1 else counts, step)
+        if len(counts) != count:
+            raise InputError(f"downloads has {len(counts):,} rows for {count:,} environments")
+        if self._regret:
+            self._regret.require_known(counts[mask], steps[mask])
+        return counts[mask], steps[mask]
+
+    def restart(self, mask: Flags, start: tuple[Ints, Ints] | None = None) -> None:
+        worlds = self.worlds
+        _restart_worlds(self.market.model, worlds, self.market.attraction, mask.copy())
+        if self._regret:
+            self.regrets[mask] = 0.0
+        if start:
+            worlds.downloads[mask], worlds.step[mask] = start
+            worlds.attraction[mask] = attractions(self.market.model, start[0])
 
     def step(self, actions: NDArray[Any]) -> None:
         """Serve a customer in each world that has not ended. A bad action changes nothing."""
-        rankings = self.interface.form.rankings(actions, self.worlds.downloads)
-        if not _step_worlds(self.market.model, self.worlds, rankings, self._seen, self._expected):
+        worlds = self.worlds
+        rankings = self.interface.form.rankings(actions, worlds.downloads)
+        before = self.states() if self._regret else None
+        if not _step_worlds(self.market.model, worlds, rankings, self._seen, self._expected):
             empty = self.market.n_products
             index = actions[(actions < 0) | (actions > empty)][0]
             raise InputError(f"an action holds the index {index}, outside 0 to {empty} ({empty} is an empty slot)")
+        if self._regret and before:
+            self.regrets = self._regret(*before, worlds.shown.T.astype(np.int64))
+
+    def states(self) -> tuple[Ints, Ints]:
+        """Each world's counts and step. One that has ended stands at its start, where it will go next."""
+        worlds = self.worlds
+        return np.where(worlds.ended[:, None], self.market.downloads, worlds.downloads), worlds.step * ~worlds.ended
 
     def observe(self) -> NDArray[Any]:
         return self.interface.observe(self.worlds.downloads, self.worlds.step)
 
-    def render(self, world: int) -> Any:
+    def masks(self) -> Flags:
+        return self.interface.masks(self.states()[0])
+
+    def render(self, world: int, mode: str) -> Any:
         worlds = self.worlds
         scene = rendering.Scene(
             self.market, worlds.downloads[world], worlds.shown[:, world], worlds.step[world], worlds.picked[world]
         )
-        return rendering.as_text(scene) if self.render_mode == "ansi" else rendering.as_image(scene)
+        if mode == "human":
+            return print(rendering.as_text(scene))
+        return rendering.as_text(scene) if mode == "ansi" else rendering.as_image(scene)
 
 
 @kernel

@@ -1,18 +1,20 @@
 """The environment ``CMLAPP-v0``."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium import spaces
 from numpy.typing import NDArray
 
-from cmlapp_gym.envs.simulator import METADATA, Simulator
+from cmlapp_gym.envs.configured import Configured, load_market
+from cmlapp_gym.envs.simulator import METADATA, Settings
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.market.arguments import numeric_array
-from cmlapp_gym.market.market import Market
 
 
-class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
+class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
     """A shop shows up to c of its N products to each of T customers, and every sale makes a product more popular.
 
     ## Action space
@@ -22,6 +24,7 @@ class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     | `"ranking"` | `MultiDiscrete([N+1]·c)` | The product in each slot, most visible first. N or a repeat is a gap. |
     | `"scores"` | `Box(-1, 1, (N,))` | The c highest positive scores are shown. Ties go to the lower index. |
     | `"prices"` | `Box(-1, 1, (N,))` | A bonus on each profit, in units of the largest, before the one-step optimum. |
+    | `"index"` | `Discrete` | One number for each display, where there are at most 100,000. |
 
     All zeros under `"prices"` is the greedy policy. In a market with `display="exactly"`, slots are always filled.
 
@@ -41,18 +44,21 @@ class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
 
     ## Start and end
 
-    An episode starts from the market's counts. It is `terminated` after T customers, or when one picks
-    nothing in a market with `no_purchase="stop"`. It is never `truncated`.
+    An episode starts from the market's counts, unless `reset` is given the options `downloads`, `step` or `market`.
+    It is `terminated` after T customers, or when one picks nothing in a market with `no_purchase="stop"`.
+    It is never `truncated`.
 
     ## Info
 
-    `step` counts the customers so far, and `picked` is the last one's product, or -1. Under the two Box
-    actions, `ranking` is the display that the action led to.
+    `step` counts the customers so far, and `picked` is the last one's product, or -1. Under the other forms of
+    action, `ranking` is the display that the action led to. With `regret=True`, `regret` is the optimum from the
+    last state, less the best that could follow the action.
 
     ## Arguments
 
     `gym.make("cmlapp_gym:CMLAPP-v0", market="small", action="ranking", observation="downloads", reward="sampled")`.
-    `market` and any further keywords are as for `Market.load`.
+    `market` and any further keywords are as for `Market.load`. `reward_scale` multiplies the rewards. The class also
+    takes all its arguments as one dict, as RLlib passes them.
     """
 
     metadata = METADATA
@@ -64,28 +70,32 @@ class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         action: str = "ranking",
         observation: str = "downloads",
         reward: str = "sampled",
+        reward_scale: float = 1.0,
+        regret: bool = False,
         render_mode: str | None = None,
         **overrides: Any,
     ) -> None:
-        self.market = Market.load(market, **overrides)
-        self.simulator = Simulator(self.market, 1, action, observation, reward, render_mode)
+        if isinstance(market, Mapping) and ("market" in market or not market.keys() & {"appeal", "log_appeal"}):
+            given = {"action": action, "observation": observation, "reward": reward, "reward_scale": reward_scale}
+            MarketEnv.__init__(self, **{**given, "regret": regret, "render_mode": render_mode, **overrides, **market})
+            return
+        settings = Settings(load_market(market, overrides), action, observation, reward, reward_scale, regret)
+        self._configure(settings, 1, render_mode)
         self.action_space = self.simulator.interface.form.space()
-        self.observation_space = self.simulator.interface.observation_space()
-        self.render_mode = render_mode
         self._seeded_from: np.random.Generator | None = None
         self._running = False
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[Any], dict[str, Any]]:
+        self._restart(np.ones(1, bool), options)
         super().reset(seed=seed)
         if self._seeded_from is not self.np_random:
             self._seeded_from = self.np_random
             self.simulator.seed(0, self.np_random)
-        self.simulator.restart(np.ones(1, bool))
         return self.simulator.observe()[0], self._report()
 
-    def step(self, action: NDArray[Any]) -> tuple[NDArray[Any], float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[NDArray[Any], float, bool, bool, dict[str, Any]]:
         if not self._running:
             raise gym.error.ResetNeeded("no episode is running: call reset() before step()")
         simulator = self.simulator
@@ -93,16 +103,27 @@ class MarketEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         if action.shape != simulator.interface.form.shape:
             raise InputError(f"the action has shape {action.shape}, but must have {self.action_space.shape}")
         simulator.step(action[None])
-        info = self._report()
-        return simulator.observe()[0], simulator.worlds.reward.item(), not self._running, False, info
+        info, reward = self._report(), simulator.worlds.reward.item() * simulator.settings.reward_scale
+        return simulator.observe()[0], reward, not self._running, False, info
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Which `index` actions, or which entries of each slot of a `ranking` in turn, are worth taking now."""
+        return self.simulator.masks()[0]
 
     def render(self) -> Any:
-        return self.simulator.render(0) if self.render_mode else None
+        return self.simulator.render(0, self.render_mode) if self.render_mode else None
+
+    def _set_observation_space(self, space: spaces.Box) -> None:
+        self._seen_in = self.observation_space = space
 
     def _report(self) -> dict[str, Any]:
-        worlds = self.simulator.worlds
+        worlds, settings = self.simulator.worlds, self.simulator.settings
         self._running = not worlds.ended.item()
         info: dict[str, Any] = {"step": worlds.step.item(), "picked": worlds.picked.item()}
-        if self.simulator.interface.action != "ranking":
+        if settings.action != "ranking":
             info["ranking"] = worlds.shown[:, 0].astype(np.int64)
+        if settings.regret:
+            info["regret"] = self.simulator.regrets.item()
+        if self.render_mode == "human":
+            self.render()
         return info

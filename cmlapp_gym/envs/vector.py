@@ -1,30 +1,33 @@
 """The native vector form of ``CMLAPP-v0``."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium import spaces
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from cmlapp_gym.envs.simulator import METADATA, Simulator
+from cmlapp_gym.envs.configured import Configured, load_market
+from cmlapp_gym.envs.simulator import METADATA, Settings
 from cmlapp_gym.errors import InputError, unknown
 from cmlapp_gym.fields import checks
 from cmlapp_gym.market.arguments import numeric_array
-from cmlapp_gym.market.market import Market
 
 Array = NDArray[Any]
 
 
-class MarketVectorEnv(VectorEnv):
+class MarketVectorEnv(Configured, VectorEnv):
     """Many copies of ``MarketEnv``, stepped by one compiled call.
 
     Make it with ``gym.make_vec("cmlapp_gym:CMLAPP-v0", num_envs, ...)``. It takes the single
-    environment's arguments, and ``autoreset_mode``. With a list of seeds, each copy repeats the single
-    environment of its seed. One int seeds all copies, and shares no episode with any other int.
+    environment's arguments, ``autoreset_mode`` and ``max_episode_steps``. With a list of seeds, each copy repeats
+    the single environment of its seed. One int seeds all copies, and shares no episode with any other int.
+
+    The copies share their settings. After one changes, the first episode to end truncates the others.
     """
 
     def __init__(
@@ -35,30 +38,34 @@ class MarketVectorEnv(VectorEnv):
         action: str = "ranking",
         observation: str = "downloads",
         reward: str = "sampled",
+        reward_scale: float = 1.0,
+        regret: bool = False,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
         **overrides: Any,
     ) -> None:
-        self.market = Market.load(market, **overrides)
         self.num_envs = checks.whole("num_envs", num_envs, 1)
-        self.simulator = Simulator(self.market, self.num_envs, action, observation, reward, render_mode)
+        settings = Settings(load_market(market, overrides), action, observation, reward, reward_scale, regret)
+        self._configure(settings, self.num_envs, render_mode)
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
             raise unknown("autoreset_mode", autoreset_mode, (mode.value for mode in AutoresetMode)) from None
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
-        self.render_mode = render_mode
         self.single_action_space = self.simulator.interface.form.space()
-        self.single_observation_space = self.simulator.interface.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        unlimited = max_episode_steps in (None, -1)
+        self._longest = None if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
+        self._first_step = np.zeros(self.num_envs, np.int64)  # of each running episode
         self._everyone = np.ones(self.num_envs, bool)
         self._started = False
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        mask = np.asarray((options or {}).get("reset_mask", self._everyone))
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", self._everyone))
         if mask.dtype != bool or mask.shape != (self.num_envs,):
             raise InputError(f"reset_mask must be an array of {self.num_envs} booleans")
         if not (self._started or mask.all()):
@@ -68,9 +75,9 @@ class MarketVectorEnv(VectorEnv):
         elif seed is not None or not self._started:
             super().reset(seed=None if seed is None else checks.seed_value(seed))
             self.simulator.seed(mask, self.np_random)
+        self._restart(mask, options)
         self._started = True
-        self.simulator.restart(mask)
-        return self.simulator.observe(), self._info(mask)
+        return self._observe(), self._info(mask)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         simulator, worlds = self.simulator, self.simulator.worlds
@@ -84,19 +91,55 @@ class MarketVectorEnv(VectorEnv):
             simulator.step(actions)
         else:  # their actions are ignored, whatever they hold
             simulator.step(np.where(resting, 0, actions.T).T)
-            simulator.restart(resting)
+            self._restart(resting)
+            simulator, worlds = self.simulator, self.simulator.worlds
 
-        rewards, terminated = worlds.reward.copy(), worlds.ended.copy()
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and np.count_nonzero(terminated):
-            final = self._final(terminated)
-            simulator.restart(terminated)
+        scale = simulator.settings.reward_scale
+        rewards, terminated = worlds.reward.copy() if scale == 1 else scale * worlds.reward, worlds.ended.copy()
+        truncated = self._truncate()
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and np.count_nonzero(worlds.ended):
+            final = self._final(worlds.ended)
+            self._restart(worlds.ended.copy())
             info = self._info(self._everyone) | final
         else:
             info = self._info(self._everyone)
-        return simulator.observe(), rewards, terminated, np.zeros(self.num_envs, bool), info
+        return self._observe(), rewards, terminated, truncated, info
+
+    def action_masks(self) -> Array:
+        """A row for each copy, as the single environment gives it."""
+        return self.simulator.masks()
 
     def render(self) -> tuple[Any, ...] | None:
-        return tuple(map(self.simulator.render, range(self.num_envs))) if self.render_mode else None
+        """A frame for each copy. A person is shown only the first."""
+        mode = self.render_mode
+        if mode == "human":
+            return self.simulator.render(0, mode)
+        return tuple(self.simulator.render(world, mode) for world in range(self.num_envs)) if mode else None
+
+    def _set_observation_space(self, space: spaces.Box) -> None:
+        self._seen_in = self.single_observation_space = space
+        self.observation_space = batch_space(space, self.num_envs)
+
+    def _restart(self, mask: Array, options: Mapping[str, Any] | None = None) -> None:
+        super()._restart(mask, options)
+        if self._longest:
+            self._first_step[mask] = self.simulator.worlds.step[mask]
+
+    def _truncate(self) -> Array:
+        """End the episodes that are at their limit, or that a change of settings is waiting for."""
+        worlds, truncated = self.simulator.worlds, np.zeros(self.num_envs, bool)
+        if self._longest:
+            truncated = worlds.step - self._first_step >= self._longest
+            worlds.ended[truncated] = True
+        if self._next is not self.simulator and worlds.ended.any():
+            truncated |= ~worlds.ended
+            worlds.ended[:] = True
+        return truncated
+
+    def _observe(self) -> Array:
+        if self.render_mode == "human":
+            self.render()
+        return self.simulator.observe()
 
     def _seed_each(self, seeds: Any, mask: Array) -> None:
         if len(seeds) != self.num_envs:
@@ -116,6 +159,8 @@ class MarketVectorEnv(VectorEnv):
         }
         if self.simulator.interface.action != "ranking":
             info |= {"ranking": worlds.shown.T.astype(np.int64), "_ranking": mask.copy()}
+        if self.simulator.settings.regret:
+            info |= {"regret": self.simulator.regrets.copy(), "_regret": mask.copy()}
         return info
 
     def _final(self, ended: Array) -> dict[str, Any]:

@@ -52,6 +52,14 @@ def one_state(market: Market, downloads: Any, step: Any = 0) -> tuple[Ints, int]
     return counts[0], int(steps[0])
 
 
+def require_same_shape(name: str, own: Market, other: Market) -> None:
+    if (own.n_products, own.capacity) != (other.n_products, other.capacity):
+        raise InputError(
+            f"{name} was made for {own.n_products:,} products and {own.capacity:,} slots, "
+            f"but this market has {other.n_products:,} products and {other.capacity:,} slots"
+        )
+
+
 def display_rows(market: Market, actions: Any, rows: int) -> Ints:
     """The displays that an agent's `ranking` actions stand for. Short rankings leave slots empty."""
     actions = whole_array("the agent's ranking", actions, market.n_products)

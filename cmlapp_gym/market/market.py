@@ -127,7 +127,7 @@ class Market:
         sheet: str | None = None,
         **overrides: Any,
     ) -> "Market":
-        """Read a preset, a market file, a catalogue, or a pandas or polars frame.
+        """Read a preset, a market file, a catalogue, a pandas or polars frame, or a dict of fields.
 
         Other keywords override the market's fields. The named ones are for catalogues: ``columns`` maps
         our field names to their headers, as in ``{"profit": "Margin"}``, and the rest settle what a file
@@ -136,6 +136,9 @@ class Market:
         _require_known(overrides)
         if isinstance(source, Market):
             return source.replace(**overrides)
+        if isinstance(source, Mapping):
+            _require_known(source)
+            return cls(**_override(source, overrides))
         if isinstance(source, str) and source in PRESETS:
             source = PRESETS[source]
         elif isinstance(source, str) and source.isidentifier() and not Path(source).exists():

@@ -69,7 +69,8 @@ def test_the_agent_acts_as_sb3_does_with_the_same_file(trained):
         for algo in ("ppo", "a2c", "sac", "td3")
         for action in ("ranking", "scores", "prices")
         if action != "ranking" or algo in ("ppo", "a2c")
-    ],
+    ]
+    + [("dqn", "index"), ("ppo", "index")],
 )
 def test_every_algorithm_trains_and_resumes_on_its_action_forms(algo, action, tmp_path):
     first = train(TINY, tmp_path, algo=algo, action=action, steps=600)
@@ -144,7 +145,13 @@ def test_a_half_written_folder_is_refused_by_name(name, damage, trained, tmp_pat
 
 
 def test_options_are_checked_before_anything_is_written(tmp_path):
-    for options in ({"algo": "dqn"}, {"algo": "sac", "action": "ranking"}, {"steps": 0}, {"seed": -1}):
+    for options in (
+        {"algo": "ddpg"},
+        {"algo": "dqn", "action": "scores"},
+        {"algo": "sac", "action": "ranking"},
+        {"steps": 0},
+        {"seed": -1},
+    ):
         with pytest.raises(InputError):
             train(TINY, tmp_path / "agent", **options)
     assert not (tmp_path / "agent").exists()
@@ -177,3 +184,18 @@ def test_the_adapter_does_what_sb3_expects():
 
 def test_sb3_can_make_the_single_environment_itself():
     assert make_vec_env("cmlapp_gym:CMLAPP-v0", 2).reset().shape == (2, 5)
+
+
+def test_the_adapter_reports_episodes_and_takes_new_settings():
+    env = MarketVecEnv(2, TINY, reward="expected", reward_scale=0.5, regret=True)
+    env.reset()
+    env.set_attr("market", TINY.replace(horizon=1, profit=10 * TINY.profit))
+    env.reward_scale = 1
+    steps = [env.step(np.array([[1, 3]] * 2)) for _ in range(9)]
+    assert [info["episode"]["r"] for info in steps[7][3]] == pytest.approx(2 * sum(step[1] for step in steps[:8]))
+    assert [info["episode"]["l"] for info in steps[8][3]] == [1, 1]
+    assert steps[0][3][0]["regret"] > 0
+    assert steps[8][1] == pytest.approx(20 * steps[0][1])
+    assert np.shape(env.env_method("action_masks")) == (2, 10)
+    with pytest.raises(InputError, match="share their market"):
+        env.set_attr("market", TINY, 0)

@@ -14,7 +14,9 @@ from cmlapp_gym import InputError, Market, best_display
 ID = "cmlapp_gym:CMLAPP-v0"
 FORMS = [
     dict(zip(("action", "observation", "reward"), values, strict=True))
-    for values in itertools.product(("ranking", "scores", "prices"), ("downloads", "features"), ("sampled", "expected"))
+    for values in itertools.product(
+        ("ranking", "scores", "prices", "index"), ("downloads", "features"), ("sampled", "expected")
+    )
 ]
 
 

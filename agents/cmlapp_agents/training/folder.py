@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_gym import InputError, Market
-from cmlapp_gym.envs.actions import ACTIONS
+from cmlapp_gym.envs.actions import ACTIONS, MOST_INDICES
 from cmlapp_gym.envs.interface import OBSERVATIONS
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.paths import read_json, write_json
+from cmlapp_gym.market.displays import display_count
 
 FORMAT = 1
 RECORD = "agent.json"  # the anchor
@@ -19,7 +20,14 @@ LOGS = "tensorboard"
 CURVE = "learning"  # the command's chart
 REPLACEMENT = "unfinished-agent"  # the subfolder where an agent trains until it can replace the folder's own
 ON_POLICY = ("ppo", "a2c")
-ALGORITHMS = (*ON_POLICY, "sac", "td3")
+_BOXES = ("scores", "prices")
+# The forms of action that each takes, its default first.
+ALGORITHMS = {
+    **dict.fromkeys(ON_POLICY, (*_BOXES, "ranking", "index")),
+    "sac": _BOXES,
+    "td3": _BOXES,
+    "dqn": ("index",),
+}
 
 
 @dataclass
@@ -74,3 +82,10 @@ def holds_market(folder: Path, market: Market) -> bool:
         return Market.load(folder / MARKET) == market
     except InputError:
         return False
+
+
+def outputs(market: Market, action: str) -> int:
+    """How many choices a network must score under a discrete action."""
+    if action == "index":
+        return display_count(market, MOST_INDICES)
+    return market.capacity * (market.n_products + 1) if action == "ranking" else 0

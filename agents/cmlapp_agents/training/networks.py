@@ -9,21 +9,20 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from stable_baselines3 import A2C, PPO, SAC, TD3
+from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import LinearSchedule
 
 from cmlapp_agents.sb3 import MarketVecEnv
-from cmlapp_agents.training.folder import ON_POLICY, Record
+from cmlapp_agents.training.folder import ON_POLICY, Record, outputs
 from cmlapp_agents.training.shared_policy import SharedPolicy, traits_of
 from cmlapp_gym import Market
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.files.paths import atomic, naming_damage
 
-_CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3}
+_CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3, "dqn": DQN}
 
 
 @contextmanager
@@ -37,22 +36,13 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-class _StaggeredEnv(MarketVecEnv):
-    """Starts its copies at different steps, so that every rollout sees the whole horizon."""
-
-    def reset(self) -> NDArray[Any]:
-        super().reset()
-        simulator = self._env.simulator
-        simulator.worlds.step[:] = np.arange(self.num_envs) * simulator.market.horizon // self.num_envs
-        return simulator.observe()
-
-
 def new_model(record: Record, market: Market) -> BaseAlgorithm:
     """The objective is undiscounted. Rewards are scaled so that returns stay under 10 in any currency."""
     largest = float(np.abs(market.model.margin).max()) or 1.0
     envs, settings = _settings(record, market)
     forms = {"action": record.action, "observation": record.observation, "reward": "expected"}
-    env = _StaggeredEnv(envs, market, reward_scale=10 / (market.horizon * largest), **forms)
+    env = MarketVecEnv(envs, market, reward_scale=10 / (market.horizon * largest), **forms)
+    env.set_options({"step": np.arange(envs) * market.horizon // envs})  # so that each rollout sees the whole horizon
     # A resumed run must not meet its first episodes again.
     seed = int(np.random.SeedSequence([record.seed, record.steps]).generate_state(1)[0])
     policy, options = _policy(record, market)
@@ -83,6 +73,9 @@ def _settings(record: Record, market: Market) -> tuple[int, dict[str, Any]]:
         "learning_starts": record.steps + min(2000, record.planned_steps // 10),
         "tau": 0.02,
     }
+    if record.algo == "dqn":
+        exploring = {"exploration_fraction": 0.5, "exploration_final_eps": 0.05}
+        return 32, {**replayed, **exploring, "train_freq": 1, "batch_size": 256, "target_update_interval": 32}
     if record.algo == "sac":
         return 32, {**replayed, "ent_coef": "auto_0.02"}
     noise = NormalActionNoise(np.zeros(market.n_products), np.full(market.n_products, 0.3))
@@ -120,5 +113,9 @@ def memory_to_train(record: Record, market: Market) -> float:
     """Bytes, from measured peaks: torch itself, the stored experience, and one batch's activations."""
     products = market.n_products
     experience = 4e4 * products + (0 if record.algo in ON_POLICY else 12.0 * min(200_000 * products, 2**24))
-    outputs = market.capacity * (products + 1) if record.action == "ranking" else 0
-    return 2.5e8 + experience + 2.2e4 * outputs + (2.9e5 * products if record.network == "shared" else 0)
+    return (
+        2.5e8
+        + experience
+        + 2.2e4 * outputs(market, record.action)
+        + (2.9e5 * products if record.network == "shared" else 0)
+    )

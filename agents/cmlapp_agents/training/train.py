@@ -22,6 +22,7 @@ from cmlapp_agents.training.folder import (
     Record,
     holds_market,
     open_folder,
+    outputs,
 )
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError
 from cmlapp_gym.envs.actions import ACTIONS
@@ -32,7 +33,6 @@ from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.runtime.progress import progress_bar
 
 DEFAULT_STEPS = 500_000
-DEFAULT_ACTION = "scores"
 MOST_PRODUCTS = 5000
 MOST_OUTPUTS = 20_000
 LONGEST_HORIZON = 100_000
@@ -61,8 +61,8 @@ def train(
 ) -> Training:
     """Train with Stable-Baselines3 into the folder ``out``, which ``make_agent`` and ``evaluate`` accept.
 
-    ``algo`` is ppo (the default), a2c, sac or td3; the last two need a Box ``action``. The defaults are
-    500,000 ``steps`` and ``seed`` 0. With ``resume``, training goes on from the folder's last checkpoint
+    ``algo`` is ppo (the default), a2c, sac, td3 or dqn. The other defaults are the ``action`` scores (for dqn,
+    index), 500,000 ``steps`` and ``seed`` 0. With ``resume``, training goes on from the folder's last checkpoint
     under its recorded options, up to ``steps`` in all. With ``overwrite``, the old agent stays until the new one
     has finished.
     """
@@ -87,10 +87,11 @@ def train(
 
 
 def check_options(algo: str | None, action: str | None) -> tuple[str, str]:
-    algo = checks.option("algo", algo or ALGORITHMS[0], ALGORITHMS)
-    action = checks.option("action", action or DEFAULT_ACTION, ACTIONS)
-    if action == "ranking" and algo not in ON_POLICY:
-        raise InputError(f"{algo} needs a continuous action: scores or prices, not ranking")
+    algo = checks.option("algo", algo or "ppo", ALGORITHMS)
+    action = checks.option("action", action or ALGORITHMS[algo][0], ACTIONS)
+    if action not in ALGORITHMS[algo]:
+        kind = "discrete" if algo == "dqn" else "continuous"
+        raise InputError(f"{algo} needs a {kind} action: {' or '.join(ALGORITHMS[algo])}, not {action}")
     return algo, action
 
 
@@ -98,7 +99,7 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
     algo, action = check_options(given["algo"], given["action"])
     require_train_extra()
     seed = checks.whole("seed", 0 if given["seed"] is None else given["seed"], 0)
-    shared = algo in ON_POLICY and action != "ranking" and market.n_products > _MOST_PRODUCTS_UNSHARED
+    shared = algo in ON_POLICY and not outputs(market, action) and market.n_products > _MOST_PRODUCTS_UNSHARED
     network, libraries = "shared" if shared else "plain", versions(trained=True)
     return _planned(Record(algo, action, "features", network, [64, 64], seed, DEFAULT_STEPS, libraries), market, steps)
 
@@ -125,9 +126,10 @@ def _planned(record: Record, market: Market, steps: int | None) -> Record:
         record.planned_steps = checks.whole("steps", steps, 1, 10**10)
     if market.n_products > MOST_PRODUCTS:
         raise TooLargeError(f"training takes at most {MOST_PRODUCTS:,} products, not {market.n_products:,}")
-    if record.action == "ranking" and (outputs := market.capacity * (market.n_products + 1)) > MOST_OUTPUTS:
+    if outputs(market, record.action) > MOST_OUTPUTS:
         raise TooLargeError(
-            f"a ranking action here needs {outputs:,} network outputs, and the limit is {MOST_OUTPUTS:,}"
+            f"the action {record.action} needs over {MOST_OUTPUTS:,} network outputs here, which is the limit. "
+            "Use scores or prices."
         )
     if market.horizon > LONGEST_HORIZON:
         raise TooLargeError(f"training takes a horizon of at most {LONGEST_HORIZON:,}, not {market.horizon:,}")

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cmlapp_agents.agent import Agent, matching_products, require_same_shape
+from cmlapp_agents.agent import Agent, matching_products
 from cmlapp_agents.installation import require_train_extra
 from cmlapp_agents.training.folder import BEST, Record, open_folder
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.kernels.model import Ints
-from cmlapp_gym.market.arguments import display_rows
+from cmlapp_gym.market.arguments import display_rows, require_same_shape
 
 if TYPE_CHECKING:
     from stable_baselines3.common.policies import BasePolicy

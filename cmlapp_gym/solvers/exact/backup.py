@@ -67,3 +67,23 @@ def back_up(
             value, _, _ = weigh(model, attraction, reward, rankings[row], slots)
         values[row] = value if model.stops else future + value
         changed = advance(sums)
+
+
+@kernel
+def back_up_each(
+    model: Model,
+    binomial: Ints,
+    attraction_after: Floats,
+    layers: Floats,
+    starts: Ints,
+    steps: Ints,
+    ranks: Ints,
+    values: Floats,
+    rankings: Indices,
+    cursor: Cursor,
+    scratch: Scratch,
+) -> None:
+    """``back_up`` under the given ``rankings``, for states that lie anywhere in a table of all ``layers``."""
+    for row in range(len(values)):
+        following, value, ranking = layers[starts[steps[row] + 1] :], values[row : row + 1], rankings[row : row + 1]
+        back_up(model, binomial, attraction_after, following, ranks[row], value, ranking, False, cursor, scratch)

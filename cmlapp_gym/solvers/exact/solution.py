@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, new_scratch
-from cmlapp_gym.market.arguments import one_state
+from cmlapp_gym.market.arguments import display_rows, numeric_array, one_state
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans
-from cmlapp_gym.solvers.exact.backup import back_up, new_cursor
+from cmlapp_gym.solvers.exact.backup import back_up, back_up_each, new_cursor
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.one_step import Display, best_display, describe_display
 
@@ -29,6 +29,15 @@ class Table(NamedTuple):
     starts: Ints  # (T + 1,) the first row of each layer
     values: Floats  # (backups,)
     rankings: Indices  # (backups, c)
+
+    def worth(self, counts: Ints, steps: Ints, rankings: Ints) -> tuple[Floats, Floats]:
+        """For rows of states, the optimum; and the most that can be had after showing these tidy rankings."""
+        space, model = self.space, self.space.market.model
+        ranks, values = space.ranks(counts, steps), np.empty(len(counts))
+        tables = (model, space.binomial, space.attraction_after, self.values, self.starts)
+        scratch = (new_cursor(len(model.appeal)), new_scratch(model))
+        back_up_each(*tables, steps, ranks, values, rankings.astype(np.uint32, order="C"), *scratch)
+        return self.values[self.starts[steps] + ranks], values
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +58,22 @@ class Solution:
         table, row = self._locate(downloads, step)
         return describe_display(table.space.market, table.rankings[row], downloads)  # type: ignore[arg-type]
 
+    def value_of(self, ranking: ArrayLike, downloads: ArrayLike, step: int) -> float:
+        """The most expected profit still to come if this `ranking` action is shown now, and the best after it."""
+        table = self._kept()
+        counts, step = one_state(table.space.market, downloads, step)
+        shown = display_rows(table.space.market, numeric_array("the ranking", ranking)[None], 1)
+        return float(table.worth(counts[None], np.array([step]), shown)[1][0])
+
     def _locate(self, downloads: ArrayLike, step: int) -> tuple[Table, int]:
+        table = self._kept()
+        counts, step = one_state(table.space.market, downloads, step)
+        return table, table.starts[step] + table.space.ranks(counts[None], np.array([step]))[0]
+
+    def _kept(self) -> Table:
         if self.table is None:
             raise InputError("only the value was kept; call solve_dp(market, keep=True) to ask about states")
-        counts, step = one_state(self.table.space.market, downloads, step)
-        return self.table, self.table.starts[step] + self.table.space.ranks(counts[None], np.array([step]))[0]
+        return self.table
 
 
 def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> Solution:

@@ -10,7 +10,7 @@ import cmlapp_agents
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.estimates import EXACT
 from cmlapp_agents.training.folder import CURVE, RECORD, open_folder
-from cmlapp_agents.training.train import DEFAULT_ACTION, DEFAULT_STEPS
+from cmlapp_agents.training.train import DEFAULT_STEPS
 from cmlapp_experiments.cli.options import PATH, json_option, overwrite_option, seed_option, takes_market, whole_option
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison.reference import as_played, reference_for
@@ -59,8 +59,8 @@ def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, seed
 @click.command()
 @takes_market
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="The agent's folder.")
-@click.option("--algo", metavar="NAME", help="ppo, a2c, sac or td3.  [default: ppo]")
-@click.option("--action", metavar="FORM", help=f"ranking, scores or prices.  [default: {DEFAULT_ACTION}]")
+@click.option("--algo", metavar="NAME", help="ppo, a2c, sac, td3 or dqn.  [default: ppo]")
+@click.option("--action", metavar="FORM", help="ranking, scores, prices or index.  [default: scores; index for dqn]")
 @whole_option("--steps", f"Customers to train on.  [default: {DEFAULT_STEPS}]")
 @whole_option("--seed", "The seed of the random numbers.  [default: 0]")
 @click.option("--resume", is_flag=True, help="Go on from the folder's last checkpoint.")

@@ -1,0 +1,133 @@
+"""What the single and the vector environment share: their arguments, changes to them, and the options of ``reset``."""
+
+import dataclasses
+import json
+import warnings
+from collections.abc import Mapping
+from enum import Enum
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
+
+from cmlapp_gym.envs.simulator import METADATA, Settings, Simulator
+from cmlapp_gym.errors import InputError, InputWarning, brief, unknown
+from cmlapp_gym.fields import checks
+from cmlapp_gym.files.market_file import FIELDS
+from cmlapp_gym.files.table import TableOptions
+from cmlapp_gym.kernels.dynamics import Flags
+from cmlapp_gym.market.arguments import require_same_shape
+from cmlapp_gym.market.market import Market
+
+_FOR_THE_MARKET = (*FIELDS, *TableOptions._fields)
+_OPTIONS = ("downloads", "step", "market")
+
+
+class UnknownKeywordError(InputError, TypeError):
+    """TorchRL tries keywords of its own, and goes on without them only after Python's usual error."""
+
+
+def load_market(market: Any, keywords: Mapping[str, Any]) -> Market:
+    for key in keywords:
+        if key not in _FOR_THE_MARKET:
+            known = dict.fromkeys((*Settings._fields, "render_mode", *_FOR_THE_MARKET))
+            raise UnknownKeywordError(f"unexpected keyword argument {key!r}: {unknown('keyword', key, known)}")
+    return Market.load(market, **keywords)
+
+
+class Configured:
+    simulator: Simulator  # of the episodes now running
+    render_mode: str | None
+    _next: Simulator  # the same, unless a setting has changed since the last reset
+    _seen_in: spaces.Box  # the space of one world's observations
+    _spec: EnvSpec | None = None
+
+    def _configure(self, settings: Settings, count: int, render_mode: str | None) -> None:
+        if not isinstance(settings.regret, bool | np.bool_):
+            raise InputError(f"regret is {brief(settings.regret)}, but must be True or False")
+        self.simulator = self._next = Simulator(settings._replace(reward_scale=_scale(settings.reward_scale)), count)
+        self.render_mode = render_mode and checks.option("render_mode", render_mode, METADATA["render_modes"])
+        self._set_observation_space(self.simulator.interface.observation_space())
+
+    def _set_observation_space(self, space: spaces.Box) -> None:
+        """Keep it as ``_seen_in``, and publish it."""
+        raise NotImplementedError
+
+    @property
+    def market(self) -> Market:
+        """Set it to another of the same shape, and the next reset starts there."""
+        return self._next.market
+
+    @market.setter
+    def market(self, market: Any) -> None:
+        self._next = self._in_market(market)
+
+    @property
+    def reward_scale(self) -> float:
+        """Multiplies every reward. A new one applies from the next reset."""
+        return self._next.settings.reward_scale
+
+    @reward_scale.setter
+    def reward_scale(self, scale: float) -> None:
+        self._next = self._changed(reward_scale=_scale(scale))
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        """Minari stores a spec as JSON, so a market that JSON cannot hold goes in as its fields."""
+        self._spec = spec and dataclasses.replace(spec, kwargs=_plain_keywords(spec.kwargs, self.market))
+
+    def _in_market(self, source: Any) -> Simulator:
+        market = Market.load(source)
+        require_same_shape("the environment", self.market, market)
+        changed = self._changed(market=market)
+        if changed.interface.form.space() != self.simulator.interface.form.space():
+            raise InputError(f"a market with display {market.display} has other indices than this environment's")
+        return changed
+
+    def _changed(self, **changes: Any) -> Simulator:
+        settings = self._next.settings._replace(**changes)
+        unchanged = settings == self.simulator.settings
+        return self.simulator if unchanged else Simulator(settings, len(self.simulator.regrets))
+
+    def _restart(self, mask: Flags, options: Mapping[str, Any] | None = None) -> None:
+        """Start new episodes. New settings wait until all worlds start together. Bad options change nothing."""
+        if not options and self._next is self.simulator:
+            self.simulator.restart(mask)
+            return
+        options, whole = options or {}, bool(mask.all())
+        if others := [key for key in options if key not in _OPTIONS]:
+            warnings.warn(
+                f"reset ignores the option {brief(others[0])}. It takes {', '.join(_OPTIONS)}.", InputWarning, 3
+            )
+        if "market" in options and not whole:
+            raise InputError("all environments share one market, so a reset to another must cover them all")
+        simulator = (
+            self._in_market(options["market"]) if "market" in options else self._next if whole else self.simulator
+        )
+        start = simulator.start_from(options.get("downloads"), options.get("step", 0), mask)
+        if whole:
+            simulator.worlds.stream[:] = self.simulator.worlds.stream
+            self.simulator = self._next = simulator
+        simulator.restart(mask, start)
+        if simulator.settings.observation == "downloads" and mask.any():  # its space must hold all counts to come
+            highest = (start[0] + simulator.market.horizon - start[1][:, None]).max(axis=0)
+            if (highest > self._seen_in.high).any():
+                self._set_observation_space(spaces.Box(0, np.maximum(highest, self._seen_in.high), dtype=np.int64))
+
+
+def _scale(scale: Any) -> float:
+    return checks.number("reward_scale", scale, checks.Range(-1e300, 1e300))
+
+
+def _plain_keywords(keywords: Mapping[str, Any], market: Market) -> dict[str, Any]:
+    plain = {key: value.value if isinstance(value, Enum) else value for key, value in keywords.items()}
+    try:
+        json.dumps(plain)
+    except (TypeError, ValueError):
+        return {key: plain[key] for key in plain if key not in _FOR_THE_MARKET} | {"market": market.plain_fields()}
+    return plain

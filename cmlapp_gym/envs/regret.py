@@ -1,0 +1,33 @@
+"""What each action costs against the exact optimum."""
+
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from cmlapp_gym.errors import TooLargeError
+from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.market.market import Market
+from cmlapp_gym.solvers.exact.solution import Solution, solve_dp
+
+_solved: WeakValueDictionary[Market, Solution] = WeakValueDictionary()  # environments of one market share a table
+
+
+class Regret:
+    def __init__(self, market: Market) -> None:
+        try:
+            self._solution = _solved[market] = _solved.get(market) or solve_dp(market, keep=True)
+        except TooLargeError as error:
+            raise TooLargeError(f"regret needs the exact optimum of every state, but this market is {error}") from None
+        assert self._solution.table is not None
+        self._market, self._table = market, self._solution.table
+
+    def require_known(self, downloads: Ints, steps: Ints) -> None:
+        self._table.space.require_reachable(downloads, steps)
+
+    def __call__(self, downloads: Ints, steps: Ints, rankings: Ints) -> Floats:
+        best, own = self._table.worth(downloads, steps, rankings)
+        return np.maximum(best - own, 0.0)  # an equally good display may round higher
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Regret, (self._market,)
