@@ -50,7 +50,7 @@ class Given(NamedTuple):
 class Batch:
     def __init__(self, agent: Agent, episodes: range, streams: NDArray[np.uint64]) -> None:
         market, count = agent.market, len(episodes)
-        self._agent, self._episodes = agent, episodes
+        self._agent, self._episodes = agent.for_episodes(int(streams[0])), episodes
         self._worlds = new_worlds(market.model, market.attraction, streams)
         self._memory = Memory(
             np.tile(np.arange(market.n_products, dtype=np.uint32), (count, 1)),
@@ -71,7 +71,7 @@ class Batch:
             _play(agent.rule, *state, steps.start, len(steps), visits)
         else:
             for row, step in enumerate(steps):
-                if len(live := np.flatnonzero(~worlds.ended)):
+                if len(live := np.flatnonzero(~worlds.ended | agent.recurrent)):
                     self._memory.ranking[live] = agent.rankings(worlds.downloads[live], np.full(len(live), step))
                 _play(Given(), *state, step, 1, Visits._make(array[row : row + 1] for array in visits))
         return Run(self._episodes, steps, self._returns, worlds.downloads, visits)

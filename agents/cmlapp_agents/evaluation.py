@@ -1,6 +1,7 @@
 """What an agent earns: exactly where that is quick, and otherwise by Monte Carlo."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,12 +27,14 @@ def evaluate(
     agent: Any,
     market: Any,
     *,
+    action: str | None = None,
+    observation: str | None = None,
     exact: bool | None = None,
     episodes: int | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Evaluation:
-    """The expected profit of ``agent`` in ``market``, both as for ``make_agent``.
+    """The expected profit of ``agent`` in ``market``, which like the two forms are as for ``make_agent``.
 
     ``exact=True`` runs backward induction over every state, for a deterministic agent. ``episodes``
     runs Monte Carlo; under one ``seed``, all agents meet the same customers. With neither, the result is
@@ -43,11 +46,12 @@ def evaluate(
     wants_exact = exact or (exact is None and episodes is None)
     if wants_exact and isinstance(agent, str) and agent == "optimal":  # its value needs no table of displays
         return Evaluation(solve_dp(market, progress=progress).value, 0.0, EXACT)
+    build = partial(make_agent, agent, market, action=action, observation=observation, progress=progress)
     if exact:
         evaluable_states(market)  # refuse before an agent is built
-        return _exactly(make_agent(agent, market, progress=progress), progress)
+        return _exactly(build(), progress)
     episodes = episodes_to_compare(market, episodes)
-    return score(make_agent(agent, market, progress=progress), wants_exact, episodes, seed, progress)[0]
+    return score(build(), wants_exact, episodes, seed, progress)[0]
 
 
 def score(
@@ -78,7 +82,10 @@ def _is_quickly_exact(agent: Agent) -> bool:
 
 def _exactly(agent: Agent, progress: bool) -> Evaluation:
     compiled = isinstance(agent, RuleAgent)
-    refusal = f"{agent.name} is not deterministic, so it has no exact evaluation. Give a number of episodes."
+    refusal = (
+        f"{agent.name} is {'recurrent' if agent.recurrent else 'not deterministic'}, so it has no exact evaluation."
+    )
+    refusal += " Give a number of episodes."
     if not agent.deterministic:
         raise _NotDeterministicError(refusal)
 
@@ -86,9 +93,12 @@ def _exactly(agent: Agent, progress: bool) -> Evaluation:
         steps = np.full(len(counts), step)
         rankings = agent.rankings(counts, steps)
         # A user's agent may draw random numbers without saying so, and would get a wrong "exact" value.
-        if isinstance(agent, OwnAgent):
+        if not compiled:
             sample = np.arange(32) * len(counts) // 32
-            if (agent.rankings(counts[sample], steps[sample]) != rankings[sample]).any():
+            differs = (agent.rankings(counts[sample], steps[sample]) != rankings[sample]).any(axis=1)
+            changed = len(set(sample[differs]))
+            # A network rounds otherwise in a batch of another size, which may tip a rare tie.
+            if changed and (changed > 1 or len(counts) < 32 or (agent.rankings(counts, steps) != rankings).any()):
                 raise _NotDeterministicError(refusal)
         return rankings
 

@@ -8,7 +8,10 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent, matching_products
 from cmlapp_agents.built_in import AGENT_NAMES, Options, make_built_in
-from cmlapp_agents.own import OwnAgent
+from cmlapp_agents.own import OwnAgent, name_of
+from cmlapp_agents.policies.loading import IMPORT_PATH, import_policy, load_zip
+from cmlapp_agents.policies.origin import origin_of
+from cmlapp_agents.policies.policy import PolicyAgent, takes
 from cmlapp_agents.training.trained import load_agent
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.errors import unknown
@@ -17,39 +20,84 @@ from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.arguments import display_rows, require_same_shape
 
 
-def make_agent(agent: Any, market: Any, *, seed: int = 0, effort: float = 1.0, progress: bool = False) -> Agent:
+def make_agent(
+    agent: Any,
+    market: Any,
+    *,
+    action: str | None = None,
+    observation: str | None = None,
+    deterministic: bool = True,
+    seed: int = 0,
+    effort: float = 1.0,
+    progress: bool = False,
+) -> Agent:
     """An agent for ``market``, which is as for ``Market.load``.
 
-    ``agent`` is a built-in agent's name, such as greedy, planner or optimal;
-    the folder of a trained agent; a function ``(downloads, step) -> ranking``; or an object with such an
-    ``act`` method. ``seed`` is for the random agent's ``act``, and ``effort`` for the planner's search.
+    Args:
+        agent: a built-in agent's name; the folder of a trained agent; a function ``(downloads, step) -> ranking``,
+            or an object with such an ``act``; or a policy from any library. A policy has SB3's ``predict``, or is a
+            function from a batch of observations to a batch of actions. ``"module:name"`` and the path of an SB3
+            zip load one, which runs its code.
+        action: the form of a policy's actions. Like the next, it is read from an SB3 model's environment if not given.
+        observation: the form of a policy's observations.
+        deterministic: if False, a policy samples its actions.
+        seed: for the ``act`` of an agent that draws random numbers.
+        effort: scales the search of an agent that plans.
     """
-    market = Market.load(market)
+    market, seed = Market.load(market), checks.seed_value(seed)
     if isinstance(agent, Agent) and type(agent).act is Agent.act:  # a user's subclass is a user's agent
-        if agent.market == market:
-            return agent
-        require_same_shape(agent.name, agent.market, market)
-        if market.horizon > agent.market.horizon:
-            raise InputError(f"{agent.name} was made for {agent.market.horizon:,} customers, not {market.horizon:,}")
-        return _Visitor(agent, market)
-    if not isinstance(agent, str | PathLike):
+        return agent if agent.market == market else _Visitor(agent, market)
+    if isinstance(agent, str | PathLike):
+        if agent in AGENT_NAMES:
+            return make_built_in(str(agent), market, Options(seed, effort, progress))
+        if Path(agent).is_dir():
+            return load_agent(Path(agent), market, deterministic, seed)
+        agent = _load_policy(str(agent))
+        if isinstance(agent, Agent):
+            return make_agent(agent, market)
+    if not _is_policy(agent, forms_given=bool(action or observation)):
         return OwnAgent(agent, market)
-    if agent in AGENT_NAMES:
-        return make_built_in(str(agent), market, Options(checks.seed_value(seed), effort, progress))
-    if agent == "no-influence":
+    interface, prepare = origin_of(name_of(agent), agent, market, action, observation)
+    return PolicyAgent(name_of(agent), interface, agent, prepare=prepare, deterministic=deterministic, seed=seed)
+
+
+def _load_policy(text: str) -> Any:
+    if text == "no-influence":
         raise InputError("no-influence is not an agent: it is `optimal` in this market with --influence none")
-    if not Path(agent).is_dir():
-        raise InputError(f"{unknown('agent', str(agent), AGENT_NAMES)} Or give the folder of a trained agent.")
-    return load_agent(Path(agent), market)
+    if text.lower().endswith(".zip"):
+        return load_zip(Path(text))
+    if match := IMPORT_PATH.fullmatch(text):
+        return import_policy(**match.groupdict())
+    raise InputError(
+        f"{unknown('agent', text, AGENT_NAMES)} Or give a trained agent's folder, an SB3 zip or module:name."
+    )
+
+
+def _is_policy(agent: Any, forms_given: bool) -> bool:
+    """Whether it takes observations, and not counts and a step."""
+    if isinstance(agent, type) or (hasattr(agent, "act") and not forms_given):
+        return False
+    if hasattr(agent, "predict"):
+        return True
+    if getattr(agent, "__name__", "") == "predict" and not forms_given:  # its second argument is no step
+        return True
+    return callable(agent) and takes(agent, 1) and (forms_given or not takes(agent, 2))
 
 
 class _Visitor(Agent):
     """An agent that decides as in its own market, and plays in another. Products match by name if they can."""
 
     def __init__(self, agent: Agent, market: Market) -> None:
+        require_same_shape(agent.name, agent.market, market)
+        if market.horizon > agent.market.horizon:
+            raise InputError(f"{agent.name} was made for {agent.market.horizon:,} customers, not {market.horizon:,}")
         super().__init__(agent.name, market)
-        self._agent, self.deterministic = agent, agent.deterministic
+        self._agent, self.deterministic, self.recurrent = agent, agent.deterministic, agent.recurrent
         self._index_here = np.append(matching_products(agent.market, market), market.n_products)
+
+    def for_episodes(self, seed: int) -> "_Visitor":
+        own = self._agent.for_episodes(seed)
+        return self if own is self._agent else _Visitor(own, self.market)
 
     def rankings(self, counts: Ints, steps: Ints) -> Ints:
         rankings = self._agent.act(counts[:, self._index_here[:-1]], steps)

@@ -20,7 +20,7 @@ class OwnAgent(Agent):
     """
 
     def __init__(self, policy: Any, market: Market) -> None:
-        super().__init__(getattr(policy, "name", None) or getattr(policy, "__name__", type(policy).__name__), market)
+        super().__init__(name_of(policy), market)
         self._act: Callable[[Ints, int], Any] = getattr(policy, "act", policy)
         if not callable(self._act) or isinstance(policy, type):
             raise InputError(f"an agent is a name, a folder, a function or an object with act(); not {brief(policy)}")
@@ -44,3 +44,7 @@ class OwnAgent(Agent):
                 )
             action[: len(ranking)] = ranking
         return display_rows(market, actions, len(counts))
+
+
+def name_of(policy: Any) -> str:
+    return str(getattr(policy, "name", None) or getattr(policy, "__name__", type(policy).__name__))

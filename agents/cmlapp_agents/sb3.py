@@ -43,6 +43,7 @@ class MarketVecEnv(VecEnv):
 
     market = _shared("market")
     reward_scale = _shared("reward_scale")
+    simulator = _shared("simulator")
 
     def seed(self, seed: int | None = None) -> list[int | None]:
         """Seed all copies at the next reset. SB3's own s, s + 1, … would share episodes between runs."""

@@ -19,6 +19,8 @@ def simulate(
     market: Any,
     out: str | PathLike[str],
     *,
+    action: str | None = None,
+    observation: str | None = None,
     episodes: int = 1,
     seed: int = 0,
     overwrite: bool = False,
@@ -36,7 +38,8 @@ def simulate(
         )
     visits = 0
     with log_writer(Path(out), market.name, overwrite) as append:
-        for run in recorded_runs(make_agent(agent, market, progress=progress), episodes, seed, progress):
+        player = make_agent(agent, market, action=action, observation=observation, progress=progress)
+        for run in recorded_runs(player, episodes, seed, progress):
             append(_rows(market, run))
             visits += int((run.visits.ranking < market.n_products).any(axis=2).sum())
     return visits

@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
+from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.envs.simulator import METADATA, Settings, Simulator
 from cmlapp_gym.errors import InputError, InputWarning, brief, unknown
 from cmlapp_gym.fields import checks
@@ -71,6 +72,10 @@ class Configured:
     @reward_scale.setter
     def reward_scale(self, scale: float) -> None:
         self._next = self._changed(reward_scale=_scale(scale))
+
+    @property
+    def interface(self) -> Interface:
+        return self.simulator.interface
 
     @property
     def spec(self) -> EnvSpec | None:

@@ -41,6 +41,17 @@ class Interface:
         _fill_features(self.market.model, downloads, steps, features)
         return features
 
+    def could_observe(self, observations: NDArray[Any]) -> bool:
+        """Whether these rows could be states of this market, in this form."""
+        if self.observation == "downloads":
+            return bool(((observations >= 0) & (observations % 1 == 0)).all())
+        sales, elapsed = observations[:, :-1].astype(float) ** 2, 1 - observations[:, -1:].astype(float)
+        counts = np.hstack([sales, elapsed]) * self.market.horizon
+        whole = np.abs(counts - counts.round()) <= 1e-6 * self.market.horizon
+        return bool(
+            (whole & (observations >= 0) & (observations <= 1)).all() and (sales.sum(axis=1) <= elapsed.T + 1e-5).all()
+        )
+
     def masks(self, downloads: Ints) -> NDArray[np.bool_]:
         """For each row, the flat mask of the actions that are worth taking."""
         return self.form.masks(np.ones((len(downloads), self.market.n_products + 1), bool))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_agents.installation import require_train_extra, versions
+from cmlapp_agents.policies.torch_settings import one_thread
 from cmlapp_agents.training.folder import (
     ALGORITHMS,
     BEST,
@@ -163,7 +164,7 @@ def _learn(folder: Path, record: Record, market: Market, overwrite: bool, progre
     from stable_baselines3.common.logger import configure
 
     from cmlapp_agents.training.checkpoints import Checkpoints
-    from cmlapp_agents.training.networks import new_model, one_thread, restore_model
+    from cmlapp_agents.training.networks import new_model, restore_model
 
     remaining = record.planned_steps - record.steps
     with one_thread(), progress_bar("training", remaining, progress) as advance:

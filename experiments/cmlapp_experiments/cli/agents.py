@@ -11,7 +11,16 @@ from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.estimates import EXACT
 from cmlapp_agents.training.folder import CURVE, RECORD, open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS
-from cmlapp_experiments.cli.options import PATH, json_option, overwrite_option, seed_option, takes_market, whole_option
+from cmlapp_experiments.cli.options import (
+    OWN_AGENT,
+    PATH,
+    form_options,
+    json_option,
+    overwrite_option,
+    seed_option,
+    takes_market,
+    whole_option,
+)
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison.reference import as_played, reference_for
 from cmlapp_experiments.report.content import amount
@@ -24,19 +33,20 @@ agent_option = click.option(
     "--agent",
     default="greedy",
     show_default=True,
-    metavar="NAME_OR_DIR",
-    help=f"{', '.join(AGENT_NAMES)}, or a trained agent's folder.",
+    metavar="AGENT",
+    help=f"{', '.join(AGENT_NAMES)}; or {OWN_AGENT}",
 )
 
 
 @click.command()
 @takes_market
 @agent_option
+@form_options
 @click.option("--exact", is_flag=True, help="By backward induction over every state.")
 @whole_option("--episodes", "By Monte Carlo over this many episodes.")
 @seed_option
 @json_option
-def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, seed: int, as_json: bool) -> None:
+def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, as_json: bool, **options: Any) -> None:
     """An agent's expected profit: exact where that is quick, otherwise by Monte Carlo.
 
     The agent may also be no-influence: the optimum of this market with influence off.
@@ -45,9 +55,10 @@ def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, seed
     Examples:
       cmlapp evaluate small --agent greedy --exact
       cmlapp evaluate retail --agent runs/ppo --episodes 5000 --seed 1
+      cmlapp evaluate small --agent my_ppo.zip --action scores --observation features
     """
     player, market = as_played(agent, market)
-    result = cmlapp_agents.evaluate(player, market, exact=exact or None, episodes=episodes, seed=seed, progress=True)
+    result = cmlapp_agents.evaluate(player, market, exact=exact or None, episodes=episodes, progress=True, **options)
     if result.method == EXACT:
         text = f"{agent} earns {result.value:.10g} (exact)."
     else:

@@ -10,6 +10,7 @@ import cmlapp_agents
 from cmlapp_experiments.cli.agents import agent_option
 from cmlapp_experiments.cli.options import (
     PATH,
+    form_options,
     json_option,
     overwrite_option,
     seed_option,
@@ -31,6 +32,7 @@ _PRODUCT_FIELDS = ("appeal", "conversion", "profit")
 @click.command()
 @takes_market
 @agent_option
+@form_options
 @whole_option("--episodes", "Each is a world of the log.", default=1)
 @seed_option
 @click.option("--out", type=PATH, required=True, metavar="LOG", help="A .csv or .parquet file.")

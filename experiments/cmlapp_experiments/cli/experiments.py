@@ -2,10 +2,20 @@
 
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import click
 
-from cmlapp_experiments.cli.options import PATH, json_option, overwrite_option, seed_option, takes_market, whole_option
+from cmlapp_experiments.cli.options import (
+    OWN_AGENT,
+    PATH,
+    form_options,
+    json_option,
+    overwrite_option,
+    seed_option,
+    takes_market,
+    whole_option,
+)
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.compare import compare as compare_agents
@@ -22,20 +32,15 @@ from cmlapp_gym.fields import checks
 
 @click.command()
 @takes_market
-@click.option("--agent", "agents", multiple=True, metavar="DIR", help="A trained agent to add. May be repeated.")
+@click.option("--agent", "agents", multiple=True, metavar="AGENT", help=f"Add {OWN_AGENT} May be repeated.")
+@form_options
 @whole_option("--episodes", "Evaluate the agents by Monte Carlo over this many episodes.")
 @seed_option
 @click.option("--out", type=PATH, metavar="DIR", help="Write report.html, its data and its charts here.")
 @overwrite_option
 @json_option
 def compare(
-    market: Market,
-    agents: tuple[str, ...],
-    episodes: int | None,
-    seed: int,
-    out: Path | None,
-    overwrite: bool,
-    as_json: bool,
+    market: Market, agents: tuple[str, ...], out: Path | None, overwrite: bool, as_json: bool, **options: Any
 ) -> None:
     """The baselines, the planner and trained agents, against the optimum or the bound.
 
@@ -46,7 +51,7 @@ def compare(
     """
     if out:
         reserve_comparison(market, out, overwrite)
-    comparison = compare_agents(market, agents, episodes=episodes, seed=seed, progress=True)
+    comparison = compare_agents(market, agents, progress=True, **options)
     page = out and save_comparison(
         comparison, out, click.get_current_context().meta["market"], overwrite, progress=True
     )

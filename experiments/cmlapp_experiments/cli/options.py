@@ -60,6 +60,11 @@ seed_option = whole_option("--seed", "The seed of the random numbers.", default=
 effort_option = click.option(
     "--effort", default=1.0, show_default=True, help="Scales the search for prices, from 0 to 100."
 )
+form_options = _stacked(
+    click.option("--action", metavar="FORM", help="What your own policy gives: ranking, scores, prices or index."),
+    click.option("--observation", metavar="FORM", help="What your own policy takes: downloads or features."),
+)
+OWN_AGENT = "a trained agent's folder, module:name, or an SB3 zip. Loading either of the last two runs its code."
 table_options = _stacked(
     click.option(
         "--column",

@@ -6,7 +6,15 @@ import click
 
 from cmlapp_agents import make_agent
 from cmlapp_agents.built_in.planner import Planner
-from cmlapp_experiments.cli.options import effort_option, json_option, numbers_option, takes_market, whole_option
+from cmlapp_experiments.cli.agents import agent_option
+from cmlapp_experiments.cli.options import (
+    effort_option,
+    form_options,
+    json_option,
+    numbers_option,
+    takes_market,
+    whole_option,
+)
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.report.content import Table, amount, percent
 from cmlapp_gym import Market, best_display, solve_dp, upper_bound
@@ -16,12 +24,13 @@ from cmlapp_gym.solvers.one_step import describe_display
 
 @click.command()
 @takes_market
-@click.option("--agent", default="greedy", show_default=True, metavar="NAME_OR_DIR", help="Whose display to show.")
+@agent_option
+@form_options
 @numbers_option("--downloads", "The counts now, if not the market's starting counts.")
 @whole_option("--step", "The customers so far.", default=0)
 @effort_option
 @json_option
-def solve(market: Market, agent: str, downloads: Any, step: int, effort: float, as_json: bool) -> None:
+def solve(market: Market, agent: str, downloads: Any, step: int, as_json: bool, **options: Any) -> None:
     """What to show now.
 
     Greedy's display is the one-step optimum: best for the next customer alone. The planner looks ahead,
@@ -33,7 +42,7 @@ def solve(market: Market, agent: str, downloads: Any, step: int, effort: float, 
       cmlapp solve retail --agent planner
     """
     counts, step = one_state(market, market.downloads if downloads is None else downloads, step)
-    player = None if agent == "greedy" else make_agent(agent, market, effort=effort, progress=True)
+    player = None if agent == "greedy" else make_agent(agent, market, progress=True, **options)
     display = describe_display(market, player.act(counts, step), counts) if player else best_display(market, counts)
     data: dict[str, Any] = {
         "ranking": [market.name[product] for product in display.ranking.tolist()],

@@ -1,6 +1,6 @@
 """Evaluate the baselines, the planner and any further agents against the optimum or the bound."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,16 +27,23 @@ class Comparison(Standings):
 
 
 def compare(
-    market: Any, agents: Iterable[Any] = (), *, episodes: int | None = None, seed: int = 0, progress: bool = False
+    market: Any,
+    agents: Any = (),
+    *,
+    action: str | None = None,
+    observation: str | None = None,
+    episodes: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
 ) -> Comparison:
-    """``agents``, each as for ``make_agent``, join the built-in ones.
+    """``agents``, each with the two forms as for ``make_agent``, join the built-in ones.
 
     Rows are exact where that is quick. The others, or all agents if ``episodes`` is given, are Monte
     Carlo on common random numbers.
     """
     market, seed, prefer_exact = Market.load(market), checks.seed_value(seed), episodes is None
     episodes, notes = episodes_to_compare(market, episodes), []
-    players = _players(market, [agents] if isinstance(agents, str | PathLike) else agents)
+    players = _players(market, [agents] if _is_one(agents) else agents, {"action": action, "observation": observation})
     try:
         players["planner"] = make_agent("planner", market, progress=progress)
     except TooLargeError as error:
@@ -61,11 +68,15 @@ def compare(
     return Comparison(market, tuple(rows), reference.kind, optimum, bound, episodes, seed, tuple(notes), players)
 
 
-def _players(market: Market, agents: Iterable[Any]) -> dict[str, Agent]:
+def _is_one(agents: Any) -> bool:
+    return isinstance(agents, str) or callable(agents) or not isinstance(agents, Iterable)
+
+
+def _players(market: Market, agents: Iterable[Any], forms: Mapping[str, Any]) -> dict[str, Agent]:
     players = {name: make_agent(name, market) for name in AGENT_NAMES if name not in ("planner", "optimal")}
     for given in agents:
         if not (isinstance(given, str) and given in _LISTED):
-            agent = make_agent(given, market)
+            agent = make_agent(given, market, **forms)
             name, copies = agent.name, 1
             while name in players or name in _LISTED:
                 name = f"{agent.name} {(copies := copies + 1)}"

@@ -1,0 +1,115 @@
+"""A policy as an agent. It sees and acts through the environment's own code, so the two cannot disagree."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_agents.agent import Agent
+from cmlapp_agents.policies.torch_settings import one_thread, seeded
+from cmlapp_gym import InputError
+from cmlapp_gym.envs.interface import Interface
+from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.market.arguments import display_rows, numeric_array
+
+Array = NDArray[Any]
+_PROBES = 32
+
+
+class PolicyAgent(Agent):
+    """``policy`` has SB3's ``predict``, or is a function from a batch of observations to a batch of actions.
+
+    ``prepare`` stands for the wrappers between the environment and the policy.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        interface: Interface,
+        policy: Any,
+        *,
+        prepare: Callable[[Array], Array] | None = None,
+        deterministic: bool = True,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(name, interface.market)
+        self._interface, self._policy, self._prepare = interface, policy, prepare
+        self._keywords = _keywords_of(policy.predict) if hasattr(policy, "predict") else None
+        self._asks_to_sample = not deterministic
+        self._samples = not (deterministic and getattr(policy, "deterministic", True))
+        self._generator = np.random.default_rng(seed)
+        self._memory: Any = None  # of a recurrent policy, after the steps below
+        self._last_steps = np.empty(0, np.int64)
+
+        start = np.tile(self.market.downloads, (_PROBES, 1)), np.zeros(_PROBES, np.int64)
+        (actions, memory), (again, _) = self._ask(*start), self._ask(*start)
+        self.recurrent = memory is not None
+        self._samples |= not np.array_equal(actions, again, equal_nan=True)
+        self.deterministic = not (self._samples or self.recurrent)
+
+    def for_episodes(self, seed: int) -> Self:
+        twin = copy.copy(self)
+        vars(twin).update(_generator=np.random.default_rng(seed), _memory=None)
+        return twin
+
+    def rankings(self, counts: Ints, steps: Ints) -> Ints:
+        if self.recurrent and not steps.any():
+            self._memory = None
+        elif self._memory is not None and (
+            len(steps) != len(self._last_steps) or (steps * (steps - self._last_steps - 1)).any()
+        ):
+            raise InputError(f"{self.name} is recurrent, so it must be asked about each step of its episodes in turn")
+        actions, self._memory = self._ask(counts, steps)
+        self._last_steps = steps
+        return display_rows(self.market, self._interface.form.rankings(actions, counts), len(counts))
+
+    def _ask(self, counts: Ints, steps: Ints) -> tuple[Array, Any]:
+        observations = self._interface.observe(counts, steps)
+        if self._prepare:
+            observations = self._prepare(observations)
+        with one_thread(), seeded(int(self._generator.integers(2**32))) if self._samples else nullcontext():
+            actions, memory = self._call(observations, counts, steps)
+        actions = numeric_array(
+            "the policy's actions", actions.detach().cpu() if hasattr(actions, "detach") else actions
+        )
+        shape = (len(counts), *self._interface.form.shape)
+        if actions.shape != shape:
+            raise InputError(
+                f"{self.name} answered {len(counts)} observations with actions of shape {actions.shape}, "
+                f"but a batch of the form {self._interface.action} has {shape}"
+            )
+        return actions, memory
+
+    def _call(self, observations: Array, counts: Ints, steps: Ints) -> tuple[Any, Any]:
+        if self._keywords is None:
+            answer = self._policy(observations)
+        else:
+            given = {"state": self._memory, "episode_start": steps == 0, "deterministic": not self._asks_to_sample}
+            if "action_masks" in self._keywords:
+                given["action_masks"] = self._interface.masks(counts)
+            answer = self._policy.predict(observations, **{key: given[key] for key in given if key in self._keywords})
+        if not (isinstance(answer, tuple) and len(answer) == 2):
+            return answer, None
+        if self._keywords is None and answer[1] is not None:
+            raise InputError(f"{self.name} gives more than actions. A recurrent policy needs SB3's predict(state=).")
+        return answer
+
+
+def takes(function: Any, arguments: int) -> bool:
+    """Whether it can be called with so many. One that does not say is given the benefit of the doubt."""
+    try:
+        with suppress(ValueError):
+            inspect.signature(getattr(function, "forward", function)).bind(*range(arguments))
+    except TypeError:
+        return False
+    return True
+
+
+def _keywords_of(predict: Any) -> set[str]:
+    parameters = inspect.signature(predict).parameters
+    takes_any = any(own.kind is own.VAR_KEYWORD for own in parameters.values())
+    return {*parameters, *(("state", "episode_start", "deterministic") if takes_any else ())}
