@@ -4,9 +4,9 @@ import pytest
 from brute_force import MARKETS, awkward_market
 from cmlapp_gym import InputError, Market, best_display, random_market, solve_dp, upper_bound
 from cmlapp_gym.runtime.threads import Threads
+from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.bound import relaxation, search
 from cmlapp_gym.solvers.bound.ceiling import ceiling
-from cmlapp_gym.solvers.bound.grid import block_edges
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.relaxation import Relaxation, denominator_floor
 from cmlapp_gym.solvers.bound.smoothed import Smoothed

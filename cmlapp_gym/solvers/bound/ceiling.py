@@ -7,7 +7,7 @@ import numpy as np
 from cmlapp_gym.kernels.model import Floats, attractions, new_scratch
 from cmlapp_gym.kernels.one_step import solve_one_step
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.solvers.bound.grid import block_edges
+from cmlapp_gym.solvers.blocks import block_edges
 
 _WORK = 2e7  # blocks times products
 

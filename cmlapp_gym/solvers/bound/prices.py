@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from cmlapp_gym.kernels.model import Floats, Ints
-from cmlapp_gym.solvers.bound.grid import centres
+from cmlapp_gym.solvers.blocks import centres
 
 
 class Prices(NamedTuple):

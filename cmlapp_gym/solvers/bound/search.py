@@ -11,8 +11,8 @@ from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
+from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.bound.ceiling import step_ceiling
-from cmlapp_gym.solvers.bound.grid import block_edges
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.relaxation import Relaxation, priced_slots
 from cmlapp_gym.solvers.bound.smoothed import Smoothed

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.runtime.threads import Threads, spans
-from cmlapp_gym.solvers.bound.grid import centres
+from cmlapp_gym.solvers.blocks import centres
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.recursion import Choices, Grid, Tolls, add_gradient, smoothed
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
