@@ -21,7 +21,7 @@ from cmlapp_gym.market.market import PRESETS
 CONSTRUCTED = ("Market", "Influence", "MarketVecEnv")
 # What the three packages share, and docs/architecture.md keeps out of the promise.
 SHARED = {
-    "Market": ("model", "attraction", "plain_fields"),
+    "Market": ("model", "attraction", "plain_fields", "among", "counts_matter"),
     "Solution": ("table",),
     "Agent": ("rankings",),
     "Comparison": ("agents",),

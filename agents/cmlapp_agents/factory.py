@@ -49,7 +49,7 @@ def make_agent(
         return agent if agent.market == market else _Visitor(agent, market)
     if isinstance(agent, str | PathLike):
         if agent in AGENT_NAMES:
-            return make_built_in(str(agent), market, Options(seed, effort, progress))
+            return make_built_in(str(agent), market, Options(seed, checks.effort_value(effort), progress))
         if Path(agent).is_dir():
             return load_agent(Path(agent), market, deterministic, seed)
         agent = _load_policy(str(agent))

@@ -74,6 +74,10 @@ def seed_value(seed: Any) -> int:
     return int(seed)
 
 
+def effort_value(effort: Any) -> float:
+    return number("effort", effort, Range(0, 100))
+
+
 def option(field: str, value: Any, known: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in known:
         raise unknown(field, value, known)

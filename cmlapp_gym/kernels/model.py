@@ -75,6 +75,16 @@ def attraction_of(model: Model, product: int | np.uint64, count: int) -> float:
 
 
 @inline
+def attraction_between(model: Model, product: int, count: float) -> float:
+    """At a count that need not be whole, such as a mean."""
+    below = int(count)
+    if below + 1 >= len(model.table) and model.influence != TABLE:
+        return model.appeal[product] + influence_formula(model.influence, model.strength, model.exponent, count)
+    low, high = model.table[min(below, len(model.table) - 1)], model.table[min(below + 1, len(model.table) - 1)]
+    return model.appeal[product] + low + (count - below) * (high - low)
+
+
+@inline
 def fill_attraction(model: Model, downloads: Ints, attraction: Floats) -> None:
     for product in range(len(downloads)):
         attraction[product] = attraction_of(model, product, downloads[product])

@@ -15,7 +15,7 @@ from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.influence import Influence, as_table, compiled, parse_influence
 from cmlapp_gym.files import market_file
 from cmlapp_gym.files.table import TableOptions
-from cmlapp_gym.kernels.model import Floats, Ints, Model, attractions
+from cmlapp_gym.kernels.model import NONE, Floats, Ints, Model, attractions
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 
@@ -155,6 +155,16 @@ class Market:
         """A copy with some fields changed."""
         _require_known(fields)
         return Market(**_override(self._given, fields)) if fields else self
+
+    def among(self, products: Ints, **fields: Any) -> "Market":
+        """The market of only these products."""
+        own = {key: value[products] for key, value in self._given.items() if key in checks.PRODUCT_FIELDS}
+        return self.replace(**own, name=None, **fields)
+
+    @property
+    def counts_matter(self) -> bool:
+        """Whether a sale changes what later customers do."""
+        return self.model.influence != NONE
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a market file that loads as an equal market."""

@@ -71,6 +71,11 @@ def describe_display(market: Market, ranking: Ints, downloads: ArrayLike | None 
     return _weighed(market, _attraction(market, downloads), ranking.astype(np.int64))
 
 
+def ranking_of(market: Market, display: Display) -> Ints:
+    """The `ranking` action of a display without gaps."""
+    return np.pad(display.ranking, (0, market.capacity - len(display.ranking)), constant_values=market.n_products)
+
+
 def _attraction(market: Market, downloads: ArrayLike | None) -> Floats:
     if downloads is None:
         return market.attraction

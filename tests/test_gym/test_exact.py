@@ -12,7 +12,9 @@ from cmlapp_gym import InputError, Market, TooLargeError, best_display, random_m
 from cmlapp_gym.runtime import memory
 from terminal import terminal
 
-ANSWERS = {name: own for name, own in json.loads((MARKETS / "answers.json").read_text()).items() if "optimum" in own}
+ANSWERS = {
+    name: own for name, own in json.loads((MARKETS / "answers.json").read_text()).items() if "no_influence" in own
+}
 
 
 @pytest.mark.parametrize("name", ANSWERS)

@@ -13,7 +13,7 @@ from cmlapp_agents.rollouts import Purpose, episode_returns, episode_work
 from cmlapp_agents.rules.rule import Rule, RuleAgent, View, show_best
 from cmlapp_gym import Market, TooLargeError, solve_dp
 from cmlapp_gym.kernels.compiler import inline
-from cmlapp_gym.kernels.model import NONE, Floats, Indices, Ints, Model, Scratch
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch
 from cmlapp_gym.kernels.one_step import pick_reward
 from cmlapp_gym.market.arguments import one_state
 from cmlapp_gym.runtime.progress import progress_bar
@@ -73,7 +73,7 @@ class Planner(RuleAgent):
     """Deterministic, and needs no training. docs/solvers.md gives the method."""
 
     def __init__(self, market: Market, effort: float = 1.0, progress: bool = False) -> None:
-        looks_ahead = market.horizon > 1 and market.model.influence != NONE
+        looks_ahead = market.horizon > 1 and market.counts_matter
         if looks_ahead and market.n_products > MOST_PRODUCTS_TO_PRICE:
             raise TooLargeError(
                 f"the planner takes at most {MOST_PRODUCTS_TO_PRICE:,} products, not {market.n_products:,}"

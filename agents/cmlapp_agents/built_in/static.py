@@ -5,7 +5,8 @@ from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market, best_display
+from cmlapp_gym.solvers.one_step import ranking_of
 
 
 def make(market: Market, options: Options) -> Agent:
-    return RuleAgent("static", market, holding(market, best_display(market).ranking))
+    return RuleAgent("static", market, holding(ranking_of(market, best_display(market))))

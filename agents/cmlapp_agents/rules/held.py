@@ -19,13 +19,10 @@ class Held(NamedTuple):
         return model.horizon
 
 
-def holding(market: Market, ranking: Ints) -> Held:
-    """A short ranking leaves the last slots empty."""
-    return Held(
-        np.pad(ranking, (0, market.capacity - len(ranking)), constant_values=market.n_products).astype(np.uint32)
-    )
+def holding(ranking: Ints) -> Held:
+    return Held(ranking.astype(np.uint32))
 
 
 def sorted_by(market: Market, scores: Floats) -> Held:
     scaled = scores / (np.abs(scores).max() or 1)
-    return holding(market, Scores(market).rankings(scaled[None], market.downloads[None])[0])
+    return holding(Scores(market).rankings(scaled[None], market.downloads[None])[0])

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from cmlapp_gym.fields import checks
-from cmlapp_gym.kernels.model import NONE
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
@@ -50,8 +49,8 @@ def find_plan(market: Market, effort: float, progress: bool) -> "Plan | None":
     from cmlapp_gym.solvers.bound.relaxation import denominator_floor
     from cmlapp_gym.solvers.bound.search import search  # SciPy is slow to import
 
-    effort = checks.number("effort", effort, checks.Range(0, 100))
-    ceiling_is_exact = market.horizon == 1 or market.model.influence == NONE
+    effort = checks.effort_value(effort)
+    ceiling_is_exact = market.horizon == 1 or not market.counts_matter
     if not effort or ceiling_is_exact or market.n_products > MOST_PRODUCTS_TO_PRICE or not denominator_floor(market):
         return None
     plan = _last_search.get((market, effort)) or search(market, effort, progress)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cmlapp_gym.errors import InputError, TooLargeError
-from cmlapp_gym.kernels.model import NONE, Floats, Ints, attractions
+from cmlapp_gym.kernels.model import Floats, Ints, attractions
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.solvers.exact.numbering import list_states, rank_states
@@ -24,7 +24,7 @@ class StateSpace:
 
     def __init__(self, market: Market, *, for_optimum: bool) -> None:
         self.market = market
-        self.dimensions = 0 if for_optimum and market.model.influence == NONE else market.n_products
+        self.dimensions = 0 if for_optimum and not market.counts_matter else market.n_products
 
     def layer_size(self, step: int) -> int:
         return math.comb(self.dimensions + step, step)

@@ -1,0 +1,69 @@
+"""The best display to hold for the whole horizon: the baseline that says whether an agent has learned to react.
+
+The mean path ranks the displays, and the leading ones are then judged exactly if that is quick, or else by trials.
+In a small market that is all of them.
+"""
+
+import numpy as np
+
+from cmlapp_agents.agent import Agent
+from cmlapp_agents.built_in import Options
+from cmlapp_agents.rules.held import holding
+from cmlapp_agents.rules.rule import RuleAgent
+from cmlapp_agents.trials import FEWEST_EPISODES, winner
+from cmlapp_gym import Market, best_display
+from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.market.displays import display_count, every_display
+from cmlapp_gym.solvers.exact.solution import policy_value
+from cmlapp_gym.solvers.exact.state_space import StateSpace
+from cmlapp_gym.solvers.mean_path.held import HeldSearch
+from cmlapp_gym.solvers.one_step import ranking_of
+
+_MOST_TO_LIST = 5000
+_EXACT_WORK = 3e8  # backups times products
+_WORK_OF_A_LAYER = 6000  # what its calls cost, in the same unit
+_TRIAL_WORK = 1e8  # customers times slots
+_FINALISTS = 16
+_ROUNDS = 3
+
+
+def make(market: Market, options: Options) -> Agent:
+    return RuleAgent("fixed", market, holding(best_to_hold(market, options.effort)))
+
+
+def best_to_hold(market: Market, effort: float) -> Ints:
+    if market.horizon == 1 or not (market.counts_matter or market.no_purchase == "stop"):
+        return ranking_of(market, best_display(market))
+    search = HeldSearch(market, effort)
+    one_shelf = market.among(np.arange(market.capacity))
+    affordable = (
+        effort
+        * _EXACT_WORK
+        / (StateSpace(one_shelf, for_optimum=False).work + _WORK_OF_A_LAYER * (market.horizon + 10))
+    )
+    if affordable >= _FINALISTS and display_count(market, _MOST_TO_LIST) <= _MOST_TO_LIST:
+        return max(search.ranked(every_display(market))[: int(affordable)], key=lambda own: held_value(market, own))
+
+    best = search.best()
+    episodes = int(effort * _TRIAL_WORK / _ROUNDS / (market.horizon * (market.capacity + 4) + market.n_products))
+    for _ in range(_ROUNDS if episodes >= 4 * FEWEST_EPISODES * _FINALISTS else 0):
+        rivals = search.ranked(search.around(best))
+        rivals = np.vstack([best, rivals[(rivals != best).any(axis=1)]])
+        if affordable >= _ROUNDS * _FINALISTS:
+            index = int(np.argmax([held_value(market, own) for own in rivals[: int(affordable / _ROUNDS)]]))
+        else:
+            index = winner(market, [holding(own) for own in rivals[:_FINALISTS]], episodes)
+        best = rivals[index]
+        if index == 0:
+            break
+    return best
+
+
+def held_value(market: Market, ranking: Ints) -> float:
+    """Exactly. Only the products on show can sell, so the states are theirs alone."""
+    filled = ranking < market.n_products
+    if not filled.any():
+        return 0.0
+    shelf = market.among(ranking[filled], visibility=market.model.visibility[filled], capacity=None)
+    in_order = np.arange(shelf.n_products)
+    return policy_value(shelf, lambda counts, _: np.tile(in_order, (len(counts), 1)), parallel=False, progress=False)
