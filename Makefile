@@ -4,7 +4,10 @@ BIN = $(VENV)/bin
 # The version that the figures in docs/ were measured with. `make demo TORCH=torch` takes the newest.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test test-lowest bench bench-quality clean
+# Other libraries pin versions that conflict, so each gets an environment of its own.
+LIBRARIES = sb3-contrib torchrl tianshou rllib minari
+
+.PHONY: demo test test-libraries test-lowest bench bench-quality clean
 
 demo: $(VENV)/.train
 	$(BIN)/cmlapp train small --steps 300000 --out runs/demo/ppo --overwrite
@@ -24,6 +27,10 @@ test-lowest:
 	.venv-lowest/bin/python -m pip install --quiet "$(TORCH)" --constraint tests/lowest.txt --editable ".[dev]"
 	.venv-lowest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
 
+# Runs docs/recipes.md. It is slow and needs large downloads, so CI leaves it out.
+test-libraries: $(LIBRARIES:%=.venv-%/.installed)
+	for library in $(LIBRARIES); do .venv-$$library/bin/python tests/libraries/run_recipes.py $$library || exit 1; done
+
 bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/speed.py
 
@@ -31,7 +38,7 @@ bench-quality: $(VENV)/.dev
 	$(BIN)/python benchmarks/quality.py
 
 clean:
-	rm -rf $(VENV) .venv-lowest dist
+	rm -rf $(VENV) .venv-lowest $(LIBRARIES:%=.venv-%) dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -42,3 +49,8 @@ $(VENV)/.train $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
 
 $(VENV)/oldest-gymnasium: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-deps --target $@ --constraint tests/lowest.txt gymnasium
+
+.venv-%/.installed: tests/libraries/%.txt pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet "$(TORCH)" --requirement $< --editable .
+	touch $@

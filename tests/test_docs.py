@@ -2,6 +2,7 @@
 
 A page's blocks share one folder and one namespace. A `toml` or `csv` block is saved under the name that
 the line before it ends with. `console` blocks are run; `sh` blocks, which install things, are not.
+The recipes need other libraries, so `make test-libraries` runs them.
 """
 
 import re
@@ -20,7 +21,9 @@ def read(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if re.search("```(python|console)", read(page))], ids=lambda p: p.name
+    "page",
+    [page for page in PAGES if re.search("```(python|console)", read(page)) and page.name != "recipes.md"],
+    ids=lambda p: p.name,
 )
 def test_the_code_runs(page, cmlapp, tmp_path):
     namespace = {}

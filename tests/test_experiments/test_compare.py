@@ -51,7 +51,8 @@ def test_rows_match_the_known_answers():
     assert {"planner", "random", "popularity", "quality", "independent-ctr", "<lambda>"} < rows.keys()
     assert comparison.share_of == "optimum"
     assert re.fullmatch(
-        r"The best agent, \w+, earns 19.5\d+: 57.9% more than greedy, and 100.0% of the exact optimum.",
+        r"The best agent, \w+, earns 19.5\d+: 57.9% more than greedy, and 100.0% of the exact optimum."
+        r"( The best fixed display earns 100.0%.)?",
         finding(comparison),
     )
 
@@ -114,3 +115,14 @@ def test_names_stay_text(cmlapp, tmp_path):
 def test_rounding_is_no_difference():
     comparison = compare(Market.load("small", influence="none", horizon=3000), episodes=3)
     assert {row.difference for row in comparison.rows if row.agent in ("optimal", "static", "no-influence")} == {0}
+
+
+def test_the_gap_is_from_fixed_up_to_the_optimum():
+    answers, comparison = json.loads((MARKETS / "answers.json").read_text())["race"], compare("race")
+    gaps = {row.agent: row.gap_closed for row in comparison.rows}
+    assert (gaps["optimal"], gaps["fixed"], gaps["no-influence"]) == (1, 0, None)
+    assert gaps["greedy"] == pytest.approx(
+        (answers["greedy"] - answers["fixed"]) / (answers["optimum"] - answers["fixed"])
+    )
+    assert f"earns 81.3%, so it closes {gaps['planner']:.1%} of the gap" in finding(comparison)
+    assert len(comparison.rows[0]) == 7

@@ -96,13 +96,21 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
         click.echo("To go on from the last checkpoint, give --resume and no --overwrite.", err=True)
         raise
     record, _ = open_folder(out)
-    reference, greedy = reference_for(market, progress=True), cmlapp_agents.evaluate("greedy", market).value
-    marks = {reference.kind: reference.value, "greedy": greedy}
+    reference = reference_for(market, progress=True)
+    fixed, greedy = (cmlapp_agents.evaluate(name, market) for name in ("fixed", "greedy"))
+    marks = {reference.kind: reference.value, "fixed": fixed.value, "greedy": greedy.value}
     write_chart(learning_curve(CURVE, record.algo, record, marks), out, replacing)
     show(
         as_json,
-        {**asdict(result), "folder": str(out)},
+        {
+            **asdict(result),
+            "folder": str(out),
+            "reference": reference.value,
+            "fixed": fixed.value,
+            "greedy": greedy.value,
+        },
         f"Trained {record.algo} for {result.steps:,} steps in {result.seconds:.0f} s, into {out}.",
         f"The kept checkpoint, from step {result.best_step:,}, earned {amount(record.best['value'])} in validation. "
-        f"Greedy earns {amount(greedy)}, and the {reference.kind} is {amount(reference.value)}.",
+        f"Greedy earns {amount(greedy.value)}, the best fixed display {amount(fixed.value)}, "
+        f"and the {reference.kind} is {amount(reference.value)}.",
     )

@@ -81,7 +81,7 @@ def study(name: str, out: Path, quick: bool, data: Path | None, seed: int, overw
     paper       the paper's claims, computed on random markets
     learned     trained agents against the baselines, across seeds
     greedy-gap  what greedy loses, by influence strength and horizon
-    musiclab    parallel worlds under four rankings
+    musiclab    parallel worlds under five rankings
 
     \b
     Examples:

@@ -63,7 +63,12 @@ def compare(
         notes.append("No no-influence row: the horizon is too long to solve.")
 
     rows = [_row(name, *result, *scores["greedy"], reference) for name, result in scores.items()]
-    rows.sort(key=lambda row: (row.agent not in ("optimal", "bound"), -row.value))
+    fixed = scores["fixed"][0]
+    for row in rows:
+        row.gap_closed = (
+            None if row.agent == "no-influence" else reference.gap_closed(row.value, fixed.value, fixed.stderr)
+        )
+    rows.sort(key=lambda row: (row.agent not in ("optimal", "bound"), -row.value, row.agent != "fixed"))
     optimum = reference.value if reference.kind == "optimum" else None
     return Comparison(market, tuple(rows), reference.kind, optimum, bound, episodes, seed, tuple(notes), players)
 

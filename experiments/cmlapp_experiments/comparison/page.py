@@ -114,8 +114,8 @@ def _trained(comparison: Standings) -> dict[str, TrainedAgent]:
 
 
 def _learning(comparison: Standings) -> Iterator[Section]:
-    greedy = next(row.value for row in comparison.rows if row.agent == "greedy")
-    marks = {comparison.share_of: comparison.rows[0].value, "greedy": greedy}
+    marks = {comparison.share_of: comparison.rows[0].value}
+    marks |= {row.agent: row.value for row in comparison.rows if row.agent in ("fixed", "greedy")}
     trained = enumerate(_trained(comparison).items(), 1)
     if drawn := [learning_curve(f"learning-{number}", name, agent.record, marks) for number, (name, agent) in trained]:
         text = "Each checkpoint's profit, ± 2 standard errors, on episodes that the table above does not use."

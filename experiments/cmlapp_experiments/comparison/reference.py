@@ -17,6 +17,11 @@ class Reference(NamedTuple):
         """None where the best that can be had is no profit."""
         return value / self.value if self.value > 0 else None
 
+    def gap_closed(self, value: float, fixed: float, fixed_stderr: float = 0.0) -> float | None:
+        """The share of the way from `fixed` up to here. None where that way is too short to measure."""
+        gap = self.value - fixed
+        return (value - fixed) / gap if gap > max(1e-3 * abs(self.value), 4 * fixed_stderr) else None
+
 
 def is_solved_exactly(market: Market) -> bool:
     """Whether the exact optimum takes seconds, given the memory."""

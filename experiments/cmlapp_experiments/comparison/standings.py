@@ -1,13 +1,13 @@
 """What a comparison found."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cmlapp_agents import Agent
 from cmlapp_gym import Market
 
 
-class Row(NamedTuple):
+class _Figures(NamedTuple):
     agent: str
     value: float
     stderr: float
@@ -15,6 +15,15 @@ class Row(NamedTuple):
     share: float | None  # of the reference
     difference: float  # from greedy
     difference_stderr: float
+
+
+class Row(_Figures):
+    """Programs unpack it as its seven figures, so later ones are attributes only."""
+
+    gap_closed: float | None = None  # from `fixed` up to the reference
+
+    def _asdict(self) -> dict[str, Any]:  # type: ignore[misc]
+        return {**super()._asdict(), "gap_closed": self.gap_closed}
 
 
 @dataclass(frozen=True, eq=False)

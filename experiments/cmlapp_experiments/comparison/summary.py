@@ -22,8 +22,16 @@ def finding(comparison: Standings) -> str:
     gain = percent(best.difference / greedy.value) if greedy.value > 0 else amount(best.difference)
     return (
         f"The best agent, {best.agent}, earns {amount(best.value)}: "
-        f"{gain} more than greedy{_against_best(comparison, best, ', and')}."
+        f"{gain} more than greedy{_against_best(comparison, best, ', and')}.{_against_fixed(comparison, best)}"
     )
+
+
+def _against_fixed(comparison: Standings, best: Row) -> str:
+    fixed = next(row for row in comparison.rows if row.agent == "fixed")
+    if best is fixed or fixed.share is None:
+        return ""
+    closes = f", so it closes {percent(best.gap_closed)} of the gap above that" if best.gap_closed else ""
+    return f" The best fixed display earns {percent(fixed.share)}{closes}."
 
 
 def _against_best(comparison: Standings, row: Row, joint: str) -> str:
@@ -42,12 +50,15 @@ def table(comparison: Standings) -> Table:
             row.agent,
             spread(row.value, row.stderr),
             percent(row.share),
+            percent(row.gap_closed),
             spread(row.difference, row.difference_stderr, "+"),
             row.method,
         )
         for row in comparison.rows
     ]
-    return Table(("Agent", "Expected profit", f"Share of {comparison.share_of}", "Against greedy", "Method"), rows)
+    return Table(
+        ("Agent", "Expected profit", f"Share of {comparison.share_of}", "Gap closed", "Against greedy", "Method"), rows
+    )
 
 
 def method(comparison: Standings) -> str:
@@ -56,6 +67,7 @@ def method(comparison: Standings) -> str:
         parts.append(
             f"± is a 95% interval over {comparison.episodes:,} episodes, in which all agents meet the same customers."
         )
+    parts.append(f"The gap is from fixed, the best display to hold throughout, up to the {comparison.share_of}.")
     return " ".join([*parts, "no-influence is the optimum of this market with influence off.", *comparison.notes])
 
 

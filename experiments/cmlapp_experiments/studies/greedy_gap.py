@@ -1,4 +1,4 @@
-"""What greedy loses against the exact optimum, by influence strength and horizon."""
+"""What greedy and the best fixed display lose against the exact optimum, by influence strength and horizon."""
 
 from itertools import product
 from typing import Any
@@ -7,9 +7,10 @@ import numpy as np
 
 from cmlapp_agents import evaluate
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Report, Section, percent
+from cmlapp_experiments.report.content import Chart, Report, Section, percent
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_gym import Influence, Market, random_market, solve_dp
+from cmlapp_gym.kernels.model import Floats
 from cmlapp_gym.runtime.progress import progress_bar
 
 PRODUCTS, SLOTS = 4, 2
@@ -19,8 +20,10 @@ QUICK = (0, 0.3, 1), (2, 10, 20), 3
 FAMILIES = {"sleepers": "Profitable products start obscure", "unrelated": "Appeal and profit are unrelated"}
 
 
-def loss(market: Market) -> float:
-    return max(0.0, 1 - evaluate("greedy", market, exact=True).value / solve_dp(market).value)
+def losses(market: Market) -> list[float]:
+    """Of greedy and of `fixed`, as shares of the optimum."""
+    optimum = solve_dp(market).value
+    return [max(0.0, 1 - evaluate(agent, market, exact=True).value / optimum) for agent in ("greedy", "fixed")]
 
 
 def run(settings: Settings) -> Report:
@@ -31,41 +34,49 @@ def run(settings: Settings) -> Report:
     with progress_bar("markets", len(cells), settings.progress) as advance:
         for family, strength, horizon in cells:
             sleepers, influence = family == "sleepers", Influence("linear", strength)
-            losses = [
-                loss(random_market(PRODUCTS, SLOTS, horizon, seed=seed, sleepers=sleepers, influence=influence))
+            markets = (
+                random_market(PRODUCTS, SLOTS, horizon, seed=seed, sleepers=sleepers, influence=influence)
                 for seed in seeds
-            ]
+            )
+            greedy, fixed = np.transpose(list(map(losses, markets)))
             rows.append(
                 {
                     "family": family,
                     "strength": strength,
                     "horizon": horizon,
-                    "mean_loss": float(np.mean(losses)),
-                    "worst_loss": max(losses),
+                    "mean_loss": float(greedy.mean()),
+                    "worst_loss": float(greedy.max()),
+                    "fixed_mean_loss": float(fixed.mean()),
                 }
             )
             advance(1)
 
-    maps = np.reshape([row["mean_loss"] for row in rows], (len(FAMILIES), len(strengths), len(horizons)))
+    shape = (len(FAMILIES), len(strengths), len(horizons))
+    maps, fixed_maps = (np.reshape([row[key] for row in rows], shape) for key in ("mean_loss", "fixed_mean_loss"))
     labels = ("Horizon", "Strength of linear influence"), list(map(str, strengths)), list(map(str, horizons))
-    drawn = [
-        charts.shaded_table(f"gap-{family}", title, *labels, values)
-        for (family, title), values in zip(FAMILIES.items(), maps, strict=True)
-    ]
+
+    def drawn(name: str, by_family: Floats) -> list[Chart]:
+        pairs = zip(FAMILIES.items(), by_family, strict=True)
+        return [charts.shaded_table(f"{name}-{family}", title, *labels, values) for (family, title), values in pairs]
+
     worst = rows[maps[0].argmax()]
     finding = (
         f"Where profitable products start obscure, greedy loses up to {percent(maps[0].max())} of the optimum "
         f"on average (strength {worst['strength']}, horizon {worst['horizon']}); "
-        f"where appeal and profit are unrelated, up to {percent(maps[1].max())}."
+        f"where appeal and profit are unrelated, up to {percent(maps[1].max())}. "
+        f"The best fixed display loses at most {percent(fixed_maps.max())}."
     )
     text = (
         f"In percent of the optimum: the mean over {count} random markets of {PRODUCTS} products and {SLOTS} slots, "
-        f"from seed {settings.seed}. Both values are exact in each market."
+        f"from seed {settings.seed}. All values are exact in each market."
     )
     return Report(
         "What greedy leaves behind",
         finding,
-        [Section("Greedy's loss", text, charts=drawn)],
+        [
+            Section("Greedy's loss", text, charts=drawn("gap", maps)),
+            Section("The best fixed display's loss", "On the same markets.", charts=drawn("fixed", fixed_maps)),
+        ],
         {"rows": rows, "seed": settings.seed},
     )
 

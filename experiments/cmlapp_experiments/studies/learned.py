@@ -1,4 +1,4 @@
-"""Trained agents against greedy, the planner, static and no-influence, across training seeds."""
+"""Trained agents against greedy, fixed, the planner, static and no-influence, across training seeds."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +10,7 @@ from cmlapp_experiments.sweeps.page import sweep_report
 from cmlapp_experiments.sweeps.plan import plan
 from cmlapp_experiments.sweeps.sweep import run_sweep
 
-BASELINES = ["greedy", "planner", "static", "no-influence"]
+BASELINES = ["greedy", "fixed", "planner", "static", "no-influence"]
 FULL = {"markets": ["small", "retail"], "agents": ["ppo", "a2c", *BASELINES], "steps": 500_000}
 QUICK = {"markets": [{"market": "small", "horizon": 12}], "agents": ["ppo", *BASELINES], "steps": 10_000}
 
@@ -30,7 +30,7 @@ def run(settings: Settings) -> Report:
 
     finding = (
         f"Over {len(seeds)} training seeds, PPO earns {share('ppo')} of the optimum or bound on average, against "
-        f"{share('planner')} for the planner, {share('greedy')} for greedy "
+        f"{share('planner')} for the planner, {share('fixed')} for fixed, {share('greedy')} for greedy "
         f"and {share('no-influence')} without influence."
     )
     return replace(report, finding=finding)

@@ -20,7 +20,7 @@ from cmlapp_gym.fitting.fit import fit_log
 from cmlapp_gym.fitting.sales import Measured
 from cmlapp_gym.kernels.model import Floats, Ints
 
-RANKINGS = ("popularity", "quality", "random", "greedy")
+RANKINGS = ("popularity", "quality", "random", "greedy", "fixed")
 MEASURES = {"downloads": "Downloads in a world", "gini": "Inequality (Gini)", "unpredictability": "Unpredictability"}
 
 

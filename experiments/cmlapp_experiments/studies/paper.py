@@ -146,7 +146,7 @@ def _two_readings() -> Section:
     markets = {reading: Market.load("small", horizon=15, no_purchase=reading) for reading in READINGS}
     rows = [
         (agent, *(amount(evaluate(agent, market, exact=True).value) for market in markets.values()))
-        for agent in ("optimal", "greedy", "static")
+        for agent in ("optimal", "greedy", "fixed", "static")
     ]
     rows.append(("no-influence", *(amount(solve_dp(without_influence(market)).value) for market in markets.values())))
     series = {reading: (np.arange(1, 16), greedy_profit_by_customer(market)) for reading, market in markets.items()}

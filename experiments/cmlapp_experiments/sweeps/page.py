@@ -35,6 +35,7 @@ class Mean(NamedTuple):
     share: float | None
     share_of: str
     reference: float
+    gap_closed: float | None = None  # from `fixed` up to the reference, if the sweep has that agent
 
 
 def sweep_report(title: str, entries: Sequence[Entry], swept: Swept) -> Report:
@@ -80,16 +81,34 @@ def _means(entries: Sequence[Entry], rows: Records) -> list[Mean]:
             spread = half_width(first["stderr"], job.episodes or default_episodes(job.market))
         reference, value = Reference(first["share_of"], first["reference"]), float(values.mean())
         means.append(Mean(market, agent, len(values), value, spread, reference.share(value), *reference))
-    return means
+    fixed = {mean.market: mean for mean in means if mean.agent == "fixed"}
+    return [_with_gap(mean, fixed.get(mean.market)) for mean in means]
+
+
+def _with_gap(mean: Mean, fixed: Mean | None) -> Mean:
+    if fixed is None or mean.agent == "no-influence":
+        return mean
+    reference = Reference(mean.share_of, mean.reference)
+    return mean._replace(gap_closed=reference.gap_closed(mean.value, fixed.value, fixed.half_width / 2))
 
 
 def _section(number: int, means: list[Mean]) -> Section:
     means, first = sorted(means, key=lambda mean: -mean.value), means[0]
-    rows = [(mean.agent, interval(mean.value, mean.half_width), percent(mean.share), str(mean.seeds)) for mean in means]
-    table = Table(("Agent", "Expected profit", f"Share of {first.share_of}", "Seeds"), rows)
+    rows = [
+        (
+            mean.agent,
+            interval(mean.value, mean.half_width),
+            percent(mean.share),
+            percent(mean.gap_closed),
+            str(mean.seeds),
+        )
+        for mean in means
+    ]
+    table = Table(("Agent", "Expected profit", f"Share of {first.share_of}", "Gap closed", "Seeds"), rows)
     bars = [(mean.agent, mean.value, mean.half_width) for mean in means]
     chart = charts.bars(f"market-{number}", first.market, "Expected profit", bars, {first.share_of: first.reference})
     text = "± is a 95% interval across the seeds, or over the episodes where there is one seed."
+    text += f" The gap is from the agent fixed, if the sweep has it, up to the {first.share_of}."
     return Section(first.market, text, table, [chart] if number <= _MOST_CHARTS else [])
 
 
