@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cmlapp_agents import evaluate, make_agent, simulate, train
+from cmlapp_agents.training.folder import ALGORITHMS
 from cmlapp_gym import Market, fit_market, random_market, solve_dp, upper_bound
 from measuring import Result, in_new_process, report
 
@@ -91,12 +92,12 @@ def trained(runs: list[tuple[Market, dict[str, Any]]]) -> np.ndarray:
 
 
 def training() -> Iterator[Result]:
-    for name in ("sleeper-linear", "sleeper-sqrt", "close-race", "retail"):
+    for name in ("sleeper-linear", "sleeper-sqrt", "close-race", "race", "retail"):
         market = Market.load(MARKETS / f"{name}.toml")
         if name == "retail":
             unit, style, target, steps = 1.0, ",.0f", 1650.0, 2_000_000
         else:
-            unit, style, target, steps = solve_dp(market).value, ".1%", 0.99, 500_000
+            unit, style, target, steps = solve_dp(market).value, ".1%", 0.98 if name == "race" else 0.99, 500_000
         values, seconds = trained([(market, {"steps": steps, "seed": seed}) for seed in range(3)])
         greedy = evaluate("greedy", market, episodes=EPISODES if name == "retail" else None).value / unit
         low, median, high = np.sort(values) / unit
@@ -120,8 +121,7 @@ def fresh_markets() -> Iterator[Result]:
 def algorithms() -> Iterator[Result]:
     market = Market.load("small")
     optimum, greedy = solve_dp(market).value, evaluate("greedy", market).value
-    for algo in ("ppo", "a2c", "sac", "td3"):
-        actions = ("ranking", "scores", "prices")[algo in ("sac", "td3") :]
+    for algo, actions in ALGORITHMS.items():
         values, _ = trained([(market, {"algo": algo, "action": action, "steps": 200_000}) for action in actions])
         figure = ", ".join(f"`{action}` {value / optimum:.1%}" for action, value in zip(actions, values, strict=True))
         work = f"{algo.upper()}, 200,000 steps"

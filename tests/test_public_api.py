@@ -1,7 +1,6 @@
 """Programs written against a release must keep working, so lines of public_api.txt are never removed."""
 
 import inspect
-import typing
 
 import click
 import gymnasium as gym
@@ -18,12 +17,13 @@ from cmlapp_experiments.studies import STUDIES
 from cmlapp_gym.market.market import PRESETS
 
 # Users build these. The other classes are only handed to them.
-CONSTRUCTED = ("Market", "Influence", "MarketVecEnv")
+CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
 # What the three packages share, and docs/architecture.md keeps out of the promise.
 SHARED = {
     "Market": ("model", "attraction", "plain_fields", "among", "counts_matter"),
     "Solution": ("table",),
-    "Agent": ("rankings",),
+    "Agent": ("rankings", "for_episodes", "recurrent"),
+    "MarketEnv": ("simulator", "interface"),
     "Comparison": ("agents",),
 }
 COMMANDS = [
@@ -48,7 +48,12 @@ def signature(function):
 
 
 def own_members(kind):
-    return [name for base in kind.__mro__ if base.__module__.startswith("cmlapp") for name in vars(base)]
+    return [
+        name
+        for base in kind.__mro__
+        if base.__module__.startswith("cmlapp")
+        for name in (*vars(base), *inspect.get_annotations(base))
+    ]
 
 
 def describe(name, thing):
@@ -57,7 +62,11 @@ def describe(name, thing):
         return
     yield name + (signature(thing) if thing.__name__ in CONSTRUCTED else "")
     if thing.__name__ != "MarketVecEnv":  # the rest of it is SB3's interface
-        for member in sorted({*own_members(thing), *typing.get_type_hints(thing)}):
+        for member in sorted(
+            {
+                *own_members(thing),
+            }
+        ):
             if not member.startswith("_") and member not in SHARED.get(thing.__name__, ()):
                 value = getattr(thing, member, None)
                 yield f"{name}.{member}{signature(value) if inspect.isroutine(value) and callable(value) else ''}"
@@ -68,7 +77,7 @@ def python_lines():
         for name in module.__all__:
             yield from describe(f"{module.__name__}.{name}", getattr(module, name))
     yield "the planner: shadow_prices" + signature(Planner.shadow_prices)
-    yield from (f"a comparison's row: {field}" for field in Row._fields)
+    yield from (f"a comparison's row: {field}" for field in (*Row._fields, *Row.__annotations__))
     for make in (gym.make, gym.make_vec):
         yield f"CMLAPP-v0 by {make.__name__}" + signature(type(make("CMLAPP-v0").unwrapped).__init__)
     for kind, names in (("preset", PRESETS), ("agent", AGENT_NAMES), ("study", STUDIES)):

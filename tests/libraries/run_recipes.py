@@ -37,7 +37,7 @@ def main(library):
         import ray
 
         ray.init = refuse_to_start_ray
-    untrained = 100 * evaluate("random", "race").value / evaluate("optimal", "race").value
+    untrained = 100 * evaluate("random", "small").value / evaluate("optimal", "small").value
     for title in SECTIONS[library]:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             os.environ["MINARI_DATASETS_PATH"] = folder

@@ -11,6 +11,7 @@ from brute_force import MARKETS
 from cmlapp_agents import evaluate, make_agent, train
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_agents.training.checkpoints import Checkpoints
+from cmlapp_agents.training.control_variate import ControlVariate
 from cmlapp_gym import InputError, InputWarning, Market, random_market, solve_dp
 
 TINY = Market.load(MARKETS / "tiny.toml")
@@ -199,3 +200,16 @@ def test_the_adapter_reports_episodes_and_takes_new_settings():
     assert np.shape(env.env_method("action_masks")) == (2, 10)
     with pytest.raises(InputError, match="share their market"):
         env.set_attr("market", TINY, 0)
+
+
+def test_the_control_variate_has_mean_zero_whatever_the_critic():
+    market = TINY.replace(conversion=0.6, no_purchase="stop", outside_weight=0.3)
+    plain, env = (MarketVecEnv(20_000, market, observation="features", reward="expected") for _ in range(2))
+    steadied, actions = ControlVariate(env), np.array([[1, 3]] * 20_000)
+    steadied.critic = lambda seen: 30 * seen[:, 1] ** 2 + 9 * seen[:, 3]
+    for own in (plain, steadied):
+        own.seed(0)
+        own.reset()
+    added = np.array([steadied.step(actions)[1] - plain.step(actions)[1] for _ in range(9)])
+    assert added.std() > 1
+    assert abs(added.mean()) < 4 * added.std() / np.sqrt(added.size)

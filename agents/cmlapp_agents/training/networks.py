@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import LinearSchedule
 
 from cmlapp_agents.sb3 import MarketVecEnv
+from cmlapp_agents.training.control_variate import ControlVariate
 from cmlapp_agents.training.folder import ON_POLICY, Record, outputs
 from cmlapp_agents.training.shared_policy import SharedPolicy, traits_of
 from cmlapp_gym import Market
@@ -21,6 +23,7 @@ from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.files.paths import atomic, naming_damage
 
 _CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3, "dqn": DQN}
+_MOST_FOR_CONTROL_VARIATE = 64  # products times slots; it asks the critic about a sale from every slot
 
 
 def new_model(record: Record, market: Market) -> BaseAlgorithm:
@@ -33,7 +36,14 @@ def new_model(record: Record, market: Market) -> BaseAlgorithm:
     # A resumed run must not meet its first episodes again.
     seed = int(np.random.SeedSequence([record.seed, record.steps]).generate_state(1)[0])
     policy, options = _policy(record, market)
-    return _CLASSES[record.algo](policy, env, gamma=1.0, seed=seed, device="cpu", policy_kwargs=options, **settings)
+    build = partial(
+        _CLASSES[record.algo], policy, gamma=1.0, seed=seed, device="cpu", policy_kwargs=options, **settings
+    )
+    if record.algo not in ON_POLICY or market.n_products * market.capacity > _MOST_FOR_CONTROL_VARIATE:
+        return build(env)
+    model = build(steadied := ControlVariate(env))
+    steadied.critic = model.policy.predict_values
+    return model
 
 
 def _policy(record: Record, market: Market) -> tuple[Any, dict[str, Any]]:
