@@ -6,7 +6,7 @@ from cmlapp_gym.envs.single import MarketEnv
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.fields.influence import Influence
 from cmlapp_gym.fitting.fit import Fit, fit_market
-from cmlapp_gym.market.generate import random_market
+from cmlapp_gym.market.generate import random_market, random_shop
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.bound.upper_bound import Bound, upper_bound
 from cmlapp_gym.solvers.exact.solution import Solution, solve_dp
@@ -29,6 +29,7 @@ __all__ = [
     "candidate_displays",
     "fit_market",
     "random_market",
+    "random_shop",
     "solve_dp",
     "upper_bound",
 ]

@@ -1,4 +1,4 @@
-"""Seeded random markets."""
+"""Seeded random markets and shops."""
 
 from typing import Any
 
@@ -30,5 +30,34 @@ def random_market(
         visibility=np.arange(1.0, capacity + 1) ** -rng.uniform(0.7, 1.3),
         horizon=horizon,
         influence=Influence("linear", strength) if rng.random() < 0.5 else Influence("power", strength, 0.5),
+    )
+    return market.replace(**fields)
+
+
+def random_shop(
+    products: int = 200,
+    capacity: int = 12,
+    horizon: int = 100_000,
+    *,
+    seed: int = 0,
+    established: bool = False,
+    **fields: Any,
+) -> Market:
+    """A market like a real shop: many visits, of which few buy, and log-normal appeals and profits.
+
+    Influence goes as the square root, and a few thousand sales make a typical product ten times as attractive. An
+    ``established`` shop has earlier sales, in rough proportion to the appeals. Other keywords override fields.
+    """
+    products = checks.whole("products", products, 1, checks.MOST_PRODUCTS)
+    capacity = checks.whole("capacity", capacity, 1, products)
+    rng = np.random.default_rng(checks.seed_value(seed))
+    appeal = rng.lognormal(np.log(0.008), 1, products)
+    market = Market(
+        appeal=appeal,
+        profit=rng.lognormal(2, 0.8, products),
+        visibility=np.arange(1.0, capacity + 1) ** -rng.uniform(0.6, 1),
+        horizon=horizon,
+        influence=Influence("power", rng.uniform(0.001, 0.003), 0.5),
+        downloads=rng.poisson(appeal * rng.uniform(5000, 15_000, products)) if established else 0,
     )
     return market.replace(**fields)
