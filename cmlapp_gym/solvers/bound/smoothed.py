@@ -9,8 +9,9 @@ from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.blocks import centres
 from cmlapp_gym.solvers.bound.prices import Prices
-from cmlapp_gym.solvers.bound.recursion import Choices, Grid, Tolls, add_gradient, smoothed
+from cmlapp_gym.solvers.bound.recursion import Grid, Tolls
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
+from cmlapp_gym.solvers.bound.soft_recursion import Choices, add_gradient, smoothed
 
 _WORK_IN_A_PIECE = 250_000
 
