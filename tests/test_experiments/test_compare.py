@@ -52,7 +52,7 @@ def test_rows_match_the_known_answers():
     assert comparison.share_of == "optimum"
     assert re.fullmatch(
         r"The best agent, \w+, earns 19.5\d+: 57.9% more than greedy, and 100.0% of the exact optimum."
-        r"( The best fixed display earns 100.0%.)?",
+        r" The best fixed display earns 94.8%, so it closes 99.\d% of the gap above that.",
         finding(comparison),
     )
 

@@ -63,7 +63,7 @@ def test_learned(study):
 
 def test_musiclab(study):
     rows = {row["condition"]: row for row in study("musiclab")["rows"]}
-    assert len(rows) == 8
+    assert len(rows) == 10
     for measure in ("gini", "unpredictability"):
         assert rows["popularity, influence on"][measure] > 1.5 * rows["random, influence off"][measure]
 
