@@ -10,13 +10,13 @@ from scipy import sparse
 from cmlapp_gym import Market
 
 
-def one_step_programme(market: Market) -> dict[str, object]:
+def one_step_programme(market: Market, downloads: np.ndarray) -> dict[str, object]:
     """The arguments of ``scipy.optimize.linprog``, whose minimum is minus the one-step optimum.
 
     With z the reciprocal of the choice denominator, x[i, k] is z if product i is in slot k and else 0.
     """
     products, slots = market.n_products, market.capacity
-    weights = np.outer(market.appeal, market.visibility)
+    weights = np.outer(market.appeal + market.influence(downloads), market.visibility)
     once = sparse.vstack(
         [sparse.kron(sparse.eye(products), np.ones(slots)), sparse.kron(np.ones(products), sparse.eye(slots))]
     )

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -14,13 +14,14 @@ import numpy as np
 from quantecon.markov import backward_induction
 from scipy.optimize import linear_sum_assignment, linprog
 
-from cmlapp_agents import evaluate, simulate
+from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_gym import Market, best_display, random_market, solve_dp
 from measuring import Result, duration, in_new_process, report, require_same, side_by_side
 from peers import decision_process, one_step_programme
 
 ID = "cmlapp_gym:CMLAPP-v0"
 ENVS = 1024
+INFLUENCES = ("linear:0.6", "power:0.7,0.5", "power:0.2,1.3", "log:1.5", "table:0,0.5,0.9,1.2,1.4,1.5")
 
 
 def faster(work: str, ours: float, peer: str, theirs: float, target: float) -> Result:
@@ -41,28 +42,55 @@ def within(work: str, ours: float, peer: str, theirs: float, most: float) -> Res
     )
 
 
-def one_step() -> Iterator[Result]:
-    market = random_market(100, 10, 1)
-    programme = one_step_programme(market)
-    require_same(best_display(market).expected_profit, -linprog(**programme).fun, 1e-7)
-    ours, theirs = side_by_side(lambda: best_display(market), lambda: linprog(**programme))
-    yield faster("`best_display`, N=100, c=10", ours, "HiGHS", theirs, 1000)
+def varied(products: int, capacity: int, horizon: int) -> list[Market]:
+    """Five markets, each with another kind of influence."""
+    return [random_market(products, capacity, horizon, seed=seed, influence=own) for seed, own in enumerate(INFLUENCES)]
 
-    market = random_market(1_000_000, 100, 1)
-    level = best_display(market).expected_profit
-    worth = np.outer(market.visibility, np.sort(market.appeal * (market.profit - level))[-200:].clip(0))
-    require_same(level, worth[linear_sum_assignment(worth, maximize=True)].sum())  # true only at the optimum
-    ours, theirs = side_by_side(lambda: best_display(market), lambda: (market.appeal * market.profit).max())
-    yield within("`best_display`, N=1,000,000, c=100", ours, "one NumPy pass", theirs, 10)
+
+def with_peer(peer: str, pairs: list[Sequence[float]]) -> tuple[float, str, float]:
+    """Of our time and the peer's on each market, the pair with the median ratio."""
+    ours, theirs = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
+    return ours, peer, theirs
+
+
+def one_step() -> Iterator[Result]:
+    rng, displays, acts = np.random.default_rng(0), [], []
+    for market in varied(100, 10, 1000):
+        states, agent = list(rng.integers(0, 30, (200, 100))), make_agent("greedy", market)
+        programme = one_step_programme(market, states[0])
+        require_same(best_display(market, states[0]).expected_profit, -linprog(**programme).fun, 1e-7)
+        display, act, theirs = side_by_side(
+            lambda market=market, states=states: [best_display(market, counts) for counts in states],
+            lambda agent=agent, states=states: [agent.act(counts, 500) for counts in states],
+            partial(linprog, **programme),
+        )
+        displays.append((display / len(states), theirs))
+        acts.append((act / len(states), theirs))
+    yield faster("`best_display` at given counts, N=100, c=10", *with_peer("HiGHS", displays), 2000)
+    yield faster("greedy's `act` on one state", *with_peer("HiGHS", acts), 2000)
+
+    pairs = []
+    for market in varied(1_000_000, 100, 1):
+        counts = rng.integers(0, 30, market.n_products)
+        level = best_display(market, counts).expected_profit
+        scores = (market.appeal + market.influence(counts)) * (market.profit - level)
+        worth = np.outer(market.visibility, np.sort(scores)[-200:].clip(0))
+        require_same(level, worth[linear_sum_assignment(worth, maximize=True)].sum())  # true only at the optimum
+        pairs.append(
+            side_by_side(partial(best_display, market, counts), lambda own=market: (own.appeal * own.profit).max())
+        )
+    yield within("`best_display` at given counts, N=1,000,000, c=100", *with_peer("one NumPy pass", pairs), 5)
 
 
 def exact() -> Iterator[Result]:
-    market = random_market(5, 3, 20)
-    process = decision_process(market)
-    require_same(solve_dp(market).value, backward_induction(process, 20)[0][0, 0])
-    ours, theirs = side_by_side(lambda: solve_dp(market), lambda: backward_induction(process, 20), rounds=5)
-    yield faster("`solve_dp`, N=5, c=3, T=20", ours, "QuantEcon", theirs, 100)
+    pairs = []
+    for market in varied(5, 3, 20):
+        process = decision_process(market)
+        require_same(solve_dp(market).value, backward_induction(process, 20)[0][0, 0])
+        pairs.append(side_by_side(partial(solve_dp, market), partial(backward_induction, process, 20), rounds=3))
+    yield faster("`solve_dp`, N=5, c=3, T=20", *with_peer("QuantEcon", pairs), 150)
 
+    market = random_market(5, 3, 20)
     short, long = market.replace(horizon=40), market.replace(horizon=80)
     backups = [solve_dp(own).backups for own in (long, short)]
     ours, theirs = side_by_side(lambda: solve_dp(long), lambda: [solve_dp(short) for _ in range(20)], rounds=3)
@@ -98,9 +126,12 @@ def simulator() -> Iterator[Result]:
         work = f"a step of 1,024 environments, N={market.n_products}, c={market.capacity}"
         yield faster(work, ours / 100, "vector CartPole", theirs / 100, target)
 
-    ours, theirs = side_by_side(lambda: evaluate("greedy", big, episodes=ENVS), cart_poles)
+    pairs = []
+    for market in varied(48, 10, 1000):
+        ours, theirs = side_by_side(partial(evaluate, "greedy", market, episodes=ENVS), cart_poles)
+        pairs.append((ours / (ENVS * 1000), theirs / (ENVS * 100)))
     work = "a customer of greedy Monte Carlo, N=48, c=10, T=1,000"
-    yield faster(work, ours / (ENVS * 1000), "a step of one vector CartPole", theirs / (ENVS * 100), 1)
+    yield faster(work, *with_peer("a step of one vector CartPole", pairs), 2)
 
 
 def scaling() -> Iterator[Result]:

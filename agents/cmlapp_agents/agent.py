@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.envs.simulator import Simulator
 from cmlapp_gym.kernels.model import Ints
-from cmlapp_gym.market.arguments import display_rows, require_same_shape, state_rows
+from cmlapp_gym.market.arguments import display_rows, is_plain_state, require_same_shape, state_rows
 
 
 class Agent:
@@ -23,6 +23,10 @@ class Agent:
 
     def act(self, downloads: ArrayLike, step: ArrayLike) -> Ints:
         """The `ranking` action at these counts after ``step`` customers; or a row of them for a batch."""
+        if type(step) is int and 0 <= step < self.market.horizon and is_plain_state(self.market, downloads):
+            ranking = self._act_plainly(downloads, step)  # type: ignore[arg-type]
+            if ranking is not None:
+                return ranking
         counts, steps, single = state_rows(self.market, downloads, step)
         rankings = self.rankings(counts, steps)
         return rankings[0] if single else rankings
@@ -34,6 +38,10 @@ class Agent:
             return self._actions(inner.get_wrapper_attr("simulator"))[0]
         simulators = [inner.simulator] if hasattr(inner, "simulator") else inner.get_attr("simulator")
         return np.concatenate([self._actions(simulator) for simulator in simulators])
+
+    def _act_plainly(self, counts: Ints, step: int) -> Ints | None:
+        """A quick way for one state whose counts may still be out of range; None to go the usual way."""
+        return None
 
     def for_episodes(self, seed: int) -> Self:
         """The agent to play one batch of episodes: a copy, if it has a memory or random numbers of its own."""

@@ -9,7 +9,7 @@ from cmlapp_agents.rules.rule import Rule, RuleAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.model import Floats
 
-FEWEST_EPISODES = 16
+FEWEST_EPISODES = 4
 
 
 def trial(market: Market, rule: Rule, episodes: int, seed: int = 0) -> Floats:

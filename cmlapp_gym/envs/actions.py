@@ -186,5 +186,5 @@ def _rank_prices(
         for product in range(len(model.profit)):
             scratch.reward[product] = model.conversion[product] * (model.profit[product] + bonus[row, product])
         _forget(scratch.order)
-        shown, _, _ = best_ranking(model, attraction, scratch.reward, scratch, 0)
+        shown, _, _ = best_ranking(model, attraction, scratch.reward, scratch, np.int64(0))
         write_ranking(scratch.order, shown, rankings[row])

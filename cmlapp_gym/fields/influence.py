@@ -1,7 +1,9 @@
 """The social influence function f, and the ways to spell it."""
 
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -66,10 +68,20 @@ def _coefficients(influence: Influence) -> tuple[int, float, float]:
     return (model.NONE if vanishes else KINDS[influence.kind][0], influence.strength or 0.0, influence.exponent or 1.0)
 
 
-def compiled(influence: Influence, highest_count: int) -> tuple[int, float, float, model.Floats]:
-    """f as kernels take it, with its first values worked out. One that is 0 everywhere is NONE."""
-    length = len(influence.values) if influence.values else min(highest_count + 1, 2**12)
-    return *_coefficients(influence), influence(np.arange(length))
+@lru_cache(maxsize=32)
+def compiled(influence: Influence) -> tuple[int, float, float, model.Floats, int]:
+    """f as kernels take it, with its first values worked out; and the highest count at which it is within the limit.
+
+    One that is 0 everywhere is NONE.
+    """
+    counts = range(checks.LARGEST_COUNT + checks.LONGEST_HORIZON + 1)
+    within = (
+        len(counts)
+        if influence(counts[-1]) <= checks.LARGEST_WEIGHT
+        else bisect_right(counts, checks.LARGEST_WEIGHT, key=influence)
+    )
+    table = influence(np.arange(len(influence.values) if influence.values else 2**12))
+    return *_coefficients(influence), table, within - 1
 
 
 def as_table(influence: Influence) -> dict[str, Any]:

@@ -8,17 +8,24 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import overload
 
+import cmlapp_gym.runtime.compiling  # noqa: F401 (it listens for compilations)
 from cmlapp_gym.kernels.cache import KernelCache
+from cmlapp_gym.kernels.linking import HELPER_PIPELINE
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Without numba's runtime (_nrt), passing an array costs no atomic reference counting.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def inline(function: Function) -> Function:
     """Compile a helper that only kernels call."""
-    return numba.njit(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, pipeline_class=HELPER_PIPELINE, **_OPTIONS)(function)
+
+
+def helper(function: Function) -> Function:
+    """Like ``inline``, for code that is too seldom run to be copied into each caller."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def kernel(function: Function) -> Function:
@@ -36,7 +43,9 @@ def by_record(function: Function) -> Function:
     def find(record: Any, *_: object) -> Any:
         return getattr(record.instance_class, function.__name__)
 
-    overload(function, jit_options={**_OPTIONS, "forceinline": True}, strict=False)(find)
+    overload(function, jit_options={**_OPTIONS, "forceinline": True, "pipeline_class": HELPER_PIPELINE}, strict=False)(
+        find
+    )
     return function
 
 

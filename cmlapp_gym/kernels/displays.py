@@ -4,7 +4,7 @@ import numpy as np
 
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch
-from cmlapp_gym.kernels.one_step import worth_showing, write_ranking
+from cmlapp_gym.kernels.one_step import least_shown, write_ranking
 from cmlapp_gym.kernels.selection import promote
 
 # Comparing every pair of slots vectorises across the worlds, but is quadratic in the slots.
@@ -48,5 +48,5 @@ def tidy_columns(actions: Ints, exactly: bool, seen: Ints, shown: Indices) -> No
 @kernel
 def rank_scores(model: Model, scores: Floats, scratch: Scratch, rankings: Ints) -> None:
     for row in range(len(scores)):
-        promote(scores[row], scratch.order, len(model.visibility))
-        write_ranking(scratch.order, worth_showing(model, scores[row], scratch.order), rankings[row])
+        shown = promote(scores[row], scratch.order, len(model.visibility), least_shown(model))
+        write_ranking(scratch.order, shown, rankings[row])

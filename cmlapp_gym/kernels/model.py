@@ -26,6 +26,7 @@ class Model(NamedTuple):
     strength: float
     exponent: float
     table: Floats  # f at the first counts
+    count_limit: int  # the highest that a state may hold
     outside_weight: float
     horizon: int
     exactly: bool
@@ -56,22 +57,34 @@ def influence_formula(kind: int, strength: float, exponent: float, count: Any) -
     if kind == LINEAR:
         return strength * count
     if kind == POWER:
-        return strength * count**exponent
+        return strength * (np.sqrt(count) if exponent == 0.5 else count**exponent)
     if kind == LOG:
         return strength * np.log1p(count)
     return 0.0 * count
 
 
 @inline
+def influence_at(model: Model, count: int) -> float:
+    if count < len(model.table):
+        return model.table[np.uint64(count)]
+    if model.influence == TABLE:
+        return model.table[-1]
+    return influence_formula(model.influence, model.strength, model.exponent, float(count))
+
+
+@inline
 def attraction_of(model: Model, product: int | np.uint64, count: int) -> float:
     """A product's weight before its slot's visibility: appeal + f(d)."""
-    if count < len(model.table):
-        influence = model.table[np.uint64(count)]
-    elif model.influence == TABLE:
-        influence = model.table[-1]
-    else:
-        influence = influence_formula(model.influence, model.strength, model.exponent, float(count))
-    return model.appeal[product] + influence
+    return model.appeal[product] + influence_at(model, count)
+
+
+@inline
+def counts_in_range(model: Model, counts: Ints) -> int:
+    """The highest count, or −1 if any is negative or past the market's limit."""
+    highest = np.uint64(0)
+    for product in range(len(counts)):
+        highest = max(highest, np.uint64(counts[product]))  # a negative count becomes a huge one
+    return np.int64(highest) if highest <= np.uint64(model.count_limit) else np.int64(-1)  # type: ignore[return-value]
 
 
 @inline

@@ -4,12 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.kernels.choice import weigh
-from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
+from cmlapp_gym.kernels.compiler import inline
 from cmlapp_gym.kernels.model import Floats, Indices, Model, Scratch
 from cmlapp_gym.kernels.selection import promote
 
 _ROUNDING = 2.0**-51
-_SHORTLIST_GROWTH = 512
 
 
 @inline
@@ -60,39 +59,33 @@ def _score(attraction: Floats, reward: Floats, level: float, product: int) -> fl
 @inline
 def _still_ranked(model: Model, attraction: Floats, reward: Floats, level: float, order: Indices, shown: int) -> bool:
     """Whether ``_rank`` would clearly leave the display as it is. Most searches end here."""
-    bar = np.inf
-    for place in range(len(order)):
+    bar, sorted_ = np.inf, True
+    for place in range(shown):
         score = _score(attraction, reward, level, order[place])
-        if place == shown < len(model.visibility):
-            bar = min(bar, 0.0)
-        if score >= bar:
-            return False
-        if place < shown:
-            bar = score
-            if score <= 0.0 and not model.exactly:
-                return False
-    return True
+        sorted_, bar = sorted_ & (score < bar), score
+    if not sorted_ or (bar <= 0.0 and not model.exactly):
+        return False
+    bar, above = bar if shown == len(model.visibility) else 0.0, 0
+    for product in range(len(order)):  # in this order it vectorises
+        above += _score(attraction, reward, level, product) >= bar
+    return above == shown
 
 
 @inline
 def _rank(model: Model, attraction: Floats, reward: Floats, level: float, scratch: Scratch) -> int:
     """Rank by score at λ = ``level``; return how many to show."""
-    for product in scratch.order:
+    for product in range(len(scratch.order)):
         scratch.score[product] = _score(attraction, reward, level, product)
-    promote(scratch.score, scratch.order, len(model.visibility))
-    shown = worth_showing(model, scratch.score, scratch.order)
+    shown = promote(scratch.score, scratch.order, len(model.visibility), least_shown(model))
     while not model.exactly and shown > 0 and model.visibility[shown - 1] == 0.0:
         shown -= 1
     return shown
 
 
 @inline
-def worth_showing(model: Model, score: Floats, order: Indices) -> int:
-    """Every slot under `exactly`; otherwise those whose product has a positive score."""
-    shown = len(model.visibility)
-    while not model.exactly and shown > 0 and score[order[shown - 1]] <= 0.0:
-        shown -= 1
-    return shown
+def least_shown(model: Model) -> float:
+    """A product needs a score above this to get a slot."""
+    return -np.inf if model.exactly else 0.0
 
 
 @inline
@@ -100,33 +93,3 @@ def write_ranking(order: Indices, shown: int, ranking: NDArray[np.integer]) -> N
     """Turn ``order[:shown]`` into a `ranking` action, with N in the empty slots."""
     for slot in range(len(ranking)):
         ranking[slot] = order[slot] if slot < shown else len(order)
-
-
-@fixed_types
-@kernel
-def solve_one_step(model: Model, attraction: Floats, reward: Floats, scratch: Scratch) -> tuple[int, float, float]:
-    """``best_ranking`` from a cold start.
-
-    A large catalogue is solved on a shortlist at the front of ``order``, which two sweeps extend with
-    the products that would enter the display. The last call, on all products, then mostly just confirms.
-    """
-    order, slots = scratch.order, len(model.visibility)
-    listed = place = slots + _SHORTLIST_GROWTH
-    shown, sweeps = 0, 2
-    while True:
-        if sweeps == 0 or 8 * listed > len(order):
-            listed = len(order)
-        shortlist = Scratch(order[:listed], scratch.score, scratch.reward)
-        shown, value, weights = best_ranking(model, attraction, reward, shortlist, shown)
-        if listed == len(order):
-            return shown, value, weights
-        bar = _score(attraction, reward, value, order[slots - 1]) if shown == slots else 0.0
-        if place == len(order):
-            place, sweeps = listed, sweeps - 1
-        enough = listed + slots + _SHORTLIST_GROWTH
-        while sweeps and place < len(order) and listed < enough:
-            product = order[np.uint64(place)]
-            if _score(attraction, reward, value, product) > bar:
-                order[place], order[listed] = order[listed], product
-                listed += 1
-            place += 1

@@ -1,6 +1,6 @@
 """Move the highest scores to the front of a permutation. Ties go to the lower index."""
 
-from cmlapp_gym.kernels.compiler import inline
+from cmlapp_gym.kernels.compiler import helper, inline
 from cmlapp_gym.kernels.model import Floats, Indices
 
 # Insertion is fastest on the nearly sorted order that the last search left, but quadratic in the slots.
@@ -8,19 +8,19 @@ _MOST_SLOTS_FOR_INSERTION = 128
 
 
 @inline
-def promote(score: Floats, order: Indices, slots: int) -> None:
-    """Sort the ``slots`` best products to the front of ``order``."""
+def promote(score: Floats, order: Indices, slots: int, least: float) -> int:
+    """Sort the best ``slots`` products that score above ``least`` to the front of ``order``; return how many."""
+    slots = min(slots, len(order))
     if slots > _MOST_SLOTS_FOR_INSERTION:
-        _promote_by_heap(score, order, slots)
-        return
-    for place in range(1, slots):
-        if _beats(score, order[place], order[place - 1]):
-            _insert(score, order, place, place - 1)
-    bar = score[order[slots - 1]]
-    for place in range(slots, len(order)):
-        if score[order[place]] >= bar and _beats(score, order[place], order[slots - 1]):
-            _insert(score, order, place, slots - 1)
-            bar = score[order[slots - 1]]
+        return _promote_by_heap(score, order, slots, least)
+    kept, bar = 0, least
+    for place in range(len(order)):
+        product = order[place]
+        if score[product] > bar or (kept == slots and score[product] == bar and product < order[slots - 1]):
+            kept = min(kept + 1, slots)
+            _insert(score, order, place, kept - 1)
+            bar = score[order[slots - 1]] if kept == slots else least
+    return kept
 
 
 @inline
@@ -40,7 +40,7 @@ def _insert(score: Floats, order: Indices, source: int, place: int) -> None:
 
 
 @inline
-def _promote_by_heap(score: Floats, order: Indices, slots: int) -> None:
+def _promote_by_heap(score: Floats, order: Indices, slots: int, least: float) -> int:
     for root in range(slots // 2 - 1, -1, -1):
         _sift(score, order, root, slots)
     for place in range(slots, len(order)):
@@ -50,9 +50,12 @@ def _promote_by_heap(score: Floats, order: Indices, slots: int) -> None:
     for end in range(slots - 1, 0, -1):
         order[0], order[end] = order[end], order[0]
         _sift(score, order, 0, end)
+    while slots > 0 and score[order[slots - 1]] <= least:
+        slots -= 1
+    return slots
 
 
-@inline
+@helper
 def _sift(score: Floats, order: Indices, root: int, end: int) -> None:
     """Restore a heap that keeps its worst product on top."""
     product = order[root]

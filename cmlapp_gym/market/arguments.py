@@ -12,6 +12,8 @@ from cmlapp_gym.kernels.displays import tidy_columns
 from cmlapp_gym.kernels.model import Indices, Ints
 from cmlapp_gym.market.market import Market
 
+_INT64 = np.dtype(np.int64)
+
 
 def numeric_array(what: str, values: Any) -> NDArray[Any]:
     try:
@@ -36,13 +38,23 @@ def state_rows(market: Market, downloads: Any, step: Any) -> tuple[Ints, Ints, b
     counts = whole_array("downloads", downloads, checks.LARGEST_COUNT + checks.LONGEST_HORIZON)
     if counts.ndim not in (1, 2) or counts.shape[-1] != market.n_products:
         raise InputError(f"downloads has shape {counts.shape}, but the market has {market.n_products} products")
-    if counts.size and not market.influence(int(counts.max())) <= checks.LARGEST_WEIGHT:
+    if counts.size and counts.max() > market.model.count_limit:
         raise InputError(f"downloads take the influence past the limit of {checks.LARGEST_WEIGHT:g}")
     rows = counts.reshape(-1, market.n_products)
     steps = whole_array("step", step, market.horizon - 1)
     if steps.shape not in ((), (len(rows),)):
         raise InputError(f"step has shape {steps.shape}, but must be one number or {len(rows)}")
     return rows, np.full(len(rows), steps), counts.ndim == 1
+
+
+def is_plain_state(market: Market, downloads: Any) -> bool:
+    """Whether a kernel can take these counts as they are, and check their range itself. That saves microseconds."""
+    return (
+        type(downloads) is np.ndarray
+        and downloads.dtype is _INT64
+        and downloads.shape == (market.n_products,)
+        and downloads.flags.carray
+    )
 
 
 def one_state(market: Market, downloads: Any, step: Any = 0) -> tuple[Ints, int]:

@@ -105,16 +105,16 @@ class Market:
             np.append(self.conversion * self.profit, 0.0),
             self.downloads,
             screen[positions - 1],
-            *compiled(self.influence, highest),
+            *compiled(self.influence),
             self.outside_weight,
             self.horizon,
             display == "exactly",
             no_purchase == "stop",
         )
-        for value in (*model, screen, positions):
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
-        vars(self).update(_given=given, model=model)
+        # Kernels compile once for each kind of array, so theirs all stay writable. Users get views that are not.
+        fields = {**given, "visibility": screen, "capacity": slots, "n_products": products, "positions": positions}
+        del fields["name"]
+        vars(self).update({key: _read_only(value) for key, value in fields.items()}, _given=given, model=model)
 
     @classmethod
     def load(
@@ -159,7 +159,7 @@ class Market:
     def among(self, products: Ints, **fields: Any) -> "Market":
         """The market of only these products."""
         own = {key: value[products] for key, value in self._given.items() if key in checks.PRODUCT_FIELDS}
-        return self.replace(**own, name=None, **fields)
+        return self.replace(**own, name=None, **{"visibility": self.model.visibility, "capacity": None, **fields})
 
     @property
     def counts_matter(self) -> bool:
@@ -211,6 +211,13 @@ class Market:
 
     def __deepcopy__(self, memo: object) -> "Market":
         return self
+
+
+def _read_only(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.view()
+        value.flags.writeable = False
+    return value
 
 
 def _require_known(fields: Mapping[str, Any]) -> None:

@@ -5,11 +5,11 @@ import numpy as np
 from cmlapp_gym.kernels.model import Ints
 
 
-def block_edges(total: int, growth: float) -> Ints:
-    """Edges from 0 to ``total``. Each block spans the share ``growth`` of all before it, and at least 1."""
+def block_edges(total: int, growth: float, shortest: int = 1) -> Ints:
+    """Edges from 0 to ``total``. Each block spans the share ``growth`` of all before it, and at least ``shortest``."""
     edges = [0]
     while edges[-1] < total:
-        edges.append(min(total, edges[-1] + max(1, int(growth * edges[-1]))))
+        edges.append(min(total, edges[-1] + max(shortest, int(growth * edges[-1]))))
     return np.array(edges)
 
 

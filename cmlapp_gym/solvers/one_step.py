@@ -11,9 +11,9 @@ from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.displays import rank_scores
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, attractions, new_scratch
-from cmlapp_gym.kernels.one_step import solve_one_step
-from cmlapp_gym.market.arguments import one_state
+from cmlapp_gym.market.arguments import is_plain_state, one_state
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.solvers.shortlist import solve_one_step
 
 MOST_PRODUCTS_TO_SWEEP = 300
 
@@ -35,9 +35,14 @@ def best_display(market: Market, downloads: ArrayLike | None = None) -> Display:
     and r = conversion·profit. ``downloads`` defaults to the market's starting counts.
     """
     model = market.model
-    scratch = new_scratch(model)
-    shown, value, weights = solve_one_step(model, _attraction(market, downloads), model.margin, scratch)
-    return _display(market, scratch.order[:shown].astype(np.int64), value, weights)
+    if downloads is None:
+        counts = model.downloads
+    else:
+        counts = downloads if is_plain_state(market, downloads) else one_state(market, downloads)[0]  # type: ignore[assignment]
+    ranking, (shown, value, weights) = solve_one_step(model, counts, model.margin)
+    if shown < 0:
+        one_state(market, downloads)  # names the cause
+    return _display(market, ranking[:shown], market.positions[:shown], value, weights)
 
 
 def candidate_displays(market: Market, downloads: ArrayLike | None = None) -> list[Display]:
@@ -85,14 +90,12 @@ def _attraction(market: Market, downloads: ArrayLike | None) -> Floats:
 def _weighed(market: Market, attraction: Floats, ranking: Ints) -> Display:
     value, weights = _weigh_ranking(market.model, attraction, ranking.astype(np.uint32))
     filled = ranking < market.n_products
-    display = _display(market, ranking[filled], value, weights)
-    display.positions = market.positions[filled]
-    return display
+    return _display(market, ranking[filled], market.positions[filled], value, weights)
 
 
-def _display(market: Market, ranking: Ints, value: float, weights: float) -> Display:
+def _display(market: Market, ranking: Ints, positions: Ints, value: float, weights: float) -> Display:
     no_purchase = market.outside_weight / (market.outside_weight + weights) if weights else 1.0
-    return Display(ranking, market.positions[: len(ranking)], value, no_purchase)
+    return Display(ranking, positions, value, no_purchase)
 
 
 @kernel

@@ -3,7 +3,9 @@ import pytest
 
 from brute_force import MARKETS, awkward_market
 from cmlapp_agents import evaluate, make_agent
-from cmlapp_gym import Market, TooLargeError, best_display, random_market, solve_dp
+from cmlapp_agents.built_in.fixed import held_value
+from cmlapp_gym import Market, TooLargeError, best_display, random_market, random_shop, solve_dp, upper_bound
+from cmlapp_gym.solvers.mean_path import held_shadow_prices
 
 
 @pytest.mark.parametrize("name", ["tiny", "tiny-stop", "trial-offer", "sleeper-linear", "sleeper-sqrt"])
@@ -41,7 +43,6 @@ def test_is_the_same_on_one_thread_and_two(monkeypatch):
     market, tables = random_market(8, 3, 40, seed=4), []
     for threads in "12":
         monkeypatch.setenv("CMLAPP_THREADS", threads)
-        make_agent("planner", market.replace(horizon=2), effort=0.1)  # displaces the remembered search
         tables.append(make_agent("planner", market, effort=0.3).rule.shadow)
     assert tables[0].any()
     assert np.array_equal(*tables)
@@ -50,3 +51,17 @@ def test_is_the_same_on_one_thread_and_two(monkeypatch):
 def test_too_many_products_are_refused():
     with pytest.raises(TooLargeError, match="at most 10,000 products"):
         make_agent("planner", random_market(10_001))
+
+
+def test_a_shop_is_planned_and_its_prices_are_what_a_sale_adds():
+    shop = random_shop(60, 4, 20_000, seed=1)
+    planner = make_agent("planner", shop, effort=0.1)
+    ours, *others = (evaluate(agent, shop, episodes=200).value for agent in (planner, "fixed", "quality", "greedy"))
+    assert ours > 0.998 * max(others)
+    assert 1 < upper_bound(shop, effort=0.2).value / ours < 1.08
+
+    market = Market(appeal=[0.3, 0.5], profit=[9, 6], influence="linear:0.01", horizon=300, downloads=20)
+    exact = [held_value(market.replace(downloads=20 + sale, horizon=299), np.arange(2)) for sale in np.eye(3, 2)]
+    assert held_shadow_prices(market, np.arange(2), market.model.downloads, 0) == pytest.approx(
+        np.subtract(exact[:2], exact[2]), rel=0.05
+    )

@@ -5,10 +5,12 @@ from brute_force import MARKETS, awkward_market
 from cmlapp_gym import InputError, Market, best_display, random_market, solve_dp, upper_bound
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.blocks import block_edges
-from cmlapp_gym.solvers.bound import relaxation, search
+from cmlapp_gym.solvers.bound import proof, search, shelf
 from cmlapp_gym.solvers.bound.ceiling import ceiling
 from cmlapp_gym.solvers.bound.prices import Prices
-from cmlapp_gym.solvers.bound.relaxation import Relaxation, denominator_floor
+from cmlapp_gym.solvers.bound.proof import Proof
+from cmlapp_gym.solvers.bound.relaxation import Relaxation
+from cmlapp_gym.solvers.bound.shelf import denominator_floor
 from cmlapp_gym.solvers.bound.smoothed import Smoothed
 
 
@@ -28,7 +30,15 @@ def random_prices(relaxed, edges, rng):
 
 def proven(relaxed, prices, exact_sales=0):
     with Threads() as threads:
-        return relaxed.bound(prices, exact_sales, threads, lambda _: None)
+        return Proof(relaxed, prices, threads).exactly(exact_sales, lambda _: None)
+
+
+def on_a_grid(relaxed, prices, growth):
+    """Each product's gain, and the bound."""
+    with Threads() as threads:
+        own = Proof(relaxed, prices, threads)
+        gains = own.gains(np.arange(relaxed.market.n_products), growth, lambda _: None)
+        return gains, own.total(gains)
 
 
 def test_the_ceiling_is_never_under_the_optimum():
@@ -48,7 +58,7 @@ def test_searched_prices_never_prove_less_than_the_optimum(first_seed):
     """The priced bound alone, with neither the ceiling nor a long exact opening to cover for it."""
     excess = []
     for market in priceable_markets(range(first_seed, first_seed + 30), longest=9):
-        plan, optimum = search.search(market, 0.25, False), solve_dp(market).value
+        plan, optimum = search.search(market, search.PROVING, 0.25, False), solve_dp(market).value
         bound = proven(plan.relaxation, plan.prices)
         opened = proven(plan.relaxation, plan.prices, min(2, market.horizon - 1))
         assert optimum <= opened <= bound + 1e-9 * max(1, abs(bound)), market
@@ -67,13 +77,44 @@ def test_any_prices_give_a_bound():
 @pytest.mark.parametrize("display", ["at-most", "exactly"])
 def test_valid_with_shared_slot_prices_few_members_and_a_short_window(display, monkeypatch):
     """What large markets get, forced on one that can be solved."""
-    monkeypatch.setattr(relaxation, "_MOST_PRICED_SLOTS", 2)
+    monkeypatch.setattr(shelf, "_MOST_PRICED_SLOTS", 2)
     monkeypatch.setattr(search, "_NEWCOMERS", 1)
-    monkeypatch.setattr(search, "_LONGEST_WINDOW", {"continue": 9})
+    monkeypatch.setattr(search, "_window", lambda *_: 9)
+    monkeypatch.setattr(search, "_SPARE_MEMBERS", 1)
     for seed in range(3):
         market = random_market(6, 4, 10, seed=seed, display=display, sleepers=bool(seed))
-        plan = search.search(market, 0.3, False)
+        plan = search.search(market, search.PROVING, 0.3, False)
         assert 1 <= proven(plan.relaxation, plan.prices) / solve_dp(market).value < 1.4
+
+
+@pytest.mark.parametrize("first_seed", [0, 500])
+def test_a_coarse_grid_never_proves_less_than_the_exact_recursion(first_seed):
+    """Under searched prices, which leave an error no room, and under random ones, which bend the values every way."""
+    excess = []
+    for seed, market in enumerate(priceable_markets(range(first_seed, first_seed + 60), longest=40)):
+        market = market.replace(no_purchase="continue")
+        optimum, relaxed = solve_dp(market).value, Relaxation(market, market.horizon)
+        searched = search.search(market, search.PROVING, 0.05, False).prices
+        for prices in (searched, random_prices(relaxed, block_edges(market.horizon, 1), np.random.default_rng(seed))):
+            prices = prices.on_blocks(block_edges(market.horizon, 1.5))
+            exact, _ = on_a_grid(relaxed, prices, 0)
+            for growth in (0.1, 0.4, 3):
+                gains, bound = on_a_grid(relaxed, prices, growth)
+                assert not (gains < exact - 1e-9 * (1 + exact)).any() and not bound < optimum, market
+                excess.append(np.sum(gains - exact) / max(abs(optimum), 1))
+    assert np.mean(np.array(excess) > 1e-3) > 0.1  # the grids were coarse enough to matter
+
+
+@pytest.mark.parametrize("influence", ["linear:0.002", "power:0.02,0.5", "log:0.05", "table:0,0,0.1,0.1,0.3"])
+def test_a_long_horizon_on_screened_grids(influence, monkeypatch):
+    monkeypatch.setattr(proof, "WORK", 1e7)
+    market = Market(appeal=[0.02, 0.2], profit=[9, 4], visibility=[1, 0.4], horizon=900, influence=influence)
+    assert 1 <= upper_bound(market, effort=0.3).value / solve_dp(market).value < 1.06
+
+
+def test_close_to_the_optimum_when_the_market_seldom_stops():
+    market = Market.load(MARKETS / "long-stop.toml")
+    assert 1 <= upper_bound(market).value / solve_dp(market).value < 1.04
 
 
 def test_the_gradient_matches_finite_differences():
@@ -101,7 +142,7 @@ def test_identical_on_one_thread_and_two(monkeypatch):
     market, bounds = random_market(40, 4, 60, seed=2), set()
     for threads in "12":
         monkeypatch.setenv("CMLAPP_THREADS", threads)
-        plan = search.search(market, 0.1, False)
+        plan = search.search(market, search.PROVING, 0.1, False)
         bounds.add(proven(plan.relaxation, plan.prices))
     assert len(bounds) == 1
 

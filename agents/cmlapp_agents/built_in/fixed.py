@@ -10,13 +10,13 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.rule import RuleAgent
-from cmlapp_agents.trials import FEWEST_EPISODES, winner
+from cmlapp_agents.trials import winner
 from cmlapp_gym import Market, best_display
 from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.displays import display_count, every_display
 from cmlapp_gym.solvers.exact.solution import policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
-from cmlapp_gym.solvers.mean_path.held import HeldSearch
+from cmlapp_gym.solvers.mean_path import HeldSearch
 from cmlapp_gym.solvers.one_step import ranking_of
 
 _MOST_TO_LIST = 5000
@@ -25,16 +25,18 @@ _WORK_OF_A_LAYER = 6000  # what its calls cost, in the same unit
 _TRIAL_WORK = 1e8  # customers times slots
 _FINALISTS = 16
 _ROUNDS = 3
+_EPISODES_TO_TELL = 1000  # with fewer, trials judge no better than the mean path
 
 
 def make(market: Market, options: Options) -> Agent:
-    return RuleAgent("fixed", market, holding(best_to_hold(market, options.effort)))
-
-
-def best_to_hold(market: Market, effort: float) -> Ints:
     if market.horizon == 1 or not (market.counts_matter or market.no_purchase == "stop"):
-        return ranking_of(market, best_display(market))
-    search = HeldSearch(market, effort)
+        ranking = ranking_of(market, best_display(market))
+    else:
+        ranking = best_to_hold(market, HeldSearch(market, options.effort), options.effort)
+    return RuleAgent("fixed", market, holding(ranking))
+
+
+def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
     one_shelf = market.among(np.arange(market.capacity))
     affordable = (
         effort
@@ -46,7 +48,7 @@ def best_to_hold(market: Market, effort: float) -> Ints:
 
     best = search.best()
     episodes = int(effort * _TRIAL_WORK / _ROUNDS / (market.horizon * (market.capacity + 4) + market.n_products))
-    for _ in range(_ROUNDS if episodes >= 4 * FEWEST_EPISODES * _FINALISTS else 0):
+    for _ in range(_ROUNDS if episodes >= _EPISODES_TO_TELL else 0):
         rivals = search.ranked(search.around(best))
         rivals = np.vstack([best, rivals[(rivals != best).any(axis=1)]])
         if affordable >= _ROUNDS * _FINALISTS:
@@ -64,6 +66,6 @@ def held_value(market: Market, ranking: Ints) -> float:
     filled = ranking < market.n_products
     if not filled.any():
         return 0.0
-    shelf = market.among(ranking[filled], visibility=market.model.visibility[filled], capacity=None)
+    shelf = market.among(ranking[filled], visibility=market.model.visibility[filled])
     in_order = np.arange(shelf.n_products)
     return policy_value(shelf, lambda counts, _: np.tile(in_order, (len(counts), 1)), parallel=False, progress=False)

@@ -6,7 +6,8 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.rule import RuleAgent, View, show_best
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.model import Indices, Model, Scratch
+from cmlapp_gym.kernels.model import Indices, Ints, Model, Scratch
+from cmlapp_gym.solvers.shortlist import solve_one_step
 
 
 class Greedy(NamedTuple):
@@ -15,5 +16,12 @@ class Greedy(NamedTuple):
         return model.horizon
 
 
+class GreedyAgent(RuleAgent):
+    def _act_plainly(self, counts: Ints, step: int) -> Ints | None:
+        model = self.market.model
+        ranking, (shown, _, _) = solve_one_step(model, counts, model.margin)
+        return ranking if shown >= 0 else None
+
+
 def make(market: Market, options: Options) -> Agent:
-    return RuleAgent("greedy", market, Greedy())
+    return GreedyAgent("greedy", market, Greedy())

@@ -34,6 +34,9 @@ class Optimal(RuleAgent):
         self._space.require_reachable(counts, steps)
         return super().rankings(counts, steps)
 
+    def _act_plainly(self, counts: Ints, step: int) -> Ints | None:
+        return super()._act_plainly(counts, step) if self._space.reaches(counts, step) else None
+
 
 def make(market: Market, options: Options) -> Agent:
     return Optimal(market, options.progress)

@@ -18,7 +18,7 @@ class Popularity(NamedTuple):
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         for product in range(len(view.downloads)):
             scratch.score[product] = view.downloads[product]
-        promote(scratch.score, scratch.order, len(ranking))
+        promote(scratch.score, scratch.order, len(ranking), -np.inf)
         for place in range(len(ranking)):
             ranking[self.slots[place]] = scratch.order[place]
         return model.horizon

@@ -6,7 +6,6 @@ import numpy as np
 
 from cmlapp_agents.rules.rule import View
 from cmlapp_gym import Market
-from cmlapp_gym.envs.actions import Scores
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch
 
 
@@ -24,5 +23,5 @@ def holding(ranking: Ints) -> Held:
 
 
 def sorted_by(market: Market, scores: Floats) -> Held:
-    scaled = scores / (np.abs(scores).max() or 1)
-    return holding(Scores(market).rankings(scaled[None], market.downloads[None])[0])
+    best = np.argsort(-scores, kind="stable")[: market.capacity]
+    return holding(np.where((scores[best] > 0) | (market.display == "exactly"), best, market.n_products))

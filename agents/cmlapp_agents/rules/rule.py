@@ -1,13 +1,24 @@
 """A rule: an agent's data as a NamedTuple, with a method that kernels compile. ``act`` and rollouts both call it."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.compiler import by_record, inline, kernel
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, fill_attraction, new_scratch, private
+from cmlapp_gym.kernels.compiler import by_record, fixed_types, inline, kernel
+from cmlapp_gym.kernels.model import (
+    Floats,
+    Indices,
+    Ints,
+    Model,
+    Scratch,
+    counts_in_range,
+    fill_attraction,
+    private,
+)
 from cmlapp_gym.kernels.one_step import best_ranking, write_ranking
 from cmlapp_gym.kernels.streams import STRIDE
 
@@ -41,6 +52,18 @@ def show_best(model: Model, attraction: Floats, reward: Floats, scratch: Scratch
     write_ranking(scratch.order, shown, ranking)
 
 
+@inline
+def block_at(edges: Ints, step: int) -> int:
+    low, high = 0, len(edges) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if edges[middle] <= step:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
 class RuleAgent(Agent):
     """Plays a rule, so that its episodes run in compiled code. One that draws random numbers is given a ``seed``."""
 
@@ -50,30 +73,49 @@ class RuleAgent(Agent):
         self._generator = np.random.default_rng(seed or 0)
 
     def rankings(self, counts: Ints, steps: Ints) -> Ints:
-        market, model = self.market, self.market.model
-        stream = np.uint64(0) if self.deterministic else self._generator.integers(2**64, dtype=np.uint64)
-        ranking = private(market.capacity, np.uint32)
-        ranking[:] = market.n_products
-        attraction, out = private(market.n_products + 1), np.empty((len(counts), market.capacity), np.int64)
-        _decide_rows(model, self.rule, counts, steps, stream, attraction, new_scratch(model), ranking, out)
+        market = self.market
+        stream = 0 if self.deterministic else int(self._generator.integers(2**64, dtype=np.uint64).view(np.int64))
+        work = private(3 * market.n_products + 2), private(market.n_products + market.capacity, np.uint32)
+        out = np.empty((len(counts), market.capacity), np.int64)
+        self._decide(market.model, self.rule, counts, steps, stream, *work, out)
         return out
+
+    def _act_plainly(self, counts: Ints, step: int) -> Ints | None:
+        market, products = self.market, len(counts)
+        if not self.deterministic:
+            return None
+        work = np.empty(3 * products + 2), np.empty(products + market.capacity, np.uint32)
+        out = np.empty((1, market.capacity), np.int64)
+        return out[0] if self._decide(market.model, self.rule, counts[None], np.array([step]), 0, *work, out) else None
+
+    @property
+    def _decide(self) -> Callable[..., bool]:
+        return _entry(type(self.rule))
+
+
+@cache
+def _entry(kind: type) -> Callable[..., bool]:
+    """One for each class of rule, whose arrays must keep their types."""
+    return fixed_types(_decide_rows)
 
 
 @kernel
 def _decide_rows(
-    model: Model,
-    rule: Rule,
-    downloads: Ints,
-    steps: Ints,
-    stream: np.uint64,
-    attraction: Floats,
-    scratch: Scratch,
-    ranking: Indices,
-    out: Ints,
-) -> None:
+    model: Model, rule: Rule, downloads: Ints, steps: Ints, stream: int, floats: Floats, indices: Indices, out: Ints
+) -> bool:
+    """False if the first row is out of range. ``floats`` and ``indices`` are scratch."""
+    products, counter = len(model.appeal), np.uint64(stream)
+    attraction, ranking = floats[: products + 1], indices[products:]
+    scratch = Scratch(indices[:products], floats[products + 1 : 2 * products + 1], floats[2 * products + 1 :])
+    attraction[products] = scratch.reward[products] = 0.0
+    for place in range(len(indices)):
+        indices[place] = min(place, products)  # the products in order, then an empty display
     for row in range(len(downloads)):
+        if row == 0 and counts_in_range(model, downloads[row]) < 0:
+            return False
         fill_attraction(model, downloads[row], attraction)
-        stream += STRIDE
-        decide(rule, model, View(downloads[row], attraction, steps[row], stream), scratch, ranking)
+        counter += STRIDE
+        decide(rule, model, View(downloads[row], attraction, steps[row], counter), scratch, ranking)
         for slot in range(len(ranking)):
             out[row, slot] = ranking[slot]
+    return True

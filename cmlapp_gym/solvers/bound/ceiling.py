@@ -4,10 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Floats, attractions, new_scratch
-from cmlapp_gym.kernels.one_step import solve_one_step
+from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.blocks import block_edges
+from cmlapp_gym.solvers.shortlist import solve_one_step
 
 _WORK = 2e7  # blocks times products
 
@@ -33,16 +33,16 @@ def step_ceiling(market: Market, sales: int, bonus: float = 0.0) -> float:
     """The most that one customer earns, with ``bonus`` on any pick, after at most ``sales`` sales."""
     model = market.model
     reward = model.margin + bonus
-    grown = attractions(model, market.downloads + sales)
+    grown = model.downloads + sales
 
-    def best(attraction: Floats) -> float:
-        return solve_one_step(model, attraction, reward, new_scratch(model))[1]
+    def best(counts: Ints) -> float:
+        return solve_one_step(model, counts, reward)[1][1]
 
     level = best(grown)
     # Under `exactly`, a product that earns less than the display does least harm while it is obscure.
     while model.exactly:
         slack = 1e-13 * abs(level)
-        improved = best(np.where(reward > level + slack, grown, market.attraction))
+        improved = best(np.where(reward[:-1] > level + slack, grown, model.downloads))
         if improved <= level + slack / 2:
             return max(level, improved)
         level = improved

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from numpy.typing import NDArray
 
 from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.solvers.blocks import centres
@@ -25,15 +25,22 @@ class Prices(NamedTuple):
         return np.stack([self.bands[:, :-1], self.bands[:, 1:]], axis=2)
 
     def on_blocks(self, edges: Ints) -> "Prices":
-        old = centres(self.edges)
-        new = np.clip(centres(edges), old[0], old[-1])
+        """Interpolated between the middles of the blocks."""
+        place = np.interp(centres(edges), centres(self.edges), np.arange(len(self.pick)))
+        before = place.astype(np.int64)
+        after = np.minimum(before + 1, len(self.pick) - 1)
 
         def moved(array: Floats) -> Floats:
-            if len(old) == 1:
-                return np.repeat(array, len(new), axis=0)
-            return np.ascontiguousarray(make_interp_spline(old, array, k=1)(new))
+            return array[before] + (array[after] - array[before]) * (place - before).reshape(
+                -1, *[1] * (array.ndim - 1)
+            )
 
         return Prices(edges, self.members, *map(moved, (self.bands, self.pick, self.slot, self.product)))
+
+    def within(self, edges: Ints) -> "Prices":
+        """The same prices, on blocks that each lie within one of the present."""
+        block = np.searchsorted(self.edges, edges[:-1], side="right") - 1
+        return Prices(edges, self.members, *(own[block] for own in (self.bands, self.pick, self.slot, self.product)))
 
     def on_bands(self, bands: Floats) -> "Prices":
         """Each new band takes the prices at its middle, and continues their line to its ends."""
@@ -47,3 +54,6 @@ class Prices(NamedTuple):
     def with_members(self, newcomers: Ints) -> "Prices":
         product = np.pad(self.product, ((0, 0), (0, len(newcomers))))
         return self._replace(members=np.append(self.members, newcomers), product=product)
+
+    def among(self, kept: NDArray[np.bool_]) -> "Prices":
+        return self._replace(members=self.members[kept], product=self.product[:, kept])

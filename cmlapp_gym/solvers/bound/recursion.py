@@ -1,49 +1,71 @@
-"""One product's recursion over steps and its own sales, under prices. docs/solvers.md derives it.
+"""One product's recursion over steps and its own sales, under prices: all that the proof rests on.
 
 At each step the product stays off the shelf, or takes a slot and a value of z, the reciprocal of the choice
 denominator. Its gain is linear in z within a band, so an *offer* is a slot and one end of a band.
-
-``certify`` is the recursion exactly, and the only part that the bound's proof rests on. ``smoothed`` is
-a differentiable approximation on blocks of steps and counts, which the search for prices minimises.
+docs/solvers.md derives it.
 """
 
 from typing import NamedTuple
 
+import numpy as np
+
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.model import Floats, Ints
+
+_HOPELESS = 1e200
+_ROUNDING = 1 + 1e-12  # limits on z that meet must not seem to cross
+
+
+class Shelf(NamedTuple):
+    """The slots that carry a price, and the limits on z in each."""
+
+    visibility: Floats  # (K,)
+    dimmest: Floats  # (K,) the least visibility that each of those stands for
+    brightest: Floats  # (K,) and the most
+    floor: float  # the least that the rest of the choice denominator can be
+    rest: Floats  # (K + 1, steps) under `stop`, the most, by the others' sales; the last row is for off the shelf
+    exit_weight: float  # the outside weight if picking nothing ends the market, else 0
 
 
 class Products(NamedTuple):
     margin: Floats  # (P,)
     conversion: Floats  # (P,)
-    attraction: Floats  # (P, bins) by added sales
-    visibility: Floats  # (K,) of the slots that carry a price
-    dimmest: Floats  # (K,) the least visibility that each of those stands for
-    floor: float  # the least that the rest of the choice denominator can be
-    exit_weight: float  # the outside weight if picking nothing ends the market, else 0
+    least: Floats  # (P, bins) attraction
+    most: Floats  # (P, bins)
 
 
 class Tolls(NamedTuple):
-    """What a product pays in each step, or block of steps."""
+    """What a product pays in each step of a block."""
 
-    bands: Floats  # (steps, L + 1) the rising values of z between the bands
-    pick: Floats  # (steps, L) for each pick
-    base: Floats  # (steps, L, K) for a slot it pays base + slope·z
-    slope: Floats  # (steps, L, K)
-    product: Floats  # (P, steps) and this times z, whatever the slot
+    bands: Floats  # (blocks, L + 1) the rising values of z between the bands
+    pick: Floats  # (blocks, L) for each pick
+    base: Floats  # (blocks, L, K) for a slot it pays base + slope·z
+    slope: Floats  # (blocks, L, K)
+    product: Floats  # (P, blocks) and this times z, whatever the slot
 
 
 class Grid(NamedTuple):
-    """The coarse grid of ``smoothed``."""
+    """Blocks of steps and bins of added sales. Under `stop`, each block is one step."""
 
-    lengths: Floats  # (blocks,) steps in each block
-    widths: Floats  # (bins,) counts in each bin
+    lengths: Floats  # (blocks,)
+    counts: Ints  # (bins,) the first in each bin
+    widths: Floats  # (bins,)
     reach: Ints  # (blocks,) how many bins can be occupied
 
 
 @inline
-def highest_z(products: Products, slot: int, attraction: float) -> float:
-    return 1.0 / (products.floor + products.dimmest[slot] * attraction)
+def z_limits(shelf: Shelf, slot: int, least: float, most: float, sold_by_others: int) -> tuple[float, float]:
+    """For a product in this slot, whose attraction is from ``least`` to ``most``."""
+    highest = 1.0 / (shelf.floor + shelf.dimmest[slot] * least)
+    if not shelf.exit_weight:
+        return 0.0, highest
+    return 1.0 / (shelf.rest[slot, max(sold_by_others, 0)] + shelf.brightest[slot] * most), highest
+
+
+@inline
+def hazard_off_the_shelf(shelf: Shelf, sold_by_others: int) -> float:
+    """The least chance that the market ends while a product is not shown."""
+    return shelf.exit_weight / shelf.rest[-1, max(sold_by_others, 0)] if shelf.exit_weight else 0.0
 
 
 @inline
@@ -53,35 +75,73 @@ def gain_of(weight: float, reward: float, base: float, slope: float, z: float) -
 
 
 @kernel
-def certify(products: Products, tolls: Tolls, index: int, work: Floats, out: Floats) -> None:
-    """Fill ``out[t, m]`` with the most that one product can gain from step t on, after m ≤ t sales.
+def certify(shelf: Shelf, products: Products, tolls: Tolls, grid: Grid, index: int, value: Floats, out: Floats) -> None:
+    """Fill ``out[block, edge]`` with at least what one product can gain from that block on, at that edge of the bins.
 
-    ``work`` is (K + 3, steps + 1).
+    The value is bilinear between the edges. A step back, it must rise by the best gain anywhere in the bin, at both
+    its edges and both ends of the block. With one step a block and one count a bin, this is the exact recursion.
     """
-    steps, bands, slots = tolls.base.shape
-    margin, conversion, attraction = (products.margin[index], products.conversion[index], products.attraction[index])
-    value, reward, best = work[slots], work[slots + 1], work[slots + 2]
-    for sales in range(steps):
-        for slot in range(slots):
-            work[slot, sales] = highest_z(products, slot, attraction[sales])
-    for sales in range(steps + 1):
-        value[sales] = 0.0
+    for edge in range(len(value)):
+        value[edge] = 0.0
+    can_sell = products.conversion[index] * products.most[index, 0] > 0
+    for block in range(len(grid.lengths) - 1, -1, -1):
+        length, top = grid.lengths[block], grid.reach[block] if can_sell else 1
+        above, rise_above = value[top], 0.0  # at the bin's upper edge: the value as the block ends, and its rise
+        for bin_ in range(top - 1, -1, -1):
+            rate = products.conversion[index] / grid.widths[bin_]
+            reward = products.margin[index] + rate * (above - value[bin_])
+            stiffness = (length - 1) * rate * (bin_ < top - 1)
+            state = (index, block, bin_, block - grid.counts[bin_])
+            gain, rise, lift = _best_offers(shelf, products, tolls, state, value[bin_], reward, stiffness, rise_above)
+            if bin_ == top - 1:  # its upper edge is out of reach, and may rise as it does
+                value[top] += length * gain
+            elif gain > rise_above and grid.widths[bin_] == 1 and stiffness <= 1:
+                rise = gain  # the upper edge belongs to the next bin, and the gain is highest as the block ends
+            elif gain > rise_above:  # raise the lower edge, until a sale is worth so little that the rise suffices
+                value[bin_] += lift / rate
+                rise = rise_above
+            above, rise_above = value[bin_], rise
+            value[bin_] += length * rise
+            if not value[bin_] < _HOPELESS:  # a NaN would pass for no gain
+                out[0, 0] = np.inf
+                return
+        for edge in range(out.shape[1]):
+            out[block, edge] = value[edge]
 
-    for step in range(steps - 1, -1, -1):
-        for sales in range(step + 1):
-            reward[sales] = margin + conversion * (value[sales + 1] - value[sales])
-            best[sales] = 0.0
-        for band in range(bands):
-            low, high, pick = tolls.bands[step, band], tolls.bands[step, band + 1], tolls.pick[step, band]
-            for slot in range(slots):
-                visibility, highest, base = (products.visibility[slot], work[slot], tolls.base[step, band, slot])
-                slope = tolls.slope[step, band, slot] + tolls.product[index, step]
-                for sales in range(step + 1):
-                    weight, net, top = visibility * attraction[sales], reward[sales] - pick, highest[sales]
-                    toll, rival = slope + products.exit_weight * value[sales], best[sales]
-                    gain = max(gain_of(weight, net, base, toll, low), gain_of(weight, net, base, toll, min(high, top)))
-                    best[sales] = gain if (gain > rival) & (low <= top) else rival
-        for sales in range(step + 1):
-            value[sales] += best[sales]
-        for sales in range(out.shape[1]):
-            out[step, sales] = value[sales]
+
+@inline
+def _best_offers(
+    shelf: Shelf,
+    products: Products,
+    tolls: Tolls,
+    state: tuple[int, int, int, int],
+    value: float,
+    reward: float,
+    stiffness: float,
+    rise_above: float,
+) -> tuple[float, float, float]:
+    """The best gain as the block ends; the rise that equals the best gain as it starts, when the slope has grown by
+    the difference between the edges' rises; and the fall in a pick's reward that holds the gain to ``rise_above``.
+    """
+    index, block, bin_, sold_by_others = state
+    least, most = products.least[index, bin_], products.most[index, bin_]
+    own_slope = tolls.product[index, block] + shelf.exit_weight * value
+    best = rise = -hazard_off_the_shelf(shelf, sold_by_others) * value
+    lift = 0.0
+    for slot in range(len(shelf.visibility)):
+        lowest, highest = z_limits(shelf, slot, least, most, sold_by_others)
+        light, heavy = shelf.visibility[slot] * least, shelf.visibility[slot] * most
+        for band in range(tolls.pick.shape[1]):
+            low, high = max(tolls.bands[block, band], lowest), min(tolls.bands[block, band + 1], highest)
+            if low > high * _ROUNDING:
+                continue
+            net, base = reward - tolls.pick[block, band], tolls.base[block, band, slot]
+            slope = tolls.slope[block, band, slot] + own_slope
+            for z in (low, high):
+                gain, pull = gain_of(heavy if net > 0 else light, net, base, slope, z), stiffness * heavy * z
+                best = max(best, gain)
+                if gain + pull * rise_above > rise * (1 + pull):
+                    rise = max(rise, (gain + pull * rise_above) / (1 + pull))
+                if gain - rise_above > lift * light * z:
+                    lift = (gain - rise_above) / (light * z)
+    return best, rise, lift

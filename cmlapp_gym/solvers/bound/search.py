@@ -12,33 +12,43 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.blocks import block_edges
-from cmlapp_gym.solvers.bound.ceiling import step_ceiling
+from cmlapp_gym.solvers.bound.first_prices import first_prices
 from cmlapp_gym.solvers.bound.prices import Prices
-from cmlapp_gym.solvers.bound.relaxation import Relaxation, priced_slots
+from cmlapp_gym.solvers.bound.proof import exact_steps
+from cmlapp_gym.solvers.bound.relaxation import Relaxation
 from cmlapp_gym.solvers.bound.smoothed import Smoothed
-from cmlapp_gym.solvers.one_step import best_display
+from cmlapp_gym.solvers.mean_path import HeldSearch, final_counts
 
 
 class Stage(NamedTuple):
-    temperature: float  # as a share of one customer's worth
-    growth: float  # of the blocks of steps and counts
+    temperature: float  # as a share of what a slot earns from one customer
+    growth: float  # of the blocks of steps and the bins of counts
     evaluations: int
+    work: float  # the most offers to weigh
     split: bool = False  # whether to lay bands around the present mean of z first
 
 
-STAGES = (
-    Stage(3e-3, 0.2, 150),
-    Stage(1e-3, 0.15, 200),
-    Stage(1e-3, 0.15, 200, split=True),
-    Stage(3e-4, 0.15, 400),
-    Stage(1e-4, 0.08, 400),
+PROVING = (
+    Stage(1e-2, 0.25, 100, 1e9),
+    Stage(3e-3, 0.15, 150, 1e9),
+    Stage(3e-3, 0.15, 200, 2e9, split=True),
+    Stage(1e-3, 0.15, 400, 3e9),
+    Stage(3e-4, 0.08, 400, 4e9),
+)
+# The planner needs only the shape of each product's values, which settles long before the bound does.
+PLANNING = (
+    Stage(1e-2, 0.25, 60, 3e7),
+    Stage(3e-3, 0.15, 100, 3e7),
+    Stage(3e-3, 0.15, 150, 3e7, split=True),
+    Stage(1e-3, 0.15, 250, 3e7),
 )
 _BAND_RATIOS = np.array([1 / 1.5, 1, 1.5])
-_WORK_IN_A_STAGE = 2e9  # offers weighed
-_WORK_TO_CERTIFY = 8e10
-_LONGEST_WINDOW = {"continue": 20_000, "stop": 300}  # `stop` allows no blocks of steps
+_LONGEST_WINDOW = 300  # under `stop`, which allows no blocks of steps
+_FIRST_BLOCK = 0.02  # the share of the horizon before which blocks of steps do not widen
 _NEWCOMERS = 12  # products that join the search at a time
-_ROUNDS_OF_NEWCOMERS = 4
+_ROUNDS_OF_NEWCOMERS = 3
+_SPARE_MEMBERS = 5  # beyond the slots, these stay however seldom they are shown
+_SELDOM = 0.003  # as a share of the most shown member
 
 
 class Plan(NamedTuple):
@@ -50,23 +60,24 @@ class Plan(NamedTuple):
     values: Floats  # (P, blocks + 1, bins)
 
 
-def search(market: Market, effort: float, progress: bool) -> Plan:
+def search(market: Market, stages: tuple[Stage, ...], effort: float, progress: bool) -> Plan:
     """Minimise the smoothed bound at falling temperatures on ever finer grids, within a budget of work."""
     relaxation = Relaxation(market, _window(market, effort))
     # Threads inside BLAS would make the result depend on their number.
-    with Threads() as threads, threadpool_limits(1, "blas"), progress_bar("prices", len(STAGES), progress) as advance:
+    with Threads() as threads, threadpool_limits(1, "blas"), progress_bar("prices", len(stages), progress) as advance:
         state = _Search(relaxation, effort, threads)
-        for stage in STAGES:
+        for stage in stages:
             state.run(stage)
             advance(1)
         return Plan(relaxation, state.prices, state.count_edges, state.smoothed(state.prices).values(state.prices))
 
 
 def _window(market: Market, effort: float) -> int:
-    """How many steps the exact recursion can afford."""
-    offers = market.n_products * len(priced_slots(market)[0]) * (len(_BAND_RATIOS) + 1)
-    affordable = int(math.sqrt(2 * _WORK_TO_CERTIFY * effort / offers))
-    return max(1, min(market.horizon, affordable, _LONGEST_WINDOW[market.no_purchase]))
+    """How many steps are priced."""
+    if market.no_purchase == "continue" or not market.outside_weight:
+        return market.horizon
+    offers = 2 * min(market.capacity, 10) * (len(_BAND_RATIOS) + 1)
+    return max(1, min(market.horizon, exact_steps(market.n_products, offers, effort), _LONGEST_WINDOW))
 
 
 class _Search:
@@ -76,57 +87,77 @@ class _Search:
         grown = market.appeal + market.influence(market.downloads + relaxation.steps)
         weight = market.model.visibility.sum() * grown.max()
         self._lowest_z = 1 / (market.outside_weight + weight)
-        self._unit = abs(step_ceiling(market, relaxation.steps - 1))
-        if market.display == "exactly":  # gains and losses may cancel in the ceiling
-            self._unit = max(self._unit, np.abs(market.model.margin).max() * weight * self._lowest_z)
+        priced = market.replace(horizon=relaxation.steps, no_purchase="continue")
+        held = HeldSearch(priced, effort / 10)
+        ranking = held.best()
+        self._unit = abs(held.values(ranking[None])[0]) / relaxation.steps
+        if market.display == "exactly":  # gains and losses may cancel
+            self._unit = max(self._unit, 0.1 * np.abs(market.model.margin).max() * weight * self._lowest_z)
         self._unit = self._unit or 1.0
-        self.prices = self._first_prices()
+        self.prices = first_prices(relaxation, ranking, final_counts(priced, ranking))
+        spare = np.setdiff1d(held.shortlist, self.prices.members)
+        self.prices = self.prices.with_members(
+            spare[np.argsort(-market.model.margin[spare], kind="stable")[:_SPARE_MEMBERS]]
+        )
 
     def run(self, stage: Stage) -> None:
         relaxation = self._relaxation
         if stage.split:
-            z = np.clip(self.smoothed(self.prices).evaluate(self.prices).mean_z, self._lowest_z, 1 / relaxation.floor)
-            inner = z[:, None] * _BAND_RATIOS
-            inner /= (1 + (inner * relaxation.floor) ** 4) ** 0.25  # stay under the highest z
-            self.prices = self.prices.on_bands(np.hstack([self.prices.bands[:, :1], inner, self.prices.bands[:, -1:]]))
+            self.prices = self.prices.on_bands(self._bands())
         growth = stage.growth / math.sqrt(max(self._effort, 0.1))
         self.count_edges = block_edges(relaxation.steps, growth)
-        self.prices = self.prices.on_blocks(np.arange(relaxation.steps + 1) if relaxation.stops else self.count_edges)
-        self._temperature = stage.temperature * self._unit
-        for _ in range(_ROUNDS_OF_NEWCOMERS if len(self.prices.members) < relaxation.market.n_products else 0):
-            self._minimise(stage.evaluations / _ROUNDS_OF_NEWCOMERS, 1 / _ROUNDS_OF_NEWCOMERS)
-            if not len(newcomers := self._newcomers()):
+        blocks = block_edges(relaxation.steps, growth, max(1, int(_FIRST_BLOCK * growth * relaxation.steps)))
+        self.prices = self.prices.on_blocks(np.arange(relaxation.steps + 1) if relaxation.stops else blocks)
+        self._temperature = stage.temperature * self._unit / relaxation.market.capacity
+        for _ in range(
+            _ROUNDS_OF_NEWCOMERS if relaxation.market.n_products > relaxation.market.capacity + _SPARE_MEMBERS else 0
+        ):
+            self._minimise(stage, 1 / 6)
+            newcomers = self._newcomers(stage)
+            self.prices = self.prices.among(self._in_use()).with_members(newcomers)
+            if not len(newcomers):
                 break
-            self.prices = self.prices.with_members(newcomers)
-        self._minimise(stage.evaluations, 1)
+        self._minimise(stage, 1)
 
     def smoothed(self, layout: Prices, cooling: float = 1.0) -> Smoothed:
         return Smoothed(self._relaxation, layout, self.count_edges, cooling * self._temperature, self._threads)
 
-    def _first_prices(self) -> Prices:
-        """One block and one band, priced between greedy's first profit and the ceiling's last."""
-        relaxation, market = self._relaxation, self._relaxation.market
-        greedy = best_display(market)
-        members = np.union1d(greedy.ranking, np.argsort(-market.model.margin[:-1], kind="stable")[: 2 * _NEWCOMERS])
-        level = (greedy.expected_profit + step_ceiling(market, relaxation.steps - 1)) / 2
-        slot = np.zeros((1, 1, 2, len(relaxation.slots)))
-        slot[:, :, 1] = level * market.outside_weight / (relaxation.floor * market.capacity)
-        bands, edges = np.array([[0, 1 / relaxation.floor]]), np.array([0, relaxation.steps])
-        return Prices(edges, members, bands, np.full((1, 1), level), slot, np.zeros((1, len(members))))
+    def _bands(self) -> Floats:
+        """Around the present mean of z, and strictly between its limits."""
+        low, high = self.prices.bands[:, :1], self.prices.bands[:, -1:]
+        z = self.smoothed(self.prices).evaluate(self.prices).mean_z[:, None]
+        above = (np.clip(z, np.maximum(self._lowest_z, 1.1 * low), high) - low) * _BAND_RATIOS
+        return np.hstack([low, low + above / (1 + (above / (high - low)) ** 4) ** 0.25, high])
 
-    def _newcomers(self) -> Ints:
+    def _in_use(self) -> np.ndarray:
+        shown = self.smoothed(self.prices).evaluate(self.prices).shown
+        rank = np.argsort(np.argsort(-shown, kind="stable"))
+        return (shown > _SELDOM * shown.max()) | (rank < self._relaxation.market.capacity + _SPARE_MEMBERS)
+
+    def _newcomers(self, stage: Stage) -> Ints:
         """The products outside the search that would gain most at the present prices."""
-        prices = self.prices
-        others = np.setdiff1d(np.arange(self._relaxation.market.n_products), prices.members)
+        prices, market = self.prices, self._relaxation.market
+        others = np.setdiff1d(np.arange(market.n_products), prices.members)
         if not len(others):
             return others
-        # They join with no price of their own, but the income from the members' prices stays.
-        everyone = prices.with_members(others)
-        gains = self.smoothed(everyone, 1e-6).values(everyone, slice(1))[len(prices.members) :, 0, 0]
+        affordable = int(self._effort * stage.work / 10 * len(prices.members) / self.smoothed(prices).work) + _NEWCOMERS
+        if len(others) > affordable:
+            others = others[
+                np.argsort(-self._gains(others, block_edges(self._relaxation.steps, 0.6)), kind="stable")[:affordable]
+            ]
+        gains = self._gains(others, self.count_edges)
         best = np.argsort(-gains, kind="stable")[:_NEWCOMERS]
-        return others[best[gains[best] > 1e-4 * self._unit * self._relaxation.steps]]
+        return others[best[gains[best] > 1e-5 * self._unit * self._relaxation.steps]]
 
-    def _minimise(self, evaluations: float, share_of_work: float) -> None:
+    def _gains(self, others: Ints, count_edges: Ints) -> Floats:
+        """They join with no price of their own, but the income from the members' prices stays."""
+        everyone = self.prices.with_members(others)
+        if count_edges is not self.count_edges and not self._relaxation.stops:
+            everyone = everyone.on_blocks(np.union1d(everyone.edges[::4], everyone.edges[-1:]))
+        smoothed = Smoothed(self._relaxation, everyone, count_edges, 1e-6 * self._temperature, self._threads)
+        return smoothed.values(everyone, slice(1))[len(self.prices.members) :, 0, 0]
+
+    def _minimise(self, stage: Stage, share: float) -> None:
         start, market = self.prices, self._relaxation.market
         smoothed = self.smoothed(start)
         shapes = [array.shape for array in (start.pick, start.slot, start.product)]
@@ -144,14 +175,14 @@ class _Search:
             return start._replace(pick=pick, slot=slot, product=product)
 
         def objective(variables: Floats) -> tuple[float, Floats]:
-            value, gradient, _ = smoothed.evaluate(unflatten(variables))
+            value, gradient, *_ = smoothed.evaluate(unflatten(variables))
             return value / self._unit, flatten(gradient) * scale / self._unit
 
         # The price of a constraint that always binds may take either sign.
         always_filled = market.display == "exactly"
         signed = [True, always_filled, always_filled and market.capacity == market.n_products]
         lowest = np.tile(np.repeat(np.where(signed, -np.inf, 0), columns), len(by_block))
-        budget = math.ceil(self._effort * min(evaluations, share_of_work * _WORK_IN_A_STAGE / smoothed.work))
+        budget = math.ceil(self._effort * share * min(stage.evaluations, stage.work / smoothed.work))
         options = {"maxfun": budget, "maxiter": budget, "ftol": 1e-10, "gtol": 1e-8}
         result = minimize(
             objective, flatten(start) / scale, method="L-BFGS-B", jac=True, bounds=Bounds(lowest), options=options

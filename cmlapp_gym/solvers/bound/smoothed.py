@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.runtime.threads import Threads, spans
@@ -11,7 +10,7 @@ from cmlapp_gym.solvers.blocks import centres
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.recursion import Grid, Tolls
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
-from cmlapp_gym.solvers.bound.soft_recursion import Choices, add_gradient, smoothed
+from cmlapp_gym.solvers.bound.soft_recursion import Choices, add_gradient, soften
 
 _WORK_IN_A_PIECE = 250_000
 
@@ -20,6 +19,7 @@ class Evaluation(NamedTuple):
     value: float
     gradient: Prices
     mean_z: Floats  # (blocks,) as the top slot sees it
+    shown: Floats  # (P,) each member's expected sum of z while on the shelf
 
 
 class Smoothed:
@@ -29,19 +29,21 @@ class Smoothed:
         self, relaxation: Relaxation, layout: Prices, count_edges: Ints, temperature: float, threads: Threads
     ) -> None:
         self._relaxation, self._temperature, self._threads = relaxation, temperature, threads
-        self._products = relaxation.products(layout.members, centres(count_edges).round())
+        middles = centres(count_edges).round()
+        self._products = relaxation.products(layout.members, middles, middles)
         lengths, widths = np.diff(layout.edges).astype(float), np.diff(count_edges).astype(float)
         widths[-1] = np.inf  # nothing lies beyond the last bin
-        # A single step crosses at most one bin, but a longer block may cross them all.
-        reach = np.where(np.maximum.accumulate(lengths) > 1, len(widths), np.minimum(layout.edges[1:], len(widths)))
-        self._grid = Grid(lengths, widths, reach)
+        # A single step crosses at most one bin, but a longer block spreads the counts past those that can be had.
+        spread = np.searchsorted(count_edges, 2 * layout.edges[1:] + 8)
+        reach = np.minimum(np.where(np.maximum.accumulate(lengths) > 1, spread, layout.edges[1:]), len(widths))
+        self._grid = Grid(lengths, middles.astype(np.int64), widths, reach)
         self._offers = int(reach.sum()) * layout.slot[0].size
         self.work = len(layout.members) * self._offers
         self._pieces = list(spans(len(layout.members), max(1, _WORK_IN_A_PIECE // self._offers)))
 
     def evaluate(self, prices: Prices) -> Evaluation:
-        relaxation, lengths = self._relaxation, self._grid.lengths
-        tolls, to_come, chance_of_end = self._tolls(prices)
+        relaxation = self._relaxation
+        tolls, (to_come, by_income) = relaxation.tolls(prices), relaxation.income(prices, 2 * self._temperature)
         by_product = np.zeros_like(tolls.product)
 
         def solve(piece: range) -> tuple[Any, ...]:
@@ -49,48 +51,51 @@ class Smoothed:
             pick, base, slope = map(np.zeros_like, (tolls.pick, tolls.base, tolls.slope))
             total = 0.0
             for index in piece:
-                total += smoothed(self._products, tolls, self._grid, self._temperature, index, value, choices)
+                total += soften(
+                    self._relaxation.shelf, self._products, tolls, self._grid, self._temperature, index, value, choices
+                )
                 add_gradient(
-                    self._products, self._grid, index, choices, mass, Tolls(tolls.bands, pick, base, slope, by_product)
+                    relaxation.shelf,
+                    self._products,
+                    self._grid,
+                    index,
+                    choices,
+                    mass,
+                    Tolls(tolls.bands, pick, base, slope, by_product),
                 )
             return total, pick, base, slope
 
         parts = zip(*self._threads.map(solve, self._pieces), strict=True)
         gains, by_pick, by_base, by_slope = (np.sum(part, axis=0) for part in parts)
         z = prices.ends
-        customers = np.append(1.0, -by_pick.sum(axis=1)[:-1]) if relaxation.stops else lengths
-        by_income = customers[:, None, None] * chance_of_end
         by_high_end = (by_slope - by_base * z[..., :1]) / np.diff(z)
         gradient = prices._replace(
             pick=by_pick + (by_income * (1 - relaxation.market.outside_weight * z)).sum(axis=2),
             slot=np.stack([by_base - by_high_end, by_high_end], axis=2) + by_income[..., None] * relaxation.slots,
             product=by_product.T + (by_income * z).sum(axis=(1, 2))[:, None],
         )
-        mean_z = -by_slope[:, :, 0].sum(axis=1) / (relaxation.slots[0] * np.maximum(customers, 1e-12))
-        return Evaluation(to_come[0] + gains, gradient, mean_z)
+        mean_z = -by_slope[:, :, 0].sum(axis=1) / (relaxation.slots[0] * np.maximum(by_income.sum(axis=(1, 2)), 1e-12))
+        return Evaluation(to_come[0] + gains, gradient, mean_z, -by_product.sum(axis=1))
 
     def values(self, prices: Prices, blocks: slice = slice(None)) -> Floats:
         """(P, edges of the blocks, bins) what each product can still gain."""
-        tolls, _, _ = self._tolls(prices)
+        tolls = self._relaxation.tolls(prices)
 
         def solve(piece: range) -> list[Floats]:
             value, choices = self._scratch()
             rows = []
             for index in piece:
-                smoothed(self._products, tolls, self._grid, self._temperature, index, value, choices)
+                soften(
+                    self._relaxation.shelf, self._products, tolls, self._grid, self._temperature, index, value, choices
+                )
                 rows.append(value[blocks, :-1].copy())
             return rows
 
         return np.concatenate(list(self._threads.map(solve, self._pieces)))
 
-    def _tolls(self, prices: Prices) -> tuple[Tolls, Floats, Floats]:
-        scaled = self._relaxation.income(prices) / (2 * self._temperature)
-        best = logsumexp(scaled, axis=(1, 2), keepdims=True)
-        return *self._relaxation.tolls(prices, 2 * self._temperature * best.ravel()), np.exp(scaled - best)
-
     def _scratch(self) -> tuple[Floats, Choices]:
         blocks, bins, offers = len(self._grid.lengths), len(self._grid.widths), self._offers
         ends = np.empty((blocks, bins, 2), np.int64)
         return np.zeros((blocks + 1, bins + 1)), Choices(
-            ends, np.empty(offers, np.int64), np.empty(offers), np.empty(offers)
+            ends, np.empty(offers, np.int64), np.empty(offers), np.empty(offers), np.empty((blocks, bins))
         )

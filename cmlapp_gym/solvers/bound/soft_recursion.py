@@ -7,25 +7,33 @@ import numpy as np
 
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.model import Floats, Ints
-from cmlapp_gym.solvers.bound.recursion import Grid, Products, Tolls, gain_of, highest_z
+from cmlapp_gym.solvers.bound.recursion import Grid, Products, Shelf, Tolls, gain_of, hazard_off_the_shelf, z_limits
 
 _NEGLIGIBLE = 16.0  # temperatures below the best offer
 
 
 class Choices(NamedTuple):
-    """What ``smoothed`` leaves for ``add_gradient``: each state's offers that are worth counting."""
+    """What ``soften`` leaves for ``add_gradient``: each state's offers that are worth counting."""
 
     ends: Ints  # (blocks, bins, 2) the state's first entry, and the one after its last, in the three below
     kind: Ints  # band·K + slot
     z: Floats
     share: Floats  # the chance of taking it, times the steps that it lasts
+    hazard: Floats  # (blocks, bins) the chance of staying off the shelf and seeing the market end
 
 
 @kernel
-def smoothed(
-    products: Products, tolls: Tolls, grid: Grid, temperature: float, index: int, value: Floats, choices: Choices
+def soften(
+    shelf: Shelf,
+    products: Products,
+    tolls: Tolls,
+    grid: Grid,
+    temperature: float,
+    index: int,
+    value: Floats,
+    choices: Choices,
 ) -> float:
-    """``certify`` with a soft maximum, on the coarse grid, into ``value`` (blocks + 1, bins + 1).
+    """The recursion with a soft maximum, into ``value`` (blocks + 1, bins + 1).
 
     A sale leaves a bin with chance 1/width. Where a block outlasts a bin, the step is partly implicit,
     which keeps it stable.
@@ -36,47 +44,63 @@ def smoothed(
     for block in range(blocks - 1, -1, -1):
         length, later, rise = grid.lengths[block], value[block + 1], 0.0
         for bin_ in range(grid.reach[block] - 1, -1, -1):
-            attraction, start, best = products.attraction[index, bin_], end, 0.0
+            attraction, sold_by_others = products.most[index, bin_], block - grid.counts[bin_]
             rate, implicit = _crossing(grid, conversion, block, bin_)
             reward = margin + rate * (later[bin_ + 1] - later[bin_] + implicit * rise)
             stiffness = length * rate * implicit
-            own_slope = tolls.product[index, block] + products.exit_weight * later[bin_]
+            own_slope = tolls.product[index, block] + shelf.exit_weight * later[bin_]
+            hazard = hazard_off_the_shelf(shelf, sold_by_others)
+            start, best = end, -hazard * later[bin_]
             for slot in range(slots):
-                weight, top = products.visibility[slot] * attraction, highest_z(products, slot, attraction)
+                weight = shelf.visibility[slot] * attraction
+                lowest, highest = z_limits(shelf, slot, attraction, attraction, sold_by_others)
                 for band in range(bands):
-                    if tolls.bands[block, band] > top:
-                        break
+                    low, high = max(tolls.bands[block, band], lowest), min(tolls.bands[block, band + 1], highest)
+                    if low > high:
+                        continue
                     base, slope = tolls.base[block, band, slot], tolls.slope[block, band, slot] + own_slope
-                    for z in (tolls.bands[block, band], min(tolls.bands[block, band + 1], top)):
+                    for z in (low, high):
                         gain = gain_of(weight, reward - tolls.pick[block, band], base, slope, z)
-                        if stiffness:
-                            gain /= 1.0 + stiffness * weight * z
-                        if gain > best - window:
-                            last = np.uint64(end)
+                        damping = 1.0 + stiffness * weight * z
+                        if gain > (best - window) * damping:
+                            last, gain = np.uint64(end), gain / damping
                             choices.kind[last], choices.z[last], choices.share[last] = (band * slots + slot, z, gain)
                             best, end = max(best, gain), end + 1
-            total = math.exp(-best / temperature) if best < window else 0.0
-            found, end = end, start
-            for entry in range(np.uint64(start), np.uint64(found)):
-                if choices.share[entry] > best - window:
-                    share, kept = math.exp((choices.share[entry] - best) / temperature), np.uint64(end)
-                    choices.kind[kept], choices.z[kept], choices.share[kept] = (
-                        choices.kind[entry],
-                        choices.z[entry],
-                        share,
-                    )
-                    total, end = total + share, end + 1
+            off = _odds(-hazard * later[bin_] - best, temperature)
+            end, total = _keep_likely(choices, start, end, best, temperature)
             for entry in range(np.uint64(start), np.uint64(end)):
-                choices.share[entry] *= length / total
+                choices.share[entry] *= length / (off + total)
             choices.ends[block, bin_, 0], choices.ends[block, bin_, 1] = start, end
-            rise = length * (best + temperature * math.log(total))
+            choices.hazard[block, bin_] = hazard * off / (off + total)
+            rise = length * (best + temperature * math.log(off + total) if off + total > 1 else best)
             value[block, bin_] = later[bin_] + rise
     return value[0, 0]
 
 
+@inline
+def _odds(shortfall: float, temperature: float) -> float:
+    if shortfall == 0.0:
+        return 1.0
+    return math.exp(shortfall / temperature) if shortfall > -_NEGLIGIBLE * temperature else 0.0
+
+
+@inline
+def _keep_likely(choices: Choices, start: int, end: int, best: float, temperature: float) -> tuple[int, float]:
+    """Turn a state's gains into odds, and drop the negligible. Return the new end and the sum of the odds."""
+    kept, total = np.uint64(start), 0.0
+    for entry in range(np.uint64(start), np.uint64(end)):
+        odds = _odds(choices.share[entry] - best, temperature)
+        if odds > 0:
+            choices.kind[kept], choices.z[kept], choices.share[kept] = choices.kind[entry], choices.z[entry], odds
+            kept, total = kept + np.uint64(1), total + odds
+    return int(np.int64(kept)), total
+
+
 @kernel
-def add_gradient(products: Products, grid: Grid, index: int, choices: Choices, mass: Floats, gradient: Tolls) -> None:
-    """Add the derivatives of the last ``smoothed`` call: minus the expected use of what each toll is for."""
+def add_gradient(
+    shelf: Shelf, products: Products, grid: Grid, index: int, choices: Choices, mass: Floats, gradient: Tolls
+) -> None:
+    """Add the derivatives of the last ``soften``: minus the expected use of what each toll is for."""
     blocks, _, slots = gradient.base.shape
     for bin_ in range(len(mass)):
         mass[bin_] = 1.0 if bin_ == 0 else 0.0
@@ -86,11 +110,11 @@ def add_gradient(products: Products, grid: Grid, index: int, choices: Choices, m
             present, shown, picks = mass[bin_] + carried, 0.0, 0.0
             rate, implicit = _crossing(grid, products.conversion[index], block, bin_)
             stiffness = grid.lengths[block] * rate * implicit
-            start, end = choices.ends[block, bin_]
-            for entry in range(start, end if abs(present) > 1e-14 else start):
+            start, end = choices.ends[block, bin_, 0], choices.ends[block, bin_, 1]
+            for entry in range(start, end if abs(present) > 1e-12 else start):
                 band, slot = divmod(np.uint32(choices.kind[entry]), np.uint32(slots))
                 z = choices.z[entry]
-                chance = products.visibility[slot] * products.attraction[index, bin_] * z
+                chance = shelf.visibility[slot] * products.most[index, bin_] * z
                 use = present * choices.share[entry] / (1.0 + stiffness * chance)
                 gradient.pick[block, band] -= use * chance
                 gradient.base[block, band, slot] -= use
@@ -98,7 +122,7 @@ def add_gradient(products: Products, grid: Grid, index: int, choices: Choices, m
                 shown += use * z
                 picks += use * chance
             gradient.product[index, block] -= shown
-            mass[bin_] += arriving - rate * picks - products.exit_weight * shown
+            mass[bin_] += arriving - rate * picks - shelf.exit_weight * shown - present * choices.hazard[block, bin_]
             arriving = rate * picks
             carried = arriving * implicit
         mass[grid.reach[block]] += arriving

@@ -45,7 +45,7 @@ def back_up(
     sums, stride, attraction = cursor
     reward = scratch.reward
     seek(binomial, first, sums)
-    changed, shown, future = products - 1, 0, 0.0
+    changed, shown, future = products - 1, np.int64(0), 0.0
     for product in range(products):
         reward[product] = model.margin[product]
     for row in range(len(values)):

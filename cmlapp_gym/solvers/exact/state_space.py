@@ -84,12 +84,15 @@ class StateSpace:
         """The counts in consecutive states."""
         counts = np.empty((len(ranks), self.dimensions), np.int64)
         sums = np.zeros(self.dimensions, np.int64)
-        list_states(self.binomial, self.market.downloads, ranks.start, sums, counts)
+        list_states(self.binomial, self.market.model.downloads, ranks.start, sums, counts)
         return counts
 
-    def require_reachable(self, counts: Ints, steps: Ints) -> None:
+    def reaches(self, counts: Ints, steps: Ints | int) -> bool:
         added = counts - self.market.downloads
-        if self.dimensions and ((added < 0).any() or (added.sum(axis=1, dtype=float) > steps).any()):
+        return not (self.dimensions and (added.min(initial=0) < 0 or (added.sum(axis=-1, dtype=float) > steps).any()))
+
+    def require_reachable(self, counts: Ints, steps: Ints) -> None:
+        if not self.reaches(counts, steps):
             raise InputError(
                 "these downloads cannot be reached by this step: "
                 "counts start from the market's, and each customer adds at most one"
@@ -98,5 +101,5 @@ class StateSpace:
     def ranks(self, counts: Ints, steps: Ints) -> Ints:
         self.require_reachable(counts, steps)
         ranks = np.empty(len(counts), np.int64)
-        rank_states(self.binomial, self.market.downloads, counts, ranks)
+        rank_states(self.binomial, self.market.model.downloads, counts, ranks)
         return ranks

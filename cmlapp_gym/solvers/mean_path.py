@@ -1,4 +1,4 @@
-"""The displays that do best on the mean path, if held for the whole horizon.
+"""Displays that are held for the whole horizon, on the *mean path*: there each product sells what it is expected to.
 
 An obscure product may wait long for the first sale that starts its rise, and one mean path misses that. So a
 display is played on several paths, in which that sale comes sooner or later.
@@ -27,10 +27,12 @@ class HeldSearch:
         self._market, self._work_left = market, effort * _WORK
         self._lengths = np.diff(block_edges(market.horizon, _GROWTH)).astype(float)
         grown = [market.downloads + int(share * market.horizon) for share in _SHARES_SOLD]
-        self._starts = np.unique([ranking_of(market, best_display(market, counts)) for counts in grown], axis=0)
-        self._entries = np.union1d(_shortlist(market, grown), self._starts)
-        if market.display == "at-most":
-            self._entries = np.union1d(self._entries, [market.n_products])
+        by_margin = np.argsort(-market.model.margin[:-1], kind="stable")[: market.capacity]
+        self._starts = np.unique(
+            [by_margin, *(ranking_of(market, best_display(market, counts)) for counts in grown)], axis=0
+        )
+        self.shortlist = np.union1d(_shortlist(market, grown), self._starts[self._starts < market.n_products])
+        self._entries = np.append(self.shortlist, market.n_products) if market.display == "at-most" else self.shortlist
         self._cost_of_a_slot = 2 * len(self._entries) * market.capacity * len(self._lengths)
         paths = int(np.clip(self._work_left / (_USUAL_PASSES * market.capacity * self._cost_of_a_slot), 1, _MOST_PATHS))
         self._waits, self._cost_of_a_slot = _waits(paths, market.capacity), paths * self._cost_of_a_slot
@@ -49,10 +51,7 @@ class HeldSearch:
         return rankings[np.argsort(-self.values(rankings), kind="stable")]
 
     def values(self, rankings: Ints) -> Floats:
-        model, values = self._market.model, np.empty(len(rankings))
-        work = np.empty((2, self._market.capacity)), np.zeros(self._market.n_products + 1)
-        _held_values(model, self._lengths, self._waits, rankings.astype(np.uint32), *work, values)
-        return values
+        return _play(self._market.model, self._lengths, self._waits, rankings)[0]
 
     def _climb(self, ranking: Ints) -> Ints:
         value, slot, unchanged = self.values(ranking[None])[0], 0, 0
@@ -73,6 +72,34 @@ class HeldSearch:
         is_entry[~is_entry.any(axis=1), -1] = True  # the last one makes room
         rest = np.broadcast_to(ranking, is_entry.shape)[~is_entry].reshape(len(entries), -1)
         return np.vstack([exchanged, np.insert(rest, slot, entries, axis=1)])
+
+
+def final_counts(market: Market, ranking: Ints) -> Ints:
+    """Where one mean path ends."""
+    lengths = np.diff(block_edges(market.horizon, _GROWTH / 3)).astype(float)
+    _, sales = _play(market.model, lengths, np.ones((1, market.capacity)), ranking[None])
+    return market.downloads + np.bincount(ranking, sales, market.n_products + 1)[:-1].round().astype(np.int64)
+
+
+def held_shadow_prices(market: Market, ranking: Ints, counts: Ints, step: int) -> Floats:
+    """What one more sale of each product now adds to the later profit, if the display stays."""
+    lengths = np.diff(block_edges(market.horizon - step - 1, _GROWTH / 3)).astype(float)
+    waits, prices = _waits(_MOST_PATHS if market.capacity < 100 else 1, market.capacity), np.zeros(market.n_products)
+
+    def value(downloads: Ints) -> float:
+        return _play(market.model._replace(downloads=downloads), lengths, waits, ranking[None])[0][0]
+
+    now = value(counts)
+    for product in ranking[ranking < market.n_products]:
+        prices[product] = value(counts + (np.arange(market.n_products) == product)) - now
+    return prices
+
+
+def _play(model: Model, lengths: Floats, waits: Floats, rankings: Ints) -> tuple[Floats, Floats]:
+    """Each display's value, and the sales in each slot at the end of the last path."""
+    values, work = np.empty(len(rankings)), np.empty((2, rankings.shape[1]))
+    _held_values(model, lengths, waits, rankings.astype(np.uint32), work, np.zeros(len(model.margin)), values)
+    return values, work[0]
 
 
 def _waits(paths: int, slots: int) -> Floats:

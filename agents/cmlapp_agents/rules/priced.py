@@ -1,0 +1,70 @@
+"""The one-step optimum, with each sale also worth a shadow price that a table gives by time and count."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from cmlapp_agents.rules.rule import View, block_at, show_best
+from cmlapp_gym import Market, solve_dp
+from cmlapp_gym.kernels.compiler import inline
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch
+from cmlapp_gym.kernels.one_step import pick_reward
+
+if TYPE_CHECKING:
+    from cmlapp_gym.solvers.bound.search import Plan
+
+_MOST_STEPS_SOLVED = 10_000
+
+
+class Priced(NamedTuple):
+    edges: Ints  # (blocks + 1,) steps
+    members: Ints  # (P,) the products that have shadow prices
+    bin_of: Ints  # by added sales, the last one holding
+    shadow: Floats  # (blocks, P, bins)
+    future: Floats  # likewise; sums over members to what `stop` would forfeit
+
+    def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
+        block, future = block_at(self.edges, view.step), 0.0
+        for row in range(len(self.members) if model.stops else 0):
+            future += self.future[block, row, _bin(self, model, view, self.members[row])]
+        for product in range(len(view.downloads)):
+            scratch.reward[product] = pick_reward(model, product, 0.0, future)
+        for row, product in enumerate(self.members):
+            shadow_price = self.shadow[block, row, _bin(self, model, view, product)]
+            scratch.reward[product] = pick_reward(model, product, shadow_price, future)
+        show_best(model, view.attraction, scratch.reward, scratch, ranking)
+        return self.edges[block + 1]
+
+    def shadow_prices(self, market: Market, counts: Ints, step: int) -> Floats:
+        prices, block = np.zeros(market.n_products), np.searchsorted(self.edges, step, side="right") - 1
+        bins = self.bin_of.take((counts - market.downloads)[self.members], mode="clip")
+        prices[self.members] = self.shadow[block, np.arange(len(bins)), bins]
+        return prices
+
+
+@inline
+def _bin(rule: Priced, model: Model, view: View, product: int) -> int:
+    return rule.bin_of[max(0, min(view.downloads[product] - model.downloads[product], len(rule.bin_of) - 1))]
+
+
+def priced_by(plan: "Plan") -> Priced:
+    """Each block plays the mean of the values that follow its steps. The last block holds to the horizon."""
+    relaxation, prices = plan.relaxation, plan.prices
+    values = plan.values.transpose(1, 0, 2)
+    early = ((1 - 1 / np.diff(prices.edges)) / 2)[:, None, None]
+    later = early * values[:-1] + (1 - early) * values[1:]
+    widths = np.diff(plan.count_edges)
+    shadow = np.diff(later, append=later[:, :, -1:]) / widths
+    future = later + relaxation.income(prices).to_come[1:, None, None] / len(prices.members)
+    edges, bin_of = np.append(prices.edges[:-1], relaxation.market.horizon), np.repeat(np.arange(len(widths)), widths)
+    return Priced(edges, prices.members, bin_of, np.ascontiguousarray(shadow), np.ascontiguousarray(future))
+
+
+def keeping_customers(market: Market) -> Priced:
+    """No shadow prices, but under `stop` each pick is also worth the customers to come, without influence."""
+    steps = min(market.horizon, _MOST_STEPS_SOLVED)
+    table = solve_dp(market.replace(influence="none", horizon=steps), keep=True).table
+    assert table is not None
+    future = np.append(table.values[1:], 0.0).reshape(steps, 1, 1)
+    edges, one = np.append(0, np.arange(market.horizon - steps + 1, market.horizon + 1)), np.zeros(1, np.int64)
+    return Priced(edges, one, one, np.zeros_like(future), future)

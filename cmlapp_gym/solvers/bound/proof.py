@@ -1,0 +1,101 @@
+"""The bound that any prices prove: every product's recursion, each on as fine a grid as it deserves."""
+
+import math
+
+import numpy as np
+
+from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.runtime.progress import Advance
+from cmlapp_gym.runtime.threads import Threads, spans
+from cmlapp_gym.solvers.blocks import block_edges
+from cmlapp_gym.solvers.bound.opening import opening_sales, solve_opening
+from cmlapp_gym.solvers.bound.prices import Prices
+from cmlapp_gym.solvers.bound.recursion import Grid, certify
+from cmlapp_gym.solvers.bound.relaxation import Relaxation
+
+WORK = 1e10  # offers weighed on the last grid
+_SCREENS = (0.2, 0.03)  # the growth of the grids that show which products gain nothing
+_FINEST = 0.001
+
+
+def exact_steps(products: int, offers: int, effort: float) -> int:
+    """How many steps the exact recursion can afford."""
+    return int(math.sqrt(2 * WORK * effort / (products * offers)))
+
+
+def prove(relaxation: Relaxation, prices: Prices, effort: float, threads: Threads, advance: Advance) -> float:
+    """``advance`` sums to 1."""
+    market, steps, offers = relaxation.market, relaxation.steps, prices.slot[0].size
+    proof = Proof(relaxation, prices, threads)
+    everyone = np.arange(market.n_products)
+    if relaxation.stops or steps <= exact_steps(market.n_products, offers, effort):
+        return proof.exactly(opening_sales(market, steps, effort), advance)
+
+    # All grids must charge the same tolls, so the prices hold still within the blocks of the coarsest.
+    gains, unsettled = np.full(market.n_products, np.inf), everyone
+    for growth in _SCREENS:
+        gains[unsettled] = np.fmin(gains[unsettled], proof.gains(unsettled, growth, lambda _: None))
+        unsettled = np.flatnonzero(gains > 0)
+    growth = _affordable_growth(steps, exact_steps(max(1, len(unsettled)), offers, effort))
+    gains[unsettled] = np.fmin(gains[unsettled], proof.gains(unsettled, growth, advance))
+    return proof.total(gains)
+
+
+def _affordable_growth(steps: int, edges: int) -> float:
+    if steps <= edges:
+        return 0.0
+    return next(
+        growth for growth in np.geomspace(_FINEST, 1, 40) if len(block_edges(steps, growth)) <= edges or growth == 1
+    )
+
+
+class Proof:
+    def __init__(self, relaxation: Relaxation, prices: Prices, threads: Threads) -> None:
+        self._relaxation, self._prices, self._threads = relaxation, prices, threads
+
+    def exactly(self, exact_sales: int, advance: Advance) -> float:
+        """By the exact recursion, with the first sales of the market itself solved exactly."""
+        relaxation, each = self._relaxation, np.arange(self._relaxation.steps + 1)
+        prices = self._prices.on_blocks(each)
+        gains = self._values(np.arange(relaxation.market.n_products), prices, each, exact_sales + 1, advance)
+        return solve_opening(relaxation.market, relaxation.income(prices).to_come, gains) + self._rounding(
+            prices, gains[:, 0, 0]
+        )
+
+    def gains(self, products: Ints, growth: float, advance: Advance) -> Floats:
+        """Each product's from the start, on blocks and bins that widen by this share."""
+        edges = block_edges(self._relaxation.steps, growth)
+        prices = self._prices.within(np.union1d(edges, self._prices.edges))
+        return self._values(products, prices, edges, 1, advance)[:, 0, 0]
+
+    def total(self, gains: Floats) -> float:
+        return float(self._relaxation.income(self._prices).to_come[0] + gains.sum()) + self._rounding(
+            self._prices, gains
+        )
+
+    def _rounding(self, prices: Prices, gains: Floats) -> float:
+        relaxation = self._relaxation
+        each_step = np.abs(prices.pick).sum(axis=1) + (np.abs(prices.slot) @ relaxation.slots).sum(axis=(1, 2))
+        size = gains.sum() + np.sum(np.diff(prices.edges) * each_step) + abs(relaxation.tail)
+        return float((1e-12 + 1e-15 * relaxation.steps) * size)
+
+    def _values(self, members: Ints, prices: Prices, counts: Ints, width: int, advance: Advance) -> Floats:
+        """(members, blocks + 1, ``width``) by the first edges of the bins."""
+        relaxation = self._relaxation
+        tolls = relaxation.tolls(prices)
+        reach = np.searchsorted(counts, prices.edges[1:])
+        grid = Grid(np.diff(prices.edges).astype(float), counts[:-1], np.diff(counts).astype(float), reach)
+        own_tolls, free = dict(zip(prices.members.tolist(), tolls.product, strict=True)), np.zeros(len(reach))
+        values = np.zeros((len(members), len(reach) + 1, width))
+
+        def solve(piece: range) -> None:
+            own = members[piece.start : piece.stop]
+            products = relaxation.products(own, counts[:-1], counts[1:] - 1)
+            charged = tolls._replace(product=np.array([own_tolls.get(product, free) for product in own.tolist()]))
+            for index, row in enumerate(piece):
+                certify(relaxation.shelf, products, charged, grid, index, np.empty(len(counts)), values[row])
+
+        pieces = list(spans(len(members), max(1, 2**18 // int(reach.sum()))))
+        for _ in self._threads.map(solve, pieces):
+            advance(1 / len(pieces))
+        return values

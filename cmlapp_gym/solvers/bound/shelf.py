@@ -1,0 +1,58 @@
+"""Which slots carry a price, and what the rest of a display can weigh."""
+
+import numpy as np
+
+from cmlapp_gym.kernels.model import Floats, attractions
+from cmlapp_gym.market.market import Market
+from cmlapp_gym.solvers.bound.recursion import Shelf
+
+_MOST_PRICED_SLOTS = 10
+_SLOTS_THAT_SHARE_SALES = 8
+
+
+def shelf_of(market: Market, steps: int) -> tuple[Shelf, Floats]:
+    """The shelf, and the number of slots that each priced one stands for.
+
+    A slot between two priced ones pays the price on the line between theirs. A product's gain there is the
+    same mixture of its gains at the two, so only those need checking.
+    """
+    visibility = market.model.visibility
+    knots = np.unique(visibility)[::-1]
+    if len(knots) > _MOST_PRICED_SLOTS:
+        knots = knots[np.unique(np.geomspace(1, len(knots), _MOST_PRICED_SLOTS).round().astype(int)) - 1]
+    shares = [np.interp(-visibility, -knots, hat) for hat in np.eye(len(knots))]
+    first, last = np.transpose([np.flatnonzero(share)[[0, -1]] for share in shares])
+    exit_weight = market.outside_weight if market.no_purchase == "stop" else 0.0
+    rest = (
+        _heaviest(market, [*(np.delete(visibility, slot) for slot in last), visibility], steps)
+        if exit_weight
+        else np.empty((0, 0))
+    )
+    shelf = Shelf(knots.copy(), visibility[last], visibility[first], denominator_floor(market), rest, exit_weight)
+    return shelf, np.array([share.sum() for share in shares])
+
+
+def denominator_floor(market: Market) -> float:
+    """The least that the outside weight and the other slots add to a shown product's weight."""
+    if market.display == "at-most":
+        return market.outside_weight
+    # The c − 1 least attractive products, the most attractive of them in the least visible slot.
+    lowest = np.sort(market.attraction[:-1])[: market.capacity - 1]
+    return market.outside_weight + float(np.sum(market.model.visibility[1:] * lowest))
+
+
+def _heaviest(market: Market, screens: list[Floats], steps: int) -> Floats:
+    """For each list of visibilities, the most that the choice denominator can be after each number of sales in all."""
+    sales, starts = np.arange(steps), np.sort(market.attraction)[::-1]
+    growth = (attractions(market.model, market.downloads + sales[:, None]) - market.attraction).max(axis=1)
+    left = sales[:, None] - sales  # for the earlier slots, by the sales in all and this slot's
+    rows = []
+    for visibility in screens:
+        most = np.full(steps, market.outside_weight + float(np.sum(visibility * starts[: len(visibility)])))
+        for rank, own in enumerate(visibility, 1):
+            if rank <= _SLOTS_THAT_SHARE_SALES:
+                most = np.where(left >= 0, most[left] + own * growth, 0).max(axis=1)
+            else:  # the slots before it have grown no less
+                most += own * growth[sales // rank]
+        rows.append(most)
+    return np.array(rows)

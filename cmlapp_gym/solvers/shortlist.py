@@ -1,0 +1,93 @@
+"""The one-step optimum from a cold start, found among the few products that could be in it."""
+
+import numpy as np
+
+from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, attraction_of, counts_in_range, influence_at
+from cmlapp_gym.kernels.one_step import best_ranking, least_shown
+
+_SAMPLE = 4096  # products, from which a large catalogue gets its first display
+_CHUNK = 2048
+_ROUNDING = 1e-12
+
+
+def solve_one_step(model: Model, counts: Ints, reward: Floats) -> tuple[Ints, tuple[int, float, float]]:
+    """The best ranking; and how many it shows (−1 if a count is out of range), its expected reward and its weight."""
+    ranking = np.empty(len(model.visibility), np.int64)
+    return ranking, _solve(model, counts, reward, np.empty(4 * len(counts)), ranking)
+
+
+@fixed_types
+@kernel
+def _solve(model: Model, counts: Ints, reward: Floats, floats: Floats, ranking: Ints) -> tuple[int, float, float]:
+    """Solve on a list of products, then list those that match its display at its value, until no other can."""
+    highest = counts_in_range(model, counts)
+    if highest < 0:
+        return -1, 0.0, 0.0
+    products, slots = len(counts), len(ranking)
+    indices = floats[3 * products :].view(np.uint32)
+    listed, order = indices[:products], indices[products:]
+    attraction, own_reward, score = (
+        floats[:products],
+        floats[products : 2 * products],
+        floats[2 * products : 3 * products],
+    )
+    level, bar, whole = -np.inf, np.inf, products <= 2 * max(_SAMPLE, slots)
+    length = _worth_listing(model, counts, reward, listed) if whole else _sample(products, max(_SAMPLE, slots), listed)
+    while True:
+        for place in range(length):
+            product = listed[place]
+            attraction[place], own_reward[place] = attraction_of(model, product, counts[product]), reward[product]
+            order[place] = place
+        scratch = Scratch(order[:length], score, own_reward)
+        shown, value, weights = best_ranking(model, attraction, own_reward, scratch, np.int64(0))
+        lowest = np.inf if shown == slots else 0.0
+        for product in order[: 0 if whole else shown]:
+            lowest = min(lowest, attraction[product] * (own_reward[product] - value - _ROUNDING * abs(value)))
+        if whole or lowest >= bar or value <= level + _ROUNDING * abs(level):  # scores only fall as the level rises
+            break
+        level, bar = value, lowest
+        length = _rivals(model, counts, reward, influence_at(model, highest), level, bar, listed)
+    for slot in range(slots):
+        ranking[slot] = listed[order[slot]] if slot < shown else products
+    return shown, value, weights
+
+
+@inline
+def _sample(products: int, size: int, listed: Indices) -> int:
+    for place in range(size):
+        listed[place] = place * (products // size)
+    return size
+
+
+@inline
+def _worth_listing(model: Model, counts: Ints, reward: Floats, listed: Indices) -> int:
+    """Unless the slots must be filled, only a product whose reward passes what any one earns alone can be shown."""
+    level, length = least_shown(model), 0
+    for product in range(0 if model.exactly else len(counts)):
+        if reward[product] > level:
+            weight = model.visibility[0] * attraction_of(model, product, counts[product])
+            if weight * (reward[product] - level) > model.outside_weight * level:
+                level = weight * reward[product] / (model.outside_weight + weight)
+    level *= 1 - _ROUNDING
+    for product in range(len(counts)):
+        listed[length] = product
+        length += reward[product] > level
+    return length
+
+
+@inline
+def _rivals(
+    model: Model, counts: Ints, reward: Floats, most_influence: float, level: float, bar: float, listed: Indices
+) -> int:
+    """List the products that score at least ``bar``. Most are ruled out without a look at their counts."""
+    length, hopeless = 0, bar - _ROUNDING * abs(bar)
+    for first in range(0, len(counts), _CHUNK):
+        hopeful = length
+        for product in range(np.uint64(first), np.uint64(min(first + _CHUNK, len(counts)))):  # with no branch to miss
+            gain, listed[np.uint64(hopeful)] = reward[product] - level, product
+            hopeful += model.appeal[product] * gain + most_influence * max(gain, 0.0) >= hopeless
+        for product in listed[length:hopeful]:
+            listed[np.uint64(length)] = product
+            length += attraction_of(model, product, counts[product]) * (reward[product] - level) >= bar
+    return length
