@@ -1,3 +1,5 @@
+import os
+import subprocess
 import sys
 import time
 
@@ -5,6 +7,7 @@ import pytest
 
 from cmlapp_gym.runtime import memory
 from cmlapp_gym.runtime.progress import progress_bar
+from terminal import terminal
 
 
 @pytest.mark.parametrize(
@@ -51,3 +54,24 @@ def test_a_log_file_gets_no_progress_frames(capsys):
         time.sleep(1.1)
         advance(1)
     assert capsys.readouterr().err == ""
+
+
+def test_a_terminal_is_told_once_of_compiling_which_no_estimate_counts(tmp_path):
+    code = """
+import time
+from cmlapp_gym import Market, best_display, solve_dp
+from cmlapp_gym.runtime.progress import progress_bar
+market = Market.load("small", horizon=2)
+market.attraction
+with progress_bar("work", 100, True) as advance:
+    best_display(market), solve_dp(market)
+    time.sleep(1.05)
+    advance(1)
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for compiles in (1, 0):
+        with terminal() as (screen, stderr):
+            subprocess.run([sys.executable, "-c", code], stderr=stderr, env=environment, check=True)
+            text = screen.read_until("left")
+        assert text.count("Compiling kernels") == compiles
+        assert "00:01," in text

@@ -1,8 +1,8 @@
 """Score the network now and then, keep the best, and save enough to resume."""
 
-import time
 from pathlib import Path
 
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
 from cmlapp_agents.estimates import estimate
@@ -12,6 +12,7 @@ from cmlapp_agents.training.networks import save_model
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_gym import Market
 from cmlapp_gym.files.results import staged
+from cmlapp_gym.runtime.compiling import working_time
 from cmlapp_gym.runtime.progress import Advance
 
 _CHECKPOINTS = 20
@@ -24,37 +25,39 @@ def validation_episodes(market: Market, steps: int) -> int:
 
 
 class Checkpoints(BaseCallback):
-    def __init__(self, folder: Path, record: Record, market: Market, overwrite: bool, advance: Advance) -> None:
+    advance: Advance
+
+    def __init__(self, folder: Path, record: Record, market: Market, overwrite: bool) -> None:
         super().__init__()
-        self._folder, self._record, self._market, self._advance = folder, record, market, advance
+        self._folder, self._record, self._market = folder, record, market
         self._overwrite = overwrite
         self._gap = min(_LONGEST_GAP, record.planned_steps // _CHECKPOINTS)
-        self._began = time.perf_counter() - record.seconds
+        self._began = working_time() - record.seconds
 
     def _on_step(self) -> bool:
-        self._advance(self.training_env.num_envs)
+        self.advance(self.training_env.num_envs)
         return True
 
     def _on_rollout_start(self) -> None:
-        if not self._record.curve or self.model.num_timesteps > self._record.steps + self._gap:
-            self._checkpoint()
+        if self.model.num_timesteps > self._record.steps + self._gap:
+            self.save(self.model)
 
     def _on_training_end(self) -> None:
-        self._checkpoint()
+        self.save(self.model)
 
-    def _checkpoint(self) -> None:
-        record, step = self._record, self.model.num_timesteps
-        agent = TrainedAgent(record.algo, self._market, record, self.model.policy)
+    def save(self, model: BaseAlgorithm) -> None:
+        record, step = self._record, model.num_timesteps
+        agent = TrainedAgent(record.algo, self._market, record, model.policy)
         episodes = validation_episodes(self._market, record.planned_steps)
         score = estimate(episode_returns(agent, episodes, record.seed, Purpose.VALIDATION))
-        self.logger.record("validation/profit", score.value)
-        self.logger.dump(step)
+        model.logger.record("validation/profit", score.value)
+        model.logger.dump(step)
 
         record.curve.append({"step": step, "value": score.value, "stderr": score.stderr})
-        record.steps, record.seconds = step, time.perf_counter() - self._began
+        record.steps, record.seconds = step, working_time() - self._began
         with staged(self._folder / RECORD, overwrite=self._overwrite) as stage:
             for name in (LATEST, BEST) if record.best is record.curve[-1] else (LATEST,):
-                save_model(self.model, stage / name)
+                save_model(model, stage / name)
             if not holds_market(self._folder, self._market):
                 self._market.save(stage / MARKET)
             record.save(stage)

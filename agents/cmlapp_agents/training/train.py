@@ -167,7 +167,7 @@ def _learn(folder: Path, record: Record, market: Market, overwrite: bool, progre
     from cmlapp_agents.training.networks import new_model, restore_model
 
     remaining = record.planned_steps - record.steps
-    with one_thread(), progress_bar("training", remaining, progress) as advance:
+    with one_thread():
         model = new_model(record, market)
         if record.curve:
             restore_model(model, folder / LATEST)
@@ -176,12 +176,11 @@ def _learn(folder: Path, record: Record, market: Market, overwrite: bool, progre
             model.set_logger(configure(str(folder / LOGS), ["tensorboard"]))
         try:
             log_interval = {"ppo": 1, "a2c": 10}.get(record.algo, 200)
-            model.learn(
-                remaining,
-                Checkpoints(folder, record, market, overwrite, advance),
-                log_interval,
-                reset_num_timesteps=False,
-            )
+            checkpoints = Checkpoints(folder, record, market, overwrite)
+            if not record.curve:  # before the bar, whose estimate this would throw off
+                checkpoints.save(model)
+            with progress_bar("training", remaining, progress) as checkpoints.advance:
+                model.learn(remaining, checkpoints, log_interval, reset_num_timesteps=False)
         except RuntimeError as error:
             if "allocate memory" in str(error):  # torch's way to say so
                 raise MemoryError(str(error)) from None
