@@ -21,7 +21,7 @@ CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
 # What the three packages share, and docs/architecture.md keeps out of the promise.
 SHARED = {
     "Market": ("model", "attraction", "plain_fields", "among", "counts_matter"),
-    "Solution": ("table",),
+    "Solution": ("table", "space", "answers"),
     "Agent": ("rankings", "for_episodes", "recurrent"),
     "MarketEnv": ("simulator", "interface"),
     "Comparison": ("agents",),

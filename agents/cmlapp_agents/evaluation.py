@@ -89,8 +89,7 @@ def _exactly(agent: Agent, progress: bool) -> Evaluation:
     if not agent.deterministic:
         raise _NotDeterministicError(refusal)
 
-    def policy(counts: Ints, step: int) -> Ints:
-        steps = np.full(len(counts), step)
+    def policy(counts: Ints, steps: Ints) -> Ints:
         rankings = agent.rankings(counts, steps)
         # A user's agent may draw random numbers without saying so, and would get a wrong "exact" value.
         if not compiled:

@@ -11,7 +11,7 @@ from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.displays import rank_scores
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, attractions, fill_attraction, new_scratch
-from cmlapp_gym.kernels.one_step import best_ranking, write_ranking
+from cmlapp_gym.kernels.one_step import COLD, best_ranking, write_ranking
 from cmlapp_gym.market.displays import display_count, every_display
 from cmlapp_gym.market.market import Market
 
@@ -186,5 +186,5 @@ def _rank_prices(
         for product in range(len(model.profit)):
             scratch.reward[product] = model.conversion[product] * (model.profit[product] + bonus[row, product])
         _forget(scratch.order)
-        shown, _, _ = best_ranking(model, attraction, scratch.reward, scratch, np.int64(0))
+        shown, _, _ = best_ranking(model, attraction, scratch.reward, scratch, COLD)
         write_ranking(scratch.order, shown, rankings[row])

@@ -19,15 +19,13 @@ class Regret:
             self._solution = _solved[market] = _solved.get(market) or solve_dp(market, keep=True)
         except TooLargeError as error:
             raise TooLargeError(f"regret needs the exact optimum of every state, but this market is {error}") from None
-        assert self._solution.table is not None
-        self._market, self._table = market, self._solution.table
 
     def require_known(self, downloads: Ints, steps: Ints) -> None:
-        self._table.space.require_reachable(downloads, steps)
+        self._solution.space.require_reachable(downloads, steps)
 
     def __call__(self, downloads: Ints, steps: Ints, rankings: Ints) -> Floats:
-        best, own = self._table.worth(downloads, steps, rankings)
+        best, _, own = self._solution.answers(downloads, steps, rankings)
         return np.maximum(best - own, 0.0)  # an equally good display may round higher
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Regret, (self._market,)
+        return Regret, (self._solution.space.market,)

@@ -1,5 +1,7 @@
 """The one-step optimum. Greedy, the planner, the `prices` action and every Bellman backup call it."""
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +11,8 @@ from cmlapp_gym.kernels.model import Floats, Indices, Model, Scratch
 from cmlapp_gym.kernels.selection import promote
 
 _ROUNDING = 2.0**-51
+# Where a search starts from nothing. A plain 0 would make numba compile its callee once more, for that literal.
+COLD = cast(int, np.int64(0))
 
 
 @inline

@@ -4,7 +4,7 @@ import numpy as np
 
 from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, attraction_of, counts_in_range, influence_at
-from cmlapp_gym.kernels.one_step import best_ranking, least_shown
+from cmlapp_gym.kernels.one_step import COLD, best_ranking, least_shown
 
 _SAMPLE = 4096  # products, from which a large catalogue gets its first display
 _CHUNK = 2048
@@ -40,7 +40,7 @@ def _solve(model: Model, counts: Ints, reward: Floats, floats: Floats, ranking: 
             attraction[place], own_reward[place] = attraction_of(model, product, counts[product]), reward[product]
             order[place] = place
         scratch = Scratch(order[:length], score, own_reward)
-        shown, value, weights = best_ranking(model, attraction, own_reward, scratch, np.int64(0))
+        shown, value, weights = best_ranking(model, attraction, own_reward, scratch, COLD)
         lowest = np.inf if shown == slots else 0.0
         for product in order[: 0 if whole else shown]:
             lowest = min(lowest, attraction[product] * (own_reward[product] - value - _ROUNDING * abs(value)))

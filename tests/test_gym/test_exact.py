@@ -1,3 +1,4 @@
+import itertools
 import json
 import math
 import signal
@@ -10,6 +11,8 @@ import pytest
 from brute_force import MARKETS, awkward_market, total_value, value_function
 from cmlapp_gym import InputError, Market, TooLargeError, best_display, random_market, solve_dp
 from cmlapp_gym.runtime import memory
+from cmlapp_gym.solvers.exact.numbering import list_states, locate, new_numbering
+from cmlapp_gym.solvers.exact.state_space import StateSpace
 from terminal import terminal
 
 ANSWERS = {
@@ -67,7 +70,7 @@ def test_refuses_too_much_work(fields):
 
 def test_refuses_too_much_memory(monkeypatch):
     monkeypatch.setattr(memory, "free_memory", lambda: 1e9)
-    with pytest.raises(TooLargeError, match=r"437,353,560 backups.*8\.7 GB"):
+    with pytest.raises(TooLargeError, match=r"437,353,560 backups.*9\.0 GB"):
         solve_dp(Market.load("small", horizon=80), keep=True)
 
 
@@ -92,3 +95,23 @@ def test_shows_progress_on_a_terminal_and_stops_on_ctrl_c():
 
 def hear_ctrl_c():
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+@pytest.mark.parametrize("caps", [[3], [4, 4, 4], [1, 4, 2], [2, 1, 1, 3]])
+def test_states_are_numbered_densely_under_any_caps(caps):
+    numbering, start = new_numbering(np.arange(len(caps)), np.array(caps), 5), np.zeros(len(caps), np.int64)
+    for level in range(min(5, sum(caps) + 1)):
+        expected = {own for own in itertools.product(*(range(cap + 1) for cap in caps)) if sum(own) == level}
+        listed = np.zeros((len(expected), len(caps)), np.int64)
+        list_states(numbering, level, 0, start.copy(), listed)
+        assert set(map(tuple, listed.tolist())) == expected
+        for place, counts in enumerate(listed):
+            list_states(numbering, level, place, start.copy(), sought := np.zeros((1, len(caps)), np.int64))
+            assert (sought[0].tolist(), locate.py_func(numbering, counts, start)) == (counts.tolist(), (level, place))
+
+
+def test_several_passes_give_the_same_values(monkeypatch):
+    markets = [awkward_market(seed, longest=12) for seed in range(60)]
+    expected = [solve_dp(market).value for market in markets]
+    monkeypatch.setattr(StateSpace, "steps_in_a_pass", 5)
+    assert [solve_dp(market).value for market in markets] == pytest.approx(expected, rel=1e-13)

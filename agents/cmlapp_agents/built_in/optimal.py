@@ -7,28 +7,24 @@ from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.rule import RuleAgent, View
 from cmlapp_gym import Market, solve_dp
 from cmlapp_gym.kernels.model import Indices, Ints, Model, Scratch
-from cmlapp_gym.solvers.exact.numbering import rank_of
+from cmlapp_gym.solvers.exact.table import Table, ranking_row
 
 
 class Lookup(NamedTuple):
-    rankings: Indices  # (backups, c)
-    starts: Ints  # (T + 1,) each layer's first row
-    binomial: Ints
+    table: Table
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
-        row = self.starts[view.step] + rank_of(self.binomial, view.downloads, model.downloads)
-        for slot in range(len(ranking)):
-            ranking[slot] = self.rankings[row, slot]
+        for slot, product in enumerate(self.table.rankings[ranking_row(model, self.table, view.downloads, view.step)]):
+            ranking[slot] = product
         return view.step + 1
 
 
 class Optimal(RuleAgent):
     def __init__(self, market: Market, progress: bool) -> None:
         self.solution = solve_dp(market, keep=True, progress=progress)
-        table = self.solution.table
-        assert table is not None
-        self._space = table.space
-        super().__init__("optimal", market, Lookup(table.rankings, table.starts, table.space.binomial))
+        assert self.solution.table is not None
+        self._space = self.solution.space
+        super().__init__("optimal", market, Lookup(self.solution.table))
 
     def rankings(self, counts: Ints, steps: Ints) -> Ints:
         self._space.require_reachable(counts, steps)

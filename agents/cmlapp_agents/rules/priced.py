@@ -65,6 +65,6 @@ def keeping_customers(market: Market) -> Priced:
     steps = min(market.horizon, _MOST_STEPS_SOLVED)
     table = solve_dp(market.replace(influence="none", horizon=steps), keep=True).table
     assert table is not None
-    future = np.append(table.values[1:], 0.0).reshape(steps, 1, 1)
+    future = table.values[-2::-1].reshape(steps, 1, 1).copy()
     edges, one = np.append(0, np.arange(market.horizon - steps + 1, market.horizon + 1)), np.zeros(1, np.int64)
     return Priced(edges, one, one, np.zeros_like(future), future)

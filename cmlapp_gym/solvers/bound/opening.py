@@ -10,7 +10,8 @@ import numpy as np
 
 from cmlapp_gym.kernels.model import Floats, new_scratch
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.solvers.exact.backup import back_up, new_cursor
+from cmlapp_gym.solvers.exact.backup import Level, Piece, back_up, new_cursor
+from cmlapp_gym.solvers.exact.induction import NO_RANKINGS, NOTHING_ABOVE
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 _MOST_SALES = 6
@@ -28,15 +29,18 @@ def opening_sales(market: Market, steps: int, effort: float) -> int:
 def solve_opening(market: Market, common: Floats, own: Floats) -> float:
     """A bound on the start, given that ``common[t] + Σ_i own[i, t, sales of i]`` bounds every state at step t."""
     products, _, width = own.shape
-    space, model = StateSpace(market.replace(horizon=width), for_optimum=False), market.model
-    sales = space.downloads(range(space.layer_size(width - 1))) - market.downloads
-    exact = np.full(space.layer_size(width - 2) if width > 1 else 0, common[-1])
-    tables = (model, space.binomial, space.attraction_after)
-    no_rankings = np.empty((0, market.capacity), np.uint32)
-
-    def values(step: int) -> Floats:
-        return np.append(exact, common[step] + own[np.arange(products), step, sales[len(exact) :]].sum(axis=1))
-
-    for step in range(len(common) - 1 if len(exact) else 0, 0, -1):
-        back_up(*tables, values(step), 0, exact, no_rankings, True, new_cursor(products), new_scratch(model))
-    return float(values(0)[0])
+    space, steps = StateSpace(market.replace(horizon=width), for_optimum=False), len(common) - 1
+    sizes = space.level_sizes.astype(np.int64).tolist()
+    top = min(width - 1, len(sizes))
+    above = NOTHING_ABOVE
+    if top < len(sizes):
+        sales = space.downloads(top, range(sizes[top])) - market.downloads
+        by_step = common + sum(own[product, :, sales[:, product]] for product in range(products))
+        above = by_step[:, ::-1].copy()
+    for level in reversed(range(top)):
+        values = np.full((sizes[level], steps - level + 1), common[-1])
+        scratch = new_cursor(space.numbering, market.attraction), new_scratch(market.model)
+        piece = Piece(0, len(values), 1, steps - level)
+        back_up(market.model, space.numbering, Level(level, values, above), piece, NO_RANKINGS, True, *scratch)
+        above = values
+    return float(above[0, -1])

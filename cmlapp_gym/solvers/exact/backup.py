@@ -1,89 +1,111 @@
-"""Bellman backups over a run of consecutive states."""
+"""Bellman backups. A state's counts fix its attractions and successors, so all its steps are solved in a row."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from cmlapp_gym.kernels.choice import weigh
-from cmlapp_gym.kernels.compiler import kernel
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, private
-from cmlapp_gym.kernels.one_step import best_ranking, pick_reward, write_ranking
-from cmlapp_gym.solvers.exact.numbering import added_sales, advance, seek
+from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, attraction_of, private
+from cmlapp_gym.kernels.one_step import COLD, best_ranking, pick_reward, write_ranking
+from cmlapp_gym.solvers.exact.numbering import Numbering, advance, count_in, seek
+
+
+class Level(NamedTuple):
+    """The states with one number of sales. Column 0 is given, and each further one lies a step earlier."""
+
+    sales: int
+    values: Floats  # (states, columns)
+    above: Floats  # the same for one more sale; empty where those are worth nothing
+
+
+class Piece(NamedTuple):
+    """The part of a level that one call fills."""
+
+    first_row: int
+    rows: int
+    first_column: int
+    columns: int
 
 
 class Cursor(NamedTuple):
     """The state being backed up."""
 
-    sums: Ints  # (N,) prefix sums of its added sales
-    stride: Indices  # (N + 1,) how far ahead in rank one more sale of each product lies; then 0
+    sums: Ints  # (D,)
+    stride: Ints  # (D + 1,) how far ahead in rank one more in each dimension lies; then 0
+    successor: Ints  # (N,) the row above that a sale leads to; −1 if it changes nothing
     attraction: Floats  # (N + 1,)
+    first_order: Indices  # (N,) the search as the first column left it, which is where the next state's starts
 
 
-def new_cursor(products: int) -> Cursor:
-    return Cursor(private(products, np.int64), private(products + 1, np.uint32), private(products + 1))
+def new_cursor(numbering: Numbering, attraction: Floats) -> Cursor:
+    dimensions, products = len(numbering.caps), len(attraction) - 1
+    cursor = Cursor(
+        private(dimensions, np.int64),
+        private(dimensions + 1, np.int64),
+        private(products, np.int64),
+        private(products + 1),
+        private(products, np.uint32),
+    )
+    cursor.successor[:], cursor.attraction[:], cursor.first_order[:] = -1, attraction, np.arange(products)
+    return cursor
 
 
 @kernel
 def back_up(
     model: Model,
-    binomial: Ints,
-    attraction_after: Floats,
-    following: Floats,
-    first: int,
-    values: Floats,
+    numbering: Numbering,
+    level: Level,
+    piece: Piece,
     rankings: Indices,
     optimise: bool,
     cursor: Cursor,
     scratch: Scratch,
 ) -> None:
-    """Fill ``values`` for the states from rank ``first``, given the ``following`` layer (empty: all 0).
-
-    With ``optimise`` each state plays its best display, which goes into ``rankings`` unless that is
-    empty. Otherwise it plays the one given there. ``attraction_after`` is by added sales and product.
+    """With ``optimise`` each state plays its best display, which goes into ``rankings`` (rows, columns, c) unless
+    that is empty. Otherwise it plays the one given there.
     """
-    products, slots = len(model.appeal), len(model.visibility)
-    sums, stride, attraction = cursor
-    reward = scratch.reward
-    seek(binomial, first, sums)
-    changed, shown, future = products - 1, np.int64(0), 0.0
-    for product in range(products):
-        reward[product] = model.margin[product]
-    for row in range(len(values)):
-        for product in range(min(changed + 1, products - 1), -1, -1):
-            attraction[product] = attraction_after[added_sales(sums, product), product]
-            if len(binomial):
-                stride[product] = stride[product + 1] + binomial[product, sums[product] + 1]
-        if len(following):
-            ahead = following[first + row :]
-            future = ahead[0]
-            for product in range(products):
-                shadow_price = ahead[stride[product]] - future
-                reward[product] = pick_reward(model, product, shadow_price, future)
-        if optimise:
-            shown, value, _ = best_ranking(model, attraction, reward, scratch, shown)
-            if len(rankings):
-                write_ranking(scratch.order, shown, rankings[row])
-        else:
-            value, _, _ = weigh(model, attraction, reward, rankings[row], slots)
-        values[row] = value if model.stops else future + value
-        changed = advance(sums)
+    reward, order = scratch.reward, scratch.order
+    seek(numbering, level.sales, piece.first_row, cursor.sums)
+    changed, first_shown = len(cursor.sums) - 1, COLD
+    for row in range(piece.rows):
+        _arrive(model, numbering, level, piece.first_row + row, changed, cursor)
+        values, shown = level.values[piece.first_row + row], first_shown
+        _copy(cursor.first_order, order)
+        for column in range(piece.columns):
+            later = np.uint64(piece.first_column + column - 1)
+            future = values[later]
+            for product in range(len(order)):
+                successor = cursor.successor[product]
+                ahead = level.above[np.uint64(successor), later] if successor >= 0 else future
+                reward[product] = pick_reward(model, product, ahead - future, future)
+            if optimise:
+                shown, value, _ = best_ranking(model, cursor.attraction, reward, scratch, shown)
+                if column == 0:
+                    _copy(order, cursor.first_order)
+                    first_shown = shown
+                if len(rankings):
+                    write_ranking(order, shown, rankings[row, column])
+            else:
+                value, _, _ = weigh(model, cursor.attraction, reward, rankings[row, column], len(model.visibility))
+            values[later + np.uint64(1)] = value if model.stops else future + value
+        changed = advance(numbering, cursor.sums)
 
 
-@kernel
-def back_up_each(
-    model: Model,
-    binomial: Ints,
-    attraction_after: Floats,
-    layers: Floats,
-    starts: Ints,
-    steps: Ints,
-    ranks: Ints,
-    values: Floats,
-    rankings: Indices,
-    cursor: Cursor,
-    scratch: Scratch,
-) -> None:
-    """``back_up`` under the given ``rankings``, for states that lie anywhere in a table of all ``layers``."""
-    for row in range(len(values)):
-        following, value, ranking = layers[starts[steps[row] + 1] :], values[row : row + 1], rankings[row : row + 1]
-        back_up(model, binomial, attraction_after, following, ranks[row], value, ranking, False, cursor, scratch)
+@inline
+def _arrive(model: Model, numbering: Numbering, level: Level, row: int, changed: int, cursor: Cursor) -> None:
+    """Bring the cursor up to its sums, whose dimensions up to ``changed`` are new."""
+    sums, stride = cursor.sums, cursor.stride
+    for j in range(changed, -1, -1):
+        product = numbering.products[j]
+        cursor.attraction[product] = attraction_of(model, product, model.downloads[product] + count_in(sums, j))
+        stride[j] = stride[j + 1] + numbering.terms[j, sums[j] + 1] - numbering.terms[j, sums[j]]
+    for j in range(len(sums) if len(level.above) else 0):
+        full = count_in(sums, j) == numbering.caps[j]
+        cursor.successor[numbering.products[j]] = -1 if full else row + stride[j] - len(level.values)
+
+
+@inline
+def _copy(source: Indices, target: Indices) -> None:
+    for place in range(len(source)):
+        target[place] = source[place]

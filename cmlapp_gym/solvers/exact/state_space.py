@@ -6,90 +6,103 @@ from functools import cached_property
 import numpy as np
 
 from cmlapp_gym.errors import InputError, TooLargeError
-from cmlapp_gym.kernels.model import Floats, Ints, attractions
+from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.memory import require_memory
-from cmlapp_gym.solvers.exact.numbering import list_states, rank_states
+from cmlapp_gym.solvers.exact.numbering import Numbering, list_states, new_numbering, sums_of_last
 
 MOST_WORK = 1e11  # backups times products
-MOST_LAYERS = 10**6
-_LARGEST_LAYER = 2**32  # distances in rank are held in 32 bits
+MOST_STEPS = 10**6
+_MOST_COUNTED = 1e15
+_USUAL_MEMORY = 48e6  # bytes; past it, the steps are solved in several passes if that saves any
+_FEWEST_STEPS_IN_A_PASS = 8
 
 
 class StateSpace:
-    """Layer t holds the vectors of added sales that sum to at most t.
+    """The vectors of added sales. A *level* holds those of one sum, which can be met from that step on.
 
-    Without influence the optimum ignores the counts, so ``for_optimum`` then has one state a layer.
+    With ``for_optimum``, only the counts that change what customers do are told apart.
     """
 
     def __init__(self, market: Market, *, for_optimum: bool) -> None:
         self.market = market
-        self.dimensions = 0 if for_optimum and not market.counts_matter else market.n_products
-
-    def layer_size(self, step: int) -> int:
-        return math.comb(self.dimensions + step, step)
-
-    @cached_property
-    def backups(self) -> int:
-        return math.comb(self.dimensions + self.market.horizon, self.dimensions + 1)
+        self._told_apart = market.counts_matter or not for_optimum
+        caps = np.full(market.n_products, (market.horizon - 1) * self._told_apart)
+        self._products = np.flatnonzero(caps)
+        self._caps = caps[self._products]
+        self.dimensions = len(self._products)
 
     @cached_property
-    def _digits(self) -> float:
-        """log₁₀ of the backups, which is quick even where the count has millions of digits."""
-        n, t = self.dimensions, self.market.horizon
-        return (math.lgamma(n + t + 1) - math.lgamma(n + 2) - math.lgamma(t)) / math.log(10)
+    def level_sizes(self) -> Floats:
+        """Infinite, if there are too many to count."""
+        horizon, caps = self.market.horizon, self._caps
+        if horizon > MOST_STEPS:
+            return np.array([math.inf])
+        levels, free = np.arange(1, min(horizon - 1, caps.sum()) + 1), np.count_nonzero(caps == horizon - 1)
+        with np.errstate(over="ignore"):
+            sizes = np.append(1, (levels + free - 1) / levels).cumprod().round()
+        for cap in caps[caps < horizon - 1]:
+            if sizes.sum() > _MOST_COUNTED / self.market.n_products:
+                return np.array([math.inf])
+            sizes = sums_of_last(sizes, cap + 1)
+        return sizes
+
+    @cached_property
+    def backups(self) -> float:
+        with np.errstate(over="ignore"):
+            count = float(np.sum(self.level_sizes * (self.market.horizon - np.arange(len(self.level_sizes)))))
+        return count if count <= _MOST_COUNTED else math.inf
 
     @property
     def work(self) -> float:
         """Backups times products, which the running time follows."""
-        if self._digits > 15 or self.market.horizon > MOST_LAYERS:
-            return math.inf
         return self.backups * self.market.n_products
 
     @property
     def within_limits(self) -> bool:
-        return self.work <= MOST_WORK and self.layer_size(self.market.horizon - 1) < _LARGEST_LAYER
+        return self.work <= MOST_WORK
+
+    @cached_property
+    def steps_in_a_pass(self) -> int:
+        """Two levels are held at a time, over all steps of a pass. Between passes, so is one step of every state."""
+        horizon, affordable = self.market.horizon, int(_USUAL_MEMORY / 16 / self.level_sizes.max())
+        saves = affordable >= _FEWEST_STEPS_IN_A_PASS and self._memory(affordable) < self._memory(horizon)
+        return affordable if saves else horizon
+
+    def _memory(self, steps: int) -> float:
+        horizon, sizes = self.market.horizon, self.level_sizes
+        columns = np.minimum(steps, horizon - np.arange(len(sizes))) + 1
+        return 16 * float(np.max(sizes * columns)) + 8 * float(sizes.sum()) * (steps < horizon)
 
     def require_room(self, keep: bool, advice: str) -> None:
         market = self.market
-        count = f"about 10^{self._digits:,.0f}" if self._digits > 15 else f"{self.backups:,}"
+        count = f"{self.backups:,.0f}" if math.isfinite(self.backups) else "too many"
         problem = f"{market.n_products:,} products over {market.horizon:,} customers take {count} backups"
         if not self.within_limits:
             raise TooLargeError(
                 f"too large to solve exactly: {problem}. The limits are {MOST_WORK / market.n_products:,.0f} "
-                f"backups at this many products, and {MOST_LAYERS:,} customers. {advice}"
+                f"backups at this many products, and {MOST_STEPS:,} customers. {advice}"
             )
-        needed = self.backups * (8 + 4 * market.capacity) if keep else 16 * self.layer_size(market.horizon - 1)
-        require_memory(needed, f"too large to solve exactly: {problem}, which", advice)
+        kept = 8 * float(self.level_sizes.sum()) + self.backups * (8 + 4 * market.capacity)
+        require_memory(
+            kept if keep else self._memory(self.steps_in_a_pass),
+            f"too large to solve exactly: {problem}, which",
+            advice,
+        )
 
     @cached_property
-    def binomial(self) -> Ints:
-        """C(s + j − 1, j) at [j, s], by Pascal's rule along the shorter side."""
-        if not self.dimensions:
-            return np.zeros((0, 0), np.int64)
-        table = np.ones((self.dimensions + 1, self.market.horizon + 1), np.int64)
-        table[:, 0] = 0
-        inner = min(table[:, 1:], table[:, 1:].T, key=len)
-        for row in range(1, len(inner)):
-            inner[row] = inner[row - 1].cumsum()
-        return table
+    def numbering(self) -> Numbering:
+        return new_numbering(self._products, self._caps, len(self.level_sizes))
 
-    @cached_property
-    def attraction_after(self) -> Floats:
-        """By added sales, then product."""
-        added = np.arange(self.market.horizon if self.dimensions else 1)
-        return attractions(self.market.model, self.market.downloads + added[:, None])
-
-    def downloads(self, ranks: range) -> Ints:
-        """The counts in consecutive states."""
-        counts = np.empty((len(ranks), self.dimensions), np.int64)
-        sums = np.zeros(self.dimensions, np.int64)
-        list_states(self.binomial, self.market.model.downloads, ranks.start, sums, counts)
+    def downloads(self, level: int, places: range) -> Ints:
+        """The counts in consecutive states of a level."""
+        counts = np.tile(self.market.downloads, (len(places), 1))
+        list_states(self.numbering, level, places.start, np.zeros(self.dimensions, np.int64), counts)
         return counts
 
     def reaches(self, counts: Ints, steps: Ints | int) -> bool:
         added = counts - self.market.downloads
-        return not (self.dimensions and (added.min(initial=0) < 0 or (added.sum(axis=-1, dtype=float) > steps).any()))
+        return not self._told_apart or not (added.min(initial=0) < 0 or (added.sum(axis=-1, dtype=float) > steps).any())
 
     def require_reachable(self, counts: Ints, steps: Ints) -> None:
         if not self.reaches(counts, steps):
@@ -97,9 +110,3 @@ class StateSpace:
                 "these downloads cannot be reached by this step: "
                 "counts start from the market's, and each customer adds at most one"
             )
-
-    def ranks(self, counts: Ints, steps: Ints) -> Ints:
-        self.require_reachable(counts, steps)
-        ranks = np.empty(len(counts), np.int64)
-        rank_states(self.binomial, self.market.model.downloads, counts, ranks)
-        return ranks

@@ -1,0 +1,69 @@
+"""Backward induction over a state space, level by level."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from cmlapp_gym.kernels.model import Indices, Ints, new_scratch
+from cmlapp_gym.runtime.progress import progress_bar
+from cmlapp_gym.runtime.threads import Threads, spans
+from cmlapp_gym.solvers.exact.backup import Level, Piece, back_up, new_cursor
+from cmlapp_gym.solvers.exact.state_space import StateSpace
+from cmlapp_gym.solvers.exact.table import Table
+
+# From rows of counts, and a step for each, to tidy rankings.
+Policy = Callable[[Ints, Ints], Ints]
+
+NOTHING_ABOVE = np.empty((0, 0))
+NO_RANKINGS = np.empty((0, 0, 0), np.uint32)
+
+
+def induct(space: StateSpace, table: Table | None, policy: Policy | None, parallel: bool, progress: bool) -> float:
+    """The value of the start: under ``policy``, or else at the optimum, which goes into ``table`` if there is one."""
+    horizon, sizes = space.market.horizon, space.level_sizes.astype(np.int64).tolist()
+    in_a_pass = horizon if table else space.steps_in_a_pass
+    between = [np.zeros(size) for size in sizes] if in_a_pass < horizon else None  # at the step where a pass begins
+    # A policy in Python answers for many states at once, and must hear of fewer to stay within the memory.
+    in_a_piece = max(1, (2**17 if policy else 2**20) // space.market.n_products)
+    with Threads(parallel) as threads, progress_bar("backups", space.backups, progress) as advance:
+        for steps in reversed(list(spans(horizon, in_a_pass))):
+            above = between[steps.stop][:, None] if between and steps.stop < len(sizes) else NOTHING_ABOVE
+            for sales in reversed(range(min(steps.stop, len(sizes)))):
+                columns = steps.stop - max(steps.start, sales)
+                values, rankings = (
+                    table.level(sales, sizes[sales]) if table else (np.empty((sizes[sales], columns + 1)), None)
+                )
+                values[:, 0] = between[sales] if between else 0.0
+                solve = partial(_solve, space, Level(sales, values, above), steps.stop, rankings, policy)
+                for own in spans(columns, in_a_piece):
+                    rows = spans(len(values), _rows_in_a_piece(len(values), max(1, in_a_piece // columns)))
+                    for done in threads.map(
+                        solve, (Piece(each.start, len(each), own.start + 1, len(own)) for each in rows)
+                    ):
+                        advance(done)
+                if between:
+                    between[sales] = values[:, -1].copy()
+                above = values
+    return float(above[0, -1])
+
+
+def _solve(
+    space: StateSpace, level: Level, last_step: int, kept: Indices | None, policy: Policy | None, piece: Piece
+) -> int:
+    market, rankings = space.market, NO_RANKINGS
+    rows = slice(piece.first_row, piece.first_row + piece.rows)
+    if policy:
+        counts = space.downloads(level.sales, range(rows.start, rows.stop)).repeat(piece.columns, axis=0)
+        steps = np.tile(last_step - piece.first_column - np.arange(piece.columns), piece.rows)
+        rankings = policy(counts, steps).astype(np.uint32).reshape(piece.rows, piece.columns, -1)
+    elif kept is not None:  # a piece has all its level's columns or else one row, so this is contiguous
+        rankings = kept[rows, piece.first_column - 1 :][:, : piece.columns]
+    scratch = new_cursor(space.numbering, market.attraction), new_scratch(market.model)
+    back_up(market.model, space.numbering, level, piece, rankings, policy is None, *scratch)
+    return piece.rows * piece.columns
+
+
+def _rows_in_a_piece(rows: int, most: int) -> int:
+    """Equal pieces, long enough to repay a thread's waking and short enough to hear Ctrl-C."""
+    return rows if 4 * rows <= most else -(-rows // (2 * -(-rows // (2 * most))))

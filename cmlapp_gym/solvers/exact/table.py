@@ -1,0 +1,88 @@
+"""Every state's optimum and best display, kept for looking up."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlapp_gym.kernels.choice import weigh
+from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, fill_attraction
+from cmlapp_gym.kernels.one_step import pick_reward
+from cmlapp_gym.solvers.exact.numbering import Numbering, locate
+from cmlapp_gym.solvers.exact.state_space import StateSpace
+
+
+class Table(NamedTuple):
+    """Level after level. Within one, a row for each state and a column for each step, from the last."""
+
+    numbering: Numbering
+    value_starts: Ints  # (levels + 1,)
+    ranking_starts: Ints  # likewise; these have no column for the end, when nothing is left to earn
+    values: Floats
+    rankings: Indices  # (backups, c)
+
+    def level(self, sales: int, states: int) -> tuple[Floats, Indices]:
+        values, rankings = slice(*self.value_starts[sales : sales + 2]), slice(*self.ranking_starts[sales : sales + 2])
+        return self.values[values].reshape(states, -1), self.rankings[rankings].reshape(
+            states, -1, self.rankings.shape[1]
+        )
+
+
+def new_table(space: StateSpace) -> Table:
+    sizes = space.level_sizes.astype(np.int64)
+    steps = space.market.horizon - np.arange(len(sizes))
+    value_starts, ranking_starts = (np.append(0, np.cumsum(sizes * columns)) for columns in (steps + 1, steps))
+    rankings = np.empty((ranking_starts[-1], space.market.capacity), np.uint32)
+    return Table(space.numbering, value_starts, ranking_starts, np.zeros(value_starts[-1]), rankings)
+
+
+@inline
+def ranking_row(model: Model, table: Table, downloads: Ints, step: int) -> int:
+    level, place = locate(table.numbering, downloads, model.downloads)
+    return table.ranking_starts[level] + (place + 1) * (model.horizon - level) - 1 - (step - level)
+
+
+@inline
+def _value_at(model: Model, table: Table, downloads: Ints, step: int) -> float:
+    if step == model.horizon:
+        return 0.0
+    level, place = locate(table.numbering, downloads, model.downloads)
+    return table.values[table.value_starts[level] + (place + 1) * (model.horizon - level + 1) - 1 - (step - level)]
+
+
+class Answers(NamedTuple):
+    """For rows of states, which the table must hold."""
+
+    best: Floats  # the optimum
+    rankings: Indices  # the display that attains it
+    own: Floats  # the most that can be had after showing the given display
+
+
+def look_up(model: Model, table: Table, downloads: Ints, steps: Ints, shown: Ints) -> Answers:
+    answers = Answers(np.empty(len(steps)), np.empty(shown.shape, np.uint32), np.empty(len(steps)))
+    work = np.zeros((2, len(model.margin)))
+    _look_up(model, table, downloads.copy(), steps, shown.astype(np.uint32, order="C"), work, answers)
+    return answers
+
+
+@kernel
+def _look_up(
+    model: Model, table: Table, downloads: Ints, steps: Ints, shown: Indices, work: Floats, answers: Answers
+) -> None:
+    attraction, reward = work[0], work[1]
+    for row, step in enumerate(steps):
+        counts = downloads[row]
+        answers.best[row] = _value_at(model, table, counts, step)
+        for slot, product in enumerate(table.rankings[ranking_row(model, table, counts, step)]):
+            answers.rankings[row, slot] = product
+        fill_attraction(model, counts, attraction)
+        future = _value_at(model, table, counts, step + 1)
+        for product in shown[row]:
+            if product < len(counts):
+                counts[product] += attraction[product] > 0
+                reward[product] = pick_reward(
+                    model, product, _value_at(model, table, counts, step + 1) - future, future
+                )
+                counts[product] -= attraction[product] > 0
+        value, _, _ = weigh(model, attraction, reward, shown[row], shown.shape[1])
+        answers.own[row] = value if model.stops else future + value
