@@ -10,28 +10,34 @@ from cmlapp_gym import Market
 from cmlapp_gym.kernels.model import Floats
 
 FEWEST_EPISODES = 4
+_FEWEST_TO_GLIMPSE = 100
 
 
 def trial(market: Market, rule: Rule, episodes: int, seed: int = 0) -> Floats:
     return episode_returns(RuleAgent("trial", market, rule), episodes, seed, Purpose.PLANNING)
 
 
-def clearly_more(returns: Floats, rival: Floats) -> bool:
+def clearly_more(returns: Floats, rival: Floats, standard_errors: float = 1) -> bool:
     gain = returns - rival
-    return bool(gain.mean() > gain.std() / np.sqrt(len(gain)))
+    return bool(gain.mean() > standard_errors * gain.std() / np.sqrt(len(gain)))
 
 
 def winner(market: Market, rules: Sequence[Rule], episodes: int) -> int:
-    """The index of the best rule, from about so many episodes in all. The first keeps its place unless clearly beaten.
+    """The index of the best rule, from about so many episodes at most. The first keeps its place unless clearly beaten.
 
-    Each round plays new episodes, and drops the worse half of the challengers.
+    A short round drops the challengers that have no hope. Each later one plays new episodes, and drops the worse half.
     """
     rounds = max(1, (len(rules) - 1).bit_length())
     returns = {index: np.empty(0) for index in range(len(rules))}
+    if (glimpse := episodes // (16 * len(rules))) >= _FEWEST_TO_GLIMPSE:
+        returns = {index: trial(market, rule, glimpse, rounds) for index, rule in enumerate(rules)}
+        leader = max(returns.values(), key=np.mean)
+        returns = {index: own for index, own in returns.items() if not (index and clearly_more(leader, own, 5))}
     for seed in range(rounds):
+        if len(returns) == 1:
+            return 0
         each = max(FEWEST_EPISODES, episodes // (rounds * len(returns)))
         returns = {index: np.append(own, trial(market, rules[index], each, seed)) for index, own in returns.items()}
         challengers = sorted(list(returns)[1:], key=lambda index: -returns[index].mean())
         returns = {index: returns[index] for index in [0, *challengers[: (len(challengers) + 1) // 2]]}
-    best = challengers[0] if challengers else 0
-    return best if clearly_more(returns[best], returns[0]) else 0
+    return challengers[0] if clearly_more(returns[challengers[0]], returns[0]) else 0

@@ -13,11 +13,10 @@ from numpy.typing import ArrayLike
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.built_in.fixed import best_to_hold
-from cmlapp_agents.built_in.greedy import Greedy
 from cmlapp_agents.rollouts import episode_work
 from cmlapp_agents.rules.held import Held, holding
-from cmlapp_agents.rules.priced import Priced, keeping_customers, priced_by
-from cmlapp_agents.rules.rule import Rule, RuleAgent
+from cmlapp_agents.rules.priced import Priced, priced_by, unpriced
+from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_agents.trials import FEWEST_EPISODES, clearly_more, trial, winner
 from cmlapp_gym import Market, TooLargeError
 from cmlapp_gym.kernels.model import Floats, Ints
@@ -38,24 +37,23 @@ _TUNING_SEED = 100  # apart from those of the final, which tuning must not have 
 
 
 class Planner(RuleAgent):
+    rule: Held | Priced
+
     def shadow_prices(self, downloads: ArrayLike, step: int) -> Floats:
         """For each product, the later profit that the planner expects from one more sale now."""
         counts, step = one_state(self.market, downloads, step)
-        if isinstance(self.rule, Priced):
-            return self.rule.shadow_prices(self.market, counts, step)
         if isinstance(self.rule, Held):
             return held_shadow_prices(self.market, self.rule.display.astype(np.int64), counts, step)
-        return np.zeros(self.market.n_products)
+        return self.rule.shadow_prices(self.market, counts, step)
 
 
 def make(market: Market, options: Options) -> Agent:
     return Planner("planner", market, _best_rule(market, options.effort, options.progress))
 
 
-def _best_rule(market: Market, effort: float, progress: bool) -> Rule:
-    stops = market.no_purchase == "stop"
+def _best_rule(market: Market, effort: float, progress: bool) -> Held | Priced:
     if market.horizon == 1 or not market.counts_matter:
-        return keeping_customers(market) if stops else Greedy()
+        return unpriced(market)
     if market.n_products > MOST_PRODUCTS_TO_PRICE:
         raise TooLargeError(f"the planner takes at most {MOST_PRODUCTS_TO_PRICE:,} products, not {market.n_products:,}")
 
@@ -63,12 +61,10 @@ def _best_rule(market: Market, effort: float, progress: bool) -> Rule:
     held = best_to_hold(market, search, effort / 8)
     products = np.union1d(search.shortlist, held[held < market.n_products])
     rule = _best_among(market.among(products), np.searchsorted(products, held), effort, progress)
-    if isinstance(rule, Held):
-        return holding(held)
-    return rule._replace(members=products[rule.members]) if isinstance(rule, Priced) else rule
+    return holding(held) if isinstance(rule, Held) else rule._replace(members=products[rule.members])
 
 
-def _best_among(market: Market, held: Ints, effort: float, progress: bool) -> Rule:
+def _best_among(market: Market, held: Ints, effort: float, progress: bool) -> Held | Priced:
     """For the market of the shortlisted products."""
     stops = market.no_purchase == "stop"
     tried_in = market.replace(horizon=min(market.horizon, _LONGEST_TRIAL)) if stops else market
@@ -76,7 +72,7 @@ def _best_among(market: Market, held: Ints, effort: float, progress: bool) -> Ru
     in_a_trial = _WORK_IN_A_TRIAL / work
     in_the_final = max(_TRIALS_IN_THE_FINAL * in_a_trial, min(_EPISODES_IN_A_LONG_FINAL, _WORK_IN_A_LONG_FINAL / work))
     chance_matters = stops or in_a_trial >= 4 * FEWEST_EPISODES
-    rules: list[Rule] = [holding(held), keeping_customers(market) if stops else Greedy()]
+    rules: list[Held | Priced] = [holding(held), unpriced(market)]
     if (in_the_final if chance_matters else effort * in_the_final) < 3 * FEWEST_EPISODES:
         return rules[0]
     if effort and can_be_priced(market):

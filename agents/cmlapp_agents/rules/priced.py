@@ -60,11 +60,13 @@ def priced_by(plan: "Plan") -> Priced:
     return Priced(edges, prices.members, bin_of, np.ascontiguousarray(shadow), np.ascontiguousarray(future))
 
 
-def keeping_customers(market: Market) -> Priced:
-    """No shadow prices, but under `stop` each pick is also worth the customers to come, without influence."""
-    steps = min(market.horizon, _MOST_STEPS_SOLVED)
-    table = solve_dp(market.replace(influence="none", horizon=steps), keep=True).table
-    assert table is not None
-    future = table.values[-2::-1].reshape(steps, 1, 1).copy()
+def unpriced(market: Market) -> Priced:
+    """Greedy. But under `stop`, each pick is also worth the customers to come, without influence."""
+    steps, future = 1, np.zeros((1, 1, 1))
+    if market.no_purchase == "stop":
+        steps = min(market.horizon, _MOST_STEPS_SOLVED)
+        table = solve_dp(market.replace(influence="none", horizon=steps), keep=True).table
+        assert table is not None
+        future = table.values[-2::-1].reshape(steps, 1, 1).copy()
     edges, one = np.append(0, np.arange(market.horizon - steps + 1, market.horizon + 1)), np.zeros(1, np.int64)
     return Priced(edges, one, one, np.zeros_like(future), future)

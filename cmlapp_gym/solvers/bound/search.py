@@ -37,10 +37,10 @@ PROVING = (
 )
 # The planner needs only the shape of each product's values, which settles long before the bound does.
 PLANNING = (
-    Stage(1e-2, 0.25, 60, 3e7),
-    Stage(3e-3, 0.15, 100, 3e7),
-    Stage(3e-3, 0.15, 150, 3e7, split=True),
-    Stage(1e-3, 0.15, 250, 3e7),
+    Stage(1e-2, 0.25, 60, 1e7),
+    Stage(3e-3, 0.15, 100, 1e7),
+    Stage(3e-3, 0.15, 150, 1e7, split=True),
+    Stage(1e-3, 0.15, 250, 1e7),
 )
 _BAND_RATIOS = np.array([1 / 1.5, 1, 1.5])
 _LONGEST_WINDOW = 300  # under `stop`, which allows no blocks of steps
