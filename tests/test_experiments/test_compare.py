@@ -13,7 +13,8 @@ from cmlapp_agents import make_agent
 from cmlapp_agents.rollouts import episode_returns
 from cmlapp_experiments import compare
 from cmlapp_experiments.comparison.summary import finding
-from cmlapp_gym import Market
+from cmlapp_gym import Market, random_market
+from cmlapp_gym.solvers.bound.upper_bound import why_loose
 
 TINY = Market.load(MARKETS / "tiny.toml")
 NAMES = ["<b>Tea & Co</b>", "$5 or $6", "[red]", "=1+1", "Café 東京", "_a\x1b[2J"]
@@ -126,3 +127,12 @@ def test_the_gap_is_from_fixed_up_to_the_optimum():
     )
     assert f"earns 81.3%, so it closes {gaps['planner']:.1%} of the gap" in finding(comparison)
     assert len(comparison.rows[0]) == 7
+
+
+def test_a_loose_bound_is_called_that(cmlapp):
+    forced = ["retail", "--horizon", 60, "--outside-weight", 0, "--display", "exactly", "--capacity", 1]
+    assert "may be loose, since only its simple form takes this forced choice" in cmlapp("bound", *forced).out
+    assert "an effort of 0" in cmlapp("bound", "small", "--effort", 0).out
+    assert cmlapp("bound", "small", "--horizon", 6, "--json").json["caution"] is None
+    assert "after the first 300" in why_loose(Market.load("small", horizon=301, no_purchase="stop"))
+    assert "may be loose here" in finding(compare(random_market(10_001, 3, 50), episodes=20))

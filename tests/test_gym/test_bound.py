@@ -79,7 +79,7 @@ def test_valid_with_shared_slot_prices_few_members_and_a_short_window(display, m
     """What large markets get, forced on one that can be solved."""
     monkeypatch.setattr(shelf, "_MOST_PRICED_SLOTS", 2)
     monkeypatch.setattr(search, "_NEWCOMERS", 1)
-    monkeypatch.setattr(search, "_window", lambda *_: 9)
+    monkeypatch.setattr(search, "priced_steps", lambda *_: 9)
     monkeypatch.setattr(search, "_SPARE_MEMBERS", 1)
     for seed in range(3):
         market = random_market(6, 4, 10, seed=seed, display=display, sleepers=bool(seed))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import Advance
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.blocks import block_edges
@@ -16,11 +17,21 @@ from cmlapp_gym.solvers.bound.relaxation import Relaxation
 WORK = 1e10  # offers weighed on the last grid
 _SCREENS = (0.2, 0.03)  # the growth of the grids that show which products gain nothing
 _FINEST = 0.001
+BANDS = 4
+_LONGEST_WINDOW = 300  # under `stop`, which allows no blocks of steps
 
 
 def exact_steps(products: int, offers: int, effort: float) -> int:
     """How many steps the exact recursion can afford."""
     return int(math.sqrt(2 * WORK * effort / (products * offers)))
+
+
+def priced_steps(market: Market, effort: float) -> int:
+    """The ceiling bounds those after them."""
+    if market.no_purchase == "continue" or not market.outside_weight:
+        return market.horizon
+    offers = 2 * min(market.capacity, 10) * BANDS
+    return max(1, min(market.horizon, exact_steps(market.n_products, offers, effort), _LONGEST_WINDOW))
 
 
 def prove(relaxation: Relaxation, prices: Prices, effort: float, threads: Threads, advance: Advance) -> float:

@@ -14,7 +14,7 @@ from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.bound.first_prices import first_prices
 from cmlapp_gym.solvers.bound.prices import Prices
-from cmlapp_gym.solvers.bound.proof import exact_steps
+from cmlapp_gym.solvers.bound.proof import BANDS, priced_steps
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
 from cmlapp_gym.solvers.bound.smoothed import Smoothed
 from cmlapp_gym.solvers.mean_path import HeldSearch, final_counts
@@ -42,8 +42,7 @@ PLANNING = (
     Stage(3e-3, 0.15, 150, 1e7, split=True),
     Stage(1e-3, 0.15, 250, 1e7),
 )
-_BAND_RATIOS = np.array([1 / 1.5, 1, 1.5])
-_LONGEST_WINDOW = 300  # under `stop`, which allows no blocks of steps
+_BAND_RATIOS = np.geomspace(1 / 1.5, 1.5, BANDS - 1)
 _FIRST_BLOCK = 0.02  # the share of the horizon before which blocks of steps do not widen
 _NEWCOMERS = 12  # products that join the search at a time
 _ROUNDS_OF_NEWCOMERS = 3
@@ -62,7 +61,7 @@ class Plan(NamedTuple):
 
 def search(market: Market, stages: tuple[Stage, ...], effort: float, progress: bool) -> Plan:
     """Minimise the smoothed bound at falling temperatures on ever finer grids, within a budget of work."""
-    relaxation = Relaxation(market, _window(market, effort))
+    relaxation = Relaxation(market, priced_steps(market, effort))
     # Threads inside BLAS would make the result depend on their number.
     with Threads() as threads, threadpool_limits(1, "blas"), progress_bar("prices", len(stages), progress) as advance:
         state = _Search(relaxation, effort, threads)
@@ -70,14 +69,6 @@ def search(market: Market, stages: tuple[Stage, ...], effort: float, progress: b
             state.run(stage)
             advance(1)
         return Plan(relaxation, state.prices, state.count_edges, state.smoothed(state.prices).values(state.prices))
-
-
-def _window(market: Market, effort: float) -> int:
-    """How many steps are priced."""
-    if market.no_purchase == "continue" or not market.outside_weight:
-        return market.horizon
-    offers = 2 * min(market.capacity, 10) * (len(_BAND_RATIOS) + 1)
-    return max(1, min(market.horizon, exact_steps(market.n_products, offers, effort), _LONGEST_WINDOW))
 
 
 class _Search:

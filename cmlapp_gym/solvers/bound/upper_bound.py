@@ -8,7 +8,7 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.bound.ceiling import ceiling
-from cmlapp_gym.solvers.bound.proof import prove
+from cmlapp_gym.solvers.bound.proof import priced_steps, prove
 from cmlapp_gym.solvers.bound.shelf import denominator_floor
 
 MOST_PRODUCTS_TO_PRICE = 10_000
@@ -41,5 +41,24 @@ def upper_bound(market: Market, *, effort: float = 1.0, progress: bool = False) 
 
 def can_be_priced(market: Market) -> bool:
     """Whether prices can help, and be afforded."""
-    ceiling_is_exact = market.horizon == 1 or not market.counts_matter
-    return not ceiling_is_exact and market.n_products <= MOST_PRODUCTS_TO_PRICE and denominator_floor(market) > 0
+    return not (_ceiling_is_exact(market) or _why_not_priced(market))
+
+
+def why_loose(market: Market, effort: float = 1.0) -> str | None:
+    """A caution, where the market alone tells that the bound can lie far above the optimum."""
+    if _ceiling_is_exact(market):
+        return None
+    cause = _why_not_priced(market) if effort else "an effort of 0 gives only its simple form"
+    if not cause and (steps := priced_steps(market, effort)) < market.horizon:
+        cause = f"in a market that can stop, only its simple form covers the customers after the first {steps:,}"
+    return cause and f"The bound may be loose, since {cause}. A low share of it need not mean a bad agent."
+
+
+def _ceiling_is_exact(market: Market) -> bool:
+    return market.horizon == 1 or not market.counts_matter
+
+
+def _why_not_priced(market: Market) -> str | None:
+    if market.n_products > MOST_PRODUCTS_TO_PRICE:
+        return f"only its simple form takes over {MOST_PRODUCTS_TO_PRICE:,} products"
+    return None if denominator_floor(market) > 0 else "only its simple form takes this forced choice"

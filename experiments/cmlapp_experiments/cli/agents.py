@@ -28,6 +28,7 @@ from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import chart_paths, write_chart
 from cmlapp_gym import Market
 from cmlapp_gym.files.paths import require_writable
+from cmlapp_gym.solvers.bound.upper_bound import why_loose
 
 agent_option = click.option(
     "--agent",
@@ -113,4 +114,5 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
         f"The kept checkpoint, from step {result.best_step:,}, earned {amount(record.best['value'])} in validation. "
         f"Greedy earns {amount(greedy.value)}, the best fixed display {amount(fixed.value)}, "
         f"and the {reference.kind} is {amount(reference.value)}.",
+        why_loose(market) if reference.kind == "bound" else None,
     )

@@ -19,6 +19,7 @@ from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.report.content import Table, amount, percent
 from cmlapp_gym import Market, best_display, solve_dp, upper_bound
 from cmlapp_gym.market.arguments import one_state
+from cmlapp_gym.solvers.bound.upper_bound import why_loose
 from cmlapp_gym.solvers.one_step import describe_display
 
 
@@ -98,7 +99,6 @@ def bound(market: Market, effort: float, as_json: bool) -> None:
       cmlapp bound retail
       cmlapp bound large --effort 0.2
     """
-    value = upper_bound(market, effort=effort, progress=True).value
-    show(
-        as_json, {"value": value}, f"No policy can expect more than {value:.10g} over a horizon of {market.horizon:,}."
-    )
+    value, caution = upper_bound(market, effort=effort, progress=True).value, why_loose(market, effort)
+    text = f"No policy can expect more than {value:.10g} over a horizon of {market.horizon:,}."
+    show(as_json, {"value": value, "caution": caution}, text, caution)

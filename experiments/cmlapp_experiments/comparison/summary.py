@@ -9,11 +9,25 @@ from cmlapp_experiments.comparison.standings import Row, Standings
 from cmlapp_experiments.report.content import Table, amount, half_width, interval, percent
 
 REFERENCE_NAMES = {"optimum": "the exact optimum", "bound": "the proven bound"}
+_NEAR = 0.1  # within this share of the bound, the best agent shows that it is tight
 
 
 def finding(comparison: Standings) -> str:
     """The best agent that a shop could run, against greedy and against the best possible."""
     rows = [row for row in comparison.rows if row.agent not in ("optimal", "bound", "no-influence")]
+    return _best_agent(comparison, rows) + _looseness(comparison, rows[0])
+
+
+def _looseness(comparison: Standings, best: Row) -> str:
+    if comparison.share_of != "bound" or best.value >= comparison.bound - _NEAR * abs(comparison.bound):
+        return ""
+    return (
+        f" The bound may be loose here: the optimum lies anywhere from {amount(best.value)} to "
+        f"{amount(comparison.bound)}, so a low share need not mean a bad agent."
+    )
+
+
+def _best_agent(comparison: Standings, rows: list[Row]) -> str:
     best, greedy = rows[0], next(row for row in rows if row.agent == "greedy")
     noise = half_width(best.difference_stderr, comparison.episodes)
     if best.difference <= noise:

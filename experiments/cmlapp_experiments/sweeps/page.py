@@ -22,6 +22,8 @@ from cmlapp_experiments.report.content import (
 )
 from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_experiments.sweeps.sweep import Swept
+from cmlapp_gym import Market
+from cmlapp_gym.solvers.bound.upper_bound import why_loose
 
 _MOST_CHARTS = 24
 
@@ -43,7 +45,8 @@ def sweep_report(title: str, entries: Sequence[Entry], swept: Swept) -> Report:
     by_market = defaultdict(list)
     for mean in means:
         by_market[mean.market].append(mean)
-    sections = [_section(number, own) for number, own in enumerate(by_market.values(), 1)]
+    markets = {_place(entry): entry.job.market for entry in entries}
+    sections = [_section(number, markets[place], own) for number, (place, own) in enumerate(by_market.items(), 1)]
     if failures := [
         (_place(e), f"{e.agent}, seed {e.job.seed}", row["error"])
         for e, row in zip(entries, swept.rows, strict=True)
@@ -92,7 +95,7 @@ def _with_gap(mean: Mean, fixed: Mean | None) -> Mean:
     return mean._replace(gap_closed=reference.gap_closed(mean.value, fixed.value, fixed.half_width / 2))
 
 
-def _section(number: int, means: list[Mean]) -> Section:
+def _section(number: int, market: Market, means: list[Mean]) -> Section:
     means, first = sorted(means, key=lambda mean: -mean.value), means[0]
     rows = [
         (
@@ -109,6 +112,8 @@ def _section(number: int, means: list[Mean]) -> Section:
     chart = charts.bars(f"market-{number}", first.market, "Expected profit", bars, {first.share_of: first.reference})
     text = "± is a 95% interval across the seeds, or over the episodes where there is one seed."
     text += f" The gap is from the agent fixed, if the sweep has it, up to the {first.share_of}."
+    if first.share_of == "bound" and (caution := why_loose(market)):
+        text += f" {caution}"
     return Section(first.market, text, table, [chart] if number <= _MOST_CHARTS else [])
 
 
