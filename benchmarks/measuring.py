@@ -14,6 +14,10 @@ from typing import NamedTuple
 
 from cmlapp_agents.installation import versions
 
+ROOT = Path(__file__).parent.parent
+MARKETS = ROOT / "markets"
+EPISODES = 20_000
+
 
 class Result(NamedTuple):
     work: str
