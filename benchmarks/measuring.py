@@ -7,10 +7,10 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cmlapp_agents.installation import versions
 
@@ -45,16 +45,22 @@ def _seconds(job: Callable[[], object], repeats: int) -> float:
     return (time.perf_counter() - start) / repeats
 
 
-def in_new_process(setup: str, statement: str) -> tuple[float, float]:
-    """The statement's seconds, and the process's peak memory in bytes (Linux only)."""
+class Measured(NamedTuple):
+    seconds: float
+    memory: float  # the process's peak, in bytes (Linux only)
+    answer: Any
+
+
+def in_new_process(setup: str, expression: str, **settings: Any) -> Measured:
+    """``settings`` go to ``subprocess.run``. The answer comes back if JSON can hold it."""
     code = (
-        f"import re, time\n{setup}\nstart = time.perf_counter()\n{statement}\nseconds = time.perf_counter() - start\n"
-        "print([seconds, 1024 * int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])])"
+        f"import json, re, time\n{setup}\nstart = time.perf_counter()\nanswer = {expression}\n"
+        "seconds = time.perf_counter() - start\n"
+        "memory = 1024 * int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])\n"
+        "print(json.dumps([seconds, memory, answer], default=lambda _: None))"
     )
-    seconds, memory = json.loads(
-        subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True).stdout
-    )
-    return seconds, memory
+    printed = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, **settings).stdout
+    return Measured(*json.loads(printed.splitlines()[-1]))
 
 
 def require_same(ours: float, theirs: float, tolerance: float = 1e-9) -> None:
@@ -82,3 +88,27 @@ def report(columns: tuple[str, ...], groups: dict[str, Callable[[], Iterable[Res
             print("|", " | ".join(map(str, cells)) + ("" if met else " (missed)"), "|", flush=True)
             missed |= not met
     sys.exit(missed)
+
+
+def faster(work: str, ours: float, peer: str, theirs: float, target: float) -> Result:
+    ratio = theirs / ours
+    figure = f"{ratio:,.0f}× as fast" if ratio > 20 else f"{ratio:.1f}× as fast"
+    return Result(work, duration(ours), f"{peer}: {duration(theirs)}", figure, f"{target:,g}×", ratio >= target)
+
+
+def within(work: str, ours: float, peer: str, theirs: float, most: float) -> Result:
+    ratio = ours / theirs
+    return Result(
+        work,
+        duration(ours),
+        f"{peer}: {duration(theirs)}",
+        f"{ratio:.1f}× the time",
+        f"at most {most:g}×",
+        ratio <= most,
+    )
+
+
+def with_peer(peer: str, pairs: list[Sequence[float]]) -> tuple[float, str, float]:
+    """Of our time and the peer's on each market, the pair with the median ratio."""
+    ours, theirs = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
+    return ours, peer, theirs

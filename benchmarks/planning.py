@@ -1,58 +1,113 @@
 """How near the planner and the bound come to the optimum, and to each other."""
 
+import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cmlapp_agents import evaluate, make_agent
-from cmlapp_gym import Market, random_market, solve_dp, upper_bound
-from measuring import EPISODES, Result, in_new_process
+from cmlapp_gym import Market, random_market, random_shop, solve_dp, upper_bound
+from measuring import EPISODES, MARKETS, Result, in_new_process
+
+IMPORTS = "from cmlapp_agents import *\nfrom cmlapp_gym import *\n"
+RIVALS = ("fixed", "quality", "greedy")
+LEAST_LEAD = 0.998
+
+
+class Standing(NamedTuple):
+    planner: float
+    greedy: float
+    lead: float  # the planner's share of the best of the rivals
+
+
+def standing(market: Market, planner: Any = "planner", episodes: int | None = None) -> Standing:
+    ours, *rivals = (evaluate(agent, market, episodes=episodes).value for agent in (planner, *RIVALS))
+    return Standing(ours, rivals[-1], ours / max(rivals))
+
+
+def lead_text(leads: ArrayLike) -> str:
+    return f"{np.min(leads) - 1:+.2%} on its best rival"
+
+
+def against_the_optimum(
+    work: str, markets: list[Market], planner: tuple[float, float], bound: tuple[float, float]
+) -> Iterator[Result]:
+    """The targets are the planner's mean and worst share, and the bound's median and worst excess."""
+    optimum = np.array([solve_dp(market).value for market in markets])
+    ours, greedy, leads = np.transpose([standing(market) for market in markets])
+    shares, excess = ours / optimum, np.array([upper_bound(market).value for market in markets]) / optimum - 1
+    figure = f"mean {shares.mean():.2%}, worst {shares.min():.2%} of the optimum; at least {lead_text(leads)}"
+    met = shares.mean() >= planner[0] and shares.min() >= planner[1] and leads.min() >= LEAST_LEAD
+    yield Result(work, f"{np.mean(greedy / optimum):.1%}", "planner", figure, "{:.1%}, {:.0%}".format(*planner), met)
+    figure = f"median {np.median(excess):.2%}, worst {excess.max():.2%} above the optimum"
+    met = np.median(excess) <= bound[0] and 0 <= excess.min() <= excess.max() <= bound[1]
+    yield Result(work, "", "bound", figure, "{:.0%}, {:.0%}".format(*bound), met)
+
+
+def against_the_bound(work: str, markets: list[Market]) -> Result:
+    rows = []
+    for market in markets:
+        start = time.perf_counter()
+        planner, bound = make_agent("planner", market), upper_bound(market).value
+        rows.append([time.perf_counter() - start, bound, *standing(market, planner, EPISODES)])
+    seconds, bounds, ours, greedy, leads = np.transpose(rows)
+    shares = ours / bounds
+    figure = f"mean {shares.mean():.1%}, worst {shares.min():.1%} of the bound; at least {lead_text(leads)}"
+    met = shares.min() >= 0.95 and seconds.max() <= 30 and leads.min() >= LEAST_LEAD
+    return Result(
+        work, f"{np.mean(greedy / bounds):.1%}", "planner", f"{figure}; {seconds.max():.0f} s", "95%; 30 s", met
+    )
+
+
+def small_markets() -> list[Market]:
+    return [random_market(5, 2 + seed % 2, 30, seed=seed) for seed in range(100, 130)]
 
 
 def planner_small() -> Iterator[Result]:
-    markets = [random_market(5, 2 + seed % 2, 30, seed=seed) for seed in range(100, 130)]
-    greedy, planner, bound = np.transpose(
-        [
-            np.array([evaluate("greedy", own).value, evaluate("planner", own).value, upper_bound(own).value])
-            / solve_dp(own).value
-            for own in markets
-        ]
-    )
-    work = "30 markets, N=5, T=30"
-    figure = f"mean {planner.mean():.2%}, worst {planner.min():.2%} of the optimum"
-    yield Result(
-        work, f"{greedy.mean():.1%}", "planner", figure, "99.5%, 98%", planner.mean() >= 0.995 and planner.min() >= 0.98
-    )
-    figure = f"median {np.median(bound) - 1:.2%}, worst {bound.max() - 1:.2%} above the optimum"
-    yield Result(work, "", "bound", figure, "median 4%", np.median(bound) <= 1.04 and bound.min() >= 1)
+    yield from against_the_optimum("30 markets, N=5, T=30", small_markets(), (0.995, 0.98), (0.04, 0.1))
+
+
+def low_effort() -> Iterator[Result]:
+    shares, seconds = [], []
+    for market in small_markets():
+        start = time.perf_counter()
+        planner = make_agent("planner", market, effort=0.05)
+        seconds.append(time.perf_counter() - start)
+        shares.append(evaluate(planner, market).value / solve_dp(market).value)
+    figure = f"mean {np.mean(shares):.1%}, worst {min(shares):.1%} of the optimum; {np.median(seconds):.2f} s"
+    met = np.mean(shares) >= 0.98 and np.median(seconds) < 0.15
+    yield Result("30 markets, N=5, T=30", "", "planner, effort 0.05", figure, "98%; about 0.1 s", met)
+
+
+def stopping() -> Iterator[Result]:
+    weights = np.geomspace(0.02, 0.1, 11)
+    markets = [
+        random_market(5, 2 + seed % 2, 40, seed=300 + seed, outside_weight=weight, no_purchase="stop")
+        for seed, weight in enumerate(weights)
+    ]
+    work = "`long-stop` and 11 like it, N=5, T=40"
+    yield from against_the_optimum(work, [Market.load(MARKETS / "long-stop.toml"), *markets], (0.99, 0.99), (0.04, 0.1))
 
 
 def planner_large() -> Iterator[Result]:
-    rows = []
-    for seed in range(100, 106):
-        market, start = random_market(20, 5, 200, seed=seed), time.perf_counter()
-        planner, bound = make_agent("planner", market), upper_bound(market).value
-        seconds = time.perf_counter() - start
-        rows.append(
-            [*(evaluate(agent, market, episodes=EPISODES).value / bound for agent in ("greedy", planner)), seconds]
-        )
-    greedy, shares, times = np.transpose(rows)
-    figure = f"mean {shares.mean():.1%}, worst {shares.min():.1%} of the bound; at most {times.max():.0f} s"
-    met = shares.mean() >= 0.95 and shares.min() >= 0.9 and times.max() <= 30
-    yield Result("6 markets, N=20, c=5, T=200", f"{greedy.mean():.1%}", "planner", figure, "95%, 90%; 30 s", met)
+    yield against_the_bound(
+        "6 markets, N=20, c=5, T=200", [random_market(20, 5, 200, seed=seed) for seed in range(100, 106)]
+    )
 
 
 def presets() -> Iterator[Result]:
-    for name in ("small", "retail", "musiclab", "large"):
+    for name in ("small", "race", "retail", "musiclab", "large"):
         market = Market.load(name)
-        greedy, planner = (
-            evaluate(agent, market, episodes=5000 if name != "small" else None) for agent in ("greedy", "planner")
+        (ours, greedy, lead), bound = (
+            standing(market, episodes=5000 if market.n_products > 5 else None),
+            upper_bound(market).value,
         )
-        bound = upper_bound(market).value
-        figure = f"{planner.value:,.1f}, which is {planner.value / bound:.1%} of the bound {bound:,.1f}"
-        met = planner.value >= greedy.value - 2 * greedy.stderr
-        yield Result(f"`{name}`", f"{greedy.value:,.1f}", "planner", figure, "not under greedy", met)
+        figure = f"{ours:,.1f}, which is {ours / bound:.1%} of the bound {bound:,.1f}; {lead_text(lead)}"
+        yield Result(f"`{name}`", f"{greedy:,.1f}", "planner", figure, "−0.2%", lead >= LEAST_LEAD)
 
 
 def long_horizons() -> Iterator[Result]:
@@ -63,11 +118,55 @@ def long_horizons() -> Iterator[Result]:
         ("musiclab", 10_000),
         ("large", 10_000),
     ):
-        seconds, memory = in_new_process(
-            "from cmlapp_gym import *", f"upper_bound(Market.load({name!r}, horizon={horizon}))"
-        )
-        figure = f"{seconds:.0f} s, {memory / 1e9:.2f} GB"
+        seconds, memory, value = in_new_process(IMPORTS, f"upper_bound(Market.load({name!r}, horizon={horizon})).value")
+        figure = f"{value:,.1f}; {seconds:.0f} s, {memory / 1e9:.2f} GB"
         yield Result(f"`{name}`, T={horizon:,}", "", "bound", figure, "about 60 s, 2 GB", seconds < 75 and memory < 2e9)
 
 
-GROUPS = (planner_small, planner_large, presets, long_horizons)
+def shop(work: str, market: Market) -> tuple[Result, np.ndarray]:
+    """Also the seconds of the planner and of the bound."""
+    with tempfile.TemporaryDirectory() as folder:
+        market.save(path := Path(folder, "shop.toml"))
+        bound = in_new_process(f"{IMPORTS}market = Market.load({str(path)!r})", "upper_bound(market).value")
+    start = time.perf_counter()
+    planner = make_agent("planner", market)
+    seconds = time.perf_counter() - start
+    ours, greedy, lead = standing(market, planner, max(48, 40_000_000 // market.horizon))
+    figure = f"{ours / bound.answer:.1%} of the bound; {lead_text(lead)}; {seconds:.0f} s"
+    figure += f", and the bound {bound.seconds:.0f} s and {bound.memory / 1e9:.1f} GB"
+    met = (
+        ours >= 0.95 * bound.answer
+        and lead >= LEAST_LEAD
+        and seconds < 15
+        and bound.seconds < 90
+        and bound.memory < 2e9
+    )
+    result = Result(work, f"{greedy / bound.answer:.1%}", "planner", figure, "95%; about 10 s, 60 s, 2 GB", met)
+    return result, np.array([seconds, bound.seconds])
+
+
+def shops() -> Iterator[Result]:
+    seconds = {}
+    for name, horizon in (("shop", 100_000), ("shop", 1_000_000), ("shop-established", 100_000)):
+        result, seconds[name, horizon] = shop(
+            f"`{name}`, T={horizon:,}", Market.load(MARKETS / f"{name}.toml", horizon=horizon)
+        )
+        yield result
+    ratios = seconds["shop", 1_000_000] / seconds["shop", 100_000]
+    figure = "{:.1f}× and {:.1f}× the time".format(*ratios)
+    yield Result("`shop`, ten times the horizon", "", "planner, bound", figure, "2×", ratios.max() <= 2)
+
+
+def fresh_shops() -> Iterator[Result]:
+    shapes = (
+        (50, 6, 1_000_000, True),
+        (50, 8, 100_000, False),
+        (1000, 12, 100_000, False),
+        (1000, 16, 1_000_000, True),
+    )
+    for seed, (*shape, established) in enumerate(shapes, 400):
+        work = "a {} shop, N={:,}, c={}, T={:,}".format("known" if established else "new", *shape)
+        yield shop(work, random_shop(*shape, seed=seed, established=established))[0]
+
+
+GROUPS = (planner_small, low_effort, stopping, planner_large, presets, long_horizons, shops, fresh_shops)

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -14,9 +14,10 @@ import numpy as np
 from quantecon.markov import backward_induction
 from scipy.optimize import linear_sum_assignment, linprog
 
+import first_release
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_gym import Market, best_display, random_market, solve_dp
-from measuring import Result, duration, in_new_process, report, require_same, side_by_side
+from measuring import Result, duration, faster, in_new_process, report, require_same, side_by_side, with_peer, within
 from peers import decision_process, one_step_programme
 
 ID = "cmlapp_gym:CMLAPP-v0"
@@ -24,33 +25,9 @@ ENVS = 1024
 INFLUENCES = ("linear:0.6", "power:0.7,0.5", "power:0.2,1.3", "log:1.5", "table:0,0.5,0.9,1.2,1.4,1.5")
 
 
-def faster(work: str, ours: float, peer: str, theirs: float, target: float) -> Result:
-    ratio = theirs / ours
-    figure = f"{ratio:,.0f}× as fast" if ratio > 20 else f"{ratio:.1f}× as fast"
-    return Result(work, duration(ours), f"{peer}: {duration(theirs)}", figure, f"{target:,g}×", ratio >= target)
-
-
-def within(work: str, ours: float, peer: str, theirs: float, most: float) -> Result:
-    ratio = ours / theirs
-    return Result(
-        work,
-        duration(ours),
-        f"{peer}: {duration(theirs)}",
-        f"{ratio:.1f}× the time",
-        f"at most {most:g}×",
-        ratio <= most,
-    )
-
-
 def varied(products: int, capacity: int, horizon: int) -> list[Market]:
     """Five markets, each with another kind of influence."""
     return [random_market(products, capacity, horizon, seed=seed, influence=own) for seed, own in enumerate(INFLUENCES)]
-
-
-def with_peer(peer: str, pairs: list[Sequence[float]]) -> tuple[float, str, float]:
-    """Of our time and the peer's on each market, the pair with the median ratio."""
-    ours, theirs = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
-    return ours, peer, theirs
 
 
 def one_step() -> Iterator[Result]:
@@ -95,7 +72,7 @@ def exact() -> Iterator[Result]:
     backups = [solve_dp(own).backups for own in (long, short)]
     ours, theirs = side_by_side(lambda: solve_dp(long), lambda: [solve_dp(short) for _ in range(20)], rounds=3)
     yield within("`solve_dp`, T=80, a backup", ours / backups[0], "at T=40", theirs / 20 / backups[1], 1.3)
-    _, memory = in_new_process("from cmlapp_gym import *", "solve_dp(random_market(5, 3, 80))")
+    memory = in_new_process("from cmlapp_gym import *", "solve_dp(random_market(5, 3, 80))").memory
     yield Result("`solve_dp`, T=80, peak memory", f"{memory / 1e9:.2f} GB", "", "", "under 1 GB", memory < 1e9)
 
 
@@ -187,7 +164,7 @@ def fitting() -> Iterator[Result]:
 
         def fit(episodes: int) -> tuple[float, float]:
             path = str(Path(folder, f"{episodes}.csv"))
-            return in_new_process("from cmlapp_gym import fit_market", f"fit_market({path!r})")
+            return in_new_process("from cmlapp_gym import fit_market", f"fit_market({path!r})")[:2]
 
         fit(10)  # compiles
         # The short runs stand on both sides of the long one, so that a change in the machine's speed hits both.
@@ -207,5 +184,5 @@ def fitting() -> Iterator[Result]:
 
 
 if __name__ == "__main__":
-    groups = (one_step, exact, simulator, scaling, start_up, fitting)
+    groups = (one_step, exact, simulator, scaling, start_up, fitting, *first_release.GROUPS)
     report(("Work", "Ours", "Peer", "Ratio", "Target"), {group.__name__: group for group in groups})
