@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlapp_agents import evaluate, make_agent
+from cmlapp_agents.built_in import Options
+from cmlapp_agents.built_in.planner import pricing_planner
 from cmlapp_gym import Market, random_market, random_shop, solve_dp, upper_bound
 from measuring import EPISODES, MARKETS, Result, in_new_process
 
@@ -123,7 +125,7 @@ def long_horizons() -> Iterator[Result]:
         yield Result(f"`{name}`, T={horizon:,}", "", "bound", figure, "about 60 s, 2 GB", seconds < 75 and memory < 2e9)
 
 
-def shop(work: str, market: Market) -> tuple[Result, np.ndarray]:
+def shop(work: str, market: Market, timed: bool = True) -> tuple[Result, np.ndarray]:
     """Also the seconds of the planner and of the bound."""
     with tempfile.TemporaryDirectory() as folder:
         market.save(path := Path(folder, "shop.toml"))
@@ -134,14 +136,10 @@ def shop(work: str, market: Market) -> tuple[Result, np.ndarray]:
     ours, greedy, lead = standing(market, planner, max(48, 40_000_000 // market.horizon))
     figure = f"{ours / bound.answer:.1%} of the bound; {lead_text(lead)}; {seconds:.0f} s"
     figure += f", and the bound {bound.seconds:.0f} s and {bound.memory / 1e9:.1f} GB"
-    met = (
-        ours >= 0.95 * bound.answer
-        and lead >= LEAST_LEAD
-        and seconds < 15
-        and bound.seconds < 90
-        and bound.memory < 2e9
-    )
-    result = Result(work, f"{greedy / bound.answer:.1%}", "planner", figure, "95%; about 10 s, 60 s, 2 GB", met)
+    met, target = ours >= 0.95 * bound.answer and lead >= LEAST_LEAD, "95%"
+    if timed:
+        met, target = met and seconds < 15 and bound.seconds < 90 and bound.memory < 2e9, "95%; about 10 s, 60 s, 2 GB"
+    result = Result(work, f"{greedy / bound.answer:.1%}", "planner", figure, target, met)
     return result, np.array([seconds, bound.seconds])
 
 
@@ -169,4 +167,41 @@ def fresh_shops() -> Iterator[Result]:
         yield shop(work, random_shop(*shape, seed=seed, established=established))[0]
 
 
-GROUPS = (planner_small, low_effort, stopping, planner_large, presets, long_horizons, shops, fresh_shops)
+def scarce_markets() -> list[Market]:
+    """Every fourth has no influence."""
+    return [
+        random_market(
+            4 + seed % 2, 2 + seed // 2 % 2, 40, seed=seed, scarce=True, **({} if seed % 4 else {"influence": "none"})
+        )
+        for seed in range(500, 520)
+    ]
+
+
+def stock_small() -> Iterator[Result]:
+    markets, work = scarce_markets(), "20 scarce markets, N=4 or 5, T=40"
+    yield from against_the_optimum(work, markets, (0.995, 0.98), (0.03, 0.1))
+    shares = [evaluate(pricing_planner(own, Options()), own).value / solve_dp(own).value for own in markets]
+    figure = f"mean {np.mean(shares):.2%}, worst {min(shares):.2%} of the optimum"
+    yield Result(work, "", "planner, kept from solving", figure, "98%", np.mean(shares) >= 0.98)
+
+
+def stock_large() -> Iterator[Result]:
+    markets = [random_market(20, 5, 200, seed=seed, scarce=True) for seed in range(500, 506)]
+    yield against_the_bound("6 scarce markets, N=20, c=5, T=200", markets)
+    yield shop("a scarce shop, N=200, c=12, T=100,000", random_shop(seed=500, scarce=True), timed=False)[0]
+    for units in (1000, 3000):
+        yield shop(f"`shop`, {units:,} of each", Market.load(MARKETS / "shop.toml", stock=units), timed=False)[0]
+
+
+GROUPS = (
+    planner_small,
+    low_effort,
+    stopping,
+    planner_large,
+    presets,
+    long_horizons,
+    shops,
+    fresh_shops,
+    stock_small,
+    stock_large,
+)

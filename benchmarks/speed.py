@@ -17,6 +17,7 @@ from scipy.optimize import linear_sum_assignment, linprog
 import first_release
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_gym import Market, best_display, random_market, solve_dp
+from cmlapp_gym.solvers.exact.state_space import StateSpace
 from measuring import Result, duration, faster, in_new_process, report, require_same, side_by_side, with_peer, within
 from peers import decision_process, one_step_programme
 
@@ -74,6 +75,17 @@ def exact() -> Iterator[Result]:
     yield within("`solve_dp`, T=80, a backup", ours / backups[0], "at T=40", theirs / 20 / backups[1], 1.3)
     memory = in_new_process("from cmlapp_gym import *", "solve_dp(random_market(5, 3, 80))").memory
     yield Result("`solve_dp`, T=80, peak memory", f"{memory / 1e9:.2f} GB", "", "", "under 1 GB", memory < 1e9)
+
+
+def exact_with_stock() -> Iterator[Result]:
+    scarce = "random_market(6, 3, 300, stock=9, outside_weight=12)"
+    markets = random_market(6, 3, 300, stock=9, outside_weight=12), random_market(6, 3, 36)
+    times = side_by_side(*(partial(solve_dp, own) for own in markets), rounds=2)
+    each = [seconds / StateSpace(own, for_optimum=True).backups for seconds, own in zip(times, markets, strict=True)]
+    work = "`solve_dp`, 9 each of 6 products, T=300"
+    yield within(f"{work}, a backup", each[0], "without stock, T=36", each[1], 1.5)
+    memory = in_new_process("from cmlapp_gym import *", f"solve_dp({scarce})").memory
+    yield Result(f"{work}, peak memory", f"{memory / 1e6:.0f} MB", "", "", "under 200 MB", memory < 2e8)
 
 
 def stepper(env: gym.Env | gym.vector.VectorEnv) -> Callable[[], None]:
@@ -184,5 +196,5 @@ def fitting() -> Iterator[Result]:
 
 
 if __name__ == "__main__":
-    groups = (one_step, exact, simulator, scaling, start_up, fitting, *first_release.GROUPS)
+    groups = (one_step, exact, exact_with_stock, simulator, scaling, start_up, fitting, *first_release.GROUPS)
     report(("Work", "Ours", "Peer", "Ratio", "Target"), {group.__name__: group for group in groups})

@@ -1,7 +1,10 @@
 """The errors and the warning that bad input gets."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 class InputError(ValueError):
@@ -28,3 +31,10 @@ def unknown(what: str, given: object, known: Iterable[str]) -> InputError:
     close = difflib.get_close_matches(str(given)[:100], known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return InputError(f"unknown {what} {brief(given)}.{hint} Choose from: {', '.join(known)}.")
+
+
+def listing(names: Sequence[str] | NDArray[np.int64], which: NDArray[np.bool_]) -> str:
+    """The names where ``which`` is true, as a message quotes them."""
+    indices = np.flatnonzero(which)
+    more = f" and {len(indices) - 5:,} more" if len(indices) > 5 else ""
+    return ", ".join(brief(names[index]) for index in indices[:5]) + more

@@ -43,6 +43,13 @@ def awkward_market(seed, most_products=4, longest=4):
     )
 
 
+def stocked_market(seed, most_products=4, longest=5):
+    """The same, with stocks of 0, 1, a few and no limit."""
+    market = awkward_market(seed, most_products, longest)
+    stocks = [0, 1, 1, 2, 2, 3, max(1, longest // 3), math.inf, math.inf]
+    return market.replace(stock=np.random.default_rng([seed, 1]).choice(stocks, market.n_products))
+
+
 def influence(market, count):
     f = market.influence
     return {
@@ -69,7 +76,7 @@ def chances(market, display, downloads, number=float):
     weights = {
         int(i): number(slots[k]) * number(market.appeal[i] + influence(market, int(downloads[i])))
         for k, i in enumerate(display)
-        if i < market.n_products
+        if i < market.n_products and downloads[i] - market.downloads[i] < market.stock[i]
     }
     total = number(market.outside_weight) + sum(weights.values())
     return {product: weight / total for product, weight in weights.items()} if total else {}

@@ -20,7 +20,17 @@ from cmlapp_gym.market.market import PRESETS
 CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
 # What the three packages share, and docs/architecture.md keeps out of the promise.
 SHARED = {
-    "Market": ("model", "attraction", "plain_fields", "among", "counts_matter"),
+    "Market": (
+        "model",
+        "attraction",
+        "plain_fields",
+        "among",
+        "counts_matter",
+        "influenced",
+        "has_stock",
+        "can_run_out",
+        "stock_left",
+    ),
     "Solution": ("table", "space", "answers"),
     "Agent": ("rankings", "for_episodes", "recurrent"),
     "MarketEnv": ("simulator", "interface"),
@@ -28,6 +38,7 @@ SHARED = {
 }
 COMMANDS = [
     "solve tiny.toml --agent planner",
+    "solve scarce",
     "dp tiny.toml",
     "bound tiny.toml",
     "evaluate tiny.toml",

@@ -37,7 +37,7 @@ def simulate(
             f"this log could have {rows:,} rows, and the limit is {MOST_ROWS:,}. Ask for fewer episodes."
         )
     visits = 0
-    with log_writer(Path(out), market.name, overwrite) as append:
+    with log_writer(Path(out), market.name, market.has_stock, overwrite) as append:
         player = make_agent(agent, market, action=action, observation=observation, progress=progress)
         for run in recorded_runs(player, episodes, seed, progress):
             append(_rows(market, run))
@@ -53,13 +53,15 @@ def _rows(market: Market, run: Run) -> dict[str, Any]:
     product = run.visits.ranking[step, world, slot]
     chosen = product == run.visits.picked[step, world]
     converted = chosen & run.visits.sold[step, world]
+    counts = run.visits.counts[step, world, slot]
     return {
         "visit": (run.episodes.start + world) * market.horizon + run.steps.start + step + 1,
         "product": product,
         "position": market.positions[slot],
         "chosen": chosen.astype(np.int64),
         "world": run.episodes.start + world + 1,
-        "downloads": run.visits.counts[step, world, slot],
+        "downloads": counts,
         "converted": converted.astype(np.int64),
         "profit": np.where(converted, market.profit[product], 0.0),
+        "stock": market.stock[product] - (counts - market.downloads[product]),
     }

@@ -68,7 +68,8 @@ class Index:
         return np.searchsorted(self._displays @ self._places, rankings @ self._places)
 
     def masks(self, wanted: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        return np.asarray(wanted[:, self._displays].all(axis=2))
+        unwanted = (~wanted)[:, self._displays].sum(axis=2, dtype=np.int8)
+        return unwanted == unwanted.min(axis=1, keepdims=True)  # where the slots must be filled, some may be needed
 
 
 class _ByProduct:
@@ -97,7 +98,7 @@ class _ByProduct:
 
 
 class Scores(_ByProduct):
-    """The highest positive scores are shown."""
+    """The highest positive scores are shown. What is sold out scores 0."""
 
     def rankings(self, actions: Array, downloads: Ints) -> Ints:
         market = self.market
@@ -105,11 +106,18 @@ class Scores(_ByProduct):
             advice = 'It is read as a score for each product; for rankings, use action="ranking".'
             warnings.warn(f"this scores action looks like a ranking. {advice}", InputWarning, 2)
         rankings = np.empty((len(actions), market.capacity), np.int64)
-        rank_scores(market.model, self._finite(actions), new_scratch(market.model), rankings)
+        scores = (
+            self._finite(actions) * (market.stock_left(downloads) > 0) if market.has_stock else self._finite(actions)
+        )
+        rank_scores(market.model, scores, new_scratch(market.model), rankings)
         return rankings
 
     def actions(self, rankings: Ints, downloads: Ints) -> Array:
-        return self._by_slot(rankings, np.linspace(1, 0, self.market.capacity, endpoint=False)[None])
+        scores = np.linspace(1, 0, self.market.capacity, endpoint=False)[None]
+        if self.market.display == "exactly":  # those that follow a sold-out product must score under its 0
+            sold_out = np.take_along_axis(self.market.stock_left(downloads), rankings, axis=1) == 0
+            scores = scores - np.maximum.accumulate(sold_out, axis=1)
+        return self._by_slot(rankings, scores)
 
 
 class Prices(_ByProduct):

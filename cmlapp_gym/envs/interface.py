@@ -12,7 +12,7 @@ from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.errors import InputWarning
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.compiler import kernel
-from cmlapp_gym.kernels.model import Ints, Model
+from cmlapp_gym.kernels.model import Ints, Model, share_sold
 from cmlapp_gym.market.market import Market
 
 OBSERVATIONS = ("downloads", "features")
@@ -46,15 +46,15 @@ class Interface:
         if self.observation == "downloads":
             return bool(((observations >= 0) & (observations % 1 == 0)).all())
         sales, elapsed = observations[:, :-1].astype(float) ** 2, 1 - observations[:, -1:].astype(float)
-        counts = np.hstack([sales, elapsed]) * self.market.horizon
-        whole = np.abs(counts - counts.round()) <= 1e-6 * self.market.horizon
-        return bool(
-            (whole & (observations >= 0) & (observations <= 1)).all() and (sales.sum(axis=1) <= elapsed.T + 1e-5).all()
-        )
+        horizon = self.market.horizon
+        counts = np.hstack([sales * np.minimum(self.market.stock, horizon), elapsed * horizon])
+        whole = np.abs(counts - counts.round()) <= 1e-6 * horizon
+        in_time = counts[:, :-1].sum(axis=1) <= counts[:, -1] + 1e-5 * horizon
+        return bool((whole & (observations >= 0) & (observations <= 1)).all() and in_time.all())
 
     def masks(self, downloads: Ints) -> NDArray[np.bool_]:
-        """For each row, the flat mask of the actions that are worth taking."""
-        return self.form.masks(np.ones((len(downloads), self.market.n_products + 1), bool))
+        """For each row, the flat mask of the actions that show nothing sold out."""
+        return self.form.masks(np.pad(self.market.stock_left(downloads) > 0, ((0, 0), (0, 1)), constant_values=True))
 
     def actions_for(self, rankings: Ints, downloads: Ints) -> NDArray[Any]:
         """The actions that lead to these tidy rankings, or as near as this form can come."""
@@ -67,10 +67,9 @@ class Interface:
 
 @kernel
 def _fill_features(model: Model, downloads: Ints, steps: Ints, features: NDArray[np.float32]) -> None:
-    """Each product's √(added sales / T), then the share of the horizon that is left."""
+    """Each product's √(added sales / the most that it can sell), then the share of the horizon that is left."""
     products = len(model.downloads)
     for row in range(len(downloads)):
         for product in range(products):
-            share = (downloads[row, product] - model.downloads[product]) / model.horizon
-            features[row, product] = math.sqrt(min(max(share, 0.0), 1.0))
+            features[row, product] = math.sqrt(share_sold(model, product, downloads[row, product]))
         features[row, products] = 1.0 - steps[row] / model.horizon

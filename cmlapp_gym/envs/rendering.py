@@ -1,5 +1,6 @@
 """Draw the shelf and the counts."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ class _Row(NamedTuple):
     name: str
     value: float
     picked: bool
+    left: float = math.inf  # in stock
 
 
 def _panels(scene: Scene) -> dict[str, list[_Row]]:
@@ -33,13 +35,17 @@ def _panels(scene: Scene) -> dict[str, list[_Row]]:
     def title(text: str, rows: int) -> str:
         return f"{text} ({_MOST_ROWS} of {rows:,})" if rows > _MOST_ROWS else text
 
-    shelf = []
+    shelf, left = [], np.append(market.stock_left(scene.downloads), math.inf)
     for slot in np.argsort(market.positions)[:_MOST_ROWS]:
         product, position = scene.ranking[slot], market.positions[slot]
         name = label(market.name[product]) if product < market.n_products else "(empty)"
-        shelf.append(_Row(f"{position}. {name}", market.visibility[position - 1], product == scene.picked))
+        shelf.append(
+            _Row(f"{position}. {name}", market.visibility[position - 1], product == scene.picked, left[product])
+        )
     leaders = np.argsort(-scene.downloads, kind="stable")[:_MOST_ROWS]
-    counts = [_Row(label(market.name[index]), scene.downloads[index], index == scene.picked) for index in leaders]
+    counts = [
+        _Row(label(market.name[index]), scene.downloads[index], index == scene.picked, left[index]) for index in leaders
+    ]
     return {title("Shelf visibility", market.capacity): shelf, title("Downloads", market.n_products): counts}
 
 
@@ -51,7 +57,8 @@ def _heading(scene: Scene) -> str:
 
 
 def _amount(row: _Row) -> str:
-    return f"{row.value:.3g}" if isinstance(row.value, float) else f"{row.value:,}"
+    stock = "" if row.left == math.inf else f" ({row.left:,.0f} left)" if row.left else " (sold out)"
+    return (f"{row.value:.3g}" if isinstance(row.value, float) else f"{row.value:,}") + stock
 
 
 def as_text(scene: Scene) -> str:
@@ -73,7 +80,7 @@ def as_image(scene: Scene) -> NDArray[np.uint8]:
     from matplotlib.figure import Figure
 
     with matplotlib.rc_context({**text_style(), "font.size": 9}):
-        figure = Figure((8, 4), dpi=100)
+        figure, room = Figure((8, 4), dpi=100), 2.2 if scene.market.has_stock else 1.4  # for the labels
         figure.suptitle(_heading(scene), fontsize=12)
         for left, (title, rows) in zip((0.25, 0.73), _panels(scene).items(), strict=True):
             axes = figure.add_axes((left, 0.04, 0.24, 0.78))
@@ -82,7 +89,7 @@ def as_image(scene: Scene) -> NDArray[np.uint8]:
             axes.bar_label(bars, list(map(_amount, rows)), padding=3)
             axes.set_yticks(range(len(rows)), [row.name for row in rows])
             axes.set(
-                xticks=[], xlim=(0, 1.4 * (max(row.value for row in rows) or 1)), ylim=(max(len(rows), 6) - 0.4, -0.6)
+                xticks=[], xlim=(0, room * (max(row.value for row in rows) or 1)), ylim=(max(len(rows), 6) - 0.4, -0.6)
             )
             axes.set_title(title, loc="left", fontsize=10)
             axes.spines[["top", "right", "bottom"]].set_visible(False)

@@ -27,6 +27,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
     | `"index"` | `Discrete` | One number for each display, where there are at most 100,000. |
 
     All zeros under `"prices"` is the greedy policy. In a market with `display="exactly"`, slots are always filled.
+    A sold-out product has weight 0 in any slot, and under `"scores"` it scores 0.
 
     ## Observation space
 
@@ -36,6 +37,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
     | `"features"` | `Box(0, 1, (N+1,), float32)` | √(added sales / T) of each product, then the share of time left. |
 
     The best action depends on the time left, which the counts do not reveal, so train on `"features"`.
+    There a stock under T takes the place of T, so that 1 means sold out.
 
     ## Rewards
 
@@ -107,7 +109,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         return simulator.observe()[0], reward, not self._running, False, info
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """Which `index` actions, or which entries of each slot of a `ranking` in turn, are worth taking now."""
+        """Which `index` actions, or which entries of each slot of a `ranking` in turn, show nothing sold out."""
         return self.simulator.masks()[0]
 
     def render(self) -> Any:

@@ -22,12 +22,14 @@ class Range(NamedTuple):
     high: float
     smallest: float = 0.0  # of the sizes other than 0
     whole: bool = False
+    endless: bool = False  # whether inf is allowed too, for which None also stands
 
     def __str__(self) -> str:
+        endless = ", or inf" if self.endless else ""
         if self.whole:
-            return f"a whole number from {int(self.low):,} to {int(self.high):,}"
+            return f"a whole number from {int(self.low):,} to {int(self.high):,}{endless}"
         tiny = f" (and 0 or at least {self.smallest:g} in size)" if self.smallest else ""
-        return f"a number from {self.low:g} to {self.high:g}{tiny}"
+        return f"a number from {self.low:g} to {self.high:g}{tiny}{endless}"
 
 
 # Within these, no product of a weight, a reward and a horizon leaves the range of a float.
@@ -40,7 +42,10 @@ PRODUCT_FIELDS = {
     "profit": Range(-1e50, 1e50, 1e-50),
     "conversion": Range(0, 1, 1e-50),
     "downloads": COUNT,
+    "stock": COUNT._replace(endless=True),
 }
+# At its default, one of these is left out of files and digests, which so stay those of format 1.
+LATER_FIELDS: dict[str, Any] = {"stock": math.inf}
 
 Where = Callable[[int], str]
 
@@ -48,15 +53,15 @@ Where = Callable[[int], str]
 def numbers(field: str, values: Any, allowed: Range, where: Where | None = None) -> NDArray[Any]:
     """``values`` as a new flat array. ``where`` names the place of an index in a message."""
     where = where or (lambda index: f"{field}[{index}]")
-    array = _floats(field, values, where)
-    good = (array >= allowed.low) & (array <= allowed.high)
+    array = _floats(field, values, where, allowed.endless)
+    good = (array >= allowed.low) & ((array <= allowed.high) | (allowed.endless & (array == math.inf)))
     good &= (array == 0) | (np.abs(array) >= allowed.smallest)
     if allowed.whole:
         good &= array == np.floor(array)
     if not good.all():
         index = int(good.argmin())
         raise InputError(f"{where(index)} is {array[index]:.15g}, but must be {allowed}")
-    return array.astype(np.int64) if allowed.whole else array
+    return array.astype(np.int64) if allowed.whole and not allowed.endless else array
 
 
 def number(field: str, value: Any, allowed: Range) -> Any:
@@ -109,7 +114,7 @@ def _sequence(field: str, values: Any) -> Any:
     return values
 
 
-def _floats(field: str, values: Any, where: Where) -> NDArray[np.float64]:
+def _floats(field: str, values: Any, where: Where, endless: bool) -> NDArray[np.float64]:
     values = _sequence(field, values)
     if hasattr(values, "__array__"):
         values = np.asarray(values)
@@ -119,6 +124,7 @@ def _floats(field: str, values: Any, where: Where) -> NDArray[np.float64]:
         return np.array(values, np.float64)
     array = np.empty(len(values))
     for index, value in enumerate(values):
+        value = math.inf if value is None and endless else value
         if isinstance(value, bool) or not isinstance(value, Real | Decimal):
             raise InputError(f"{where(index)} is {brief(value)}, but must be a number")
         try:

@@ -1,12 +1,15 @@
 """A catalogue: a table with a row for each product."""
 
+import math
+import warnings
 from functools import partial
 from typing import Any
 
-from cmlapp_gym.errors import InputError
+from cmlapp_gym.errors import InputError, InputWarning
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.headers import Schema
 from cmlapp_gym.files.table import Table, TableOptions
+from cmlapp_gym.kernels.model import Floats
 
 CATALOGUE = Schema(
     kind="catalogue",
@@ -19,6 +22,7 @@ CATALOGUE = Schema(
         for word in ("utility", "quality")
     },
     most_rows=2_000_000,
+    tolerated=("stock",),
 )
 # For its profits alone, as when fitting.
 PRICE_LIST = CATALOGUE._replace(required=(("name",), ("profit",)), ambiguous={})
@@ -35,4 +39,14 @@ def read_catalogue(source: Any, options: TableOptions, schema: Schema = CATALOGU
             raise InputError(
                 f"{table.where('name', -1)} looks like a row of totals. Delete it, or move it up if it is a product."
             )
-    return fields | table.numbers(checks.PRODUCT_FIELDS)
+    fields |= table.numbers({field: allowed for field, allowed in checks.PRODUCT_FIELDS.items() if field != "stock"})
+    if (stock := read_stock(table)) is not None:
+        fields["stock"] = stock
+        if table.tolerated and (stock < math.inf).any():
+            use = f"column {table.header('stock')!r} is used as the stock: how many more of each product can be sold"
+            warnings.warn(f"{table.label}: {use}. To go without, say --stock inf.", InputWarning, 2)
+    return fields
+
+
+def read_stock(table: Table) -> Floats | None:
+    return table.optional("stock", lambda: table.numbers({"stock": checks.PRODUCT_FIELDS["stock"]})["stock"])

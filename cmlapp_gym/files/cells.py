@@ -106,6 +106,12 @@ def as_number(cell: Any) -> Reading:
     return Reading(point, comma, match["before"] or match["after"] or "")
 
 
+def as_limit(cell: Any) -> Reading:
+    """A number, where a blank means that there is no limit."""
+    endless = as_text(cell).lower() in ("", "inf", "infinite", "infinity", "unlimited", "∞")
+    return Reading(math.inf, math.inf) if endless else as_number(cell)
+
+
 def _value(sign: str, digits: str, power: int, mark: str) -> float:
     match = _DIGITS[mark].fullmatch(digits)
     if match is None or digits == mark or (mark == "," and match["group"] and digits.count(",") > 1):

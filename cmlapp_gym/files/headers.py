@@ -23,6 +23,8 @@ class Schema(NamedTuple):
     synonyms: Mapping[str, str]  # used only where no header has the field's own name
     ambiguous: Mapping[str, str]  # headers that we refuse to interpret, and why
     most_rows: int
+    # Files had such columns before we read them, so one that we cannot use is left out with a warning.
+    tolerated: tuple[str, ...] = ()
 
 
 def key_of(header: Any) -> str:
@@ -42,6 +44,10 @@ class Headers:
         known = (*schema.fields, *schema.synonyms, *schema.ambiguous, *self._mapped.values())
         self._known = set(map(key_of, known)) - {""}
 
+    def tolerates(self, field: str) -> bool:
+        """A column that the user names must be usable."""
+        return field in self.schema.tolerated and field not in self._mapped
+
     def likeness(self, row: Sequence[Any]) -> tuple[int, bool]:
         """How much a row looks like the header."""
         return len(self._known & set(map(key_of, row))), sum(bool(as_text(cell)) for cell in row) > 1
@@ -56,8 +62,11 @@ class Headers:
             if field in self._mapped:
                 matches = [at for at, cell in enumerate(row) if as_text(cell) == header] or matches
             if len(matches) > 1:
-                raise InputError(f"{place}: columns {matches[0] + 1} and {matches[1] + 1} are both {header!r}")
-            if matches:
+                twice = f"{place}: columns {matches[0] + 1} and {matches[1] + 1} are both {header!r}"
+                if not self.tolerates(field):
+                    raise InputError(twice)
+                warnings.warn(f"{twice}, so neither is used", InputWarning, 2)
+            elif matches:
                 found[field] = matches[0]
 
         listing = f"The columns are {', '.join(brief(as_text(cell)) for cell in row[:30]) or 'missing'}."

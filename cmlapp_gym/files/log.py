@@ -21,12 +21,14 @@ from cmlapp_gym.kernels.model import Floats, Ints
 
 LOG = Schema(
     kind="log",
-    fields=("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit"),
+    fields=("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit", "stock"),
     required=(("visit",), ("product",), ("position",), ("chosen",)),
     synonyms={"visit id": "visit", "product id": "product", "product name": "product", "world id": "world"},
     ambiguous={},
     most_rows=20_000_000,
+    tolerated=("stock",),
 )
+_WRITTEN = LOG.fields[:8]
 _RANGES = {
     "position": checks.Range(1, 10_000, whole=True),
     "downloads": checks.COUNT,
@@ -49,6 +51,7 @@ class Log(NamedTuple):
     profit: Floats | None = None  # NaN where blank
     counted: bool = False  # whether the downloads are running totals of ours
     out_of_order: bool = False  # whether those totals follow an order that numbered visits contradict
+    stock: Floats | None = None  # left when it was shown
 
 
 def read_log(source: Any, options: TableOptions) -> Log:
@@ -83,6 +86,9 @@ def read_log(source: Any, options: TableOptions) -> Log:
     refuse_repeats(product, every_row, "one product in two positions")
 
     order = np.argsort(visit, kind="stable")
+    stock = table.optional("stock", lambda: _stock_on_offer(table, chosen))
+    if stock is not None:  # what is sold out was not on offer
+        order = order[stock[order] > 0]
     starts = np.flatnonzero(np.diff(visit[order], prepend=-1, append=-1))
     world, product, sold = world[order], product[order], sold[order]
     counted = "downloads" not in numbers
@@ -99,7 +105,15 @@ def read_log(source: Any, options: TableOptions) -> Log:
         numbers["profit"][order] if "profit" in numbers else None,
         counted,
         counted and _out_of_order(visit_ids, visit_id[order[starts[:-1]]], world[starts[:-1]]),
+        None if stock is None else stock[order],
     )
+
+
+def _stock_on_offer(table: Table, chosen: NDArray[np.bool_]) -> Floats:
+    stock = table.numbers({"stock": checks.PRODUCT_FIELDS["stock"]})["stock"]
+    if len(impossible := np.flatnonzero(chosen & (stock == 0))):
+        raise InputError(f"{table.where('stock', impossible[0])} is 0, but the product was picked")
+    return stock
 
 
 def _warn_of_look_alikes(label: str, what: str, names: Sequence[str]) -> None:
@@ -140,7 +154,9 @@ def _out_of_order(ids: Sequence[str], codes: Codes, world: Codes) -> bool:
 
 
 @contextmanager
-def log_writer(path: Path, names: Sequence[str], overwrite: bool) -> Iterator[Callable[[Mapping[str, Any]], None]]:
+def log_writer(
+    path: Path, names: Sequence[str], with_stock: bool, overwrite: bool
+) -> Iterator[Callable[[Mapping[str, Any]], None]]:
     """Yield a function that appends rows, given every field's column, with products by index."""
     import pyarrow as pa
     from pyarrow import csv, parquet
@@ -150,14 +166,18 @@ def log_writer(path: Path, names: Sequence[str], overwrite: bool) -> Iterator[Ca
         raise InputError(f"{path}: the name of a log must end in .csv or .parquet")
     labels = pa.array(list(map(guard_formula, names)) if kind == ".csv" else list(names))
     types = {"product": pa.string(), "profit": pa.float64()}
-    schema = pa.schema([(field, types.get(field, pa.int64())) for field in LOG.fields], {"cmlapp_log_format": "1"})
+    fields, version = ((*_WRITTEN, "stock"), "2") if with_stock else (_WRITTEN, "1")
+    schema = pa.schema([(field, types.get(field, pa.int64())) for field in fields], {"cmlapp_log_format": version})
 
     def append(columns: Mapping[str, Any]) -> None:
-        writer.write_table(pa.table({**columns, "product": labels.take(columns["product"])}, schema))
+        own = {**columns, "product": labels.take(columns["product"])}
+        if with_stock:  # blank where it is unlimited
+            own["stock"] = pa.array(columns["stock"], mask=np.isinf(columns["stock"]))
+        writer.write_table(pa.table(own, schema))
 
     with atomic(path, overwrite) as draft, draft.open("wb") as file:
         if kind == ".csv":
-            file.write(",".join(LOG.fields).encode() + b"\n")
+            file.write(",".join(fields).encode() + b"\n")
             writer = csv.CSVWriter(file, schema, write_options=csv.WriteOptions(include_header=False))
         else:
             writer = parquet.ParquetWriter(file, schema)

@@ -8,14 +8,16 @@ from typing import Any
 import tomli_w
 
 from cmlapp_gym.errors import InputError, TooLargeError, brief, unknown
+from cmlapp_gym.fields.checks import LATER_FIELDS
 from cmlapp_gym.files.catalogue import CATALOGUE, read_catalogue
 from cmlapp_gym.files.encoding import LARGEST_TOML, read_toml
 from cmlapp_gym.files.paths import require_format, write_text
 from cmlapp_gym.files.table import TableOptions
 
-FORMAT = 1
+FORMAT = 2
 SETTINGS = ("horizon", "visibility", "capacity", "outside_weight", "display", "no_purchase", "influence")
 FIELDS = (*CATALOGUE.fields, *SETTINGS)
+OVERRIDES = tuple(dict.fromkeys((*SETTINGS, *LATER_FIELDS)))  # what flags and sweeps can set
 
 
 def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
@@ -44,7 +46,8 @@ def write_fields(path: Path, fields: Mapping[str, Any], overwrite: bool) -> None
     require_toml_name(path)
     settings = {key: fields[key] for key in SETTINGS if key in fields}
     products = {key: fields[key] for key in CATALOGUE.fields if key in fields}
-    text = tomli_w.dumps({"format": FORMAT, **settings, "products": products})
+    version = FORMAT if fields.keys() & LATER_FIELDS else 1
+    text = tomli_w.dumps({"format": version, **settings, "products": products})
     if len(text.encode()) > LARGEST_TOML:
         raise TooLargeError(f"{path} would pass the limit of {LARGEST_TOML / 1e6:.0f} MB for a market file")
     write_text(path, text, overwrite)

@@ -3,16 +3,17 @@
 A column is held as its distinct cells and a code for each row, so a long log parses each spelling once.
 """
 
+import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.errors import InputError, brief
+from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files import cells
 from cmlapp_gym.files.headers import Headers, Schema
@@ -21,6 +22,7 @@ from cmlapp_gym.files.sources import open_source
 from cmlapp_gym.kernels.model import Floats
 
 Codes = NDArray[np.int32]
+Value = TypeVar("Value")
 
 
 class TableOptions(NamedTuple):
@@ -56,7 +58,8 @@ class Table:
             field: Column(cells.as_text(opened.header[at]), *column)
             for (field, at), column in zip(found.items(), encoded, strict=True)
         }
-        filled = ~np.logical_and.reduce([column.blank() for column in columns.values()])
+        self.tolerated = set(filter(headers.tolerates, columns))
+        filled = ~np.logical_and.reduce([columns[field].blank() for field in columns.keys() - self.tolerated])
         if not filled.any():
             raise InputError(f"{opened.label} has no rows under its header")
         self.label = opened.label
@@ -65,13 +68,30 @@ class Table:
         self._given_mark, self._usual_mark = options.decimal, opened.usual_mark
         self._guards_formulas = opened.guards_formulas
         for field in self._columns:
-            self._refuse_kind(field, cells.Unreadable, "")
+            if field not in self.tolerated:
+                self._refuse_kind(field, cells.Unreadable, "")
 
     def __contains__(self, field: str) -> bool:
         return field in self._columns
 
     def where(self, field: str, index: int) -> str:
         return f"{self.label}, row {self.rows[index]}, column {self._columns[field].header!r}"
+
+    def header(self, field: str) -> str:
+        return self._columns[field].header
+
+    def optional(self, field: str, read: Callable[[], Value]) -> Value | None:
+        """What ``read`` makes of a column. None if it is not there, or is tolerated and cannot be used."""
+        if field not in self:
+            return None
+        try:
+            self._refuse_kind(field, cells.Unreadable, "")
+            return read()
+        except InputError as error:
+            if field not in self.tolerated:
+                raise
+            warnings.warn(f"{str(error).rstrip('.')}. So that column is not used as the {field}.", InputWarning, 2)
+            return None
 
     def names(self, field: str) -> tuple[list[str], Codes]:
         """``text`` that people will read, so it must be spelt as they see it."""
@@ -99,8 +119,15 @@ class Table:
         return values == 1
 
     def numbers(self, ranges: Mapping[str, checks.Range], may_be_blank: Iterable[str] = ()) -> dict[str, NDArray[Any]]:
-        """Those of the fields that are there, blanks as NaN. Read together, they settle the decimal mark."""
-        readings = {field: self._readings(field, field in may_be_blank) for field in ranges if field in self}
+        """Those of the fields that are there; blanks as NaN, or inf in an endless range.
+
+        Read together, they settle the decimal mark.
+        """
+        readings = {
+            field: self._readings(field, field in may_be_blank, ranges[field].endless)
+            for field in ranges
+            if field in self
+        }
         own_marks = {field: self._own_mark(field, both) for field, both in readings.items()}
         shown = set(own_marks.values()) - {None}
         result = {}
@@ -114,10 +141,10 @@ class Table:
             result[field] = checked if known.all() else values
         return result
 
-    def _readings(self, field: str, may_be_blank: bool) -> Floats:
+    def _readings(self, field: str, may_be_blank: bool, endless: bool) -> Floats:
         """Each distinct cell's value under a decimal point (row 0) and a decimal comma (row 1)."""
         column = self._columns[field]
-        readings = list(map(cells.as_number, column.distinct))
+        readings = list(map(cells.as_limit if endless else cells.as_number, column.distinct))
         both = np.array([[reading.point for reading in readings], [reading.comma for reading in readings]])
         unread = np.isnan(both).all(axis=0)[column.codes]
         misshown = np.array([isinstance(cell, cells.Formatted) and cell.number is None for cell in column.distinct])

@@ -1,23 +1,16 @@
 """Say in plain words where a log cannot support an estimate."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cmlapp_gym.errors import brief
+from cmlapp_gym.errors import listing
 from cmlapp_gym.files.log import Log
 from cmlapp_gym.fitting.estimation import Estimate, Estimator
 from cmlapp_gym.fitting.likelihood import Likelihood
 
 _CHANCE_GAIN = 3.0  # the gain in log-likelihood that two useless parameters pass one time in twenty
 _CONFOUNDED = 0.8
-
-
-def listing(names: Sequence[str] | NDArray[np.int64], which: NDArray[np.bool_]) -> str:
-    indices = np.flatnonzero(which)
-    more = f" and {len(indices) - 5:,} more" if len(indices) > 5 else ""
-    return ", ".join(brief(names[index]) for index in indices[:5]) + more
 
 
 def cautions(likelihood: Likelihood, estimator: Estimator, estimates: Mapping[str, Estimate]) -> Iterator[str]:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cmlapp_gym.errors import InputError, TooLargeError
+from cmlapp_gym.errors import InputError, TooLargeError, listing
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.influence import Influence
 from cmlapp_gym.files.log import LOG, Log, read_log
 from cmlapp_gym.files.table import TableOptions
-from cmlapp_gym.fitting.cautions import cautions, listing
+from cmlapp_gym.fitting.cautions import cautions
 from cmlapp_gym.fitting.estimation import Estimator, layout_of
 from cmlapp_gym.fitting.likelihood import Layout, Likelihood
-from cmlapp_gym.fitting.sales import Measured, conversion_of, profit_of, starting_counts
+from cmlapp_gym.fitting.sales import Measured, conversion_of, profit_of, starting_counts, starting_stock
 from cmlapp_gym.kernels.model import Floats
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
@@ -137,6 +137,7 @@ def _market(
         profit=profit,
         conversion=conversion,
         downloads=starting_counts(log),
+        stock=starting_stock(log),
         visibility=_on_screen(layout, np.exp(parameters[layout.visibility])),
         capacity=int(shown.max()),
         horizon=horizon or min(visits_in_a_world, _LONGEST_DEFAULT_HORIZON),

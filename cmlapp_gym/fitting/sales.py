@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.errors import InputError
+from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.files.catalogue import PRICE_LIST, read_catalogue
 from cmlapp_gym.files.log import Log
 from cmlapp_gym.files.table import TableOptions
-from cmlapp_gym.fitting.cautions import listing
 from cmlapp_gym.kernels.model import Floats, Ints
 
 
@@ -65,3 +64,15 @@ def starting_counts(log: Log) -> Ints:
         counts = np.zeros(len(log.names), np.int64)
         np.maximum.at(counts, log.product, log.downloads + log.sold)
     return counts
+
+
+def starting_stock(log: Log) -> Floats | None:
+    """With one world, what its last rows leave. With several, the most that each product was shown with."""
+    if log.stock is None:
+        return None
+    stock = np.zeros(len(log.names))
+    if log.world.any():
+        np.maximum.at(stock, log.product, log.stock)
+    else:
+        stock[log.product] = log.stock - log.sold
+    return stock

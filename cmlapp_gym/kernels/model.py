@@ -13,6 +13,7 @@ Ints = NDArray[np.int64]
 Indices = NDArray[np.uint32]
 
 NONE, LINEAR, POWER, LOG, TABLE = range(5)
+NEVER = 2**62  # a count that no product reaches
 
 
 class Model(NamedTuple):
@@ -21,6 +22,7 @@ class Model(NamedTuple):
     conversion: Floats  # (N,)
     margin: Floats  # (N + 1,) conversion · profit: what a pick earns; then 0 for an empty slot
     downloads: Ints  # (N,) at the start
+    sold_out_at: Ints  # (N,) the count at which none is left; empty if all stocks are unlimited
     visibility: Floats  # (c,) of the slots, falling
     influence: int  # NONE to TABLE
     strength: float
@@ -73,9 +75,27 @@ def influence_at(model: Model, count: int) -> float:
 
 
 @inline
+def in_stock(model: Model, product: int | np.uint64, count: float) -> bool:
+    return len(model.sold_out_at) == 0 or count < model.sold_out_at[product]
+
+
+@inline
+def stock_of(model: Model, product: int) -> int:
+    """At the start."""
+    return model.sold_out_at[product] - model.downloads[product] if len(model.sold_out_at) else NEVER
+
+
+@inline
+def share_sold(model: Model, product: int, count: int) -> float:
+    """Of its stock, or of the horizon if that is less."""
+    most = min(stock_of(model, product), model.horizon)
+    return min(max(count - model.downloads[product], 0) / most, 1.0) if most else 1.0
+
+
+@inline
 def attraction_of(model: Model, product: int | np.uint64, count: int) -> float:
-    """A product's weight before its slot's visibility: appeal + f(d)."""
-    return model.appeal[product] + influence_at(model, count)
+    """A product's weight before its slot's visibility: appeal + f(d), or 0 once it is sold out."""
+    return model.appeal[product] + influence_at(model, count) if in_stock(model, product, count) else 0.0
 
 
 @inline
@@ -89,7 +109,7 @@ def counts_in_range(model: Model, counts: Ints) -> int:
 
 @inline
 def attraction_between(model: Model, product: int, count: float) -> float:
-    """At a count that need not be whole, such as a mean."""
+    """At a count that need not be whole, such as a mean; and as if in stock."""
     below = int(count)
     if below + 1 >= len(model.table) and model.influence != TABLE:
         return model.appeal[product] + influence_formula(model.influence, model.strength, model.exponent, count)

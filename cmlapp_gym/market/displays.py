@@ -1,4 +1,4 @@
-"""All the displays of a market, gaps included."""
+"""All the displays of a market, gaps included; and all the orders in which products can wait for a slot."""
 
 import numpy as np
 
@@ -26,3 +26,24 @@ def every_display(market: Market) -> Ints:
         row, entry = np.nonzero(unused)
         displays = np.column_stack([displays[row], entry])
     return displays
+
+
+def every_order(market: Market, most: int) -> Ints | None:
+    """Rows padded with N, or None if there are over ``most``. An order ends once c of its entries never run out."""
+    empty, gaps = market.n_products, market.display == "at-most"
+    if display_count(market, most) > most:
+        return None
+    entries = np.append(np.flatnonzero(market.stock > 0), [empty] * gaps).astype(np.int64)
+    lasts = np.append(~market.can_run_out, True)
+    orders = np.empty((1, 0), np.int64)
+    while True:
+        unused = (orders[:, :, None] != entries).all(axis=1) | (entries == empty)
+        done = (lasts[orders].sum(axis=1) >= market.capacity) | ~unused.any(axis=1)
+        if done.all():
+            return orders
+        row, entry = np.nonzero(unused & ~done[:, None])
+        if len(row) + done.sum() > most:
+            return None
+        orders = np.column_stack(
+            [orders[np.append(row, np.flatnonzero(done))], np.append(entries[entry], [empty] * done.sum())]
+        ).astype(np.int64)

@@ -1,5 +1,6 @@
 """The market: immutable, and validated once."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from numbers import Real
@@ -15,7 +16,7 @@ from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.influence import Influence, as_table, compiled, parse_influence
 from cmlapp_gym.files import market_file
 from cmlapp_gym.files.table import TableOptions
-from cmlapp_gym.kernels.model import NONE, Floats, Ints, Model, attractions
+from cmlapp_gym.kernels.model import NEVER, NONE, Floats, Ints, Model, attractions
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 
@@ -29,9 +30,10 @@ class Market:
 
     Args:
         appeal: each product's weight, at least 0. Or give its logarithm as ``log_appeal``.
-        profit: what a sale earns. Like the next two, a list or one number for all.
+        profit: what a sale earns. Like the next three, a list or one number for all.
         conversion: the chance that a pick becomes a sale.
         downloads: the counts at the start.
+        stock: how many more can be sold, or ``inf``. A sold-out product has weight 0 wherever it is shown.
         name: unique names; ``p0``, ``p1``, … by default.
         visibility: of each screen position, in screen order; all 1 by default.
         capacity: the slots are the c most visible positions. By default every position, at most N.
@@ -46,6 +48,7 @@ class Market:
     profit: Floats
     conversion: Floats
     downloads: Ints
+    stock: Floats
     visibility: Floats
     capacity: int
     horizon: int
@@ -66,6 +69,7 @@ class Market:
         profit: ArrayLike | None = None,
         conversion: ArrayLike = 1.0,
         downloads: ArrayLike = 0,
+        stock: ArrayLike | None = math.inf,
         name: Sequence[str] | None = None,
         visibility: ArrayLike | None = None,
         capacity: int | None = None,
@@ -88,6 +92,7 @@ class Market:
             "display": checks.option("display", display, ("at-most", "exactly")),
             "no_purchase": checks.option("no_purchase", no_purchase, ("continue", "stop")),
         }
+        later = {"stock": _unless_default("stock", stock, products)}
         screen, slots = _screen(visibility, capacity, products)
         positions = np.argsort(-screen, kind="stable")[:slots] + 1
         vars(self).update(given, visibility=screen, capacity=slots, n_products=products, positions=positions)
@@ -104,6 +109,7 @@ class Market:
             self.conversion,
             np.append(self.conversion * self.profit, 0.0),
             self.downloads,
+            _sold_out_at(self.downloads, later["stock"]),
             screen[positions - 1],
             *compiled(self.influence),
             self.outside_weight,
@@ -114,7 +120,9 @@ class Market:
         # Kernels compile once for each kind of array, so theirs all stay writable. Users get views that are not.
         fields = {**given, "visibility": screen, "capacity": slots, "n_products": products, "positions": positions}
         del fields["name"]
-        vars(self).update({key: _read_only(value) for key, value in fields.items()}, _given=given, model=model)
+        for key, value in later.items():
+            fields[key] = np.broadcast_to(checks.LATER_FIELDS[key], products) if value is None else value
+        vars(self).update({key: _read_only(value) for key, value in fields.items()}, _given=given | later, model=model)
 
     @classmethod
     def load(
@@ -158,13 +166,31 @@ class Market:
 
     def among(self, products: Ints, **fields: Any) -> "Market":
         """The market of only these products."""
-        own = {key: value[products] for key, value in self._given.items() if key in checks.PRODUCT_FIELDS}
+        own = {key: getattr(self, key)[products] for key in self._given if key in checks.PRODUCT_FIELDS}
         return self.replace(**own, name=None, **{"visibility": self.model.visibility, "capacity": None, **fields})
 
     @property
     def counts_matter(self) -> bool:
         """Whether a sale changes what later customers do."""
+        return self.influenced or bool(self.can_run_out.any())
+
+    @property
+    def influenced(self) -> bool:
         return self.model.influence != NONE
+
+    @property
+    def has_stock(self) -> bool:
+        """Whether any product's is limited."""
+        return len(self.model.sold_out_at) > 0
+
+    @cached_property
+    def can_run_out(self) -> NDArray[np.bool_]:
+        """For each product, whether it can sell out while customers are still to come."""
+        return (self.stock > 0) & (self.stock < self.horizon)
+
+    def stock_left(self, downloads: Ints) -> Floats:
+        """At these counts, whose last axis runs over the products."""
+        return np.maximum(self.stock - (downloads - self.downloads), 0)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a market file that loads as an equal market."""
@@ -182,6 +208,8 @@ class Market:
     def plain_fields(self) -> dict[str, Any]:
         """The constructor's arguments as values that TOML and JSON can hold."""
         fields = {**self._given, "influence": as_table(self.influence)}
+        if self.has_stock:
+            fields["stock"] = [int(units) if units < math.inf else units for units in self.stock.tolist()]
         return {
             key: value.tolist() if isinstance(value, np.ndarray) else value
             for key, value in fields.items()
@@ -245,9 +273,21 @@ def _per_product(field: str, values: Any, products: int) -> NDArray[Any]:
     if values is None:
         raise InputError(f"{field} is missing")
     allowed = checks.PRODUCT_FIELDS[field]
-    if isinstance(values, Real):
+    if isinstance(values, Real | str):
         return np.full(products, checks.number(field, values, allowed))
     return _same_length(field, checks.numbers(field, values, allowed), products)
+
+
+def _unless_default(field: str, values: Any, products: int) -> Floats | None:
+    default = checks.LATER_FIELDS[field]
+    if values is None or (isinstance(values, float) and values == default):
+        return None
+    array = _per_product(field, values, products)
+    return None if (array == default).all() else array
+
+
+def _sold_out_at(downloads: Ints, stock: Floats | None) -> Ints:
+    return np.empty(0, np.int64) if stock is None else downloads + np.minimum(stock, NEVER).astype(np.int64)
 
 
 def _same_length(field: str, values: Any, products: int) -> Any:

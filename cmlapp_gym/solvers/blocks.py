@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.model import Floats, Ints
 
 
-def block_edges(total: int, growth: float, shortest: int = 1) -> Ints:
-    """Edges from 0 to ``total``. Each block spans the share ``growth`` of all before it, and at least ``shortest``."""
+def block_edges(total: int, growth: float, shortest: int = 1, longest: float = np.inf) -> Ints:
+    """Edges from 0 to ``total``. Each block spans the share ``growth`` of all before it, within the limits."""
     edges = [0]
     while edges[-1] < total:
-        edges.append(min(total, edges[-1] + max(shortest, int(growth * edges[-1]))))
+        edges.append(min(total, edges[-1] + max(shortest, int(min(longest, growth * edges[-1])))))
     return np.array(edges)
 
 
-def centres(edges: Ints) -> np.ndarray:
-    return (edges[:-1] + edges[1:] - 1) / 2
+def centres(edges: Ints | Floats) -> Floats:
+    return (edges[..., :-1] + edges[..., 1:] - 1) / 2

@@ -82,6 +82,8 @@ def _rivals(
 ) -> int:
     """List the products that score at least ``bar``. Most are ruled out without a look at their counts."""
     length, hopeless = 0, bar - _ROUNDING * abs(bar)
+    if model.exactly and bar <= 0 and len(model.sold_out_at):  # what is sold out scores 0, whatever its appeal
+        hopeless = -np.inf
     for first in range(0, len(counts), _CHUNK):
         hopeful = length
         for product in range(np.uint64(first), np.uint64(min(first + _CHUNK, len(counts)))):  # with no branch to miss

@@ -5,7 +5,7 @@ from brute_force import MARKETS, awkward_market
 from cmlapp_agents import evaluate, make_agent
 from cmlapp_agents.built_in.fixed import held_value
 from cmlapp_gym import Market, TooLargeError, best_display, random_market, random_shop, solve_dp, upper_bound
-from cmlapp_gym.solvers.mean_path import held_shadow_prices
+from cmlapp_gym.solvers.held.mean_path import held_shadow_prices
 
 
 @pytest.mark.parametrize("name", ["tiny", "tiny-stop", "trial-offer", "sleeper-linear", "sleeper-sqrt"])

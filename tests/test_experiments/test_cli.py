@@ -208,3 +208,14 @@ def test_ctrl_c_during_start_up_gives_no_traceback(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", code, "solve", "small"], cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (130, "Stopped.\n")
+
+
+def test_solve_takes_the_stock_that_is_left_now(cmlapp):
+    now = ["solve", "scarce", "--agent", "planner", "--step", 30, "--downloads", "2,5,4,9"]
+    left = cmlapp(*now, "--stock", "4,5,7,2", "--json").json
+    assert left == cmlapp(*now, "--json").json and left["shadow_prices"]["p3"] < 0
+    assert dict(zip(left["ranking"], left["stock_left"], strict=True)).items() <= {"p1": 5, "p2": 7, "p3": 2}.items()
+    assert "negative for a scarce product" in cmlapp(*now).out
+    assert "p3" not in cmlapp(*now, "--stock", "inf,5,7,0", "--json").json["ranking"]
+    assert "passes the stock of 'p0'" in cmlapp("solve", "scarce", "--downloads", "9,0,0,0").err
+    assert "stock is -1" in cmlapp("dp", "scarce", "--stock", -1).err

@@ -136,3 +136,14 @@ def test_a_loose_bound_is_called_that(cmlapp):
     assert cmlapp("bound", "small", "--horizon", 6, "--json").json["caution"] is None
     assert "after the first 300" in why_loose(Market.load("small", horizon=301, no_purchase="stop"))
     assert "may be loose here" in finding(compare(random_market(10_001, 3, 50), episodes=20))
+
+
+def test_the_report_shows_when_products_run_out(tmp_path):
+    """Alone on the shelf, one unit goes to each customer with chance 1/4, and the other never sells."""
+    market = Market(appeal=[1 / 3, 0], profit=1, stock=[1, 5], horizon=50)
+    comparison = compare(market)
+    assert "balancing" in comparison.agents and "Stock left under" in comparison.save(tmp_path).read_text()
+    with (tmp_path / "stock.csv").open() as file:
+        gone, kept = (row for row in csv.DictReader(file) if row["agent"] == "greedy")
+    assert float(gone["chance_to_run_out"]) == 1 and float(gone["runs_out_at_customer"]) == pytest.approx(4, abs=0.5)
+    assert (float(gone["unsold"]), float(kept["unsold"]), kept["runs_out_at_customer"]) == (0, 5, "")

@@ -1,7 +1,9 @@
+import itertools
+
 import numpy as np
 import pytest
 
-from brute_force import MARKETS, awkward_market
+from brute_force import MARKETS, awkward_market, stocked_market
 from cmlapp_gym import InputError, Market, best_display, random_market, solve_dp, upper_bound
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.blocks import block_edges
@@ -15,7 +17,9 @@ from cmlapp_gym.solvers.bound.smoothed import Smoothed
 
 
 def priceable_markets(seeds, longest):
-    markets = (awkward_market(seed, longest=longest) for seed in seeds)
+    """Each seed without stock, and every other one with it too."""
+    markets = [awkward_market(seed, longest=longest) for seed in seeds]
+    markets += [stocked_market(seed, longest=longest) for seed in seeds[::2]]
     return [market for market in markets if denominator_floor(market)]
 
 
@@ -33,11 +37,11 @@ def proven(relaxed, prices, exact_sales=0):
         return Proof(relaxed, prices, threads).exactly(exact_sales, lambda _: None)
 
 
-def on_a_grid(relaxed, prices, growth):
+def on_a_grid(relaxed, prices, growth, scheme=proof.LIFTING):
     """Each product's gain, and the bound."""
     with Threads() as threads:
         own = Proof(relaxed, prices, threads)
-        gains = own.gains(np.arange(relaxed.market.n_products), growth, lambda _: None)
+        gains = own.gains(np.arange(relaxed.market.n_products), growth, scheme, lambda _: None)
         return gains, own.total(gains)
 
 
@@ -98,8 +102,8 @@ def test_a_coarse_grid_never_proves_less_than_the_exact_recursion(first_seed):
         for prices in (searched, random_prices(relaxed, block_edges(market.horizon, 1), np.random.default_rng(seed))):
             prices = prices.on_blocks(block_edges(market.horizon, 1.5))
             exact, _ = on_a_grid(relaxed, prices, 0)
-            for growth in (0.1, 0.4, 3):
-                gains, bound = on_a_grid(relaxed, prices, growth)
+            for growth, scheme in itertools.product((0.1, 0.4, 3), (proof.ENDLESS, proof.LIFTING, proof.SPREADING)):
+                gains, bound = on_a_grid(relaxed, prices, growth, scheme)
                 assert not (gains < exact - 1e-9 * (1 + exact)).any() and not bound < optimum, market
                 excess.append(np.sum(gains - exact) / max(abs(optimum), 1))
     assert np.mean(np.array(excess) > 1e-3) > 0.1  # the grids were coarse enough to matter
@@ -132,7 +136,7 @@ def test_the_gradient_matches_finite_differences():
                 assert (up - down) / 2 == pytest.approx(np.sum(getattr(gradient, field) * move), rel=1e-3, abs=1e-10)
 
 
-@pytest.mark.parametrize("name", ["tiny", "tiny-stop", "trial-offer", "close-race"])
+@pytest.mark.parametrize("name", ["tiny", "tiny-stop", "trial-offer", "close-race", "scarce"])
 def test_close_to_the_optimum(name):
     market = Market.load(MARKETS / f"{name}.toml")
     assert 1 <= upper_bound(market).value / solve_dp(market).value < 1.05

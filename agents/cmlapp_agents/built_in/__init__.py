@@ -2,6 +2,7 @@
 
 import pkgutil
 from importlib import import_module
+from types import ModuleType
 from typing import NamedTuple
 
 from cmlapp_agents.agent import Agent
@@ -17,4 +18,13 @@ class Options(NamedTuple):
 
 
 def make_built_in(name: str, market: Market, options: Options) -> Agent:
-    return import_module(f"{__name__}.{name.replace('-', '_')}").make(market, options)
+    return _module(name).make(market, options)
+
+
+def suited_names(market: Market) -> list[str]:
+    """A module's ``suits(market)``, if it has one, says where the agent is more than another's twin."""
+    return [name for name in AGENT_NAMES if getattr(_module(name), "suits", lambda _: True)(market)]
+
+
+def _module(name: str) -> ModuleType:
+    return import_module(f"{__name__}.{name.replace('-', '_')}")

@@ -1,6 +1,7 @@
 """The best display to hold for the whole horizon: the baseline that says whether an agent has learned to react.
 
-The mean path ranks the displays, and the leading ones are then judged exactly if that is quick, or else by trials.
+With stock it is the best order of products, of which the first c in stock are shown.
+The mean path ranks them, and the leading ones are then judged exactly if that is quick, or else by trials.
 In a small market that is all of them.
 """
 
@@ -13,15 +14,15 @@ from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_agents.trials import winner
 from cmlapp_gym import Market, best_display
 from cmlapp_gym.kernels.model import Ints
-from cmlapp_gym.market.displays import display_count, every_display
+from cmlapp_gym.market.displays import every_order
 from cmlapp_gym.solvers.exact.solution import policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
-from cmlapp_gym.solvers.mean_path import HeldSearch
+from cmlapp_gym.solvers.held.search import HeldSearch
 from cmlapp_gym.solvers.one_step import ranking_of
 
 _MOST_TO_LIST = 5000
 _EXACT_WORK = 3e8  # backups times products
-_WORK_OF_A_LAYER = 6000  # what its calls cost, in the same unit
+_WORK_OF_A_LEVEL = 6000  # what its calls cost, in the same unit
 _TRIAL_WORK = 1e8  # customers times slots
 _FINALISTS = 16
 _ROUNDS = 3
@@ -30,21 +31,18 @@ _EPISODES_TO_TELL = 1000  # with fewer, trials judge no better than the mean pat
 
 def make(market: Market, options: Options) -> Agent:
     if market.horizon == 1 or not (market.counts_matter or market.no_purchase == "stop"):
-        ranking = ranking_of(market, best_display(market))
+        order = ranking_of(market, best_display(market))
     else:
-        ranking = best_to_hold(market, HeldSearch(market, options.effort), options.effort)
-    return RuleAgent("fixed", market, holding(ranking))
+        order = best_to_hold(market, HeldSearch(market, options.effort), options.effort)
+    return RuleAgent("fixed", market, holding(market, order))
 
 
 def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
-    one_shelf = market.among(np.arange(market.capacity))
-    affordable = (
-        effort
-        * _EXACT_WORK
-        / (StateSpace(one_shelf, for_optimum=False).work + _WORK_OF_A_LAYER * (market.horizon + 10))
-    )
-    if affordable >= _FINALISTS and display_count(market, _MOST_TO_LIST) <= _MOST_TO_LIST:
-        return max(search.ranked(every_display(market))[: int(affordable)], key=lambda own: held_value(market, own))
+    sellers = market if market.has_stock else market.among(np.arange(market.capacity))
+    work = StateSpace(sellers, for_optimum=False).work + _WORK_OF_A_LEVEL * (market.horizon + 10)
+    affordable = effort * _EXACT_WORK / work
+    if affordable >= _FINALISTS and (orders := every_order(market, _MOST_TO_LIST)) is not None:
+        return max(search.ranked(orders)[: int(affordable)], key=lambda own: held_value(market, own))
 
     best = search.best()
     episodes = int(effort * _TRIAL_WORK / _ROUNDS / (market.horizon * (market.capacity + 4) + market.n_products))
@@ -54,18 +52,21 @@ def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
         if affordable >= _ROUNDS * _FINALISTS:
             index = int(np.argmax([held_value(market, own) for own in rivals[: int(affordable / _ROUNDS)]]))
         else:
-            index = winner(market, [holding(own) for own in rivals[:_FINALISTS]], episodes)
+            index = winner(market, [holding(market, own) for own in rivals[:_FINALISTS]], episodes)
         best = rivals[index]
         if index == 0:
             break
     return best
 
 
-def held_value(market: Market, ranking: Ints) -> float:
-    """Exactly. Only the products on show can sell, so the states are theirs alone."""
-    filled = ranking < market.n_products
+def held_value(market: Market, order: Ints) -> float:
+    """Exactly. Without stock only the products on show can sell, so the states are theirs alone."""
+    if market.has_stock:
+        policy = RuleAgent("fixed", market, holding(market, order)).rankings
+        return policy_value(market, policy, parallel=False, progress=False)
+    filled = order < market.n_products
     if not filled.any():
         return 0.0
-    shelf = market.among(ranking[filled], visibility=market.model.visibility[filled])
+    shelf = market.among(order[filled], visibility=market.model.visibility[filled])
     in_order = np.arange(shelf.n_products)
     return policy_value(shelf, lambda counts, _: np.tile(in_order, (len(counts), 1)), parallel=False, progress=False)

@@ -5,6 +5,7 @@ or greedy does better. Where sales are so many that chance hardly matters, the h
 """
 
 import itertools
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from cmlapp_agents.built_in import Options
 from cmlapp_agents.built_in.fixed import best_to_hold
 from cmlapp_agents.rollouts import episode_work
 from cmlapp_agents.rules.held import Held, holding
+from cmlapp_agents.rules.lookup import Solved
 from cmlapp_agents.rules.priced import Priced, priced_by, unpriced
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_agents.trials import FEWEST_EPISODES, clearly_more, trial, winner
@@ -22,8 +24,11 @@ from cmlapp_gym import Market, TooLargeError
 from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.market.arguments import one_state
 from cmlapp_gym.solvers.bound.upper_bound import MOST_PRODUCTS_TO_PRICE, can_be_priced
-from cmlapp_gym.solvers.mean_path import HeldSearch, held_shadow_prices
+from cmlapp_gym.solvers.exact.state_space import StateSpace
+from cmlapp_gym.solvers.held.mean_path import held_shadow_prices
+from cmlapp_gym.solvers.held.search import HeldSearch
 
+_WORK_TO_SOLVE = 5e7  # backups times products: sooner done than a search for prices
 _WORK_IN_A_TRIAL = 3e7
 _TRIALS_IN_THE_FINAL = 12
 _WORK_IN_A_LONG_FINAL = 5e9
@@ -43,11 +48,45 @@ class Planner(RuleAgent):
         """For each product, the later profit that the planner expects from one more sale now."""
         counts, step = one_state(self.market, downloads, step)
         if isinstance(self.rule, Held):
-            return held_shadow_prices(self.market, self.rule.display.astype(np.int64), counts, step)
+            return held_shadow_prices(self.market, self.rule.order.astype(np.int64), counts, step)
         return self.rule.shadow_prices(self.market, counts, step)
 
 
+class SolvingPlanner(Solved):
+    """For small stocks. There a price for each product misses how much its worth depends on the others' luck."""
+
+    def __init__(self, market: Market, options: Options) -> None:
+        super().__init__("planner", market, options.progress)
+        self._options = options
+
+    @cached_property
+    def _beyond_the_table(self) -> Planner:
+        return pricing_planner(self.market, self._options)
+
+    def rankings(self, counts: Ints, steps: Ints) -> Ints:
+        in_the_table = self.solution.space.reaches(counts, steps)
+        return super().rankings(counts, steps) if in_the_table else self._beyond_the_table.rankings(counts, steps)
+
+    def shadow_prices(self, downloads: ArrayLike, step: int) -> Floats:
+        market, (counts, step) = self.market, one_state(self.market, downloads, step)
+        if not self.solution.space.reaches(counts, step) or step + 1 == market.horizon:
+            return self._beyond_the_table.shadow_prices(counts, step)
+        prices, later = np.zeros(market.n_products), self.solution.value_at(counts, step + 1)
+        for product in np.flatnonzero(market.stock_left(counts)):
+            prices[product] = self.solution.value_at(counts + (np.arange(len(counts)) == product), step + 1) - later
+        return prices
+
+
 def make(market: Market, options: Options) -> Agent:
+    if (
+        market.can_run_out.any()
+        and StateSpace(market, for_optimum=True).work <= min(options.effort, 1) * _WORK_TO_SOLVE
+    ):
+        return SolvingPlanner(market, options)
+    return pricing_planner(market, options)
+
+
+def pricing_planner(market: Market, options: Options) -> Planner:
     return Planner("planner", market, _best_rule(market, options.effort, options.progress))
 
 
@@ -61,7 +100,7 @@ def _best_rule(market: Market, effort: float, progress: bool) -> Held | Priced:
     held = best_to_hold(market, search, effort / 8)
     products = np.union1d(search.shortlist, held[held < market.n_products])
     rule = _best_among(market.among(products), np.searchsorted(products, held), effort, progress)
-    return holding(held) if isinstance(rule, Held) else rule._replace(members=products[rule.members])
+    return holding(market, held) if isinstance(rule, Held) else rule._replace(members=products[rule.members])
 
 
 def _best_among(market: Market, held: Ints, effort: float, progress: bool) -> Held | Priced:
@@ -72,13 +111,13 @@ def _best_among(market: Market, held: Ints, effort: float, progress: bool) -> He
     in_a_trial = _WORK_IN_A_TRIAL / work
     in_the_final = max(_TRIALS_IN_THE_FINAL * in_a_trial, min(_EPISODES_IN_A_LONG_FINAL, _WORK_IN_A_LONG_FINAL / work))
     chance_matters = stops or in_a_trial >= 4 * FEWEST_EPISODES
-    rules: list[Held | Priced] = [holding(held), unpriced(market)]
+    rules: list[Held | Priced] = [holding(market, held), unpriced(market)]
     if (in_the_final if chance_matters else effort * in_the_final) < 3 * FEWEST_EPISODES:
         return rules[0]
     if effort and can_be_priced(market):
-        from cmlapp_gym.solvers.bound.search import PLANNING, search  # SciPy is slow to import
+        from cmlapp_gym.solvers.bound.search import planning_stages, search  # SciPy is slow to import
 
-        priced = priced_by(search(market, PLANNING, effort, progress))
+        priced = priced_by(search(market, planning_stages(market), effort, progress))
         if effort * in_a_trial >= _FEWEST_TO_TUNE:
             priced = _tuned(priced, tried_in, int(effort * in_a_trial))
         rules.insert(0 if chance_matters else 1, priced)

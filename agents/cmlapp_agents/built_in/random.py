@@ -1,24 +1,27 @@
-"""A uniformly random full display for each customer."""
+"""A uniformly random full display of what is in stock, for each customer."""
 
 from typing import NamedTuple
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
-from cmlapp_agents.rules.rule import RuleAgent, View
+from cmlapp_agents.rules.rule import RuleAgent, View, fill_up
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.model import Indices, Model, Scratch
-from cmlapp_gym.kernels.one_step import write_ranking
+from cmlapp_gym.kernels.model import Indices, Model, Scratch, in_stock
 from cmlapp_gym.kernels.streams import STRIDE, scramble, two_uniforms
 
 
 class Shuffle(NamedTuple):
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         order, counter = scratch.order, scramble(~view.stream)  # apart from the customers' numbers
-        for place in range(len(ranking)):
+        place = filled = 0
+        while filled < len(ranking) and place < len(order):
             counter += STRIDE
             other = place + int(two_uniforms(counter)[0] * (len(order) - place))
             order[place], order[other] = order[other], order[place]
-        write_ranking(order, len(ranking), ranking)
+            if in_stock(model, order[place], view.downloads[order[place]]):
+                ranking[filled], filled = order[place], filled + 1
+            place += 1
+        fill_up(model, view, ranking, filled)
         return view.step + 1
 
 

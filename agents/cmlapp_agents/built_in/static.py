@@ -1,12 +1,16 @@
-"""Greedy's first display, for ever."""
+"""Greedy's first display, for ever: even what has sold out."""
+
+import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
-from cmlapp_agents.rules.held import holding
+from cmlapp_agents.rules.held import Held
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market, best_display
 from cmlapp_gym.solvers.one_step import ranking_of
 
 
 def make(market: Market, options: Options) -> Agent:
-    return RuleAgent("static", market, holding(ranking_of(market, best_display(market))))
+    return RuleAgent(
+        "static", market, Held(ranking_of(market, best_display(market)).astype(np.uint32), keeps_sold_out=True)
+    )

@@ -1,27 +1,37 @@
-"""One display, held for the whole horizon."""
+"""One order of products, held for the whole horizon. The first c in stock are shown."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_agents.rules.rule import View
+from cmlapp_agents.rules.rule import View, fill_up
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, in_stock
 
 
 class Held(NamedTuple):
-    display: Indices  # (c,)
+    order: Indices  # with N for a gap
+    keeps_sold_out: bool = False
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
-        for slot in range(len(ranking)):
-            ranking[slot] = self.display[slot]
+        filled = 0
+        for product in self.order:
+            if filled == len(ranking):
+                break
+            if product == len(model.appeal) or self.keeps_sold_out or in_stock(model, product, view.downloads[product]):
+                ranking[filled], filled = product, filled + 1
+        fill_up(model, view, ranking, filled)
         return model.horizon
 
 
-def holding(ranking: Ints) -> Held:
-    return Held(ranking.astype(np.uint32))
+def holding(market: Market, order: Ints) -> Held:
+    """Where the slots must be filled and products run out, the others follow by their margins."""
+    if market.display == "exactly" and market.has_stock:
+        rest = np.argsort(-market.model.margin[:-1], kind="stable")
+        order = np.append(order[order < market.n_products], rest[~np.isin(rest, order)])
+    return Held(order.astype(np.uint32))
 
 
 def sorted_by(market: Market, scores: Floats) -> Held:
-    best = np.argsort(-scores, kind="stable")[: market.capacity]
-    return holding(np.where((scores[best] > 0) | (market.display == "exactly"), best, market.n_products))
+    best = np.argsort(-scores, kind="stable")[: None if market.has_stock else market.capacity]
+    return holding(market, best[(scores[best] > 0) | (market.display == "exactly")])

@@ -39,7 +39,7 @@ class Priced(NamedTuple):
         prices, block = np.zeros(market.n_products), np.searchsorted(self.edges, step, side="right") - 1
         bins = self.bin_of.take((counts - market.downloads)[self.members], mode="clip")
         prices[self.members] = self.shadow[block, np.arange(len(bins)), bins]
-        return prices
+        return np.where(market.stock_left(counts) > 0, prices, 0.0)
 
 
 @inline
@@ -54,18 +54,20 @@ def priced_by(plan: "Plan") -> Priced:
     early = ((1 - 1 / np.diff(prices.edges)) / 2)[:, None, None]
     later = early * values[:-1] + (1 - early) * values[1:]
     widths = np.diff(plan.count_edges)
-    shadow = np.diff(later, append=later[:, :, -1:]) / widths
+    shadow = np.diff(later, append=later[:, :, -1:]) / plan.widths
     future = later + relaxation.income(prices).to_come[1:, None, None] / len(prices.members)
     edges, bin_of = np.append(prices.edges[:-1], relaxation.market.horizon), np.repeat(np.arange(len(widths)), widths)
     return Priced(edges, prices.members, bin_of, np.ascontiguousarray(shadow), np.ascontiguousarray(future))
 
 
 def unpriced(market: Market) -> Priced:
-    """Greedy. But under `stop`, each pick is also worth the customers to come, without influence."""
+    """Greedy. But under `stop`, each pick is also worth the customers to come, if sales changed nothing."""
     steps, future = 1, np.zeros((1, 1, 1))
     if market.no_purchase == "stop":
         steps = min(market.horizon, _MOST_STEPS_SOLVED)
-        table = solve_dp(market.replace(influence="none", horizon=steps), keep=True).table
+        table = solve_dp(
+            market.replace(influence="none", horizon=steps, stock=np.where(market.stock, np.inf, 0)), keep=True
+        ).table
         assert table is not None
         future = table.values[-2::-1].reshape(steps, 1, 1).copy()
     edges, one = np.append(0, np.arange(market.horizon - steps + 1, market.horizon + 1)), np.zeros(1, np.int64)

@@ -17,6 +17,7 @@ from cmlapp_gym.kernels.model import (
     Scratch,
     counts_in_range,
     fill_attraction,
+    in_stock,
     private,
 )
 from cmlapp_gym.kernels.one_step import best_ranking, write_ranking
@@ -50,6 +51,16 @@ def show_best(model: Model, attraction: Floats, reward: Floats, scratch: Scratch
         shown -= 1
     shown, _, _ = best_ranking(model, attraction, reward, scratch, shown)
     write_ranking(scratch.order, shown, ranking)
+
+
+@inline
+def fill_up(model: Model, view: View, ranking: Indices, filled: int) -> None:
+    """Leave the other slots empty. Where they must be filled, only sold-out products are left to do it."""
+    for product in range(len(model.appeal) if model.exactly and filled < len(ranking) else 0):
+        if filled < len(ranking) and not in_stock(model, product, view.downloads[product]):
+            ranking[filled], filled = product, filled + 1
+    for slot in range(filled, len(ranking)):
+        ranking[slot] = len(model.appeal)
 
 
 @inline

@@ -21,28 +21,30 @@ def ceiling(market: Market, first_step: int = 0) -> float:
     for start, stop in reversed(list(pairwise(block_edges(steps, growth).tolist()))):
         sales, length = first_step + stop - 1, stop - start
         if market.no_purchase == "continue":
-            future += length * step_ceiling(market, sales)
+            future += length * _step_ceiling(market, sales)
         else:
             # Each step back adds no more than the one before it did.
-            rise = step_ceiling(market, sales, future) - future
+            rise = _step_ceiling(market, sales, future) - future
             future += length * rise if rise > 0 else rise
     return future
 
 
-def step_ceiling(market: Market, sales: int, bonus: float = 0.0) -> float:
+def _step_ceiling(market: Market, sales: int, bonus: float = 0.0) -> float:
     """The most that one customer earns, with ``bonus`` on any pick, after at most ``sales`` sales."""
     model = market.model
-    reward = model.margin + bonus
-    grown = model.downloads + sales
+    reward, grown, dullest = model.margin + bonus, model.downloads + sales, model.downloads
+    if market.has_stock:
+        dullest = np.where(grown >= model.sold_out_at, model.sold_out_at, model.downloads)
+        grown = np.maximum(np.minimum(grown, model.sold_out_at - 1), model.downloads)
 
     def best(counts: Ints) -> float:
         return solve_one_step(model, counts, reward)[1][1]
 
     level = best(grown)
-    # Under `exactly`, a product that earns less than the display does least harm while it is obscure.
+    # Under `exactly`, a product that earns less than the display does least harm while it is obscure, or sold out.
     while model.exactly:
         slack = 1e-13 * abs(level)
-        improved = best(np.where(reward[:-1] > level + slack, grown, model.downloads))
+        improved = best(np.where(reward[:-1] > level + slack, grown, dullest))
         if improved <= level + slack / 2:
             return max(level, improved)
         level = improved

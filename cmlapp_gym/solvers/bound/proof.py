@@ -1,8 +1,10 @@
 """The bound that any prices prove: every product's recursion, each on as fine a grid as it deserves."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.market.market import Market
@@ -14,11 +16,24 @@ from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.recursion import Grid, certify
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
 
-WORK = 1e10  # offers weighed on the last grid
+WORK = 6e9  # offers weighed on the last grid
 _SCREENS = (0.2, 0.03)  # the growth of the grids that show which products gain nothing
 _FINEST = 0.001
+_MOST_EXACT_ROWS = 1e7
 BANDS = 4
 _LONGEST_WINDOW = 300  # under `stop`, which allows no blocks of steps
+
+
+class Scheme(NamedTuple):
+    """How a grid deals with values that bend down, as they do towards the end of a stock. Each gives a proof."""
+
+    endless: bool  # whether a product may sell on past its stock
+    lifts: bool
+
+
+ENDLESS = Scheme(True, True)  # tight where the stock does not bind
+LIFTING = Scheme(False, True)  # where a product has time to spare, and prices are steady
+SPREADING = Scheme(False, False)  # in every case, but only on a fine grid
 
 
 def exact_steps(products: int, offers: int, effort: float) -> int:
@@ -38,26 +53,48 @@ def prove(relaxation: Relaxation, prices: Prices, effort: float, threads: Thread
     """``advance`` sums to 1."""
     market, steps, offers = relaxation.market, relaxation.steps, prices.slot[0].size
     proof = Proof(relaxation, prices, threads)
-    everyone = np.arange(market.n_products)
-    if relaxation.stops or steps <= exact_steps(market.n_products, offers, effort):
+    everyone = np.ones(market.n_products, bool)
+    if _can_be_exact(relaxation, effort):
         return proof.exactly(opening_sales(market, steps, effort), advance)
 
     # All grids must charge the same tolls, so the prices hold still within the blocks of the coarsest.
-    gains, unsettled = np.full(market.n_products, np.inf), everyone
+    gains, scarce = np.full(market.n_products, np.inf), market.can_run_out
+
+    def lower(which: NDArray[np.bool_], growth: float, scheme: Scheme, report: Advance = lambda _: None) -> None:
+        products = np.flatnonzero(which & (gains > 0))
+        gains[products] = np.fmin(gains[products], proof.gains(products, growth, scheme, report))
+
     for growth in _SCREENS:
-        gains[unsettled] = np.fmin(gains[unsettled], proof.gains(unsettled, growth, lambda _: None))
-        unsettled = np.flatnonzero(gains > 0)
-    growth = _affordable_growth(steps, exact_steps(max(1, len(unsettled)), offers, effort))
-    gains[unsettled] = np.fmin(gains[unsettled], proof.gains(unsettled, growth, advance))
+        lower(everyone, growth, ENDLESS)
+        lower(scarce, growth, LIFTING)
+    last = ((everyone, ENDLESS), (scarce, SPREADING)) if scarce.any() else ((everyone, ENDLESS),)
+    for which, scheme in last:
+        stocks = market.stock[which & (gains > 0)]
+        states = WORK * effort / offers / max(1, len(stocks))
+        lower(which, _affordable_growth(steps, stocks, scheme, states), scheme, lambda done: advance(done / len(last)))
     return proof.total(gains)
 
 
-def _affordable_growth(steps: int, edges: int) -> float:
-    if steps <= edges:
-        return 0.0
-    return next(
-        growth for growth in np.geomspace(_FINEST, 1, 40) if len(block_edges(steps, growth)) <= edges or growth == 1
-    )
+def _can_be_exact(relaxation: Relaxation, effort: float) -> bool:
+    market, offers = relaxation.market, 2 * BANDS * len(relaxation.slots)
+    states = market.horizon * np.minimum(market.horizon / 2, market.stock + 1).sum()
+    affordable = states * offers <= WORK * effort and market.horizon * (market.n_products + offers) <= _MOST_EXACT_ROWS
+    return relaxation.stops or bool(affordable)
+
+
+def _affordable_growth(steps: int, stocks: Floats, scheme: Scheme, states: float) -> float:
+    """The least at which each product has at most so many."""
+    for growth in np.geomspace(_FINEST, 1, 40):
+        blocks, bins = _edges(steps, growth, scheme)
+        if np.searchsorted(bins, np.minimum(blocks, np.median(stocks) if len(stocks) else 0)).sum() <= states:
+            break
+    return growth
+
+
+def _edges(steps: int, growth: float, scheme: Scheme) -> tuple[Ints, Ints]:
+    """Of the blocks and of the bins. Without lifts, long blocks would fall short by much."""
+    bins = block_edges(steps, growth)
+    return bins if scheme.lifts else block_edges(steps, growth, longest=growth * steps / 4), bins
 
 
 class Proof:
@@ -68,16 +105,16 @@ class Proof:
         """By the exact recursion, with the first sales of the market itself solved exactly."""
         relaxation, each = self._relaxation, np.arange(self._relaxation.steps + 1)
         prices = self._prices.on_blocks(each)
-        gains = self._values(np.arange(relaxation.market.n_products), prices, each, exact_sales + 1, advance)
+        gains = self._values(np.arange(relaxation.market.n_products), prices, each, exact_sales + 1, LIFTING, advance)
         return solve_opening(relaxation.market, relaxation.income(prices).to_come, gains) + self._rounding(
             prices, gains[:, 0, 0]
         )
 
-    def gains(self, products: Ints, growth: float, advance: Advance) -> Floats:
+    def gains(self, products: Ints, growth: float, scheme: Scheme, advance: Advance) -> Floats:
         """Each product's from the start, on blocks and bins that widen by this share."""
-        edges = block_edges(self._relaxation.steps, growth)
-        prices = self._prices.within(np.union1d(edges, self._prices.edges))
-        return self._values(products, prices, edges, 1, advance)[:, 0, 0]
+        blocks, bins = _edges(self._relaxation.steps, growth, scheme)
+        prices = self._prices.within(np.union1d(blocks, self._prices.edges))
+        return self._values(products, prices, bins, 1, scheme, advance)[:, 0, 0]
 
     def total(self, gains: Floats) -> float:
         return float(self._relaxation.income(self._prices).to_come[0] + gains.sum()) + self._rounding(
@@ -90,18 +127,20 @@ class Proof:
         size = gains.sum() + np.sum(np.diff(prices.edges) * each_step) + abs(relaxation.tail)
         return float((1e-12 + 1e-15 * relaxation.steps) * size)
 
-    def _values(self, members: Ints, prices: Prices, counts: Ints, width: int, advance: Advance) -> Floats:
+    def _values(
+        self, members: Ints, prices: Prices, counts: Ints, width: int, scheme: Scheme, advance: Advance
+    ) -> Floats:
         """(members, blocks + 1, ``width``) by the first edges of the bins."""
         relaxation = self._relaxation
         tolls = relaxation.tolls(prices)
         reach = np.searchsorted(counts, prices.edges[1:])
-        grid = Grid(np.diff(prices.edges).astype(float), counts[:-1], np.diff(counts).astype(float), reach)
+        grid = Grid(np.diff(prices.edges).astype(float), counts[:-1], reach, scheme.lifts)
         own_tolls, free = dict(zip(prices.members.tolist(), tolls.product, strict=True)), np.zeros(len(reach))
         values = np.zeros((len(members), len(reach) + 1, width))
 
         def solve(piece: range) -> None:
             own = members[piece.start : piece.stop]
-            products = relaxation.products(own, counts[:-1], counts[1:] - 1)
+            products = relaxation.products(own, counts, scheme.endless)
             charged = tolls._replace(product=np.array([own_tolls.get(product, free) for product in own.tolist()]))
             for index, row in enumerate(piece):
                 certify(relaxation.shelf, products, charged, grid, index, np.empty(len(counts)), values[row])

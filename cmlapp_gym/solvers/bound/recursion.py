@@ -28,10 +28,14 @@ class Shelf(NamedTuple):
 
 
 class Products(NamedTuple):
+    """A product's bins end at its stock. One more then follows, in which it is sold out."""
+
     margin: Floats  # (P,)
     conversion: Floats  # (P,)
     least: Floats  # (P, bins) attraction
     most: Floats  # (P, bins)
+    widths: Floats  # (P, bins)
+    bins: Ints  # (P,) how many of them it has
 
 
 class Tolls(NamedTuple):
@@ -49,8 +53,14 @@ class Grid(NamedTuple):
 
     lengths: Floats  # (blocks,)
     counts: Ints  # (bins,) the first in each bin
-    widths: Floats  # (bins,)
     reach: Ints  # (blocks,) how many bins can be occupied
+    lifts: bool = True  # how ``certify`` covers a bin that gains more than the next
+
+
+@inline
+def bins_in_reach(products: Products, grid: Grid, index: int, block: int) -> int:
+    """A product sells out within a bin of the grid, so its last bin comes into reach with the one before."""
+    return products.bins[index] if products.bins[index] <= grid.reach[block] + 1 else grid.reach[block]
 
 
 @inline
@@ -83,20 +93,24 @@ def certify(shelf: Shelf, products: Products, tolls: Tolls, grid: Grid, index: i
     """
     for edge in range(len(value)):
         value[edge] = 0.0
-    can_sell = products.conversion[index] * products.most[index, 0] > 0
+    surplus, can_sell = 0.0, products.conversion[index] * products.most[index, 0] > 0
     for block in range(len(grid.lengths) - 1, -1, -1):
-        length, top = grid.lengths[block], grid.reach[block] if can_sell else 1
+        length, top = grid.lengths[block], bins_in_reach(products, grid, index, block) if can_sell else 1
         above, rise_above = value[top], 0.0  # at the bin's upper edge: the value as the block ends, and its rise
+        shortfall = 0.0
         for bin_ in range(top - 1, -1, -1):
-            rate = products.conversion[index] / grid.widths[bin_]
+            width = products.widths[index, bin_]
+            rate = products.conversion[index] / width
             reward = products.margin[index] + rate * (above - value[bin_])
             stiffness = (length - 1) * rate * (bin_ < top - 1)
             state = (index, block, bin_, block - grid.counts[bin_])
             gain, rise, lift = _best_offers(shelf, products, tolls, state, value[bin_], reward, stiffness, rise_above)
             if bin_ == top - 1:  # its upper edge is out of reach, and may rise as it does
                 value[top] += length * gain
-            elif gain > rise_above and grid.widths[bin_] == 1 and stiffness <= 1:
+            elif gain > rise_above and width == 1 and (stiffness <= 1 or length * (gain - rise_above) * rate <= lift):
                 rise = gain  # the upper edge belongs to the next bin, and the gain is highest as the block ends
+            elif gain > rise_above and not grid.lifts:  # all states will get what the worst one lacks
+                shortfall = max(shortfall, gain - (rise if width == 1 else rise_above))
             elif gain > rise_above:  # raise the lower edge, until a sale is worth so little that the rise suffices
                 value[bin_] += lift / rate
                 rise = rise_above
@@ -105,8 +119,9 @@ def certify(shelf: Shelf, products: Products, tolls: Tolls, grid: Grid, index: i
             if not value[bin_] < _HOPELESS:  # a NaN would pass for no gain
                 out[0, 0] = np.inf
                 return
+        surplus += length * shortfall
         for edge in range(out.shape[1]):
-            out[block, edge] = value[edge]
+            out[block, edge] = value[edge] + surplus
 
 
 @inline
@@ -143,5 +158,6 @@ def _best_offers(
                 if gain + pull * rise_above > rise * (1 + pull):
                     rise = max(rise, (gain + pull * rise_above) / (1 + pull))
                 if gain - rise_above > lift * light * z:
-                    lift = (gain - rise_above) / (light * z)
+                    covered = rise_above + base + slope * z
+                    lift = max(lift, net - covered / ((heavy if covered > 0 else light) * z))
     return best, rise, lift

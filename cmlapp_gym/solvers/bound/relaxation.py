@@ -8,6 +8,7 @@ import numpy as np
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.solvers.blocks import centres
 from cmlapp_gym.solvers.bound.ceiling import ceiling
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.recursion import Products, Tolls
@@ -32,12 +33,36 @@ class Relaxation:
         """Under `stop`, at each step."""
         return 1 / self.shelf.rest[-1]
 
-    def products(self, members: Ints, fewest: Floats | Ints, most: Floats | Ints) -> Products:
-        """With the attractions of bins that hold from ``fewest`` to ``most`` added sales."""
+    def products(self, members: Ints, edges: Ints, endless: bool = False) -> Products:
+        """In the bins of added sales that have these edges. If ``endless``, a product may sell on past its stock."""
+        market, own = self.market, self._own_edges(members, edges)
+        in_stock = np.diff(own) > 0
+        least, most = self._attractions(members, own[:, :-1]), self._attractions(members, np.maximum(own[:, 1:] - 1, 0))
+        least[:, -1] *= own[:, -1] == edges[-1]  # it may sell out within the last bin
+        bins = np.minimum(in_stock.sum(axis=1) + 1, in_stock.shape[1])
+        widths = np.maximum(np.diff(own), 1.0)
+        return Products(
+            market.model.margin[members],
+            market.conversion[members],
+            least * in_stock,
+            most * (in_stock | endless),
+            widths,
+            bins,
+        )
+
+    def middles(self, members: Ints, edges: Ints) -> Products:
+        """The same, with the attraction at the middle of each bin. Nothing lies beyond a product's last one."""
+        products, own = self.products(members, edges), self._own_edges(members, edges)
+        attraction = self._attractions(members, centres(own).round().clip(0)) * (np.diff(own) > 0)
+        widths = np.where(np.arange(1, len(edges)) < products.bins[:, None], products.widths, np.inf)
+        return products._replace(least=attraction, most=attraction, widths=widths)
+
+    def _own_edges(self, members: Ints, edges: Ints) -> Floats:
+        return np.minimum(edges, self.market.stock[members, None])
+
+    def _attractions(self, members: Ints, sales: Floats) -> Floats:
         market = self.market
-        start, appeal = market.downloads[members, None], market.appeal[members, None]
-        attractions = (appeal + market.influence(start + sales) for sales in (fewest, most))
-        return Products(market.model.margin[members], market.conversion[members], *attractions)
+        return market.appeal[members, None] + market.influence(market.downloads[members, None] + sales)
 
     def tolls(self, prices: Prices) -> Tolls:
         """What the products pay."""

@@ -17,11 +17,13 @@ from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.proof import BANDS, priced_steps
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
 from cmlapp_gym.solvers.bound.smoothed import Smoothed
-from cmlapp_gym.solvers.mean_path import HeldSearch, final_counts
+from cmlapp_gym.solvers.bound.variables import Variables
+from cmlapp_gym.solvers.held.mean_path import final_counts
+from cmlapp_gym.solvers.held.search import HeldSearch
 
 
 class Stage(NamedTuple):
-    temperature: float  # as a share of what a slot earns from one customer
+    temperature: float  # as a share of what a leading slot earns from one customer
     growth: float  # of the blocks of steps and the bins of counts
     evaluations: int
     work: float  # the most offers to weigh
@@ -31,12 +33,12 @@ class Stage(NamedTuple):
 PROVING = (
     Stage(1e-2, 0.25, 100, 1e9),
     Stage(3e-3, 0.15, 150, 1e9),
-    Stage(3e-3, 0.15, 200, 2e9, split=True),
-    Stage(1e-3, 0.15, 400, 3e9),
-    Stage(3e-4, 0.08, 400, 4e9),
+    Stage(3e-3, 0.15, 200, 1.5e9, split=True),
+    Stage(1e-3, 0.15, 400, 2e9),
+    Stage(3e-4, 0.08, 400, 3e9),
 )
 # The planner needs only the shape of each product's values, which settles long before the bound does.
-PLANNING = (
+_PLANNING = (
     Stage(1e-2, 0.25, 60, 1e7),
     Stage(3e-3, 0.15, 100, 1e7),
     Stage(3e-3, 0.15, 150, 1e7, split=True),
@@ -44,6 +46,7 @@ PLANNING = (
 )
 _BAND_RATIOS = np.geomspace(1 / 1.5, 1.5, BANDS - 1)
 _FIRST_BLOCK = 0.02  # the share of the horizon before which blocks of steps do not widen
+_LAST_BLOCK = 0.25  # and that after which they do not, under stock
 _NEWCOMERS = 12  # products that join the search at a time
 _ROUNDS_OF_NEWCOMERS = 3
 _SPARE_MEMBERS = 5  # beyond the slots, these stay however seldom they are shown
@@ -56,6 +59,7 @@ class Plan(NamedTuple):
     relaxation: Relaxation
     prices: Prices
     count_edges: Ints
+    widths: Floats  # (P, bins) of each member's own bins
     values: Floats  # (P, blocks + 1, bins)
 
 
@@ -68,7 +72,28 @@ def search(market: Market, stages: tuple[Stage, ...], effort: float, progress: b
         for stage in stages:
             state.run(stage)
             advance(1)
-        return Plan(relaxation, state.prices, state.count_edges, state.smoothed(state.prices).values(state.prices))
+        state.admit_the_rest(stages[-1])
+        smoothed = state.smoothed(state.prices)
+        return Plan(
+            relaxation, state.prices, state.count_edges, smoothed.products.widths, smoothed.values(state.prices)
+        )
+
+
+def planning_stages(market: Market) -> tuple[Stage, ...]:
+    """Over a long horizon a held display is hard to beat. Where products run out, prices deserve more work."""
+    scale = np.clip(market.horizon / 5000, 1, 20) if market.can_run_out.any() else 1
+    return tuple(stage._replace(work=scale * stage.work) for stage in _PLANNING)
+
+
+def _grid(relaxation: Relaxation, growth: float) -> tuple[Ints, Ints]:
+    """The edges of the blocks and of the bins. Stock makes the end of each as eventful as its start."""
+    market, steps = relaxation.market, relaxation.steps
+    shortest, bins = max(1, int(_FIRST_BLOCK * growth * steps)), block_edges(steps, growth)
+    if not market.can_run_out.any():
+        return block_edges(steps, growth, shortest), bins
+    stock = min(steps, int(np.quantile(market.stock[market.can_run_out], 0.75)))
+    bins = np.append(block_edges(stock, growth, longest=_LAST_BLOCK * growth * stock), bins[bins > stock])
+    return block_edges(steps, growth, shortest, _LAST_BLOCK * growth * steps), bins
 
 
 class _Search:
@@ -80,12 +105,12 @@ class _Search:
         self._lowest_z = 1 / (market.outside_weight + weight)
         priced = market.replace(horizon=relaxation.steps, no_purchase="continue")
         held = HeldSearch(priced, effort / 10)
-        ranking = held.best()
-        self._unit = abs(held.values(ranking[None])[0]) / relaxation.steps
+        order = held.best()
+        self._unit = abs(held.values(order[None])[0]) / relaxation.steps
         if market.display == "exactly":  # gains and losses may cancel
             self._unit = max(self._unit, 0.1 * np.abs(market.model.margin).max() * weight * self._lowest_z)
         self._unit = self._unit or 1.0
-        self.prices = first_prices(relaxation, ranking, final_counts(priced, ranking))
+        self.prices = first_prices(relaxation, order, final_counts(priced, order))
         spare = np.setdiff1d(held.shortlist, self.prices.members)
         self.prices = self.prices.with_members(
             spare[np.argsort(-market.model.margin[spare], kind="stable")[:_SPARE_MEMBERS]]
@@ -96,10 +121,9 @@ class _Search:
         if stage.split:
             self.prices = self.prices.on_bands(self._bands())
         growth = stage.growth / math.sqrt(max(self._effort, 0.1))
-        self.count_edges = block_edges(relaxation.steps, growth)
-        blocks = block_edges(relaxation.steps, growth, max(1, int(_FIRST_BLOCK * growth * relaxation.steps)))
+        blocks, self.count_edges = _grid(relaxation, growth)
         self.prices = self.prices.on_blocks(np.arange(relaxation.steps + 1) if relaxation.stops else blocks)
-        self._temperature = stage.temperature * self._unit / relaxation.market.capacity
+        self._temperature = stage.temperature * self._unit / min(relaxation.market.capacity, 4)
         for _ in range(
             _ROUNDS_OF_NEWCOMERS if relaxation.market.n_products > relaxation.market.capacity + _SPARE_MEMBERS else 0
         ):
@@ -109,6 +133,12 @@ class _Search:
             if not len(newcomers):
                 break
         self._minimise(stage, 1)
+
+    def admit_the_rest(self, stage: Stage) -> None:
+        """The last prices may tempt a product that was left out, and all that it gains would add to the bound."""
+        if len(newcomers := self._newcomers(stage)):
+            self.prices = self.prices.with_members(newcomers)
+            self._minimise(stage, 1 / 3)
 
     def smoothed(self, layout: Prices, cooling: float = 1.0) -> Smoothed:
         return Smoothed(self._relaxation, layout, self.count_edges, cooling * self._temperature, self._threads)
@@ -121,7 +151,7 @@ class _Search:
         return np.hstack([low, low + above / (1 + (above / (high - low)) ** 4) ** 0.25, high])
 
     def _in_use(self) -> np.ndarray:
-        shown = self.smoothed(self.prices).evaluate(self.prices).shown
+        shown = self.smoothed(self.prices, 0.3).evaluate(self.prices).shown
         rank = np.argsort(np.argsort(-shown, kind="stable"))
         return (shown > _SELDOM * shown.max()) | (rank < self._relaxation.market.capacity + _SPARE_MEMBERS)
 
@@ -149,34 +179,16 @@ class _Search:
         return smoothed.values(everyone, slice(1))[len(self.prices.members) :, 0, 0]
 
     def _minimise(self, stage: Stage, share: float) -> None:
-        start, market = self.prices, self._relaxation.market
-        smoothed = self.smoothed(start)
-        shapes = [array.shape for array in (start.pick, start.slot, start.product)]
-        # In these units each variable moves the bound by about as much as any other.
-        by_block = self._unit / np.sqrt(np.diff(start.edges))[:, None]
-        columns = [math.prod(shape[1:]) for shape in shapes]
-        scale = (by_block * np.repeat([1, 1, self._relaxation.floor], columns)).ravel()
+        smoothed = self.smoothed(self.prices)
+        variables = Variables(self._relaxation, self.prices, self._unit)
 
-        def flatten(prices: Prices) -> Floats:
-            return np.hstack([prices.pick, prices.slot.reshape(len(by_block), -1), prices.product]).ravel()
+        def objective(point: Floats) -> tuple[float, Floats]:
+            value, gradient, *_ = smoothed.evaluate(variables.prices(point))
+            return value / self._unit, variables.gradient(gradient) / self._unit
 
-        def unflatten(variables: Floats) -> Prices:
-            parts = np.split((variables * scale).reshape(len(by_block), -1), np.cumsum(columns)[:-1], axis=1)
-            pick, slot, product = (part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
-            return start._replace(pick=pick, slot=slot, product=product)
-
-        def objective(variables: Floats) -> tuple[float, Floats]:
-            value, gradient, *_ = smoothed.evaluate(unflatten(variables))
-            return value / self._unit, flatten(gradient) * scale / self._unit
-
-        # The price of a constraint that always binds may take either sign.
-        always_filled = market.display == "exactly"
-        signed = [True, always_filled, always_filled and market.capacity == market.n_products]
-        lowest = np.tile(np.repeat(np.where(signed, -np.inf, 0), columns), len(by_block))
         budget = math.ceil(self._effort * share * min(stage.evaluations, stage.work / smoothed.work))
         options = {"maxfun": budget, "maxiter": budget, "ftol": 1e-10, "gtol": 1e-8}
-        result = minimize(
-            objective, flatten(start) / scale, method="L-BFGS-B", jac=True, bounds=Bounds(lowest), options=options
-        )
+        bounds = Bounds(variables.lowest)
+        result = minimize(objective, variables.start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
         if np.isfinite(result.x).all():
-            self.prices = unflatten(np.maximum(result.x, lowest))
+            self.prices = variables.prices(np.maximum(result.x, variables.lowest))

@@ -16,11 +16,7 @@ def shelf_of(market: Market, steps: int) -> tuple[Shelf, Floats]:
     A slot between two priced ones pays the price on the line between theirs. A product's gain there is the
     same mixture of its gains at the two, so only those need checking.
     """
-    visibility = market.model.visibility
-    knots = np.unique(visibility)[::-1]
-    if len(knots) > _MOST_PRICED_SLOTS:
-        knots = knots[np.unique(np.geomspace(1, len(knots), _MOST_PRICED_SLOTS).round().astype(int)) - 1]
-    shares = [np.interp(-visibility, -knots, hat) for hat in np.eye(len(knots))]
+    visibility, (knots, shares) = market.model.visibility, priced_slots(market)
     first, last = np.transpose([np.flatnonzero(share)[[0, -1]] for share in shares])
     exit_weight = market.outside_weight if market.no_purchase == "stop" else 0.0
     rest = (
@@ -32,12 +28,21 @@ def shelf_of(market: Market, steps: int) -> tuple[Shelf, Floats]:
     return shelf, np.array([share.sum() for share in shares])
 
 
+def priced_slots(market: Market) -> tuple[Floats, list[Floats]]:
+    """Their visibilities, and each one's share in every slot."""
+    visibility = market.model.visibility
+    knots = np.unique(visibility)[::-1]
+    if len(knots) > _MOST_PRICED_SLOTS:
+        knots = knots[np.unique(np.geomspace(1, len(knots), _MOST_PRICED_SLOTS).round().astype(int)) - 1]
+    return knots, [np.interp(-visibility, -knots, hat) for hat in np.eye(len(knots))]
+
+
 def denominator_floor(market: Market) -> float:
     """The least that the outside weight and the other slots add to a shown product's weight."""
     if market.display == "at-most":
         return market.outside_weight
     # The c − 1 least attractive products, the most attractive of them in the least visible slot.
-    lowest = np.sort(market.attraction[:-1])[: market.capacity - 1]
+    lowest = np.sort(market.attraction[:-1] * ~market.can_run_out)[: market.capacity - 1]
     return market.outside_weight + float(np.sum(market.model.visibility[1:] * lowest))
 
 
@@ -45,6 +50,7 @@ def _heaviest(market: Market, screens: list[Floats], steps: int) -> Floats:
     """For each list of visibilities, the most that the choice denominator can be after each number of sales in all."""
     sales, starts = np.arange(steps), np.sort(market.attraction)[::-1]
     growth = (attractions(market.model, market.downloads + sales[:, None]) - market.attraction).max(axis=1)
+    growth = np.maximum.accumulate(growth)  # attractions fall where products sell out
     left = sales[:, None] - sales  # for the earlier slots, by the sales in all and this slot's
     rows = []
     for visibility in screens:

@@ -29,15 +29,13 @@ class Smoothed:
         self, relaxation: Relaxation, layout: Prices, count_edges: Ints, temperature: float, threads: Threads
     ) -> None:
         self._relaxation, self._temperature, self._threads = relaxation, temperature, threads
-        middles = centres(count_edges).round()
-        self._products = relaxation.products(layout.members, middles, middles)
-        lengths, widths = np.diff(layout.edges).astype(float), np.diff(count_edges).astype(float)
-        widths[-1] = np.inf  # nothing lies beyond the last bin
+        self.products = relaxation.middles(layout.members, count_edges)
+        lengths, bins = np.diff(layout.edges).astype(float), len(count_edges) - 1
         # A single step crosses at most one bin, but a longer block spreads the counts past those that can be had.
         spread = np.searchsorted(count_edges, 2 * layout.edges[1:] + 8)
-        reach = np.minimum(np.where(np.maximum.accumulate(lengths) > 1, spread, layout.edges[1:]), len(widths))
-        self._grid = Grid(lengths, middles.astype(np.int64), widths, reach)
-        self._offers = int(reach.sum()) * layout.slot[0].size
+        reach = np.minimum(np.where(np.maximum.accumulate(lengths) > 1, spread, layout.edges[1:]), bins)
+        self._grid = Grid(lengths, centres(count_edges).round().astype(np.int64), reach)
+        self._offers = int(np.minimum(reach, self.products.bins.max(initial=1)).sum()) * layout.slot[0].size
         self.work = len(layout.members) * self._offers
         self._pieces = list(spans(len(layout.members), max(1, _WORK_IN_A_PIECE // self._offers)))
 
@@ -47,16 +45,16 @@ class Smoothed:
         by_product = np.zeros_like(tolls.product)
 
         def solve(piece: range) -> tuple[Any, ...]:
-            (value, choices), mass = self._scratch(), np.empty(len(self._grid.widths) + 1)
+            (value, choices), mass = self._scratch(), np.empty(len(self._grid.counts) + 1)
             pick, base, slope = map(np.zeros_like, (tolls.pick, tolls.base, tolls.slope))
             total = 0.0
             for index in piece:
                 total += soften(
-                    self._relaxation.shelf, self._products, tolls, self._grid, self._temperature, index, value, choices
+                    self._relaxation.shelf, self.products, tolls, self._grid, self._temperature, index, value, choices
                 )
                 add_gradient(
                     relaxation.shelf,
-                    self._products,
+                    self.products,
                     self._grid,
                     index,
                     choices,
@@ -85,8 +83,9 @@ class Smoothed:
             value, choices = self._scratch()
             rows = []
             for index in piece:
+                value[:] = 0.0  # a product with few bins leaves the rest as they are
                 soften(
-                    self._relaxation.shelf, self._products, tolls, self._grid, self._temperature, index, value, choices
+                    self._relaxation.shelf, self.products, tolls, self._grid, self._temperature, index, value, choices
                 )
                 rows.append(value[blocks, :-1].copy())
             return rows
@@ -94,7 +93,7 @@ class Smoothed:
         return np.concatenate(list(self._threads.map(solve, self._pieces)))
 
     def _scratch(self) -> tuple[Floats, Choices]:
-        blocks, bins, offers = len(self._grid.lengths), len(self._grid.widths), self._offers
+        blocks, bins, offers = len(self._grid.lengths), len(self._grid.counts), self._offers
         ends = np.empty((blocks, bins, 2), np.int64)
         return np.zeros((blocks + 1, bins + 1)), Choices(
             ends, np.empty(offers, np.int64), np.empty(offers), np.empty(offers), np.empty((blocks, bins))

@@ -39,13 +39,12 @@ def soften(
     which keeps it stable.
     """
     blocks, bands, slots = tolls.base.shape
-    margin, conversion = products.margin[index], products.conversion[index]
-    window, end = _NEGLIGIBLE * temperature, 0
+    margin, window, end = products.margin[index], _NEGLIGIBLE * temperature, 0
     for block in range(blocks - 1, -1, -1):
         length, later, rise = grid.lengths[block], value[block + 1], 0.0
-        for bin_ in range(grid.reach[block] - 1, -1, -1):
+        for bin_ in range(min(grid.reach[block], products.bins[index]) - 1, -1, -1):
             attraction, sold_by_others = products.most[index, bin_], block - grid.counts[bin_]
-            rate, implicit = _crossing(grid, conversion, block, bin_)
+            rate, implicit = _crossing(shelf, products, index, bin_, length)
             reward = margin + rate * (later[bin_ + 1] - later[bin_] + implicit * rise)
             stiffness = length * rate * implicit
             own_slope = tolls.product[index, block] + shelf.exit_weight * later[bin_]
@@ -106,9 +105,9 @@ def add_gradient(
         mass[bin_] = 1.0 if bin_ == 0 else 0.0
     for block in range(blocks):
         arriving = carried = 0.0
-        for bin_ in range(grid.reach[block]):
+        for bin_ in range(min(grid.reach[block], products.bins[index])):
             present, shown, picks = mass[bin_] + carried, 0.0, 0.0
-            rate, implicit = _crossing(grid, products.conversion[index], block, bin_)
+            rate, implicit = _crossing(shelf, products, index, bin_, grid.lengths[block])
             stiffness = grid.lengths[block] * rate * implicit
             start, end = choices.ends[block, bin_, 0], choices.ends[block, bin_, 1]
             for entry in range(start, end if abs(present) > 1e-12 else start):
@@ -129,7 +128,11 @@ def add_gradient(
 
 
 @inline
-def _crossing(grid: Grid, conversion: float, block: int, bin_: int) -> tuple[float, float]:
-    """The chance that a pick leads into the next bin, and how implicit the step is."""
-    width = grid.widths[bin_]
-    return conversion / width, max(0.0, 1.0 - width / grid.lengths[block])
+def _crossing(shelf: Shelf, products: Products, index: int, bin_: int, length: float) -> tuple[float, float]:
+    """The chance that a pick leads into the next bin; and the least implicit step that is stable."""
+    rate, weight = (
+        products.conversion[index] / products.widths[index, bin_],
+        shelf.visibility[0] * products.most[index, bin_],
+    )
+    crossings = length * rate * weight / (shelf.floor + weight)
+    return rate, 1.0 - 1.0 / crossings if crossings > 1 else 0.0

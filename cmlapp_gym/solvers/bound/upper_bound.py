@@ -1,4 +1,4 @@
-"""The bound itself: the lower of the ceiling and the priced relaxation."""
+"""The bound itself: the least of the ceiling, the fluid bound and the priced relaxation."""
 
 import math
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.bound.ceiling import ceiling
+from cmlapp_gym.solvers.bound.fluid import fluid_bound
 from cmlapp_gym.solvers.bound.proof import priced_steps, prove
 from cmlapp_gym.solvers.bound.shelf import denominator_floor
 
@@ -27,6 +28,8 @@ def upper_bound(market: Market, *, effort: float = 1.0, progress: bool = False) 
     not a clock, so the result is repeatable. At 0 there is no search, and the bound is quick but loose.
     """
     effort, value = checks.effort_value(effort), ceiling(market)
+    if market.can_run_out.any():
+        value = min(value, fluid_bound(market))
     value += 1e-12 * abs(value)  # rounding must not take it under an optimum that it equals
     if effort and can_be_priced(market):
         from cmlapp_gym.solvers.bound.search import PROVING, search  # SciPy is slow to import

@@ -56,8 +56,9 @@ def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> S
         V_t(d) = V_{t+1}(d) + max over displays of Σ_i P_i·conversion_i·(profit_i + V_{t+1}(d + e_i) − V_{t+1}(d))
 
     Under ``no_purchase="stop"``, V_{t+1}(d) is earned only after a pick. Each backup is a one-step
-    problem, so displays are never enumerated; there are C(N + T, N + 1) of them. The value needs two
-    levels of sales in memory. With ``keep``, the solution also answers for every state.
+    problem, so displays are never enumerated; there are C(N + T, N + 1) of them, or with small
+    stocks under T·Π(stock + 1). The value needs two levels of sales in memory.
+    With ``keep``, the solution also answers for every state.
 
     Raises:
         TooLargeError: at once, if the work or the memory is past the limit.

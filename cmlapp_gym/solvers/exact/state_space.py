@@ -19,15 +19,17 @@ _FEWEST_STEPS_IN_A_PASS = 8
 
 
 class StateSpace:
-    """The vectors of added sales. A *level* holds those of one sum, which can be met from that step on.
+    """The vectors of added sales, each up to its stock.
 
-    With ``for_optimum``, only the counts that change what customers do are told apart.
+    A *level* holds those of one sum, which can be met from that step on. With ``for_optimum``, only
+    the counts that change what customers do are told apart.
     """
 
     def __init__(self, market: Market, *, for_optimum: bool) -> None:
         self.market = market
-        self._told_apart = market.counts_matter or not for_optimum
-        caps = np.full(market.n_products, (market.horizon - 1) * self._told_apart)
+        all_counts = market.influenced or not for_optimum
+        self._followed = (market.stock < math.inf) | all_counts  # the counts that a state must get right
+        caps = np.minimum(market.stock, market.horizon - 1).astype(np.int64) * (market.can_run_out | all_counts)
         self._products = np.flatnonzero(caps)
         self._caps = caps[self._products]
         self.dimensions = len(self._products)
@@ -101,12 +103,14 @@ class StateSpace:
         return counts
 
     def reaches(self, counts: Ints, steps: Ints | int) -> bool:
-        added = counts - self.market.downloads
-        return not self._told_apart or not (added.min(initial=0) < 0 or (added.sum(axis=-1, dtype=float) > steps).any())
+        added = (counts - self.market.downloads) * self._followed
+        return not (
+            ((added < 0) | (added > self.market.stock)).any() or (added.sum(axis=-1, dtype=float) > steps).any()
+        )
 
     def require_reachable(self, counts: Ints, steps: Ints) -> None:
         if not self.reaches(counts, steps):
             raise InputError(
                 "these downloads cannot be reached by this step: "
-                "counts start from the market's, and each customer adds at most one"
+                "counts start from the market's, each customer adds at most one, and none passes its stock"
             )

@@ -60,6 +60,7 @@ def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, as_j
     """
     player, market = as_played(agent, market)
     result = cmlapp_agents.evaluate(player, market, exact=exact or None, episodes=episodes, progress=True, **options)
+    agent += f" (the {player}, since the optimum is out of reach)" if player not in (agent, "optimal") else ""
     if result.method == EXACT:
         text = f"{agent} earns {result.value:.10g} (exact)."
     else:

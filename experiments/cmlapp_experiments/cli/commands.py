@@ -32,7 +32,7 @@ _COMMANDS = (
 def cmlapp() -> None:
     """Decide what a shop should show, when customers favour top positions and popular products.
 
-    MARKET is a preset (small, race, retail, musiclab, large), a TOML market file, or a catalogue: a table with
+    MARKET is a preset (small, race, scarce, retail, musiclab, large), a TOML market file, or a catalogue: a table with
     the columns name, appeal and profit.
 
     \b

@@ -10,7 +10,7 @@ import click
 
 from cmlapp_gym import Market
 from cmlapp_gym.errors import brief
-from cmlapp_gym.files.market_file import SETTINGS
+from cmlapp_gym.files.market_file import OVERRIDES
 from cmlapp_gym.files.table import TableOptions
 
 Command = Callable[..., Any]
@@ -34,6 +34,11 @@ def _numbers(text: str) -> list[float]:
         raise ValueError(f"{brief(text)} is not a list of numbers such as 1,0.6,0.4") from None
 
 
+def _one_or_each(text: str) -> float | list[float]:
+    values = _numbers(text)
+    return values if len(values) > 1 else values[0]
+
+
 def _columns(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str] | None:
     for pair in pairs:
         if "=" not in pair:
@@ -48,6 +53,10 @@ def whole_option(name: str, text: str, **settings: Any) -> Callable[[Command], C
 
 def numbers_option(name: str, text: str) -> Callable[[Command], Command]:
     return click.option(name, type=_numbers, metavar="A,B,…", help=text)
+
+
+def _product_option(name: str, text: str) -> Callable[[Command], Command]:
+    return click.option(name, type=_one_or_each, metavar="A[,B,…]", help=f"{text} One for all products, or one each.")
 
 
 def _stacked(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -87,9 +96,10 @@ _market_options = _stacked(
     click.option("--influence", metavar="SPEC", help="none, linear:0.5, power:0.7,0.5, log:2 or table:0,1,1.5."),
     click.option("--outside-weight", type=float, help="The weight of picking nothing; 0 forces a choice."),
     click.option("--no-purchase", metavar="RULE", help="continue or stop after a customer who picks nothing."),
+    _product_option("--stock", "The units left to sell, or inf."),
     table_options,
 )
-_FOR_LOAD = (*SETTINGS, *TableOptions._fields)
+_FOR_LOAD = (*OVERRIDES, *TableOptions._fields)
 
 
 def takes_market(command: Command) -> Command:
@@ -98,7 +108,7 @@ def takes_market(command: Command) -> Command:
     @functools.wraps(command)
     def loading(source: str, **options: Any) -> Any:
         given = {key: value for key in _FOR_LOAD if (value := options.pop(key)) is not None}
-        click.get_current_context().meta["market"] = Path(source).name
+        click.get_current_context().meta.update(market=Path(source).name, overrides=given)
         return command(Market.load(source, **given), **options)
 
     return _market_options(loading)

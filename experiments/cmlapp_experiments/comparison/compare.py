@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_agents import Agent, Evaluation, make_agent
-from cmlapp_agents.built_in import AGENT_NAMES
+from cmlapp_agents.built_in import AGENT_NAMES, suited_names
 from cmlapp_agents.estimates import EXACT, estimate
 from cmlapp_agents.evaluation import episodes_to_compare, score
 from cmlapp_experiments.comparison.page import save_comparison
-from cmlapp_experiments.comparison.reference import Reference, reference_for, without_influence
+from cmlapp_experiments.comparison.reference import Reference, as_played, reference_for
 from cmlapp_experiments.comparison.standings import Row, Standings
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.fields import checks
@@ -57,10 +57,16 @@ def compare(
     else:
         bound = reference.value
         scores["bound"] = Evaluation(bound, 0.0, "bound"), None
+    stand_in, calm = as_played("no-influence", market)
     try:
-        scores["no-influence"] = Evaluation(solve_dp(without_influence(market)).value, 0.0, EXACT), None
+        if stand_in == "optimal":
+            scores["no-influence"] = Evaluation(solve_dp(calm).value, 0.0, EXACT), None
+        else:
+            players["no-influence"] = make_agent(stand_in, calm, progress=progress)
+            scores["no-influence"] = score(players["no-influence"], prefer_exact, episodes, seed, progress)
+            notes.append(f"Here that is too large to solve, so it is what the {stand_in} earns there.")
     except TooLargeError:
-        notes.append("No no-influence row: the horizon is too long to solve.")
+        notes.append("No no-influence row: the market is too large.")
 
     rows = [_row(name, *result, *scores["greedy"], reference) for name, result in scores.items()]
     fixed = scores["fixed"][0]
@@ -78,9 +84,11 @@ def _is_one(agents: Any) -> bool:
 
 
 def _players(market: Market, agents: Iterable[Any], forms: Mapping[str, Any]) -> dict[str, Agent]:
-    players = {name: make_agent(name, market) for name in AGENT_NAMES if name not in ("planner", "optimal")}
+    players = {name: make_agent(name, market) for name in suited_names(market) if name not in ("planner", "optimal")}
     for given in agents:
-        if not (isinstance(given, str) and given in _LISTED):
+        if isinstance(given, str) and given in AGENT_NAMES and given not in (*players, "planner", "optimal"):
+            players[given] = make_agent(given, market)
+        elif not (isinstance(given, str) and given in _LISTED):
             agent = make_agent(given, market, **forms)
             name, copies = agent.name, 1
             while name in players or name in _LISTED:

@@ -11,14 +11,15 @@ from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.reference import as_played
 from cmlapp_experiments.comparison.standings import Standings
-from cmlapp_experiments.comparison.traces import Trace, trace
+from cmlapp_experiments.comparison.stock import stock_records, stock_section
+from cmlapp_experiments.comparison.traces import Trace, leaders, trace
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Records, Report, Section, Table, half_width, versions_text
 from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_gym import Market
 from cmlapp_gym.files.paths import require_writable
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.model import Floats
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 _BESIDE_AN_AGENT = "report-market.toml"
@@ -46,6 +47,7 @@ def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: 
         _profit(traces, episodes),
         _shelves(market, traces),
         _shares(market, traces),
+        *([stock_section(market, traces)] if market.has_stock else []),
         *_learning(comparison),
         _recipe(comparison, data["versions"], market_file),
     ]
@@ -62,12 +64,6 @@ def _agents_to_trace(comparison: Standings) -> Iterator[tuple[str, Agent]]:
         agent, market = as_played(row.agent, comparison.market)
         if agent == "optimal" and StateSpace(market, for_optimum=True).work <= _MOST_WORK_TRACED:
             yield row.agent, make_agent(agent, market)
-
-
-def _leaders(amounts: Floats, most: int) -> Ints:
-    """The products with the largest positive amounts; the first product if there is none."""
-    top = np.argsort(-amounts, kind="stable")[:most]
-    return top[: max(1, np.count_nonzero(amounts[top] > 0))]
 
 
 def _standings(comparison: Standings) -> Section:
@@ -87,7 +83,7 @@ def _profit(traces: Mapping[str, Trace], episodes: int) -> Section:
 def _shelves(market: Market, traces: Mapping[str, Trace]) -> Section:
     drawn = []
     for number, (name, own) in enumerate(traces.items(), 1):
-        top = _leaders(own.exposure.sum(axis=0), 8)
+        top = leaders(own.exposure.sum(axis=0), 8)
         names = [market.name[product] for product in top]
         drawn.append(charts.timeline(f"shown-{number}", name, names, own.edges, own.exposure[:, top].T))
     text = "Each agent's most shown products, up to eight. Dark is always in the best slot, and white is not shown."
@@ -96,7 +92,7 @@ def _shelves(market: Market, traces: Mapping[str, Trace]) -> Section:
 
 def _shares(market: Market, traces: Mapping[str, Trace]) -> Section:
     shares = np.array([_share_of_sales(own) for own in traces.values()]).T
-    top = _leaders(shares.max(axis=1), 12)
+    top = leaders(shares.max(axis=1), 12)
     names, shown = [market.name[product] for product in top], shares[top]
     if len(top) < market.n_products:
         names.append(f"{market.n_products - len(top):,} others")
@@ -145,13 +141,14 @@ def _tables(market: Market, traces: Mapping[str, Trace]) -> dict[str, Records]:
     """The charts' data, for each agent's 100 leading products."""
     profit, shown, shares = [], [], []
     for name, own in traces.items():
-        top, share = _leaders(own.exposure.sum(axis=0), 100), _share_of_sales(own)
+        top, share = leaders(own.exposure.sum(axis=0), 100), _share_of_sales(own)
         for index, value in enumerate(own.profit):
             period = {"agent": name, "first_customer": own.edges[index] + 1, "last_customer": own.edges[index + 1]}
             profit.append({**period, "profit_per_customer": value})
             shown += [{**period, "product": market.name[i], "exposure": own.exposure[index, i]} for i in top]
         shares += [
             {"agent": name, "product": market.name[i], "sales": own.sales[i], "share": share[i]}
-            for i in _leaders(own.sales, 100)
+            for i in leaders(own.sales, 100)
         ]
-    return {"profit": profit, "shown": shown, "shares": shares}
+    stock = {"stock": stock_records(market, traces)} if market.has_stock else {}
+    return {"profit": profit, "shown": shown, "shares": shares, **stock}

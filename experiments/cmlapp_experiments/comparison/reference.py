@@ -48,5 +48,8 @@ def without_influence(market: Market) -> Market:
 
 
 def as_played(agent: Any, market: Market) -> tuple[Any, Market]:
-    """`no-influence` is no agent: it stands for `optimal` in the market without influence."""
-    return ("optimal", without_influence(market)) if agent == "no-influence" else (agent, market)
+    """`no-influence` is no agent: it stands for the best that can be had in the market without influence."""
+    if agent != "no-influence":
+        return agent, market
+    calm = without_influence(market)
+    return "optimal" if not calm.counts_matter or is_solved_exactly(calm) else "planner", calm

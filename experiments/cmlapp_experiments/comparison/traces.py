@@ -11,11 +11,23 @@ from cmlapp_gym.kernels.model import Floats, Ints
 _MOST_PERIODS = 50
 
 
+def leaders(amounts: Floats, most: int) -> Ints:
+    """The products with the largest positive amounts; the first product if there is none."""
+    top = np.argsort(-amounts, kind="stable")[:most]
+    return top[: max(1, np.count_nonzero(amounts[top] > 0))]
+
+
 class Trace(NamedTuple):
     edges: Ints  # (periods + 1,) customers
     profit: Floats  # (periods,) expected, for each customer
     exposure: Floats  # (periods, N) a product's mean visibility, as a share of the best slot's
-    sales: Floats  # (N,) in an episode
+    sold: Floats  # (periods, N) in an episode
+    runs_out: Floats  # (N,) the chance
+    last_customer: Floats  # (N,) who gets the last unit, where it does; else NaN
+
+    @property
+    def sales(self) -> Floats:
+        return self.sold.sum(axis=0)
 
 
 def trace(agent: Agent, episodes: int, seed: int, progress: bool) -> Trace:
@@ -23,12 +35,21 @@ def trace(agent: Agent, episodes: int, seed: int, progress: bool) -> Trace:
     periods = max(1, min(market.horizon, _MOST_PERIODS, 2_000_000 // products))
     edges = np.arange(periods + 1) * market.horizon // periods
     visibility = market.model.visibility / (market.model.visibility[0] or 1)
-    profit, exposure, sales = np.zeros(periods), np.zeros((periods, products + 1)), np.zeros(products)
+    profit, exposure, sales = np.zeros(periods), np.zeros((periods, products + 1)), np.zeros((periods, products))
+    runs_out, last_customer = np.zeros((2, products))
     for run in recorded_runs(agent, episodes, seed, progress):
         period = np.searchsorted(edges, run.steps, side="right") - 1
         places = period[:, None, None] * (products + 1) + run.visits.ranking
         np.add.at(profit, period, run.visits.expected_profit.sum(axis=1))
         np.add.at(exposure.ravel(), places.ravel(), np.broadcast_to(visibility, places.shape).ravel())
-        np.add.at(sales, run.visits.picked[run.visits.sold], 1.0)
+        step, world = np.nonzero(run.visits.sold)
+        product = run.visits.picked[step, world]
+        np.add.at(sales, (period[step], product), 1.0)
+        if market.has_stock:
+            count = run.visits.counts[step, world][run.visits.ranking[step, world] == product[:, None]]
+            last = count + 1 == market.model.sold_out_at[product]
+            np.add.at(runs_out, product[last], 1.0)
+            np.add.at(last_customer, product[last], run.steps.start + step[last] + 1.0)
     customers = episodes * np.diff(edges)
-    return Trace(edges, profit / customers, exposure[:, :-1] / customers[:, None], sales / episodes)
+    by_period = profit / customers, exposure[:, :-1] / customers[:, None], sales / episodes
+    return Trace(edges, *by_period, runs_out / episodes, last_customer / np.where(runs_out, runs_out, np.nan))

@@ -84,12 +84,13 @@ def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     if player.name == REFERENCE:
         reference = reference_for(market)
         return reference.value, 0.0, reference.kind
-    if player.name in ("optimal", "no-influence"):
-        result = evaluate(*as_played(player.name, market), exact=True)
+    name, market = as_played(player.name, market)
+    if name == "optimal":
+        result = evaluate(name, market, exact=True)
     else:
-        for name, content in player.files.items():
-            (folder / name).write_bytes(content)
+        for file, content in player.files.items():
+            (folder / file).write_bytes(content)
         if player.training:
             train(market, folder, seed=job.seed, **player.training)
-        result = evaluate(player.name or folder, market, episodes=job.episodes, seed=job.seed)
+        result = evaluate(name or folder, market, episodes=job.episodes, seed=job.seed)
     return result.value, result.stderr, result.method

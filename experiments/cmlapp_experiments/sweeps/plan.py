@@ -14,11 +14,11 @@ from cmlapp_gym import InputError, Market, TooLargeError
 from cmlapp_gym.errors import brief, unknown
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.encoding import read_toml
-from cmlapp_gym.files.market_file import SETTINGS, require_keys
+from cmlapp_gym.files.market_file import OVERRIDES, require_keys
 from cmlapp_gym.files.paths import naming_failures, require_format
 from cmlapp_gym.market.market import PRESETS
 
-FORMAT = 1
+FORMAT = 2
 MOST_JOBS = 100_000
 _NAMES = (*AGENT_NAMES, "no-influence")
 
@@ -48,7 +48,7 @@ def plan(content: Mapping[str, Any], folder: Path) -> list[Entry]:
     """File names are relative to ``folder``."""
     require_keys("key", content, ("markets", "agents", "seeds", "episodes", "steps", "grid"))
     grid = content.get("grid", {})
-    require_keys("[grid] key", grid, SETTINGS)
+    require_keys("[grid] key", grid, OVERRIDES)
     lists = {
         "seeds": [0],
         **{key: content.get(key) for key in ("markets", "agents", "seeds") if key in content},
@@ -90,11 +90,11 @@ def _by_label(key: str, items: Iterable[Any], read: Callable[[Any], tuple[str, I
 
 def _market(given: Any, folder: Path) -> tuple[str, Market]:
     table = {"market": given} if isinstance(given, str) else given
-    require_keys("key of a market", table, ("market", "label", *SETTINGS))
+    require_keys("key of a market", table, ("market", "label", *OVERRIDES))
     source = table.get("market")
     if not isinstance(source, str):
         raise InputError(f"a table in markets needs a preset or a file as its market, not {brief(source)}")
-    overrides: dict[str, Any] = {key: table[key] for key in SETTINGS if key in table}
+    overrides: dict[str, Any] = {key: table[key] for key in OVERRIDES if key in table}
     return table.get("label", source), Market.load(source if source in PRESETS else folder / source, **overrides)
 
 

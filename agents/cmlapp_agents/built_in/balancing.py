@@ -1,0 +1,29 @@
+"""Inventory balancing: greedy, with each profit scaled by 1 − exp(−the share of its stock that is left)."""
+
+import math
+from typing import NamedTuple
+
+from cmlapp_agents.agent import Agent
+from cmlapp_agents.built_in import Options
+from cmlapp_agents.rules.rule import RuleAgent, View, show_best
+from cmlapp_gym import Market
+from cmlapp_gym.kernels.model import Floats, Indices, Model, Scratch
+
+
+class Balancing(NamedTuple):
+    stock: Floats  # (N,) at the start, and at least 1
+
+    def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
+        for product, stock in enumerate(self.stock):
+            left = max(0.0, 1 - (view.downloads[product] - model.downloads[product]) / stock)
+            scratch.reward[product] = -math.expm1(-left) * model.margin[product]
+        show_best(model, view.attraction, scratch.reward, scratch, ranking)
+        return model.horizon
+
+
+def suits(market: Market) -> bool:
+    return bool(market.can_run_out.any())
+
+
+def make(market: Market, options: Options) -> Agent:
+    return RuleAgent("balancing", market, Balancing(market.stock.clip(1)))

@@ -1,0 +1,43 @@
+"""Prices as the one flat vector that an optimiser moves."""
+
+import numpy as np
+
+from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.solvers.bound.prices import Prices
+from cmlapp_gym.solvers.bound.relaxation import Relaxation
+
+
+class Variables:
+    """In units in which each moves the bound by about as much as any other."""
+
+    def __init__(self, relaxation: Relaxation, layout: Prices, unit: float) -> None:
+        self._layout = layout
+        by_block = unit / np.sqrt(np.diff(layout.edges))
+        self._scales = (
+            by_block.repeat(layout.pick[0].size),
+            by_block.repeat(layout.slot[0].size),
+            by_block.repeat(len(layout.members)) * relaxation.floor,
+        )
+        self._scale = np.concatenate(self._scales)
+        self.start = _flat(layout) / self._scale
+        # The price of a constraint that always binds may take either sign.
+        market = relaxation.market
+        always_filled = market.display == "exactly"
+        signed = [True, always_filled, always_filled and market.capacity == market.n_products]
+        self.lowest = np.repeat(np.where(signed, -np.inf, 0), list(map(len, self._scales)))
+
+    def prices(self, point: Floats) -> Prices:
+        layout = self._layout
+        pick, slot, product = np.split(point * self._scale, np.cumsum(list(map(len, self._scales)))[:-1])
+        return layout._replace(
+            pick=pick.reshape(layout.pick.shape),
+            slot=slot.reshape(layout.slot.shape),
+            product=product.reshape(layout.product.shape),
+        )
+
+    def gradient(self, by_prices: Prices) -> Floats:
+        return _flat(by_prices) * self._scale
+
+
+def _flat(prices: Prices) -> Floats:
+    return np.concatenate([prices.pick, prices.slot, prices.product], axis=None)

@@ -1,0 +1,64 @@
+"""Search for the best order to hold. Without stock, an order is a display."""
+
+import numpy as np
+
+from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.market.market import Market
+from cmlapp_gym.solvers.held.mean_path import MOST_PATHS, first_waits, play, step_blocks
+from cmlapp_gym.solvers.held.starts import first_orders
+
+_Granking_ofWTH = 0.3  # of the blocks of steps
+_WORK = 4e7  # slots times blocks, over all the orders tried
+_USUAL_PASSES = 12  # over the places, from all starts together
+
+
+class HeldSearch:
+    """A local search that replaces, swaps or inserts one product at a time."""
+
+    def __init__(self, market: Market, effort: float) -> None:
+        self._market, self._work_left = market, effort * _WORK
+        self._lengths = step_blocks(market, market.horizon, _Granking_ofWTH)
+        self.shortlist, self._starts = first_orders(market)
+        self._entries = np.append(self.shortlist, market.n_products) if market.display == "at-most" else self.shortlist
+        places = self._starts.shape[1]
+        self._cost_of_a_place = (
+            2 * len(self._entries) * market.capacity * (len(self._lengths) + places - market.capacity)
+        )
+        paths = int(np.clip(self._work_left / (_USUAL_PASSES * places * self._cost_of_a_place), 1, MOST_PATHS))
+        self._waits, self._cost_of_a_place = first_waits(paths, market.capacity), paths * self._cost_of_a_place
+
+    def best(self) -> Ints:
+        found = np.array([self._climb(start) for start in self.ranked(self._starts)])
+        return self.ranked(found)[0]
+
+    def around(self, order: Ints) -> Ints:
+        """The order and its neighbours, as far as they can be afforded."""
+        places = min(len(order), int(_WORK / 4 / self._cost_of_a_place))
+        return np.unique(np.vstack([order, *(self._neighbours(order, place) for place in range(places))]), axis=0)
+
+    def ranked(self, orders: Ints) -> Ints:
+        """Best first."""
+        return orders[np.argsort(-self.values(orders), kind="stable")]
+
+    def values(self, orders: Ints) -> Floats:
+        return play(self._market.model, self._lengths, self._waits, orders)[0]
+
+    def _climb(self, order: Ints) -> Ints:
+        value, place, unchanged = self.values(order[None])[0], 0, 0
+        while unchanged < len(order) and self._work_left >= self._cost_of_a_place:
+            self._work_left -= self._cost_of_a_place
+            values = self.values(rivals := self._neighbours(order, place))
+            place, unchanged = (place + 1) % len(order), unchanged + 1
+            if values.max() > value + 1e-9 * abs(value):
+                order, value, unchanged = rivals[values.argmax()], values.max(), 0
+        return order
+
+    def _neighbours(self, order: Ints, place: int) -> Ints:
+        """Each entry put in the place: in exchange for what is there, or pushing that aside."""
+        entries = self._entries
+        is_entry = (order == entries[:, None]) & (order < self._market.n_products)
+        exchanged = np.where(is_entry, order[place], order)
+        exchanged[:, place] = entries
+        is_entry[~is_entry.any(axis=1), -1] = True  # the last one makes room
+        rest = np.broadcast_to(order, is_entry.shape)[~is_entry].reshape(len(entries), -1)
+        return np.vstack([exchanged, np.insert(rest, place, entries, axis=1)])

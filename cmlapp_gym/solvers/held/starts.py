@@ -1,0 +1,67 @@
+"""Which products the search for an order considers, and where it starts."""
+
+import numpy as np
+
+from cmlapp_gym.kernels.model import Ints, attractions
+from cmlapp_gym.market.market import Market
+from cmlapp_gym.solvers.one_step import best_display, ranking_of
+
+_SHARES_SOLD = (0.0, 0.003, 0.03, 0.3)  # of the horizon: how popular a product may become
+_MOST_TURNOVER = 1000
+_CUTS = 12  # margins, under which a first order leaves products out
+
+
+def first_orders(market: Market) -> tuple[Ints, Ints]:
+    """The shortlist, and rows of orders."""
+    last_unit = np.maximum(market.stock - 1, 0)
+    grown = [
+        market.downloads + np.minimum(int(share * market.horizon), last_unit).astype(int) for share in _SHARES_SOLD
+    ]
+    margin = np.where(market.stock > 0, market.model.margin[:-1], -np.inf)
+    by_margin = np.argsort(-margin, kind="stable")
+    displays = np.array(
+        [by_margin[: market.capacity], *(ranking_of(market, best_display(market, own)) for own in grown)]
+    )
+    turnover = _turnover(market, by_margin, grown[-1])
+    shortlist = np.union1d(_shortlist(market, grown, turnover), displays[displays < market.n_products])
+    if not turnover:
+        return shortlist, np.unique(displays, axis=0)
+    return shortlist, np.unique(_queues(market, shortlist, grown[-1], market.capacity + turnover), axis=0)
+
+
+def _turnover(market: Market, by_margin: Ints, counts: Ints) -> int:
+    """A generous guess at how many products sell out."""
+    stocks = market.stock[by_margin][market.can_run_out[by_margin]]
+    if not len(stocks):
+        return 0
+    selling = 1 - best_display(market.replace(profit=1), counts).no_purchase
+    return min(len(stocks), _MOST_TURNOVER, int(np.searchsorted(stocks.cumsum(), selling * market.horizon)) + 2)
+
+
+def _shortlist(market: Market, grown: list[Ints], turnover: int) -> Ints:
+    """The products that score well at some popularity, against some share of the best margin."""
+    margin, wanted = market.model.margin[:-1], 2 * market.capacity + 10 + turnover
+    if market.n_products <= 2 * wanted:
+        return np.arange(market.n_products)
+    found = [np.argpartition(-margin, wanted)[:wanted]] if turnover else []
+    for counts in grown:
+        attraction = attractions(market.model, counts)[:-1]
+        for level in np.array([0, 0.3, 0.6, 0.9]) * margin[market.stock > 0].max(initial=0):
+            found.append(np.argpartition(attraction * (level - margin), wanted)[:wanted])
+    return np.unique(found)
+
+
+def _queues(market: Market, shortlist: Ints, counts: Ints, places: int) -> list[Ints]:
+    """The products above some margin, led by the most profitable, the best scoring, or the slowest to sell out."""
+    margin, attraction = market.model.margin[shortlist], attractions(market.model, counts)[shortlist]
+    worth = np.sort(margin)[::-1]
+    sizes = np.geomspace(1, min(places, len(shortlist)), _CUTS).round().astype(int)
+    queues = []
+    for cut in np.unique(worth[sizes - 1]):
+        kept = (margin >= cut) & (market.stock[shortlist] > 0)
+        slowness = np.minimum(market.stock[shortlist], market.horizon) / np.maximum(attraction, 1e-100)
+        for key in (margin, attraction * (margin - 0.9 * cut), slowness):
+            order = np.argsort(np.where(kept, -key, np.inf), kind="stable")
+            order = shortlist[order[: len(order) if market.display == "exactly" else kept.sum()][:places]]
+            queues.append(np.pad(order, (0, places - len(order)), constant_values=market.n_products))
+    return queues
