@@ -56,6 +56,7 @@ class Headers:
         """The column of each field that is there. ``place`` names the row in messages."""
         keys = [key_of(cell) for cell in row]
         found: dict[str, int] = {}
+        doubled: set[str] = set()
 
         def claim(field: str, header: str) -> None:
             matches = [at for at, key in enumerate(keys) if key == key_of(header) and at not in found.values()]
@@ -66,6 +67,7 @@ class Headers:
                 if not self.tolerates(field):
                     raise InputError(twice)
                 warnings.warn(f"{twice}, so neither is used", InputWarning, 2)
+                doubled.add(key_of(header))
             elif matches:
                 found[field] = matches[0]
 
@@ -79,7 +81,9 @@ class Headers:
             if field not in found and not self._mapped.keys() & set(rivals):
                 claim(field, header)
 
-        unused = {key: as_text(row[at]) for at, key in enumerate(keys) if at not in found.values()}
+        unused = {
+            key: as_text(row[at]) for at, key in enumerate(keys) if at not in found.values() and key not in doubled
+        }
         self._require_fields(found, unused, place, listing)
         self._warn_of_near_misses(found, unused, place)
         return found

@@ -11,6 +11,7 @@ from types import FunctionType
 from typing import Any
 
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 
@@ -21,7 +22,9 @@ class KernelCache(FunctionCache):
     """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(
+            context
+        )  # numba's own `refresh` also imports its whole compiler: 60 MB that loading never uses
         try:
             entry = self._cache_file.load(key := _key(signature, context.codegen()))
             if entry and entry[0] == self._seal(signature, key, entry[1]):

@@ -4,7 +4,7 @@ import numpy as np
 
 from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, attraction_of, counts_in_range, influence_at
-from cmlapp_gym.kernels.one_step import COLD, best_ranking, least_shown
+from cmlapp_gym.kernels.one_step import best_ranking, least_shown
 
 _SAMPLE = 4096  # products, from which a large catalogue gets its first display
 _CHUNK = 2048
@@ -33,14 +33,20 @@ def _solve(model: Model, counts: Ints, reward: Floats, floats: Floats, ranking: 
         floats[2 * products : 3 * products],
     )
     level, bar, whole = -np.inf, np.inf, products <= 2 * max(_SAMPLE, slots)
-    length = _worth_listing(model, counts, reward, listed) if whole else _sample(products, max(_SAMPLE, slots), listed)
+    leader = -1
+    if whole:
+        length, leader = _worth_listing(model, counts, reward, listed)
+    else:
+        length = _sample(products, max(_SAMPLE, slots), listed)
     while True:
         for place in range(length):
             product = listed[place]
             attraction[place], own_reward[place] = attraction_of(model, product, counts[product]), reward[product]
             order[place] = place
+            if product == leader:  # the search starts from that one alone
+                order[0], order[place] = place, 0
         scratch = Scratch(order[:length], score, own_reward)
-        shown, value, weights = best_ranking(model, attraction, own_reward, scratch, COLD)
+        shown, value, weights = best_ranking(model, attraction, own_reward, scratch, int(leader >= 0))
         lowest = np.inf if shown == slots else 0.0
         for product in order[: 0 if whole else shown]:
             lowest = min(lowest, attraction[product] * (own_reward[product] - value - _ROUNDING * abs(value)))
@@ -61,19 +67,22 @@ def _sample(products: int, size: int, listed: Indices) -> int:
 
 
 @inline
-def _worth_listing(model: Model, counts: Ints, reward: Floats, listed: Indices) -> int:
-    """Unless the slots must be filled, only a product whose reward passes what any one earns alone can be shown."""
-    level, length = least_shown(model), 0
+def _worth_listing(model: Model, counts: Ints, reward: Floats, listed: Indices) -> tuple[int, int]:
+    """Unless the slots must be filled, only a product whose reward passes what any one earns alone can be shown.
+
+    Return how many do, and that one, or −1.
+    """
+    level, length, leader = least_shown(model), 0, -1
     for product in range(0 if model.exactly else len(counts)):
         if reward[product] > level:
             weight = model.visibility[0] * attraction_of(model, product, counts[product])
             if weight * (reward[product] - level) > model.outside_weight * level:
-                level = weight * reward[product] / (model.outside_weight + weight)
+                level, leader = weight * reward[product] / (model.outside_weight + weight), product
     level *= 1 - _ROUNDING
     for product in range(len(counts)):
         listed[length] = product
         length += reward[product] > level
-    return length
+    return length, leader
 
 
 @inline

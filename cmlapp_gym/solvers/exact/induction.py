@@ -24,6 +24,7 @@ def induct(space: StateSpace, table: Table | None, policy: Policy | None, parall
     horizon, sizes = space.market.horizon, space.level_sizes.astype(np.int64).tolist()
     in_a_pass = horizon if table else space.steps_in_a_pass
     between = [np.zeros(size) for size in sizes] if in_a_pass < horizon else None  # at the step where a pass begins
+    rooms = np.empty((2, 0 if table else space.largest_level(in_a_pass)))  # the levels take turns in them
     # A policy in Python answers for many states at once, and must hear of fewer to stay within the memory.
     in_a_piece = max(1, (2**17 if policy else 2**20) // space.market.n_products)
     with Threads(parallel) as threads, progress_bar("backups", space.backups, progress) as advance:
@@ -31,9 +32,10 @@ def induct(space: StateSpace, table: Table | None, policy: Policy | None, parall
             above = between[steps.stop][:, None] if between and steps.stop < len(sizes) else NOTHING_ABOVE
             for sales in reversed(range(min(steps.stop, len(sizes)))):
                 columns = steps.stop - max(steps.start, sales)
-                values, rankings = (
-                    table.level(sales, sizes[sales]) if table else (np.empty((sizes[sales], columns + 1)), None)
-                )
+                if table:
+                    values, rankings = table.level(sales, sizes[sales])
+                else:
+                    values, rankings = rooms[sales % 2, : sizes[sales] * (columns + 1)].reshape(-1, columns + 1), None
                 values[:, 0] = between[sales] if between else 0.0
                 solve = partial(_solve, space, Level(sales, values, above), steps.stop, rankings, policy)
                 for own in spans(columns, in_a_piece):
@@ -43,7 +45,7 @@ def induct(space: StateSpace, table: Table | None, policy: Policy | None, parall
                     ):
                         advance(done)
                 if between:
-                    between[sales] = values[:, -1].copy()
+                    between[sales][:] = values[:, -1]
                 above = values
     return float(above[0, -1])
 

@@ -14,7 +14,7 @@ from cmlapp_gym.solvers.exact.numbering import Numbering, list_states, new_numbe
 MOST_WORK = 1e11  # backups times products
 MOST_STEPS = 10**6
 _MOST_COUNTED = 1e15
-_USUAL_MEMORY = 48e6  # bytes; past it, the steps are solved in several passes if that saves any
+_USUAL_MEMORY = 32e6  # bytes; past it, the steps are solved in several passes if that saves any
 _FEWEST_STEPS_IN_A_PASS = 8
 
 
@@ -71,10 +71,13 @@ class StateSpace:
         saves = affordable >= _FEWEST_STEPS_IN_A_PASS and self._memory(affordable) < self._memory(horizon)
         return affordable if saves else horizon
 
+    def largest_level(self, steps: int) -> int:
+        """Its values, in a pass of so many steps."""
+        sizes = self.level_sizes
+        return int(np.max(sizes * (np.minimum(steps, self.market.horizon - np.arange(len(sizes))) + 1)))
+
     def _memory(self, steps: int) -> float:
-        horizon, sizes = self.market.horizon, self.level_sizes
-        columns = np.minimum(steps, horizon - np.arange(len(sizes))) + 1
-        return 16 * float(np.max(sizes * columns)) + 8 * float(sizes.sum()) * (steps < horizon)
+        return 16.0 * self.largest_level(steps) + 8 * float(self.level_sizes.sum()) * (steps < self.market.horizon)
 
     def require_room(self, keep: bool, advice: str) -> None:
         market = self.market
