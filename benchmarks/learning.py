@@ -1,4 +1,4 @@
-"""How near training comes to the optimum."""
+"""How near training, and the agents that learn as they sell, come to the optimum."""
 
 import tempfile
 from collections.abc import Iterator
@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from cmlapp_agents import evaluate, train
+from cmlapp_agents.built_in.learner import Hopeful
+from cmlapp_agents.rules.priced import unpriced
+from cmlapp_agents.rules.rule import LearningAgent
 from cmlapp_agents.training.folder import ALGORITHMS
 from cmlapp_gym import Market, random_market, solve_dp, upper_bound
 from measuring import EPISODES, MARKETS, Result
@@ -63,4 +66,78 @@ def algorithms() -> Iterator[Result]:
         yield Result("`small`", f"{greedy / optimum:.1%}", work, figure, "over greedy", values.min() > greedy)
 
 
-GROUPS = (training, fresh_markets, algorithms)
+def learner_small() -> Iterator[Result]:
+    shares = []
+    for seed in range(600, 620):
+        rng, products = np.random.default_rng(seed), 3 + seed % 2
+        unknown = {"conversion": rng.uniform(0.3, 0.8, products), "conversion_trials": rng.uniform(0.5, 4, products)}
+        stock = rng.integers(2, 6, products) if seed % 4 == 0 else None
+        market = random_market(
+            products, 2, 31 - 5 * products, seed=seed, sleepers=seed % 3 > 0, stock=stock, draw="hidden", **unknown
+        )
+        shares.append(
+            [evaluate(agent, market, exact=True).value / solve_dp(market).value for agent in ("greedy", "learner")]
+        )
+    greedy, ours = np.transpose(shares)
+    figure = f"mean {ours.mean():.1%}, worst {ours.min():.1%} of the optimum"
+    yield Result(
+        "20 markets with hidden conversions, N=3 or 4",
+        f"{greedy.mean():.1%}",
+        "learner",
+        figure,
+        "98%",
+        ours.mean() >= 0.98,
+    )
+
+
+def learner_launch() -> Iterator[Result]:
+    market = Market.load("launch")
+    on_the_means = LearningAgent("greedy on posterior means", market, Hopeful(0.0, 0.0, unpriced(market.stated)))
+    informed = evaluate("planner", market.replace(draw="shown"), episodes=300, seed=1).value
+    greedy, ours, thompson, means = (
+        evaluate(agent, market, episodes=300, seed=1).value / informed
+        for agent in ("greedy", "learner", "thompson", on_the_means)
+    )
+    figure = f"{ours:.1%} of the informed planner; `thompson` {thompson:.1%}, greedy on posterior means {means:.1%}"
+    yield Result(
+        "`launch`, 300 draws",
+        f"{greedy:.1%}",
+        "learner",
+        figure,
+        "93%, and over both",
+        ours >= max(0.93, thompson, means),
+    )
+
+
+def training_with_draws() -> Iterator[Result]:
+    family = Market.load("catalogues")
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, rows = train(family, folder).seconds, []
+        for market in map(family.sample, range(100)):
+            optimum = solve_dp(market).value
+            rows.append([evaluate(agent, market, episodes=4000).value / optimum for agent in ("greedy", folder)])
+        greedy, ours = np.mean(rows, axis=0)
+        figure = f"mean {ours:.1%} of the optimum; {seconds:.0f} s"
+        yield Result("`catalogues`, 100 new draws", f"{greedy:.1%}", "PPO, 500,000 steps", figure, "97%", ours >= 0.97)
+        greedy, ours = (
+            evaluate(agent, family.among(np.zeros(50, int)), episodes=2000).value for agent in ("greedy", folder)
+        )
+        yield Result(
+            "2,000 draws of 50 such products",
+            f"{greedy:.1f}",
+            "the same policy",
+            f"{ours:.1f}",
+            "over greedy",
+            ours > greedy,
+        )
+
+    market = Market.load("unknown-quality")
+    optimum, (value, seconds) = solve_dp(market).value, trained_value(market, {})
+    figure, greedy = (
+        f"{value / optimum:.1%} of the optimum; {seconds:.0f} s",
+        evaluate("greedy", market).value / optimum,
+    )
+    yield Result("`unknown-quality`", f"{greedy:.1%}", "PPO, 500,000 steps", figure, "97%", value >= 0.97 * optimum)
+
+
+GROUPS = (training, fresh_markets, algorithms, learner_small, learner_launch, training_with_draws)

@@ -123,6 +123,17 @@ def simulator() -> Iterator[Result]:
     yield faster(work, *with_peer("a step of one vector CartPole", pairs), 2)
 
 
+def learning() -> Iterator[Result]:
+    spreads = {"appeal_spread": 1, "conversion": 0.5, "conversion_trials": 4, "draw": "hidden"}
+    cart_poles, pairs = stepper(gym.make_vec("CartPole-v1", ENVS)), []
+    for market in varied(10, 4, 100):
+        hidden = gym.make_vec(ID, ENVS, market=market, observation="products", **spreads)
+        pairs.append(np.divide(side_by_side(stepper(hidden), cart_poles), 100))
+    yield faster("a step of 1,024 hidden environments, `products`, N=10", *with_peer("vector CartPole", pairs), 1)
+    (seconds,) = side_by_side(partial(evaluate, "learner", "launch", episodes=100), rounds=3)
+    yield Result("100 episodes of `learner` on `launch`", duration(seconds), "", "", "about 2 s", seconds < 2.5)
+
+
 def scaling() -> Iterator[Result]:
     def rollouts(products: int = 100, horizon: int = 200) -> Callable[[], object]:
         return partial(evaluate, "greedy", random_market(products, 10, horizon), episodes=512)
@@ -196,5 +207,5 @@ def fitting() -> Iterator[Result]:
 
 
 if __name__ == "__main__":
-    groups = (one_step, exact, exact_with_stock, simulator, scaling, start_up, fitting, *first_release.GROUPS)
+    groups = (one_step, exact, exact_with_stock, simulator, learning, scaling, start_up, fitting, *first_release.GROUPS)
     report(("Work", "Ours", "Peer", "Ratio", "Target"), {group.__name__: group for group in groups})

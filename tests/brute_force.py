@@ -110,3 +110,47 @@ def value_function(market, policy=None):
 
 def total_value(market, policy=None):
     return value_function(market, policy)(tuple(market.downloads.tolist()), 0)
+
+
+def hidden_market(seed, most_products=3, longest=4):
+    """Every option again, with some conversions to be learned."""
+    market, rng = (
+        (stocked_market if seed % 2 else awkward_market)(seed, most_products, longest),
+        np.random.default_rng([seed, 2]),
+    )
+    conversion = np.where(
+        rng.random(market.n_products) < 0.8, rng.uniform(0.1, 0.9, market.n_products), market.conversion
+    )
+    return market.replace(
+        conversion=conversion, conversion_trials=rng.choice([0.3, 1, 4, math.inf], market.n_products), draw="hidden"
+    )
+
+
+def learning_value_function(market, policy=None):
+    """Like ``value_function``, from any (downloads, misses, step). ``policy`` takes all three."""
+
+    @cache
+    def value(downloads, misses, step):
+        if step == market.horizon:
+            return 0.0
+        options = [policy(np.array(downloads), np.array(misses), step)] if policy else displays(market)
+        return max(after(display, downloads, misses, step) for display in options)
+
+    def after(display, downloads, misses, step):
+        picks = chances(market, display, downloads)
+        total = (1 - sum(picks.values())) * value(downloads, misses, step + 1) * (market.no_purchase == "continue")
+        for i, chance in picks.items():
+            rate, trials, sales = market.conversion[i], market.conversion_trials[i], downloads[i] - market.downloads[i]
+            if trials < math.inf and 0 < rate < 1:
+                rate = (rate * trials + sales) / (trials + sales + misses[i])
+            sold = market.profit[i] + value(tuple(d + (j == i) for j, d in enumerate(downloads)), misses, step + 1)
+            missed = value(downloads, tuple(m + (j == i) for j, m in enumerate(misses)), step + 1)
+            total += chance * (rate * sold + (1 - rate) * missed)
+        return total
+
+    value.after = after
+    return value
+
+
+def total_learning_value(market, policy=None):
+    return learning_value_function(market, policy)(tuple(market.downloads.tolist()), (0,) * market.n_products, 0)

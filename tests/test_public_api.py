@@ -21,24 +21,20 @@ CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
 # What the three packages share, and docs/architecture.md keeps out of the promise.
 SHARED = {
     "Market": (
-        "model",
-        "attraction",
-        "plain_fields",
-        "among",
-        "counts_matter",
-        "influenced",
-        "has_stock",
-        "can_run_out",
-        "stock_left",
+        *("model", "attraction", "plain_fields", "among", "counts_matter", "influenced"),
+        *("has_stock", "can_run_out", "stock_left"),
+        *("spreads", "uncertain", "hides", "told_varies", "drawn", "stated", "draw_from", "with_values"),
     ),
     "Solution": ("table", "space", "answers"),
-    "Agent": ("rankings", "for_episodes", "recurrent"),
+    "Agent": ("rankings", "for_episodes", "recurrent", "learns", "believed_market"),
     "MarketEnv": ("simulator", "interface"),
     "Comparison": ("agents",),
 }
 COMMANDS = [
     "solve tiny.toml --agent planner",
     "solve scarce",
+    "solve unknown-quality --agent learner",
+    "compare unknown-quality --horizon 3 --episodes 4",
     "dp tiny.toml",
     "bound tiny.toml",
     "evaluate tiny.toml",

@@ -1,15 +1,17 @@
 """What an agent is."""
 
-from typing import Any, Self
+import warnings
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmlapp_gym import InputError, Market
+from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.simulator import Simulator
 from cmlapp_gym.kernels.model import Ints
-from cmlapp_gym.market.arguments import display_rows, is_plain_state, require_same_shape, state_rows
+from cmlapp_gym.market.arguments import checked_states, display_rows, is_plain_state, require_same_shape
+from cmlapp_gym.market.states import States
 
 
 class Agent:
@@ -17,18 +19,35 @@ class Agent:
 
     deterministic = True
     recurrent = False  # whether it must be asked about every step of an episode, in turn
+    learns = False  # whether it goes by the evidence in a market that hides something
 
     def __init__(self, name: str, market: Market) -> None:
         self.name, self.market = name, market
 
-    def act(self, downloads: ArrayLike, step: ArrayLike) -> Ints:
-        """The `ranking` action at these counts after ``step`` customers; or a row of them for a batch."""
-        if type(step) is int and 0 <= step < self.market.horizon and is_plain_state(self.market, downloads):
+    @property
+    def believed_market(self) -> Market:
+        """The one whose evidence it is given."""
+        return self.market
+
+    def act(self, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike | None = None) -> Ints:
+        """The `ranking` action at these counts after ``step`` customers; or a row of them for a batch.
+
+        An agent that learns also takes each product's ``misses``: its picks that did not sell. For all the
+        evidence, and for the values of a shown draw, use ``act_in``.
+        """
+        market = self.market
+        if type(step) is int and 0 <= step < market.horizon and not market.drawn and is_plain_state(market, downloads):
             ranking = self._act_plainly(downloads, step)  # type: ignore[arg-type]
             if ranking is not None:
                 return ranking
-        counts, steps, single = state_rows(self.market, downloads, step)
-        rankings = self.rankings(counts, steps)
+        states, single = checked_states(market, downloads, step, misses)
+        if self.learns and misses is None and states.steps.any():
+            warnings.warn(
+                f"{self.name} is given only sales, so it takes every pick for one. Give misses, or use act_in.",
+                InputWarning,
+                2,
+            )
+        rankings = self.rankings(states)
         return rankings[0] if single else rankings
 
     def act_in(self, env: Any) -> Any:
@@ -43,19 +62,25 @@ class Agent:
         """A quick way for one state whose counts may still be out of range; None to go the usual way."""
         return None
 
-    def for_episodes(self, seed: int) -> Self:
-        """The agent to play one batch of episodes: a copy, if it has a memory or random numbers of its own."""
+    def for_episodes(self, seed: int) -> "Agent":
+        """The agent to play one batch of episodes: a copy, if it has a memory or random numbers of its own.
+
+        ``seed`` is the first episode's stream.
+        """
         return self
 
-    def rankings(self, counts: Ints, steps: Ints) -> Ints:
-        """Tidy rankings for rows of checked states."""
+    def rankings(self, states: States) -> Ints:
+        """Tidy rankings for checked states."""
         raise NotImplementedError
 
     def _actions(self, simulator: Simulator) -> Any:
         require_same_shape(self.name, self.market, simulator.market)
-        counts, steps = simulator.states()
-        rankings = display_rows(simulator.market, self.act(counts, steps), len(counts))
-        return simulator.interface.actions_for(rankings, counts)
+        states = simulator.states()
+        if states.known and simulator.market == self.market and type(self).act is Agent.act:
+            rankings = self.rankings(states)
+        else:
+            rankings = self.act(states.downloads, states.steps)
+        return simulator.interface.actions_for(display_rows(simulator.market, rankings, len(states.steps)), states)
 
     def __repr__(self) -> str:
         return f"<Agent {self.name!r} for {self.market!r}>"
@@ -70,7 +95,7 @@ def matching_products(own: Market, other: Market) -> Ints:
 
 
 def require_fitting(name: str, own: Market, other: Market) -> None:
-    """A network knows its products by their places."""
+    """A network, or the evidence of an agent that learns, knows products by their places."""
     require_same_shape(name, own, other)
     if (np.diff(matching_products(own, other)) < 0).any():
-        raise InputError(f"{name} was trained on these products in another order")
+        raise InputError(f"{name} was made for these products in another order")

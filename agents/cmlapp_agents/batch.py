@@ -3,13 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.rules.rule import Rule, RuleAgent, View, decide
 from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.draws import Truth
 from cmlapp_gym.kernels.dynamics import Flags, Worlds, new_worlds, serve
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, new_scratch
+from cmlapp_gym.kernels.knowledge import Knowledge, learn, learn_from_visits, told_model
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, fill_attraction, new_scratch
+from cmlapp_gym.kernels.streams import Streams
+from cmlapp_gym.market.states import Draws, States, stated_knowledge
+
+_BETWEEN_REPEATS = np.uint64(0xD1B54A32D192ED03)
 
 
 class Visits(NamedTuple):
@@ -28,7 +33,8 @@ class Run(NamedTuple):
     episodes: range
     steps: range
     returns: Floats  # (episodes,) the expected profits summed so far
-    downloads: Ints  # (episodes, N) the counts now
+    downloads: Ints  # (worlds, N) the counts now
+    profit: Floats  # (worlds, N) of a sale
     visits: Visits  # empty unless asked for
 
 
@@ -38,6 +44,7 @@ class Memory(NamedTuple):
     order: Indices  # (worlds, N) as its last search left it
     ranking: Indices  # (worlds, c)
     due: Ints  # (worlds,) the step up to which that holds if nothing sells
+    told: Floats  # (2, N + 1) scratch for one drawn world's margins and attractions
 
 
 class Given(NamedTuple):
@@ -48,14 +55,24 @@ class Given(NamedTuple):
 
 
 class Batch:
-    def __init__(self, agent: Agent, episodes: range, streams: NDArray[np.uint64]) -> None:
-        market, count = agent.market, len(episodes)
+    """With ``repeats``, so many streams of customers visit each episode's market, and its return is their mean."""
+
+    def __init__(self, agent: Agent, episodes: range, streams: Streams, repeats: int = 1) -> None:
         self._agent, self._episodes = agent.for_episodes(int(streams[0])), episodes
-        self._worlds = new_worlds(market.model, market.attraction, streams)
+        market, count = self._agent.market, len(episodes) * repeats
+        customers = streams[:, None] + np.arange(repeats, dtype=np.uint64) * _BETWEEN_REPEATS
+        self._worlds = worlds = new_worlds(market.model, market.attraction, customers.ravel())
+        self._truth = self._known = None
+        if market.drawn:
+            (draws := Draws(market, worlds, streams.repeat(repeats))).begin(np.arange(count))
+            self._truth, self._known = draws.truth, draws.known
+        if (believed := self._agent.believed_market) is not market:
+            self._known = stated_knowledge(believed, np.tile(believed.downloads, (count, 1)))
         self._memory = Memory(
             np.tile(np.arange(market.n_products, dtype=np.uint32), (count, 1)),
             np.full((count, market.capacity), market.n_products, np.uint32),
             np.zeros(count, np.int64),
+            np.zeros((2, market.n_products + 1)),
         )
         self._scratch, self._returns = new_scratch(market.model), np.zeros(count)
 
@@ -64,17 +81,22 @@ class Batch:
         return bool(self._worlds.ended.all())
 
     def play(self, steps: range, recording: bool) -> Run:
-        agent, worlds = self._agent, self._worlds
-        state = (agent.market.model, worlds, self._memory, self._scratch, self._returns)
-        visits = _new_visits(len(steps) * recording, len(self._episodes), agent.market.capacity)
+        agent, worlds, known = self._agent, self._worlds, self._known
+        state = (agent.market.model, worlds, self._truth, self._memory, self._scratch, self._returns)
+        visits = _new_visits(len(steps) * recording, len(worlds.step), agent.market.capacity)
         if isinstance(agent, RuleAgent):
-            _play(agent.rule, *state, steps.start, len(steps), visits)
+            _play(agent.rule, *state, known, steps.start, len(steps), visits)
         else:
             for row, step in enumerate(steps):
                 if len(live := np.flatnonzero(~worlds.ended | agent.recurrent)):
-                    self._memory.ranking[live] = agent.rankings(worlds.downloads[live], np.full(len(live), step))
-                _play(Given(), *state, step, 1, Visits._make(array[row : row + 1] for array in visits))
-        return Run(self._episodes, steps, self._returns, worlds.downloads, visits)
+                    states = States(worlds.downloads, np.full(len(worlds.step), step), known)
+                    self._memory.ranking[live] = agent.rankings(states.among(live))
+                _play(Given(), *state, None, step, 1, Visits._make(array[row : row + 1] for array in visits))
+                if known:
+                    learn_from_visits(agent.believed_market.model, worlds, known)
+        returns = self._returns.reshape(len(self._episodes), -1).mean(axis=1)
+        profit = np.broadcast_to((self._truth or agent.market).profit, worlds.downloads.shape)
+        return Run(self._episodes, steps, returns, worlds.downloads, profit, visits)
 
 
 def _new_visits(steps: int, worlds: int, slots: int) -> Visits:
@@ -88,9 +110,11 @@ def _play(
     rule: Rule,
     model: Model,
     worlds: Worlds,
+    truth: Truth | None,
     memory: Memory,
     scratch: Scratch,
     returns: Floats,
+    known: Knowledge | None,
     first: int,
     steps: int,
     visits: Visits,
@@ -99,14 +123,19 @@ def _play(
     for step in range(first, first + steps):
         for world in range(len(returns)):
             if not worlds.ended[world] and (worlds.sold[world] or step >= memory.due[world]):
-                view = View(worlds.downloads[world], worlds.attraction[world], step, worlds.stream[world])
+                told, attraction = told_model(model, known, world, memory.told[0]), worlds.attraction[world]
+                if known is not None:  # the world's own attractions would give the truth away
+                    attraction = memory.told[1]
+                    fill_attraction(told, worlds.downloads[world], attraction)
+                view = View(worlds.downloads[world], attraction, step, worlds.stream[world], known, world)
                 own, ranking = Scratch(memory.order[world], scratch.score, scratch.reward), memory.ranking[world]
-                memory.due[world] = decide(rule, model, view, own, ranking)
+                memory.due[world] = decide(rule, told, view, own, ranking)
                 for slot in range(len(ranking)):
                     worlds.shown[slot, world] = ranking[slot]
         if len(visits.picked):
             _note_displays(model, worlds, visits, step - first)
-        serve(model, worlds, True)
+        serve(model, worlds, truth, True)
+        learn(model, worlds, known)
         for world in range(len(returns)):
             returns[world] += worlds.reward[world]
         for world in range(len(returns) if len(visits.picked) else 0):

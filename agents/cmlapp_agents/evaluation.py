@@ -10,11 +10,12 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.estimates import EXACT, Evaluation, estimate
 from cmlapp_agents.factory import make_agent
 from cmlapp_agents.own import OwnAgent
-from cmlapp_agents.rollouts import checked_episodes, episode_returns
+from cmlapp_agents.rollouts import affordable_repeats, checked_episodes, episode_returns, is_judged_by_draw
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import InputError, Market, solve_dp
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.solution import evaluable_states, policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
@@ -37,14 +38,16 @@ def evaluate(
     """The expected profit of ``agent`` in ``market``, which like the two forms are as for ``make_agent``.
 
     ``exact=True`` runs backward induction over every state, for a deterministic agent. ``episodes``
-    runs Monte Carlo; under one ``seed``, all agents meet the same customers. With neither, the result is
-    exact if that takes seconds, and ``method`` says which it was.
+    runs Monte Carlo; under one ``seed``, all agents meet the same customers, and drawn markets. With neither, the
+    result is exact if that takes seconds, and ``method`` says which it was.
     """
     market, seed = Market.load(market), checks.seed_value(seed)
     if exact and episodes is not None:
         raise InputError("ask for an exact value or for a number of episodes, not both")
     wants_exact = exact or (exact is None and episodes is None)
-    if wants_exact and isinstance(agent, str) and agent == "optimal":  # its value needs no table of displays
+    if (
+        wants_exact and isinstance(agent, str) and agent == "optimal" and not market.told_varies
+    ):  # its value needs no table of displays
         return Evaluation(solve_dp(market, progress=progress).value, 0.0, EXACT)
     build = partial(make_agent, agent, market, action=action, observation=observation, progress=progress)
     if exact:
@@ -61,7 +64,8 @@ def score(
     if prefer_exact and _is_quickly_exact(agent):
         with suppress(_NotDeterministicError):
             return _exactly(agent, progress), None
-    returns = episode_returns(agent, episodes, seed, progress=progress)
+    repeats = affordable_repeats(agent.market) if prefer_exact and is_judged_by_draw(agent.market) else 1
+    returns = episode_returns(agent, episodes, seed, progress=progress, repeats=repeats)
     return estimate(returns), returns
 
 
@@ -89,15 +93,14 @@ def _exactly(agent: Agent, progress: bool) -> Evaluation:
     if not agent.deterministic:
         raise _NotDeterministicError(refusal)
 
-    def policy(counts: Ints, steps: Ints) -> Ints:
-        rankings = agent.rankings(counts, steps)
+    def policy(states: States) -> Ints:
+        rankings = agent.rankings(states)
         # A user's agent may draw random numbers without saying so, and would get a wrong "exact" value.
         if not compiled:
-            sample = np.arange(32) * len(counts) // 32
-            differs = (agent.rankings(counts[sample], steps[sample]) != rankings[sample]).any(axis=1)
-            changed = len(set(sample[differs]))
+            sample = np.arange(32) * len(rankings) // 32
+            changed = len(set(sample[(agent.rankings(states.among(sample)) != rankings[sample]).any(axis=1)]))
             # A network rounds otherwise in a batch of another size, which may tip a rare tie.
-            if changed and (changed > 1 or len(counts) < 32 or (agent.rankings(counts, steps) != rankings).any()):
+            if changed and (changed > 1 or len(rankings) < 32 or (agent.rankings(states) != rankings).any()):
                 raise _NotDeterministicError(refusal)
         return rankings
 

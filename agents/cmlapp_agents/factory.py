@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from cmlapp_agents.agent import Agent, matching_products
+from cmlapp_agents.agent import Agent, matching_products, require_fitting
 from cmlapp_agents.built_in import AGENT_NAMES, Options, make_built_in
 from cmlapp_agents.own import OwnAgent, name_of
 from cmlapp_agents.policies.loading import IMPORT_PATH, import_policy, load_zip
 from cmlapp_agents.policies.origin import origin_of
 from cmlapp_agents.policies.policy import PolicyAgent, takes
+from cmlapp_agents.tailored import Tailored
 from cmlapp_agents.training.trained import load_agent
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.errors import unknown
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.arguments import display_rows, require_same_shape
+from cmlapp_gym.market.states import States
 
 
 def make_agent(
@@ -94,11 +96,21 @@ class _Visitor(Agent):
         super().__init__(agent.name, market)
         self._agent, self.deterministic, self.recurrent = agent, agent.deterministic, agent.recurrent
         self._index_here = np.append(matching_products(agent.market, market), market.n_products)
+        if agent.learns:  # from the visits here, starting from its own spreads
+            require_fitting(agent.name, agent.market, market)
+            self.deterministic = False
+
+    @property
+    def believed_market(self) -> Market:
+        return self._agent.market if self._agent.learns else self.market
 
     def for_episodes(self, seed: int) -> "_Visitor":
-        own = self._agent.for_episodes(seed)
+        own = self._agent.at_the_means if isinstance(self._agent, Tailored) else self._agent.for_episodes(seed)
         return self if own is self._agent else _Visitor(own, self.market)
 
-    def rankings(self, counts: Ints, steps: Ints) -> Ints:
-        rankings = self._agent.act(counts[:, self._index_here[:-1]], steps)
-        return display_rows(self.market, self._index_here[rankings], len(counts))
+    def rankings(self, states: States) -> Ints:
+        if self._agent.learns and states.known:
+            rankings = self._agent.rankings(states)
+        else:
+            rankings = self._agent.act(states.downloads[:, self._index_here[:-1]], states.steps)
+        return display_rows(self.market, self._index_here[rankings], len(states.steps))

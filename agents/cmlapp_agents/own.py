@@ -10,6 +10,7 @@ from cmlapp_gym import InputError, Market
 from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.arguments import display_rows, numeric_array
+from cmlapp_gym.market.states import States
 
 
 class OwnAgent(Agent):
@@ -27,8 +28,8 @@ class OwnAgent(Agent):
         self.batched = bool(getattr(policy, "batched", False))
         self.deterministic = bool(getattr(policy, "deterministic", True))
 
-    def rankings(self, counts: Ints, steps: Ints) -> Ints:
-        market = self.market
+    def rankings(self, states: States) -> Ints:
+        market, (counts, steps, _) = self.market, states
         if self.batched:
             rankings = np.empty((len(counts), market.capacity), np.int64)
             for step in np.unique(steps).tolist():

@@ -5,19 +5,23 @@ from enum import IntEnum
 from itertools import islice
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.batch import Batch, Run
 from cmlapp_agents.rules.rule import RuleAgent
+from cmlapp_agents.tailored import Tailored
 from cmlapp_gym import Market, TooLargeError
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.streams import Streams
+from cmlapp_gym.market.states import told_market
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans, thread_count
+from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 MOST_EPISODES = 10**8
 MOST_WORK = 1e12  # in the units of episode_work
+PLANNED_DRAWS = 100
 _WORK_IN_A_CALL = 2**22
 
 
@@ -30,8 +34,25 @@ class Purpose(IntEnum):
 
 
 def default_episodes(market: Market) -> int:
-    """A thousand, or fewer where that would take long."""
-    return int(np.clip(2e9 / episode_work(market), 10, 1000))
+    """A thousand, or fewer where that would take long. Draws add noise, and may each need a plan."""
+    most = PLANNED_DRAWS if is_judged_by_draw(market) else 10_000 if market.drawn else 1000
+    return int(np.clip(2e9 / episode_work(market), 10, most))
+
+
+def is_judged_by_draw(market: Market) -> bool:
+    """Whether its reference is a mean over the draws, which must then be few."""
+    return market.drawn and not StateSpace(market, for_optimum=True).is_quick
+
+
+def affordable_repeats(market: Market) -> int:
+    """How many streams of customers to send into each of few draws."""
+    return int(np.clip(5e7 / (PLANNED_DRAWS * episode_work(market)), 1, 64))
+
+
+def told_markets(market: Market, episodes: int, seed: int) -> Iterator[Market]:
+    """What agents are told in each episode of this seed."""
+    for stream in _generator(seed, Purpose.EVALUATION).integers(2**64, size=(episodes, 1), dtype=np.uint64):
+        yield told_market(market, market.draw_from(stream), 0)
 
 
 def checked_episodes(market: Market, episodes: int | None) -> int:
@@ -45,12 +66,17 @@ def checked_episodes(market: Market, episodes: int | None) -> int:
 
 
 def episode_returns(
-    agent: Agent, episodes: int, seed: int, purpose: Purpose = Purpose.EVALUATION, progress: bool = False
+    agent: Agent,
+    episodes: int,
+    seed: int,
+    purpose: Purpose = Purpose.EVALUATION,
+    progress: bool = False,
+    repeats: int = 1,
 ) -> Floats:
     """Each episode's sum of expected profits: unbiased, and less noisy than the sampled profit."""
     market = agent.market
     returns = np.empty(episodes)
-    batches = _batches(agent, episodes, seed, purpose, recording=False)
+    batches = _batches(agent, episodes, seed, purpose, repeats, recording=False)
     with (
         Threads(isinstance(agent, RuleAgent)) as threads,
         progress_bar(agent.name, episodes * market.horizon, progress) as advance,
@@ -68,10 +94,10 @@ def episode_returns(
     return returns
 
 
-def recorded_runs(agent: Agent, episodes: int, seed: int, progress: bool = False) -> Iterator[Run]:
+def recorded_runs(agent: Agent, episodes: int, seed: int, progress: bool = False, repeats: int = 1) -> Iterator[Run]:
     """The same episodes as ``episode_returns``, with every visit, a bounded piece at a time."""
     with progress_bar(agent.name, episodes * agent.market.horizon, progress) as advance:
-        for batch in _batches(agent, episodes, seed, Purpose.EVALUATION, recording=True):
+        for batch in _batches(agent, episodes, seed, Purpose.EVALUATION, repeats, recording=True):
             for run in batch:
                 yield run
                 advance(len(run.episodes) * len(run.steps))
@@ -86,20 +112,25 @@ def _customer_work(market: Market) -> int:
     return market.n_products + 50 + market.capacity * (100 if market.capacity > 128 else 2)  # many slots need a heap
 
 
-def _batches(agent: Agent, episodes: int, seed: int, purpose: Purpose, recording: bool) -> Iterator[Iterator[Run]]:
-    market = agent.market
-    generator = np.random.default_rng(np.random.SeedSequence(checks.seed_value(seed), spawn_key=(purpose,)))
+def _generator(seed: int, purpose: Purpose) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(checks.seed_value(seed), spawn_key=(purpose,)))
+
+
+def _batches(
+    agent: Agent, episodes: int, seed: int, purpose: Purpose, repeats: int, recording: bool
+) -> Iterator[Iterator[Run]]:
+    market, generator = agent.market, _generator(seed, purpose)
     if isinstance(agent, RuleAgent):  # few enough worlds to stay in the cache, and to share among threads
-        worlds = min(256, 2**15 // market.n_products, max(16, episodes // 16))
+        worlds = min(256, 2**15 // market.n_products, max(16, episodes * repeats // 16))
     else:
-        worlds = min(1024, 2**20 // market.n_products)
-    for batch in spans(episodes, max(1, worlds)):
-        yield _runs(agent, batch, generator.integers(2**64, size=len(batch), dtype=np.uint64), recording)
+        worlds = 1 if isinstance(agent, Tailored) else min(1024, 2**18 // market.n_products)
+    for batch in spans(episodes, max(1, worlds // repeats)):
+        yield _runs(agent, batch, generator.integers(2**64, size=len(batch), dtype=np.uint64), repeats, recording)
 
 
-def _runs(agent: Agent, episodes: range, streams: NDArray[np.uint64], recording: bool) -> Iterator[Run]:
-    market, batch = agent.market, Batch(agent, episodes, streams)
-    cost = len(episodes) * (_customer_work(market) + recording * 16 * market.capacity)
+def _runs(agent: Agent, episodes: range, streams: Streams, repeats: int, recording: bool) -> Iterator[Run]:
+    market, batch = agent.market, Batch(agent, episodes, streams, repeats)
+    cost = len(episodes) * repeats * (_customer_work(market) + recording * 16 * market.capacity)
     for steps in spans(market.horizon, max(1, _WORK_IN_A_CALL // cost)):
         yield batch.play(steps, recording)
         if batch.ended:

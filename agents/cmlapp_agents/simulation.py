@@ -62,6 +62,6 @@ def _rows(market: Market, run: Run) -> dict[str, Any]:
         "world": run.episodes.start + world + 1,
         "downloads": counts,
         "converted": converted.astype(np.int64),
-        "profit": np.where(converted, market.profit[product], 0.0),
+        "profit": np.where(converted, run.profit[world, product], 0.0),
         "stock": market.stock[product] - (counts - market.downloads[product]),
     }

@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.displays import rank_scores
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, attractions, fill_attraction, new_scratch
+from cmlapp_gym.kernels.knowledge import Knowledge, told_model
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, fill_attraction, new_scratch
 from cmlapp_gym.kernels.one_step import COLD, best_ranking, write_ranking
 from cmlapp_gym.market.displays import display_count, every_display
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.states import States
 
 MOST_INDICES = 100_000
 _LARGEST_ENTRY = float(np.finfo(np.float32).max)
@@ -30,10 +32,10 @@ class Ranking:
     def space(self) -> spaces.Space[Any]:
         return spaces.MultiDiscrete(np.full(self.shape, self.market.n_products + 1))
 
-    def rankings(self, actions: Array, downloads: Ints) -> Ints:
+    def rankings(self, actions: Array, states: States) -> Ints:
         return _whole("a ranking", actions)
 
-    def actions(self, rankings: Ints, downloads: Ints) -> Array:
+    def actions(self, rankings: Ints, states: States) -> Array:
         return rankings
 
     def masks(self, wanted: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -58,13 +60,13 @@ class Index:
     def space(self) -> spaces.Space[Any]:
         return spaces.Discrete(len(self._displays))
 
-    def rankings(self, actions: Array, downloads: Ints) -> Ints:
+    def rankings(self, actions: Array, states: States) -> Ints:
         indices = _whole("an index", actions)
         if len(outside := indices[(indices < 0) | (indices >= len(self._displays))]):
             raise InputError(f"an action is the index {outside[0]}, outside 0 to {len(self._displays) - 1}")
         return self._displays[indices]
 
-    def actions(self, rankings: Ints, downloads: Ints) -> Array:
+    def actions(self, rankings: Ints, states: States) -> Array:
         return np.searchsorted(self._displays @ self._places, rankings @ self._places)
 
     def masks(self, wanted: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -100,47 +102,51 @@ class _ByProduct:
 class Scores(_ByProduct):
     """The highest positive scores are shown. What is sold out scores 0."""
 
-    def rankings(self, actions: Array, downloads: Ints) -> Ints:
+    def rankings(self, actions: Array, states: States) -> Ints:
         market = self.market
         if market.capacity == market.n_products and _looks_like_rankings(actions):
             advice = 'It is read as a score for each product; for rankings, use action="ranking".'
             warnings.warn(f"this scores action looks like a ranking. {advice}", InputWarning, 2)
         rankings = np.empty((len(actions), market.capacity), np.int64)
         scores = (
-            self._finite(actions) * (market.stock_left(downloads) > 0) if market.has_stock else self._finite(actions)
+            self._finite(actions) * (market.stock_left(states.downloads) > 0)
+            if market.has_stock
+            else self._finite(actions)
         )
         rank_scores(market.model, scores, new_scratch(market.model), rankings)
         return rankings
 
-    def actions(self, rankings: Ints, downloads: Ints) -> Array:
+    def actions(self, rankings: Ints, states: States) -> Array:
         scores = np.linspace(1, 0, self.market.capacity, endpoint=False)[None]
         if self.market.display == "exactly":  # those that follow a sold-out product must score under its 0
-            sold_out = np.take_along_axis(self.market.stock_left(downloads), rankings, axis=1) == 0
+            sold_out = np.take_along_axis(self.market.stock_left(states.downloads), rankings, axis=1) == 0
             scores = scores - np.maximum.accumulate(sold_out, axis=1)
         return self._by_slot(rankings, scores)
 
 
 class Prices(_ByProduct):
-    """A bonus on each profit, before the one-step optimum is taken."""
+    """A bonus on each profit, before the one-step optimum is taken at the values that the agent is told."""
 
-    def __init__(self, market: Market) -> None:
-        super().__init__(market)
-        self._unit = float(np.abs(market.profit).max())  # so that −1 puts any product at or below nothing
-
-    def rankings(self, actions: Array, downloads: Ints) -> Ints:
+    def rankings(self, actions: Array, states: States) -> Ints:
         model = self.market.model
-        rankings, attraction = np.empty((len(actions), self.market.capacity), np.int64), np.empty(self.shape)
-        _rank_prices(model, downloads, self._finite(actions) * self._unit, attraction, new_scratch(model), rankings)
+        rankings, work = np.empty((len(actions), self.market.capacity), np.int64), np.empty((2, len(model.margin)))
+        bonus = self._finite(actions) * self._unit(states)
+        _rank_prices(model, states.downloads, states.known, bonus, work, new_scratch(model), rankings)
         return rankings
 
-    def actions(self, rankings: Ints, downloads: Ints) -> Array:
+    def actions(self, rankings: Ints, states: States) -> Array:
         """All zeros for greedy's display. Otherwise rewards ρ that meet the one-step optimum's condition at λ = 1:
 
         the scores a·(ρ − 1) fall down the slots, and sum to the outside weight when weighed by visibility.
         """
         market, model, filled = self.market, self.market.model, rankings < self.market.n_products
-        product = rankings * filled
-        attraction = np.take_along_axis(attractions(model, downloads), product, axis=1)
+        known, unit = states.known, self._unit(states)
+        told = known if known and not known.hidden else market
+        by_product = told.appeal + market.influence(states.downloads), told.conversion, (known or market).profit
+        attraction, conversion, profit = (
+            np.take_along_axis(np.broadcast_to(own, states.downloads.shape), rankings * filled, axis=1)
+            for own in by_product
+        )
         scores = filled * np.arange(market.capacity, 0, -1.0)
         with np.errstate(all="ignore"):  # what cannot be expressed is noticed by the caller
             if market.outside_weight:
@@ -148,12 +154,15 @@ class Prices(_ByProduct):
             else:
                 scores -= (scores @ model.visibility)[:, None] / model.visibility.sum()
                 scores *= attraction.min(axis=1, keepdims=True) / (2 * market.capacity)
-            worth = np.where(filled, (1 + scores / attraction) / market.conversion[product], 0)
-            room = (market.profit[product] + self._unit) / worth
-            bonus = (worth * room.min(axis=1, keepdims=True) - market.profit[product]) / self._unit
+            worth = np.where(filled, (1 + scores / attraction) / conversion, 0)
+            bonus = (worth * ((profit + unit) / worth).min(axis=1, keepdims=True) - profit) / unit
         actions = self._by_slot(rankings, np.nan_to_num(bonus).clip(-1, 1))
-        actions[(self.rankings(0 * actions, downloads) == rankings).all(axis=1)] = 0
+        actions[(self.rankings(0 * actions, states) == rankings).all(axis=1)] = 0
         return actions
+
+    def _unit(self, states: States) -> Floats:
+        """The largest profit, so that −1 puts any product at or below nothing."""
+        return np.abs((states.known or self.market).profit).max(axis=-1, keepdims=True)
 
 
 ACTIONS: dict[str, type[Ranking | Scores | Prices | Index]] = {
@@ -187,9 +196,16 @@ def _forget(order: Indices) -> None:
 
 @kernel
 def _rank_prices(
-    model: Model, downloads: Ints, bonus: Floats, attraction: Floats, scratch: Scratch, rankings: Ints
+    stated: Model,
+    downloads: Ints,
+    known: Knowledge | None,
+    bonus: Floats,
+    work: Floats,
+    scratch: Scratch,
+    rankings: Ints,
 ) -> None:
     for row in range(len(bonus)):
+        model, attraction = told_model(stated, known, row, work[0]), work[1]
         fill_attraction(model, downloads[row], attraction)
         for product in range(len(model.profit)):
             scratch.reward[product] = model.conversion[product] * (model.profit[product] + bonus[row, product])

@@ -77,6 +77,11 @@ class Configured:
     def interface(self) -> Interface:
         return self.simulator.interface
 
+    def drawn_market(self, index: int = 0) -> Market:
+        """The true market of the running episode, in the copy ``index``. Under `hidden`, it is not for the agent."""
+        draws = self.simulator.draws
+        return draws.market.with_values(draws.truth, index) if draws else self.simulator.market
+
     @property
     def spec(self) -> EnvSpec | None:
         return self._spec
@@ -117,6 +122,7 @@ class Configured:
         start = simulator.start_from(options.get("downloads"), options.get("step", 0), mask)
         if whole:
             simulator.worlds.stream[:] = self.simulator.worlds.stream
+            simulator.draw_streams[:] = self.simulator.draw_streams
             self.simulator = self._next = simulator
         simulator.restart(mask, start)
         if simulator.settings.observation == "downloads" and mask.any():  # its space must hold all counts to come

@@ -9,13 +9,15 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from cmlapp_gym.envs.actions import ACTIONS
+from cmlapp_gym.envs.product_rows import COLUMNS, product_rows, rows_space
 from cmlapp_gym.errors import InputWarning
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.model import Ints, Model, share_sold
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.states import States
 
-OBSERVATIONS = ("downloads", "features")
+OBSERVATIONS = ("downloads", "features", "products")
 REWARDS = ("sampled", "expected")
 
 
@@ -32,19 +34,26 @@ class Interface:
         market = self.market
         if self.observation == "downloads":
             return spaces.Box(0, market.downloads + market.horizon, dtype=np.int64)
+        if self.observation == "products":
+            return rows_space(market)
         return spaces.Box(0, 1, (market.n_products + 1,), np.float32)
 
-    def observe(self, downloads: Ints, steps: Ints) -> NDArray[Any]:
+    def observe(self, states: States) -> NDArray[Any]:
         if self.observation == "downloads":
-            return downloads.copy()
-        features = np.empty((len(downloads), self.market.n_products + 1), np.float32)
-        _fill_features(self.market.model, downloads, steps, features)
+            return states.downloads.copy()
+        if self.observation == "products":
+            return product_rows(self.market, states)
+        features = np.empty((len(states.steps), self.market.n_products + 1), np.float32)
+        _fill_features(self.market.model, states.downloads, states.steps, features)
         return features
 
     def could_observe(self, observations: NDArray[Any]) -> bool:
         """Whether these rows could be states of this market, in this form."""
         if self.observation == "downloads":
             return bool(((observations >= 0) & (observations % 1 == 0)).all())
+        if self.observation == "products":
+            rows, space = observations.reshape(len(observations), -1, COLUMNS), rows_space(self.market)
+            return bool(((rows >= space.low[0]) & (rows <= space.high[0])).all())
         sales, elapsed = observations[:, :-1].astype(float) ** 2, 1 - observations[:, -1:].astype(float)
         horizon = self.market.horizon
         counts = np.hstack([sales * np.minimum(self.market.stock, horizon), elapsed * horizon])
@@ -56,10 +65,10 @@ class Interface:
         """For each row, the flat mask of the actions that show nothing sold out."""
         return self.form.masks(np.pad(self.market.stock_left(downloads) > 0, ((0, 0), (0, 1)), constant_values=True))
 
-    def actions_for(self, rankings: Ints, downloads: Ints) -> NDArray[Any]:
+    def actions_for(self, rankings: Ints, states: States) -> NDArray[Any]:
         """The actions that lead to these tidy rankings, or as near as this form can come."""
-        actions = self.form.actions(rankings, downloads)
-        if (self.form.rankings(actions, downloads) != rankings).any():
+        actions = self.form.actions(rankings, states)
+        if (self.form.rankings(actions, states) != rankings).any():
             advice = "Only ranking and index reach every display, such as one with a gap."
             warnings.warn(f"this {self.action} action only comes near the display. {advice}", InputWarning, 3)
         return actions

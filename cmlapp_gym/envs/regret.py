@@ -8,6 +8,7 @@ import numpy as np
 from cmlapp_gym.errors import TooLargeError
 from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.solution import Solution, solve_dp
 
 _solved: WeakValueDictionary[Market, Solution] = WeakValueDictionary()  # environments of one market share a table
@@ -20,11 +21,11 @@ class Regret:
         except TooLargeError as error:
             raise TooLargeError(f"regret needs the exact optimum of every state, but this market is {error}") from None
 
-    def require_known(self, downloads: Ints, steps: Ints) -> None:
-        self._solution.space.require_reachable(downloads, steps)
+    def require_known(self, states: States) -> None:
+        self._solution.space.require_reachable(states)
 
-    def __call__(self, downloads: Ints, steps: Ints, rankings: Ints) -> Floats:
-        best, _, own = self._solution.answers(downloads, steps, rankings)
+    def __call__(self, states: States, rankings: Ints) -> Floats:
+        best, _, own = self._solution.answers(states, rankings)
         return np.maximum(best - own, 0.0)  # an equally good display may round higher
 
     def __reduce__(self) -> tuple[Any, ...]:

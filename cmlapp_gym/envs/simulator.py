@@ -7,15 +7,19 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.envs import rendering
 from cmlapp_gym.envs.interface import REWARDS, Interface
+from cmlapp_gym.envs.product_rows import RunningRows
 from cmlapp_gym.envs.regret import Regret
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.compiler import fixed_types, kernel
 from cmlapp_gym.kernels.displays import tidy_columns
+from cmlapp_gym.kernels.draws import Truth
 from cmlapp_gym.kernels.dynamics import Flags, Worlds, new_worlds, serve
+from cmlapp_gym.kernels.knowledge import Knowledge, learn
 from cmlapp_gym.kernels.model import Floats, Ints, Model, attractions
 from cmlapp_gym.market.arguments import numeric_array, state_rows
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.states import Draws, States
 from cmlapp_gym.runtime.memory import require_memory
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}
@@ -35,10 +39,20 @@ class Settings(NamedTuple):
 class Simulator:
     def __init__(self, settings: Settings, count: int) -> None:
         market, products = settings.market, settings.market.n_products
-        require_memory(64.0 * count * (products + 2), f"{count:,} environments of {products:,} products", "Use fewer.")
+        require_memory(
+            (64.0 + 160 * market.drawn + 80 * (settings.observation == "products")) * count * (products + 2),
+            f"{count:,} environments of {products:,} products",
+            "Use fewer.",
+        )
         self.settings, self.market = settings, market
         self.interface = Interface(market, settings.action, settings.observation)
         self.worlds = new_worlds(market.model, market.attraction, np.zeros(count, np.uint64))
+        self.draw_streams = np.zeros(count, np.uint64)  # apart from the customers', so that no action can shift them
+        self.draws = Draws(market, self.worlds, self.draw_streams) if market.drawn else None
+        self._truth = self.draws.truth if self.draws else None
+        self._known = self.draws.known if self.draws else None
+        self._rows = RunningRows(market, self.worlds, self._known) if settings.observation == "products" else None
+        self._now = States(self.worlds.downloads, self.worlds.step, self._known)
         self.regrets = np.zeros(count)  # of each world's last action
         self._expected = checks.option("reward", settings.reward, REWARDS) == "expected"
         self._regret = Regret(market) if settings.regret else None
@@ -47,7 +61,9 @@ class Simulator:
     def seed(self, where: Any, generator: np.random.Generator) -> None:
         """Give the worlds that ``where`` indexes new random numbers, which last across episodes."""
         streams = self.worlds.stream
-        streams[where] = generator.integers(2**64, size=streams[where].shape, dtype=np.uint64)
+        streams[where] = self.draw_streams[where] = generator.integers(
+            2**64, size=streams[where].shape, dtype=np.uint64
+        )
 
     def start_from(self, downloads: Any, step: Any, mask: Flags) -> tuple[Ints, Ints]:
         """Check a state for the worlds in ``mask``: one for all, or a row for every world."""
@@ -57,7 +73,7 @@ class Simulator:
         if len(counts) != count:
             raise InputError(f"downloads has {len(counts):,} rows for {count:,} environments")
         if self._regret:
-            self._regret.require_known(counts[mask], steps[mask])
+            self._regret.require_known(States(counts[mask], steps[mask]))
         return counts[mask], steps[mask]
 
     def restart(self, mask: Flags, start: tuple[Ints, Ints] | None = None) -> None:
@@ -68,29 +84,45 @@ class Simulator:
         if start:
             worlds.downloads[mask], worlds.step[mask] = start
             worlds.attraction[mask] = attractions(self.market.model, start[0])
+        if self.draws or self._rows:
+            self.begin(np.flatnonzero(mask))
+
+    def begin(self, worlds: Ints) -> None:
+        """Draw the markets of worlds that stand at their start."""
+        if self.draws:
+            self.draws.begin(worlds)
+        if self._rows:
+            self._rows.begin(worlds)
 
     def step(self, actions: NDArray[Any]) -> None:
         """Serve a customer in each world that has not ended. A bad action changes nothing."""
         worlds = self.worlds
-        rankings = self.interface.form.rankings(actions, worlds.downloads)
+        rankings = self.interface.form.rankings(actions, self._now)
         before = self.states() if self._regret else None
-        if not _step_worlds(self.market.model, worlds, rankings, self._seen, self._expected):
+        step_worlds = _STEP_WORLDS[self.draws is None]
+        if not step_worlds(self.market.model, worlds, self._truth, self._known, rankings, self._seen, self._expected):
             empty = self.market.n_products
             index = actions[(actions < 0) | (actions > empty)][0]
             raise InputError(f"an action holds the index {index}, outside 0 to {empty} ({empty} is an empty slot)")
+        if self._rows:
+            self._rows.follow_visits()
         if self._regret and before:
-            self.regrets = self._regret(*before, worlds.shown.T.astype(np.int64))
+            self.regrets = self._regret(before, worlds.shown.T.astype(np.int64))
 
-    def states(self) -> tuple[Ints, Ints]:
-        """Each world's counts and step. One that has ended stands at its start, where it will go next."""
-        worlds = self.worlds
-        return np.where(worlds.ended[:, None], self.market.downloads, worlds.downloads), worlds.step * ~worlds.ended
+    def states(self) -> States:
+        """A copy. A world that has ended stands at the stated start."""
+        ended, states = self.worlds.ended, self._now.among(np.arange(len(self.regrets)))
+        if ended.any():
+            states.downloads[ended], states.steps[ended] = self.market.downloads, 0
+            if states.known:
+                states.known.misses[ended] = 0
+        return states
 
     def observe(self) -> NDArray[Any]:
-        return self.interface.observe(self.worlds.downloads, self.worlds.step)
+        return self._rows.observe() if self._rows else self.interface.observe(self._now)
 
     def masks(self) -> Flags:
-        return self.interface.masks(self.states()[0])
+        return self.interface.masks(self.states().downloads)
 
     def render(self, world: int, mode: str) -> Any:
         worlds = self.worlds
@@ -117,9 +149,16 @@ def _restart_worlds(model: Model, worlds: Worlds, attraction: Floats, mask: Flag
             worlds.sold[world] = worlds.ended[world] = False
 
 
-@fixed_types
 @kernel
-def _step_worlds(model: Model, worlds: Worlds, actions: Ints, seen: Ints, expected: bool) -> bool:
+def _step_worlds(
+    model: Model,
+    worlds: Worlds,
+    truth: Truth | None,
+    known: Knowledge | None,
+    actions: Ints,
+    seen: Ints,
+    expected: bool,
+) -> bool:
     """Serve each world under its `ranking` action. An index out of range returns False, with nothing changed."""
     highest = np.uint64(0)
     for index in actions.flat:
@@ -127,5 +166,9 @@ def _step_worlds(model: Model, worlds: Worlds, actions: Ints, seen: Ints, expect
     if highest > len(model.appeal):
         return False
     tidy_columns(actions, model.exactly, seen, worlds.shown)
-    serve(model, worlds, expected)
+    serve(model, worlds, truth, expected)
+    learn(model, worlds, known)
     return True
+
+
+_STEP_WORLDS = fixed_types(_step_worlds), fixed_types(_step_worlds)  # with draws and without

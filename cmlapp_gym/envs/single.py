@@ -35,14 +35,17 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
     |---|---|---|
     | `"downloads"` | `Box(0, start + T, (N,), int64)` | The download counts. |
     | `"features"` | `Box(0, 1, (N+1,), float32)` | √(added sales / T) of each product, then the share of time left. |
+    | `"products"` | `Box((N, 10), float32)` | What the seller knows of each product, on one scale for all markets. |
 
     The best action depends on the time left, which the counts do not reveal, so train on `"features"`.
-    There a stock under T takes the place of T, so that 1 means sold out.
+    There a stock under T takes the place of T, so that 1 means sold out. In a drawn market, only `"products"`
+    tells the agent of its draw, or of the evidence so far.
 
     ## Rewards
 
     With `reward="sampled"`, the profit of the sale, if there was one. With `"expected"`, the display's
-    expected profit: the same mean, with less noise. The objective is undiscounted.
+    expected profit: the same mean, with less noise. Under `draw="hidden"` it gives the truth away, so it is
+    only for training. The objective is undiscounted.
 
     ## Start and end
 
@@ -95,6 +98,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         if self._seeded_from is not self.np_random:
             self._seeded_from = self.np_random
             self.simulator.seed(0, self.np_random)
+            self.simulator.begin(np.zeros(1, np.int64))
         return self.simulator.observe()[0], self._report()
 
     def step(self, action: Any) -> tuple[NDArray[Any], float, bool, bool, dict[str, Any]]:

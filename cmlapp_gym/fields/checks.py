@@ -43,9 +43,18 @@ PRODUCT_FIELDS = {
     "conversion": Range(0, 1, 1e-50),
     "downloads": COUNT,
     "stock": COUNT._replace(endless=True),
+    "appeal_spread": Range(0, 10),
+    "conversion_trials": Range(1e-3, 1e15, endless=True),
+    "profit_spread": Range(0, 10),
 }
 # At its default, one of these is left out of files and digests, which so stay those of format 1.
-LATER_FIELDS: dict[str, Any] = {"stock": math.inf}
+LATER_FIELDS: dict[str, Any] = {
+    "stock": math.inf,
+    "appeal_spread": 0.0,
+    "conversion_trials": math.inf,
+    "profit_spread": 0.0,
+    "draw": "none",
+}
 
 Where = Callable[[int], str]
 

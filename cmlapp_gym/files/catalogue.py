@@ -5,6 +5,8 @@ import warnings
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from cmlapp_gym.errors import InputError, InputWarning
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.headers import Schema
@@ -24,6 +26,7 @@ CATALOGUE = Schema(
     most_rows=2_000_000,
     tolerated=("stock",),
 )
+_SPREADS = ("appeal_spread", "profit_spread")  # a blank is 0
 # For its profits alone, as when fitting.
 PRICE_LIST = CATALOGUE._replace(required=(("name",), ("profit",)), ambiguous={})
 
@@ -39,7 +42,9 @@ def read_catalogue(source: Any, options: TableOptions, schema: Schema = CATALOGU
             raise InputError(
                 f"{table.where('name', -1)} looks like a row of totals. Delete it, or move it up if it is a product."
             )
-    fields |= table.numbers({field: allowed for field, allowed in checks.PRODUCT_FIELDS.items() if field != "stock"})
+    ranges = {field: allowed for field, allowed in checks.PRODUCT_FIELDS.items() if field != "stock"}
+    for field, values in table.numbers(ranges, may_be_blank=_SPREADS).items():
+        fields[field] = np.nan_to_num(values) if field in _SPREADS else values
     if (stock := read_stock(table)) is not None:
         fields["stock"] = stock
         if table.tolerated and (stock < math.inf).any():

@@ -15,7 +15,7 @@ from cmlapp_gym.files.paths import require_format, write_text
 from cmlapp_gym.files.table import TableOptions
 
 FORMAT = 2
-SETTINGS = ("horizon", "visibility", "capacity", "outside_weight", "display", "no_purchase", "influence")
+SETTINGS = ("horizon", "visibility", "capacity", "outside_weight", "display", "no_purchase", "draw", "influence")
 FIELDS = (*CATALOGUE.fields, *SETTINGS)
 OVERRIDES = tuple(dict.fromkeys((*SETTINGS, *LATER_FIELDS)))  # what flags and sweeps can set
 

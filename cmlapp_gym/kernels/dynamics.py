@@ -11,15 +11,16 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import inline
+from cmlapp_gym.kernels.draws import Truth, true_model
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, attraction_of
 from cmlapp_gym.kernels.streams import STRIDE, two_uniforms
 
 Flags = NDArray[np.bool_]
-_BLOCK = 128  # worlds whose arrays stay in the fastest cache from one stage to the next
+BLOCK = 128  # worlds whose arrays stay in the fastest cache from one stage to the next
 
 
 class Worlds(NamedTuple):
-    """Independent copies of one market, and the last visit to each."""
+    """Independent copies of one market or its draws, and the last visit to each."""
 
     downloads: Ints  # (worlds, N)
     attraction: Floats  # (worlds, N + 1), kept in step with the counts
@@ -51,17 +52,17 @@ def new_worlds(model: Model, attraction: Floats, streams: NDArray[np.uint64]) ->
 
 
 @inline
-def serve(model: Model, worlds: Worlds, expected: bool) -> None:
+def serve(model: Model, worlds: Worlds, truth: Truth | None, expected: bool) -> None:
     """Show ``worlds.shown`` to the next customers. The reward is the ``expected`` or the sampled profit.
 
     Worlds that have ended stay as they are.
     """
     count = len(worlds.step)
-    for first in range(0, count, _BLOCK):
-        start, stop = np.uint64(first), np.uint64(min(first + _BLOCK, count))
-        _weigh(model, worlds, expected, start, stop)
+    for first in range(0, count, BLOCK):
+        start, stop = np.uint64(first), np.uint64(min(first + BLOCK, count))
+        _weigh(model, worlds, truth, expected, start, stop)
         _draw(model, worlds, expected, start, stop)
-        _sell(model, worlds, expected, start, stop)
+        _sell(model, worlds, truth, expected, start, stop)
     for world in range(len(worlds.step)):
         step = worlds.step[world] + (not worlds.ended[world])
         worlds.step[world] = step
@@ -69,7 +70,9 @@ def serve(model: Model, worlds: Worlds, expected: bool) -> None:
 
 
 @inline
-def _weigh(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: np.uint64) -> None:
+def _weigh(
+    model: Model, worlds: Worlds, truth: Truth | None, expected: bool, start: np.uint64, stop: np.uint64
+) -> None:
     """Leave the sum of the weights above slot k in ``work[k]``, and Σ weight·margin in ``reward``."""
     earned = worlds.reward
     for world in range(start, stop if expected else start):
@@ -81,7 +84,7 @@ def _weigh(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop:
             weight = weight_of(visibility, worlds.attraction[world, shown[world]])
             through[world] = above[world] + weight
             if expected:
-                earned[world] += weight * model.margin[shown[world]]
+                earned[world] += weight * true_model(model, truth, world).margin[shown[world]]
 
 
 @inline
@@ -107,7 +110,7 @@ def _draw(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: 
 
 
 @inline
-def _sell(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: np.uint64) -> None:
+def _sell(model: Model, worlds: Worlds, truth: Truth | None, expected: bool, start: np.uint64, stop: np.uint64) -> None:
     slots = len(worlds.shown)
     chance, picked = worlds.work[slots + 2], worlds.picked
     for world in range(start, stop):
@@ -115,11 +118,15 @@ def _sell(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: 
         picked[world] = product | -np.int64(picked[world] == slots)  # −1 past the last slot
     for world in range(start, stop):
         item = np.uint64(max(picked[world], 0))
-        sale = (picked[world] >= 0) & (chance[world] < model.conversion[item])
+        own = true_model(model, truth, world)
+        sale = (picked[world] >= 0) & (chance[world] < own.conversion[item])
         worlds.sold[world] = sale
         if not expected:
-            worlds.reward[world] = model.profit[item] * sale + 0.0  # adding 0 turns -0.0 into 0.0
+            worlds.reward[world] = own.profit[item] * sale + 0.0  # adding 0 turns -0.0 into 0.0
     for world in range(start, stop):
         item = np.uint64(max(picked[world], 0))
         sales = worlds.downloads[world, item] + worlds.sold[world]
-        worlds.downloads[world, item], worlds.attraction[world, item] = sales, attraction_of(model, item, sales)
+        worlds.downloads[world, item], worlds.attraction[world, item] = (
+            sales,
+            attraction_of(true_model(model, truth, world), item, sales),
+        )

@@ -54,6 +54,11 @@ def new_scratch(model: Model) -> Scratch:
 
 
 @inline
+def with_values(model: Model, appeal: Floats, profit: Floats, conversion: Floats, margin: Floats) -> Model:
+    return Model(*((appeal, profit, conversion, margin) + model[4:]))  # noqa: RUF005 (numba cannot unpack in a tuple)
+
+
+@inline
 def influence_formula(kind: int, strength: float, exponent: float, count: Any) -> Any:
     """The paper's f(d), for every kind but a table. Uncompiled, it also takes an array of counts."""
     if kind == LINEAR:
@@ -80,13 +85,13 @@ def in_stock(model: Model, product: int | np.uint64, count: float) -> bool:
 
 
 @inline
-def stock_of(model: Model, product: int) -> int:
+def stock_of(model: Model, product: int | np.uint64) -> int:
     """At the start."""
     return model.sold_out_at[product] - model.downloads[product] if len(model.sold_out_at) else NEVER
 
 
 @inline
-def share_sold(model: Model, product: int, count: int) -> float:
+def share_sold(model: Model, product: int | np.uint64, count: int) -> float:
     """Of its stock, or of the horizon if that is less."""
     most = min(stock_of(model, product), model.horizon)
     return min(max(count - model.downloads[product], 0) / most, 1.0) if most else 1.0
@@ -108,13 +113,13 @@ def counts_in_range(model: Model, counts: Ints) -> int:
 
 
 @inline
-def attraction_between(model: Model, product: int, count: float) -> float:
-    """At a count that need not be whole, such as a mean; and as if in stock."""
+def influence_between(model: Model, count: float) -> float:
+    """At a count that need not be whole, such as a mean."""
     below = int(count)
     if below + 1 >= len(model.table) and model.influence != TABLE:
-        return model.appeal[product] + influence_formula(model.influence, model.strength, model.exponent, count)
+        return influence_formula(model.influence, model.strength, model.exponent, float(count))
     low, high = model.table[min(below, len(model.table) - 1)], model.table[min(below + 1, len(model.table) - 1)]
-    return model.appeal[product] + low + (count - below) * (high - low)
+    return low + (count - below) * (high - low)
 
 
 @inline

@@ -11,6 +11,7 @@ from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.displays import tidy_columns
 from cmlapp_gym.kernels.model import Indices, Ints
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.states import States, states_at
 
 _INT64 = np.dtype(np.int64)
 
@@ -45,6 +46,15 @@ def state_rows(market: Market, downloads: Any, step: Any) -> tuple[Ints, Ints, b
     if steps.shape not in ((), (len(rows),)):
         raise InputError(f"step has shape {steps.shape}, but must be one number or {len(rows)}")
     return rows, np.full(len(rows), steps), counts.ndim == 1
+
+
+def checked_states(market: Market, downloads: Any, step: Any, misses: Any) -> tuple[States, bool]:
+    """The same, with each product's picks that did not sell, if the user has them."""
+    counts, steps, single = state_rows(market, downloads, step)
+    missed = whole_array("misses", 0 if misses is None else misses, checks.LARGEST_COUNT)
+    if missed.shape not in ((), counts.shape[1:], counts.shape):
+        raise InputError(f"misses has shape {missed.shape}, but must have that of downloads")
+    return states_at(market, counts, steps, missed), single
 
 
 def is_plain_state(market: Market, downloads: Any) -> bool:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any, NoReturn
@@ -11,12 +10,15 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cmlapp_gym.errors import InputError, brief
-from cmlapp_gym.fields import checks
+from cmlapp_gym.errors import InputError
+from cmlapp_gym.fields import checks, lists
 from cmlapp_gym.fields.influence import Influence, as_table, compiled, parse_influence
 from cmlapp_gym.files import market_file
 from cmlapp_gym.files.table import TableOptions
+from cmlapp_gym.kernels.draws import Spreads, Truth, draw_markets, new_truth
+from cmlapp_gym.kernels.knowledge import Knowledge
 from cmlapp_gym.kernels.model import NEVER, NONE, Floats, Ints, Model, attractions
+from cmlapp_gym.kernels.streams import Streams
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 
@@ -30,10 +32,15 @@ class Market:
 
     Args:
         appeal: each product's weight, at least 0. Or give its logarithm as ``log_appeal``.
-        profit: what a sale earns. Like the next three, a list or one number for all.
+        profit: what a sale earns. Like the next six, a list or one number for all.
         conversion: the chance that a pick becomes a sale.
         downloads: the counts at the start.
         stock: how many more can be sold, or ``inf``. A sold-out product has weight 0 wherever it is shown.
+        appeal_spread: a drawn appeal is log-normal with mean ``appeal``, and this deviation of its logarithm.
+        conversion_trials: a drawn conversion is beta with mean ``conversion``, and this for α + β.
+        profit_spread: as ``appeal_spread``. The seller always sees the drawn profit.
+        draw: ``"none"`` ignores the spreads. Otherwise each episode draws a market, whose appeals and conversions
+            are ``"shown"`` to the agent or ``"hidden"``.
         name: unique names; ``p0``, ``p1``, … by default.
         visibility: of each screen position, in screen order; all 1 by default.
         capacity: the slots are the c most visible positions. By default every position, at most N.
@@ -49,6 +56,10 @@ class Market:
     conversion: Floats
     downloads: Ints
     stock: Floats
+    appeal_spread: Floats
+    conversion_trials: Floats
+    profit_spread: Floats
+    draw: str
     visibility: Floats
     capacity: int
     horizon: int
@@ -70,6 +81,10 @@ class Market:
         conversion: ArrayLike = 1.0,
         downloads: ArrayLike = 0,
         stock: ArrayLike | None = math.inf,
+        appeal_spread: ArrayLike | None = 0.0,
+        conversion_trials: ArrayLike | None = math.inf,
+        profit_spread: ArrayLike | None = 0.0,
+        draw: str | None = "none",
         name: Sequence[str] | None = None,
         visibility: ArrayLike | None = None,
         capacity: int | None = None,
@@ -79,26 +94,35 @@ class Market:
         display: str = "at-most",
         no_purchase: str = "continue",
     ) -> None:
-        appeal = _appeal(appeal, log_appeal)
+        appeal = lists.appeals(appeal, log_appeal)
         products = len(appeal)
         given: dict[str, Any] = {
             "appeal": appeal,
-            "profit": _per_product("profit", profit, products),
-            "conversion": _per_product("conversion", conversion, products),
-            "downloads": _per_product("downloads", downloads, products),
+            "profit": lists.per_product("profit", profit, products),
+            "conversion": lists.per_product("conversion", conversion, products),
+            "downloads": lists.per_product("downloads", downloads, products),
             "horizon": checks.whole("horizon", horizon, 1, checks.LONGEST_HORIZON),
             "influence": parse_influence(influence),
             "outside_weight": checks.number("outside_weight", outside_weight, checks.WEIGHT),
             "display": checks.option("display", display, ("at-most", "exactly")),
             "no_purchase": checks.option("no_purchase", no_purchase, ("continue", "stop")),
         }
-        later = {"stock": _unless_default("stock", stock, products)}
-        screen, slots = _screen(visibility, capacity, products)
+        optional = {
+            "stock": stock,
+            "appeal_spread": appeal_spread,
+            "conversion_trials": conversion_trials,
+            "profit_spread": profit_spread,
+        }
+        later: dict[str, Any] = {
+            field: lists.unless_default(field, values, products) for field, values in optional.items()
+        }
+        draw = checks.option("draw", "none" if draw is None else draw, ("none", "shown", "hidden"))
+        screen, slots = lists.screen_of(visibility, capacity, products)
         positions = np.argsort(-screen, kind="stable")[:slots] + 1
         vars(self).update(given, visibility=screen, capacity=slots, n_products=products, positions=positions)
         given["visibility"] = None if visibility is None else screen
         given["capacity"] = None if capacity is None else slots
-        given["name"] = None if name is None else _same_length("name", checks.names(name), products)
+        given["name"] = None if name is None else lists.same_length("name", checks.names(name), products)
 
         highest = int(self.downloads.max()) + self.horizon
         if not self.influence(highest) <= checks.LARGEST_WEIGHT:
@@ -122,6 +146,7 @@ class Market:
         del fields["name"]
         for key, value in later.items():
             fields[key] = np.broadcast_to(checks.LATER_FIELDS[key], products) if value is None else value
+        fields["draw"], later["draw"] = draw, None if draw == "none" else draw
         vars(self).update({key: _read_only(value) for key, value in fields.items()}, _given=given | later, model=model)
 
     @classmethod
@@ -149,7 +174,7 @@ class Market:
             return cls(**_override(source, overrides))
         if isinstance(source, str) and source in PRESETS:
             source = PRESETS[source]
-        elif isinstance(source, str) and source.isidentifier() and not Path(source).exists():
+        elif isinstance(source, str) and source.replace("-", "_").isidentifier() and not Path(source).exists():
             raise InputError(f"{source}: no such file or preset. The presets are {', '.join(PRESETS)}.")
         fields = market_file.read_fields(source, TableOptions(columns, encoding, decimal, sheet))
         try:
@@ -192,6 +217,52 @@ class Market:
         """At these counts, whose last axis runs over the products."""
         return np.maximum(self.stock - (downloads - self.downloads), 0)
 
+    def sample(self, seed: int = 0) -> "Market":
+        """One market drawn from the spreads: the one that an environment meets after ``reset(seed=seed)``."""
+        stream = np.random.default_rng(checks.seed_value(seed)).integers(2**64, size=1, dtype=np.uint64)
+        return self.with_values(self.draw_from(stream), 0)
+
+    def draw_from(self, streams: Streams) -> Truth:
+        """The first market of each stream."""
+        truth, no_sales = new_truth(len(streams), self.n_products), np.zeros((len(streams), self.n_products), np.int64)
+        draw_markets(self.model, self.spreads, streams.copy(), no_sales, np.arange(len(streams)), truth)
+        return truth
+
+    def with_values(self, values: Truth | Knowledge, world: int) -> "Market":
+        drawn = {field: getattr(values, field)[world] for field in ("appeal", "profit", "conversion")}
+        return self.replace(**drawn, appeal_spread=None, conversion_trials=None, profit_spread=None, draw=None)
+
+    @cached_property
+    def spreads(self) -> Spreads:
+        uncertain = (self.conversion > 0) & (self.conversion < 1)
+        trials = np.where(uncertain, self.conversion_trials, math.inf)
+        return Spreads(self.appeal_spread * (self.appeal > 0), trials, self.profit_spread * (self.profit != 0))
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether an appeal or a conversion has a spread, drawn or not."""
+        return bool(self.spreads.appeal.any() or np.isfinite(self.spreads.trials).any())
+
+    @cached_property
+    def hides(self) -> bool:
+        """Whether there is anything to learn."""
+        return self.draw == "hidden" and self.uncertain
+
+    @cached_property
+    def told_varies(self) -> bool:
+        """Whether agents are told other values in each episode."""
+        return (self.draw == "shown" and self.uncertain) or (self.draw != "none" and bool(self.spreads.profit.any()))
+
+    @cached_property
+    def drawn(self) -> bool:
+        """Whether episodes differ in their markets."""
+        return self.hides or self.told_varies
+
+    @property
+    def stated(self) -> "Market":
+        """At the stated means."""
+        return self.replace(draw=None) if self.draw != "none" else self
+
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a market file that loads as an equal market."""
         market_file.write_fields(Path(path), self.plain_fields(), overwrite)
@@ -223,11 +294,21 @@ class Market:
         return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b for a, b in pairs)
 
     def __hash__(self) -> int:
-        return hash((self.n_products, self.capacity, self.horizon, self.influence, self.profit.sum()))
+        return hash(
+            (
+                self.n_products,
+                self.capacity,
+                self.horizon,
+                self.influence,
+                self.profit.sum(),
+                self.appeal.sum(),
+                self.conversion.sum(),
+            )
+        )
 
     def __repr__(self) -> str:
         shape = f"N={self.n_products:,}, c={self.capacity:,}, T={self.horizon:,}"
-        return f"<Market {shape}, {self.influence.kind} influence>"
+        return f"<Market {shape}, {self.influence.kind} influence{f', {self.draw} draws' if self.drawn else ''}>"
 
     def __setattr__(self, key: str, value: object = None) -> NoReturn:
         raise AttributeError(f"a Market is immutable; use market.replace({key}=...)")
@@ -259,51 +340,5 @@ def _override(fields: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[s
     return {**fields, **overrides}
 
 
-def _appeal(appeal: Any, log_appeal: Any) -> Floats:
-    if (appeal is None) == (log_appeal is None):
-        raise InputError("give either appeal or log_appeal" + ("" if appeal is None else ", not both"))
-    field, values = ("log_appeal", log_appeal) if appeal is None else ("appeal", appeal)
-    array = checks.numbers(field, values, checks.PRODUCT_FIELDS[field])
-    if not len(array):
-        raise InputError(f"{field} is empty, but a market needs a product")
-    return np.exp(array) if appeal is None else array
-
-
-def _per_product(field: str, values: Any, products: int) -> NDArray[Any]:
-    if values is None:
-        raise InputError(f"{field} is missing")
-    allowed = checks.PRODUCT_FIELDS[field]
-    if isinstance(values, Real | str):
-        return np.full(products, checks.number(field, values, allowed))
-    return _same_length(field, checks.numbers(field, values, allowed), products)
-
-
-def _unless_default(field: str, values: Any, products: int) -> Floats | None:
-    default = checks.LATER_FIELDS[field]
-    if values is None or (isinstance(values, float) and values == default):
-        return None
-    array = _per_product(field, values, products)
-    return None if (array == default).all() else array
-
-
 def _sold_out_at(downloads: Ints, stock: Floats | None) -> Ints:
     return np.empty(0, np.int64) if stock is None else downloads + np.minimum(stock, NEVER).astype(np.int64)
-
-
-def _same_length(field: str, values: Any, products: int) -> Any:
-    if len(values) != products:
-        raise InputError(f"{field} has {len(values):,} entries, but appeal has {products:,}")
-    return values
-
-
-def _screen(visibility: Any, capacity: Any, products: int) -> tuple[Floats, int]:
-    """The visibility of each position, and the number of slots."""
-    screen = np.ones(products) if visibility is None else checks.numbers("visibility", visibility, checks.VISIBILITY)
-    if not len(screen):
-        raise InputError("visibility is empty, but a market needs a position")
-    most = min(products, len(screen))
-    slots = most if capacity is None else checks.whole("capacity", capacity, 1)
-    if slots > most:
-        limit = "products" if most == products else "positions in visibility"
-        raise InputError(f"capacity is {brief(capacity)}, but the number of {limit} is {most:,}")
-    return (screen[:slots] if visibility is None else screen), slots

@@ -219,3 +219,10 @@ def test_solve_takes_the_stock_that_is_left_now(cmlapp):
     assert "p3" not in cmlapp(*now, "--stock", "inf,5,7,0", "--json").json["ranking"]
     assert "passes the stock of 'p0'" in cmlapp("solve", "scarce", "--downloads", "9,0,0,0").err
     assert "stock is -1" in cmlapp("dp", "scarce", "--stock", -1).err
+
+
+def test_solve_says_which_products_the_learner_tries(cmlapp):
+    start = cmlapp("solve", "unknown-quality", "--agent", "learner", "--draw", "none", "--json").json
+    assert start["to_try"] and set(start["to_try"]) <= set(start["ranking"]) - {"p0"}
+    later = cmlapp("solve", "unknown-quality", "--agent", "learner", "--step", 13, "--misses", "0,6,6", "--json").json
+    assert (later["ranking"][0], later["to_try"]) == ("p0", [])

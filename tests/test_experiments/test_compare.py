@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from brute_force import MARKETS
-from cmlapp_agents import make_agent
-from cmlapp_agents.rollouts import episode_returns
+from brute_force import MARKETS, total_value
+from cmlapp_agents import evaluate, make_agent
+from cmlapp_agents.rollouts import episode_returns, told_markets
 from cmlapp_experiments import compare
 from cmlapp_experiments.comparison.summary import finding
 from cmlapp_gym import Market, random_market
@@ -147,3 +147,20 @@ def test_the_report_shows_when_products_run_out(tmp_path):
         gone, kept = (row for row in csv.DictReader(file) if row["agent"] == "greedy")
     assert float(gone["chance_to_run_out"]) == 1 and float(gone["runs_out_at_customer"]) == pytest.approx(4, abs=0.5)
     assert (float(gone["unsold"]), float(kept["unsold"]), kept["runs_out_at_customer"]) == (0, 5, "")
+
+
+def test_under_shown_the_reference_is_the_mean_optimum_of_the_same_draws():
+    market = Market.load("catalogues", horizon=4, capacity=1)
+    comparison = compare(market, episodes=6, seed=2)
+    assert comparison.optimum == pytest.approx(np.mean([total_value(told) for told in told_markets(market, 6, 2)]))
+    assert comparison.bound is None and "the draws' mean optimum" in finding(comparison)
+
+
+def test_under_hidden_the_informed_planner_is_never_called_a_proof(tmp_path):
+    comparison = compare(Market.load("launch", horizon=40), episodes=5)
+    rows, page = {row.agent: row for row in comparison.rows}, comparison.save(tmp_path).read_text()
+    assert (comparison.share_of, comparison.optimum, comparison.bound) == ("informed", None, None)
+    assert rows["informed"].value == evaluate("planner", comparison.market.replace(draw="shown"), episodes=5).value
+    assert "a yardstick, and no proof" in page and "proven" not in page and "Regret against" in page
+    best = max(row.value for name, row in rows.items() if name not in ("informed", "no-influence"))
+    assert comparison.cost_of_not_knowing.value == pytest.approx(rows["informed"].value - best)

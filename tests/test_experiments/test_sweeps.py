@@ -242,3 +242,12 @@ def test_a_cluster_says_what_it_lacks(tmp_path, monkeypatch):
         monkeypatch.setattr(remote, "find_spec", {}.get)
         with pytest.raises(InputError, match="needs cmlapp-gym installed"):
             next(remote.run_on_cluster(jobs, empty.scheduler_address))
+
+
+def test_each_seed_of_a_drawn_market_has_the_reference_of_its_own_draws(cmlapp, tmp_path):
+    (tmp_path / "draws.toml").write_text(
+        'markets = [{market = "catalogues", horizon = 1}]\nagents = ["greedy"]\nseeds = [0, 1]\nepisodes = 5\n[grid]\nstock = [0, 3]'
+    )
+    rows = cmlapp("sweep", "draws.toml", "--workers", 1, "--json").json["rows"]
+    assert [row["share"] for row in rows] == [None, None, pytest.approx(1), pytest.approx(1)]
+    assert rows[2]["reference"] != rows[3]["reference"]

@@ -1,14 +1,20 @@
-"""The built-in agents. Each is a module of its name, whose ``make(market, options)`` builds it."""
+"""The built-in agents. Each is a module of its name, whose ``make(market, options)`` builds it.
+
+Where agents are told other values in each episode, one is made for each, unless its module sets ``FOR_ANY_DRAW``.
+"""
 
 import pkgutil
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import NamedTuple
 
 from cmlapp_agents.agent import Agent
+from cmlapp_agents.tailored import Tailored
 from cmlapp_gym import Market
 
 AGENT_NAMES = tuple(module.name.replace("_", "-") for module in pkgutil.iter_modules(__path__))
+EFFORT_FOR_A_DRAW = 0.05
 
 
 class Options(NamedTuple):
@@ -18,7 +24,11 @@ class Options(NamedTuple):
 
 
 def make_built_in(name: str, market: Market, options: Options) -> Agent:
-    return _module(name).make(market, options)
+    module = _module(name)
+    if market.told_varies and not getattr(module, "FOR_ANY_DRAW", False):
+        for_one_draw = options._replace(effort=options.effort * EFFORT_FOR_A_DRAW, progress=False)
+        return Tailored(name, market, partial(make_built_in, name, options=for_one_draw))
+    return module.make(market, options)
 
 
 def suited_names(market: Market) -> list[str]:

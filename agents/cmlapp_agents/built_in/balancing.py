@@ -9,6 +9,8 @@ from cmlapp_agents.rules.rule import RuleAgent, View, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.model import Floats, Indices, Model, Scratch
 
+FOR_ANY_DRAW = True
+
 
 class Balancing(NamedTuple):
     stock: Floats  # (N,) at the start, and at least 1

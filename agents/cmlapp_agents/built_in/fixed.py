@@ -33,7 +33,8 @@ def make(market: Market, options: Options) -> Agent:
     if market.horizon == 1 or not (market.counts_matter or market.no_purchase == "stop"):
         order = ranking_of(market, best_display(market))
     else:
-        order = best_to_hold(market, HeldSearch(market, options.effort), options.effort)
+        stated = market.stated
+        order = best_to_hold(stated, HeldSearch(stated, options.effort), options.effort)
     return RuleAgent("fixed", market, holding(market, order))
 
 
@@ -69,4 +70,4 @@ def held_value(market: Market, order: Ints) -> float:
         return 0.0
     shelf = market.among(order[filled], visibility=market.model.visibility[filled])
     in_order = np.arange(shelf.n_products)
-    return policy_value(shelf, lambda counts, _: np.tile(in_order, (len(counts), 1)), parallel=False, progress=False)
+    return policy_value(shelf, lambda states: np.tile(in_order, (len(states.steps), 1)), parallel=False, progress=False)

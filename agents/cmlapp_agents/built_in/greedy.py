@@ -9,6 +9,8 @@ from cmlapp_gym import Market
 from cmlapp_gym.kernels.model import Indices, Ints, Model, Scratch
 from cmlapp_gym.solvers.shortlist import solve_one_step
 
+FOR_ANY_DRAW = True
+
 
 class Greedy(NamedTuple):
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:

@@ -17,12 +17,13 @@ from cmlapp_agents.built_in.fixed import best_to_hold
 from cmlapp_agents.rollouts import episode_work
 from cmlapp_agents.rules.held import Held, holding
 from cmlapp_agents.rules.lookup import Solved
-from cmlapp_agents.rules.priced import Priced, priced_by, unpriced
+from cmlapp_agents.rules.priced import Priced, priced_for, unpriced
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_agents.trials import FEWEST_EPISODES, clearly_more, trial, winner
 from cmlapp_gym import Market, TooLargeError
 from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.market.arguments import one_state
+from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.bound.upper_bound import MOST_PRODUCTS_TO_PRICE, can_be_priced
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.held.mean_path import held_shadow_prices
@@ -63,13 +64,13 @@ class SolvingPlanner(Solved):
     def _beyond_the_table(self) -> Planner:
         return pricing_planner(self.market, self._options)
 
-    def rankings(self, counts: Ints, steps: Ints) -> Ints:
-        in_the_table = self.solution.space.reaches(counts, steps)
-        return super().rankings(counts, steps) if in_the_table else self._beyond_the_table.rankings(counts, steps)
+    def rankings(self, states: States) -> Ints:
+        in_the_table = self.solution.space.reaches(states)
+        return super().rankings(states) if in_the_table else self._beyond_the_table.rankings(states)
 
     def shadow_prices(self, downloads: ArrayLike, step: int) -> Floats:
         market, (counts, step) = self.market, one_state(self.market, downloads, step)
-        if not self.solution.space.reaches(counts, step) or step + 1 == market.horizon:
+        if not self.solution.space.reaches(States(counts, np.array(step))) or step + 1 == market.horizon:
             return self._beyond_the_table.shadow_prices(counts, step)
         prices, later = np.zeros(market.n_products), self.solution.value_at(counts, step + 1)
         for product in np.flatnonzero(market.stock_left(counts)):
@@ -79,7 +80,8 @@ class SolvingPlanner(Solved):
 
 def make(market: Market, options: Options) -> Agent:
     if (
-        market.can_run_out.any()
+        not market.drawn
+        and market.can_run_out.any()
         and StateSpace(market, for_optimum=True).work <= min(options.effort, 1) * _WORK_TO_SOLVE
     ):
         return SolvingPlanner(market, options)
@@ -87,7 +89,7 @@ def make(market: Market, options: Options) -> Agent:
 
 
 def pricing_planner(market: Market, options: Options) -> Planner:
-    return Planner("planner", market, _best_rule(market, options.effort, options.progress))
+    return Planner("planner", market, _best_rule(market.stated, options.effort, options.progress))
 
 
 def _best_rule(market: Market, effort: float, progress: bool) -> Held | Priced:
@@ -96,7 +98,7 @@ def _best_rule(market: Market, effort: float, progress: bool) -> Held | Priced:
     if market.n_products > MOST_PRODUCTS_TO_PRICE:
         raise TooLargeError(f"the planner takes at most {MOST_PRODUCTS_TO_PRICE:,} products, not {market.n_products:,}")
 
-    search = HeldSearch(market, effort / 2)
+    search = HeldSearch(market, effort)
     held = best_to_hold(market, search, effort / 8)
     products = np.union1d(search.shortlist, held[held < market.n_products])
     rule = _best_among(market.among(products), np.searchsorted(products, held), effort, progress)
@@ -115,9 +117,7 @@ def _best_among(market: Market, held: Ints, effort: float, progress: bool) -> He
     if (in_the_final if chance_matters else effort * in_the_final) < 3 * FEWEST_EPISODES:
         return rules[0]
     if effort and can_be_priced(market):
-        from cmlapp_gym.solvers.bound.search import planning_stages, search  # SciPy is slow to import
-
-        priced = priced_by(search(market, planning_stages(market), effort, progress))
+        priced = priced_for(market, effort, progress)
         if effort * in_a_trial >= _FEWEST_TO_TUNE:
             priced = _tuned(priced, tried_in, int(effort * in_a_trial))
         rules.insert(0 if chance_matters else 1, priced)

@@ -11,6 +11,8 @@ from cmlapp_gym import Market
 from cmlapp_gym.kernels.model import Indices, Ints, Model, Scratch, in_stock
 from cmlapp_gym.kernels.selection import promote
 
+FOR_ANY_DRAW = True
+
 
 class Popularity(NamedTuple):
     slots: Ints  # (c,) down the screen

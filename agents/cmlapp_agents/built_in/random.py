@@ -9,6 +9,8 @@ from cmlapp_gym import Market
 from cmlapp_gym.kernels.model import Indices, Model, Scratch, in_stock
 from cmlapp_gym.kernels.streams import STRIDE, scramble, two_uniforms
 
+FOR_ANY_DRAW = True
+
 
 class Shuffle(NamedTuple):
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:

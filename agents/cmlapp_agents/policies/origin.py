@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -42,12 +43,18 @@ def origin_of(name: str, model: Any, market: Market, action: str | None, observa
         )
     interface = Interface(market, action, observation)
     prepare = _normaliser(name, env) if trained_in else None
-    _require_spaces(name, model, interface)
+    flattened = observation == "products" and len(getattr(getattr(model, "observation_space", None), "shape", ())) == 1
+    _require_spaces(name, model, interface, flattened)
     if not trained_in:
         _require_plain_observations(name, getattr(model, "_last_obs", None), interface)
     elif trained_in.market != market:
         warnings.warn(f"{name} was trained on another market of this shape", InputWarning, 4)
-    return Origin(interface, prepare)
+    return Origin(interface, partial(_flatten, prepare) if flattened else prepare)
+
+
+def _flatten(then: Callable[[Any], Any] | None, rows: Any) -> Any:
+    flat = rows.reshape(len(rows), -1)
+    return then(flat) if then else flat
 
 
 def _interface_of(env: Any) -> Interface | None:
@@ -75,9 +82,11 @@ def _normaliser(name: str, env: Any) -> Callable[[Any], Any] | None:
     return normaliser
 
 
-def _require_spaces(name: str, model: Any, interface: Interface) -> None:
+def _require_spaces(name: str, model: Any, interface: Interface, flattened: bool) -> None:
     for key, ours in (("action", interface.form.space()), ("observation", interface.observation_space())):
         theirs = getattr(model, f"{key}_space", ours)
+        if flattened and key == "observation":
+            ours = gym.spaces.flatten_space(ours)
         counts = ours.dtype == np.int64 and key == "observation"  # their bounds follow the horizon
         if (theirs.shape, theirs.dtype) != (ours.shape, ours.dtype) if counts else theirs != ours:
             raise InputError(

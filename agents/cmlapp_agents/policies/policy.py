@@ -15,6 +15,7 @@ from cmlapp_gym import InputError
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.arguments import display_rows, numeric_array
+from cmlapp_gym.market.states import States, states_at
 
 Array = NDArray[Any]
 _PROBES = 32
@@ -45,8 +46,9 @@ class PolicyAgent(Agent):
         self._memory: Any = None  # of a recurrent policy, after the steps below
         self._last_steps = np.empty(0, np.int64)
 
-        start = np.tile(self.market.downloads, (_PROBES, 1)), np.zeros(_PROBES, np.int64)
-        (actions, memory), (again, _) = self._ask(*start), self._ask(*start)
+        self.learns = self.market.hides and interface.observation == "products"
+        start = states_at(self.market, np.tile(self.market.downloads, (_PROBES, 1)), np.zeros(_PROBES, np.int64))
+        (actions, memory), (again, _) = self._ask(start), self._ask(start)
         self.recurrent = memory is not None
         self._samples |= not np.array_equal(actions, again, equal_nan=True)
         self.deterministic = not (self._samples or self.recurrent)
@@ -56,19 +58,20 @@ class PolicyAgent(Agent):
         vars(twin).update(_generator=np.random.default_rng(seed), _memory=None)
         return twin
 
-    def rankings(self, counts: Ints, steps: Ints) -> Ints:
+    def rankings(self, states: States) -> Ints:
+        steps = states.steps
         if self.recurrent and not steps.any():
             self._memory = None
         elif self._memory is not None and (
             len(steps) != len(self._last_steps) or (steps * (steps - self._last_steps - 1)).any()
         ):
             raise InputError(f"{self.name} is recurrent, so it must be asked about each step of its episodes in turn")
-        actions, self._memory = self._ask(counts, steps)
+        actions, self._memory = self._ask(states)
         self._last_steps = steps
-        return display_rows(self.market, self._interface.form.rankings(actions, counts), len(counts))
+        return display_rows(self.market, self._interface.form.rankings(actions, states), len(steps))
 
-    def _ask(self, counts: Ints, steps: Ints) -> tuple[Array, Any]:
-        observations = self._interface.observe(counts, steps)
+    def _ask(self, states: States) -> tuple[Array, Any]:
+        observations, (counts, steps, _) = self._interface.observe(states), states
         if self._prepare:
             observations = self._prepare(observations)
         with one_thread(), seeded(int(self._generator.integers(2**32))) if self._samples else nullcontext():

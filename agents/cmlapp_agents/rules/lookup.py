@@ -2,9 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from cmlapp_agents.rules.rule import RuleAgent, View
 from cmlapp_gym import Market, solve_dp
+from cmlapp_gym.kernels.knowledge import counts_of
 from cmlapp_gym.kernels.model import Indices, Ints, Model, Scratch
+from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.table import Table, ranking_row
 
 
@@ -12,7 +16,8 @@ class Lookup(NamedTuple):
     table: Table
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
-        for slot, product in enumerate(self.table.rankings[ranking_row(model, self.table, view.downloads, view.step)]):
+        row = ranking_row(model, self.table, counts_of(view.known, view.world, view.downloads), view.step)
+        for slot, product in enumerate(self.table.rankings[row]):
             ranking[slot] = product
         return view.step + 1
 
@@ -22,10 +27,12 @@ class Solved(RuleAgent):
         self.solution = solve_dp(market, keep=True, progress=progress)
         assert self.solution.table is not None
         super().__init__(name, market, Lookup(self.solution.table))
+        self.learns = market.hides
 
-    def rankings(self, counts: Ints, steps: Ints) -> Ints:
-        self.solution.space.require_reachable(counts, steps)
-        return super().rankings(counts, steps)
+    def rankings(self, states: States) -> Ints:
+        self.solution.space.require_reachable(states)
+        return super().rankings(states)
 
     def _act_plainly(self, counts: Ints, step: int) -> Ints | None:
-        return super()._act_plainly(counts, step) if self.solution.space.reaches(counts, step) else None
+        reached = self.solution.space.reaches(States(counts, np.array(step)))
+        return super()._act_plainly(counts, step) if reached else None

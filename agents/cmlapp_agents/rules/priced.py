@@ -1,6 +1,6 @@
 """The one-step optimum, with each sale also worth a shadow price that a table gives by time and count."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +9,6 @@ from cmlapp_gym import Market, solve_dp
 from cmlapp_gym.kernels.compiler import inline
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch
 from cmlapp_gym.kernels.one_step import pick_reward
-
-if TYPE_CHECKING:
-    from cmlapp_gym.solvers.bound.search import Plan
 
 _MOST_STEPS_SOLVED = 10_000
 
@@ -24,16 +21,11 @@ class Priced(NamedTuple):
     future: Floats  # likewise; sums over members to what `stop` would forfeit
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
-        block, future = block_at(self.edges, view.step), 0.0
-        for row in range(len(self.members) if model.stops else 0):
-            future += self.future[block, row, _bin(self, model, view, self.members[row])]
+        future, due = fill_shadow_prices(self, model, view, scratch.reward)
         for product in range(len(view.downloads)):
-            scratch.reward[product] = pick_reward(model, product, 0.0, future)
-        for row, product in enumerate(self.members):
-            shadow_price = self.shadow[block, row, _bin(self, model, view, product)]
-            scratch.reward[product] = pick_reward(model, product, shadow_price, future)
+            scratch.reward[product] = pick_reward(model, product, scratch.reward[product], future)
         show_best(model, view.attraction, scratch.reward, scratch, ranking)
-        return self.edges[block + 1]
+        return due
 
     def shadow_prices(self, market: Market, counts: Ints, step: int) -> Floats:
         prices, block = np.zeros(market.n_products), np.searchsorted(self.edges, step, side="right") - 1
@@ -43,12 +35,28 @@ class Priced(NamedTuple):
 
 
 @inline
+def fill_shadow_prices(rule: Priced, model: Model, view: View, prices: Floats) -> tuple[float, int]:
+    """Return what `stop` would forfeit, and the step up to which all this holds."""
+    block, future = block_at(rule.edges, view.step), 0.0
+    for product in range(len(view.downloads)):
+        prices[product] = 0.0
+    for row, product in enumerate(rule.members):
+        bin_ = _bin(rule, model, view, product)
+        prices[product] = rule.shadow[block, row, bin_]
+        future += rule.future[block, row, bin_] if model.stops else 0.0
+    return future, rule.edges[block + 1]
+
+
+@inline
 def _bin(rule: Priced, model: Model, view: View, product: int) -> int:
     return rule.bin_of[max(0, min(view.downloads[product] - model.downloads[product], len(rule.bin_of) - 1))]
 
 
-def priced_by(plan: "Plan") -> Priced:
-    """Each block plays the mean of the values that follow its steps. The last block holds to the horizon."""
+def priced_for(market: Market, effort: float, progress: bool) -> Priced:
+    """By the bound's relaxation. Each block plays the mean of the values that follow its steps."""
+    from cmlapp_gym.solvers.bound.search import planning_stages, search  # SciPy is slow to import
+
+    plan = search(market, planning_stages(market), effort, progress)
     relaxation, prices = plan.relaxation, plan.prices
     values = plan.values.transpose(1, 0, 2)
     early = ((1 - 1 / np.diff(prices.edges)) / 2)[:, None, None]

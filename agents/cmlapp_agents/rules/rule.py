@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.compiler import by_record, fixed_types, inline, kernel
+from cmlapp_gym.kernels.knowledge import Knowledge, told_model
 from cmlapp_gym.kernels.model import (
     Floats,
     Indices,
@@ -22,20 +23,26 @@ from cmlapp_gym.kernels.model import (
 )
 from cmlapp_gym.kernels.one_step import best_ranking, write_ranking
 from cmlapp_gym.kernels.streams import STRIDE
+from cmlapp_gym.market.states import States
 
 
 class View(NamedTuple):
     """What the seller knows of one world."""
 
     downloads: Ints  # (N,)
-    attraction: Floats  # (N + 1,)
+    attraction: Floats  # (N + 1,) as told. With draws it is the rule's own copy
     step: int
     stream: np.uint64  # for a rule that draws random numbers
+    known: Any  # with draws, the Knowledge of all worlds; else None
+    world: int
 
 
 class Rule(Protocol):
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
-        """Replace the world's last display in ``ranking``. Return the step up to which it holds if nothing sells."""
+        """Replace the world's last display in ``ranking``. Return the step up to which it holds if nothing sells.
+
+        ``model`` has the values that the seller is told.
+        """
 
 
 @by_record
@@ -83,50 +90,64 @@ class RuleAgent(Agent):
         self.rule, self.deterministic = rule, seed is None
         self._generator = np.random.default_rng(seed or 0)
 
-    def rankings(self, counts: Ints, steps: Ints) -> Ints:
+    def rankings(self, states: States) -> Ints:
         market = self.market
         stream = 0 if self.deterministic else int(self._generator.integers(2**64, dtype=np.uint64).view(np.int64))
-        work = private(3 * market.n_products + 2), private(market.n_products + market.capacity, np.uint32)
-        out = np.empty((len(counts), market.capacity), np.int64)
-        self._decide(market.model, self.rule, counts, steps, stream, *work, out)
+        work = private(4 * market.n_products + 3), private(market.n_products + market.capacity, np.uint32)
+        out = np.empty((len(states.steps), market.capacity), np.int64)
+        _entry(type(self.rule), states.known is not None)(market.model, self.rule, *states, stream, *work, out)
         return out
 
     def _act_plainly(self, counts: Ints, step: int) -> Ints | None:
         market, products = self.market, len(counts)
         if not self.deterministic:
             return None
-        work = np.empty(3 * products + 2), np.empty(products + market.capacity, np.uint32)
+        work = np.empty(4 * products + 3), np.empty(products + market.capacity, np.uint32)
         out = np.empty((1, market.capacity), np.int64)
-        return out[0] if self._decide(market.model, self.rule, counts[None], np.array([step]), 0, *work, out) else None
+        decide_rows = _entry(type(self.rule), False)
+        return (
+            out[0]
+            if decide_rows(market.model, self.rule, counts[None], np.array([step]), None, 0, *work, out)
+            else None
+        )
 
-    @property
-    def _decide(self) -> Callable[..., bool]:
-        return _entry(type(self.rule))
+
+class LearningAgent(RuleAgent):
+    learns = True
 
 
 @cache
-def _entry(kind: type) -> Callable[..., bool]:
+def _entry(kind: type, with_knowledge: bool) -> Callable[..., bool]:
     """One for each class of rule, whose arrays must keep their types."""
     return fixed_types(_decide_rows)
 
 
 @kernel
 def _decide_rows(
-    model: Model, rule: Rule, downloads: Ints, steps: Ints, stream: int, floats: Floats, indices: Indices, out: Ints
+    stated: Model,
+    rule: Rule,
+    downloads: Ints,
+    steps: Ints,
+    known: Knowledge | None,
+    stream: int,
+    floats: Floats,
+    indices: Indices,
+    out: Ints,
 ) -> bool:
     """False if the first row is out of range. ``floats`` and ``indices`` are scratch."""
-    products, counter = len(model.appeal), np.uint64(stream)
-    attraction, ranking = floats[: products + 1], indices[products:]
-    scratch = Scratch(indices[:products], floats[products + 1 : 2 * products + 1], floats[2 * products + 1 :])
+    products, counter = len(stated.appeal), np.uint64(stream)
+    attraction, margin, ranking = floats[: products + 1], floats[products + 1 : 2 * products + 2], indices[products:]
+    scratch = Scratch(indices[:products], floats[2 * products + 2 : 3 * products + 2], floats[3 * products + 2 :])
     attraction[products] = scratch.reward[products] = 0.0
     for place in range(len(indices)):
         indices[place] = min(place, products)  # the products in order, then an empty display
     for row in range(len(downloads)):
+        model = told_model(stated, known, row, margin)
         if row == 0 and counts_in_range(model, downloads[row]) < 0:
             return False
         fill_attraction(model, downloads[row], attraction)
         counter += STRIDE
-        decide(rule, model, View(downloads[row], attraction, steps[row], counter), scratch, ranking)
+        decide(rule, model, View(downloads[row], attraction, steps[row], counter, known, row), scratch, ranking)
         for slot in range(len(ranking)):
             out[row, slot] = ranking[slot]
     return True

@@ -3,6 +3,7 @@
 The first sale of an obscure product can be worth a hundred ordinary steps, and that noise hides the small differences
 between displays. So each reward gets Σ_i (chance of selling i − whether i sold) · (the critic's worth of that sale).
 Whatever the critic says, this has mean 0 under every action, and the objective stays as it is.
+Where conversions are hidden, a pick that does not sell counts too.
 """
 
 from collections.abc import Callable
@@ -11,57 +12,74 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from stable_baselines3.common.vec_env import VecEnvWrapper
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from cmlapp_agents.sb3 import MarketVecEnv
+from cmlapp_gym import Market
 from cmlapp_gym.kernels.choice import denominator, weigh, weight_of
 from cmlapp_gym.kernels.compiler import kernel
-from cmlapp_gym.kernels.model import Floats, Indices, Model
+from cmlapp_gym.kernels.draws import Truth, true_model, updated_conversion
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model
 from cmlapp_gym.market.arguments import display_rows
+from cmlapp_gym.market.states import States
 
 
 class ControlVariate(VecEnvWrapper):
     critic: Callable[[torch.Tensor], torch.Tensor]  # set once the model exists
 
-    def __init__(self, env: MarketVecEnv) -> None:
+    def __init__(self, env: VecEnv) -> None:
         super().__init__(env)
-        self._simulator = env.simulator
+        self._simulator = env.get_attr("simulator", 0)[0]
 
     def reset(self) -> VecEnvObs:
         return self.venv.reset()
 
     def step_async(self, actions: NDArray[Any]) -> None:
         simulator, market = self._simulator, self._simulator.market
-        counts, steps = simulator.states()
-        shown = display_rows(market, simulator.interface.form.rankings(actions, counts), self.num_envs)
-        chances = np.empty(shown.shape)
-        _fill_sale_chances(market.model, simulator.worlds.attraction, shown.astype(np.uint32), chances)
+        states, truth = simulator.states(), simulator.draws and simulator.draws.truth
+        self._shown = shown = display_rows(market, simulator.interface.form.rankings(actions, states), self.num_envs)
+        chances = np.empty((self.num_envs, 2, market.capacity))
+        _fill_chances(market.model, truth, simulator.worlds.attraction, shown.astype(np.uint32), chances)
+        self._counts, self._chances = states.downloads, chances[:, : 1 + market.hides].reshape(self.num_envs, -1)
 
-        self._sales = shown[:, :, None] == np.arange(market.n_products)  # by world, slot and product
-        after = np.concatenate([counts[:, None] + self._sales, counts[:, None]], axis=1)
-        seen = simulator.interface.observe(
-            after.reshape(-1, market.n_products), np.repeat(steps + 1, market.capacity + 1)
-        )
         with torch.no_grad():
-            values = self.critic(torch.as_tensor(seen)).numpy().reshape(self.num_envs, -1)
-        self._worth = (values[:, :-1] - values[:, -1:]) * (steps[:, None] + 1 < market.horizon)
-        self._counts, self._chances = counts, chances
+            seen = torch.as_tensor(simulator.interface.observe(_outcomes(market, states, shown)))
+            values = self.critic(seen).numpy().reshape(self.num_envs, -1)
+        self._worth = (values[:, :-1] - values[:, -1:]) * (states.steps[:, None] + 1 < market.horizon)
         self.venv.step_async(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, ended, infos = self.venv.step_wait()
-        sold = (self._sales & (self._simulator.worlds.downloads > self._counts)[:, None]).any(axis=2)
-        luck = ((sold - self._chances) * self._worth).sum(axis=1)
+        picked = self._shown == np.array([[info["picked"]] for info in infos])
+        sold = (self._simulator.worlds.downloads > self._counts).any(axis=1, keepdims=True)
+        happened = np.hstack([picked & sold, picked & ~sold])[:, : self._worth.shape[1]]
+        luck = ((happened - self._chances) * self._worth).sum(axis=1)
         return observations, (rewards - luck).astype(np.float32), ended, infos
 
 
+def _outcomes(market: Market, states: States, shown: Ints) -> States:
+    """For each world in turn: a sale from each slot; a miss from each, if that teaches anything; and no pick."""
+    picks = shown[:, :, None] == np.arange(market.n_products)  # by world, slot and product
+    none, for_misses = 0 * picks[:, :1], [picks] * market.hides
+    sales = np.concatenate([picks, *(0 * own for own in for_misses), none], axis=1).reshape(-1, market.n_products)
+    downloads, steps, known = states.among(np.arange(len(shown)).repeat(len(sales) // len(shown)))
+    if known and market.hides:
+        misses = np.concatenate([0 * picks, picks, none], axis=1).reshape(sales.shape)
+        after = updated_conversion.py_func(known.conversion, known.conversion_trials, sales, misses)  # type: ignore[attr-defined]
+        known = known._replace(conversion=after[0], conversion_trials=after[1])
+    return States(downloads + sales, steps + 1, known)
+
+
 @kernel
-def _fill_sale_chances(model: Model, attraction: Floats, rankings: Indices, chances: Floats) -> None:
+def _fill_chances(stated: Model, truth: Truth | None, attraction: Floats, rankings: Indices, chances: Floats) -> None:
+    """(worlds, 2, c) of a sale, and of a miss."""
     for world, ranking in enumerate(rankings):
+        model = true_model(stated, truth, world)
         _, _, weights = weigh(model, attraction[world], model.margin, ranking, len(ranking))
         for slot, product in enumerate(ranking):
-            pick = weight_of(model.visibility[slot], attraction[world, product]) / denominator(
-                model.outside_weight, weights
+            weight, conversion = (
+                weight_of(model.visibility[slot], attraction[world, product]),
+                model.conversion[min(product, len(model.appeal) - 1)],
             )
-            chances[world, slot] = pick * model.conversion[min(product, len(model.appeal) - 1)]
+            pick = weight / denominator(model.outside_weight, weights)
+            chances[world, 0, slot], chances[world, 1, slot] = pick * conversion, pick * (1 - conversion)

@@ -11,7 +11,7 @@ from cmlapp_gym.fields import checks
 from cmlapp_gym.files.paths import read_json, write_json
 from cmlapp_gym.market.displays import display_count
 
-FORMAT = 1
+FORMAT = 2
 RECORD = "agent.json"  # the anchor
 MARKET = "market.toml"
 BEST = "model.zip"
@@ -35,7 +35,7 @@ class Record:
     algo: str
     action: str
     observation: str
-    network: str  # "plain" or "shared"
+    network: str  # "plain", "shared" or "set"
     layers: list[int]
     seed: int
     planned_steps: int
@@ -50,7 +50,7 @@ class Record:
         return max(self.curve, key=lambda point: point["value"])
 
     def save(self, folder: Path) -> None:
-        write_json(folder / RECORD, {"format": FORMAT, **asdict(self)})
+        write_json(folder / RECORD, {"format": FORMAT if self.observation == "products" else 1, **asdict(self)})
 
 
 def open_folder(folder: Path) -> tuple[Record, Market]:
@@ -63,7 +63,7 @@ def open_folder(folder: Path) -> tuple[Record, Market]:
         checks.option("algo", record.algo, ALGORITHMS)
         checks.option("action", record.action, ACTIONS)
         checks.option("observation", record.observation, OBSERVATIONS)
-        checks.option("network", record.network, ("plain", "shared"))
+        checks.option("network", record.network, ("plain", "shared", "set"))
         record.layers = checks.numbers("layers", record.layers, checks.Range(1, 4096, whole=True)).tolist()
         for key in ("seed", "steps", "planned_steps"):
             checks.whole(key, content[key], 0)

@@ -17,9 +17,12 @@ from stable_baselines3.common.utils import LinearSchedule
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_agents.training.control_variate import ControlVariate
 from cmlapp_agents.training.folder import ON_POLICY, Record, outputs
+from cmlapp_agents.training.own_units import OwnUnits
+from cmlapp_agents.training.set_policy import SetPolicy
 from cmlapp_agents.training.shared_policy import SharedPolicy, traits_of
 from cmlapp_gym import Market
 from cmlapp_gym.envs.interface import Interface
+from cmlapp_gym.envs.product_rows import COLUMNS
 from cmlapp_gym.files.paths import atomic, naming_damage
 
 _CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3, "dqn": DQN}
@@ -39,9 +42,10 @@ def new_model(record: Record, market: Market) -> BaseAlgorithm:
     build = partial(
         _CLASSES[record.algo], policy, gamma=1.0, seed=seed, device="cpu", policy_kwargs=options, **settings
     )
+    scaled = OwnUnits(env) if market.told_varies and record.observation == "products" else env
     if record.algo not in ON_POLICY or market.n_products * market.capacity > _MOST_FOR_CONTROL_VARIATE:
-        return build(env)
-    model = build(steadied := ControlVariate(env))
+        return build(scaled)
+    model = build(steadied := ControlVariate(scaled))
     steadied.critic = model.policy.predict_values
     return model
 
@@ -53,12 +57,14 @@ def _policy(record: Record, market: Market) -> tuple[Any, dict[str, Any]]:
         options["log_std_init"] = -1.5  # wider noise pushes scores to ±1, where they tie and stop learning
     if record.network == "shared":
         return SharedPolicy, {**options, "traits": traits_of(market)}
+    if record.network == "set":
+        return SetPolicy, options
     return _CLASSES[record.algo].policy_aliases["MlpPolicy"], options
 
 
 def _settings(record: Record, market: Market) -> tuple[int, dict[str, Any]]:
     """The number of environments, and the algorithm's arguments."""
-    entropy = 0.004 if record.network == "shared" else 0.015  # a plain network is quicker to settle too soon
+    entropy = 0.015 if record.network == "plain" else 0.004  # a plain network is quicker to settle too soon
     on_policy = {"learning_rate": LinearSchedule(2e-3, 1e-4, 1.0), "gae_lambda": 0.95, "ent_coef": entropy}
     if record.algo == "ppo":
         return 64, {**on_policy, "n_steps": 64, "batch_size": 512, "n_epochs": 5}
@@ -109,10 +115,7 @@ def _tensors(archive: zipfile.ZipFile, name: str) -> Any:
 def memory_to_train(record: Record, market: Market) -> float:
     """Bytes, from measured peaks: torch itself, the stored experience, and one batch's activations."""
     products = market.n_products
-    experience = 4e4 * products + (0 if record.algo in ON_POLICY else 12.0 * min(200_000 * products, 2**24))
-    return (
-        2.5e8
-        + experience
-        + 2.2e4 * outputs(market, record.action)
-        + (2.9e5 * products if record.network == "shared" else 0)
-    )
+    columns = COLUMNS if record.observation == "products" else 1
+    experience = columns * (4e4 * products + (0 if record.algo in ON_POLICY else 12.0 * min(200_000 * products, 2**24)))
+    activations = {"plain": 0, "shared": 2.9e5, "set": 1.5e6}[record.network] * products
+    return 2.5e8 + experience + 2.2e4 * outputs(market, record.action) + activations

@@ -54,6 +54,7 @@ def train(
     *,
     algo: str | None = None,
     action: str | None = None,
+    observation: str | None = None,
     steps: int | None = None,
     seed: int | None = None,
     resume: bool = False,
@@ -63,14 +64,15 @@ def train(
     """Train with Stable-Baselines3 into the folder ``out``, which ``make_agent`` and ``evaluate`` accept.
 
     ``algo`` is ppo (the default), a2c, sac, td3 or dqn. The other defaults are the ``action`` scores (for dqn,
-    index), 500,000 ``steps`` and ``seed`` 0. With ``resume``, training goes on from the folder's last checkpoint
+    index), the ``observation`` features (for a drawn market, products), 500,000 ``steps`` and ``seed`` 0.
+    With ``resume``, training goes on from the folder's last checkpoint
     under its recorded options, up to ``steps`` in all. With ``overwrite``, the old agent stays until the new one
     has finished.
     """
     market, folder = Market.load(market), Path(out)
     if resume and overwrite:
         raise InputError("choose either resume or overwrite")
-    given = {"algo": algo, "action": action, "seed": seed}
+    given = {"algo": algo, "action": action, "observation": observation, "seed": seed}
     if not folder.is_dir():
         _new_record(market, steps, given)  # bad options must leave no folder behind
     with locked(folder / RECORD):
@@ -100,9 +102,15 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
     algo, action = check_options(given["algo"], given["action"])
     require_train_extra()
     seed = checks.whole("seed", 0 if given["seed"] is None else given["seed"], 0)
-    shared = algo in ON_POLICY and not outputs(market, action) and market.n_products > _MOST_PRODUCTS_UNSHARED
-    network, libraries = "shared" if shared else "plain", versions(trained=True)
-    return _planned(Record(algo, action, "features", network, [64, 64], seed, DEFAULT_STEPS, libraries), market, steps)
+    observation = given["observation"] or ("products" if market.drawn else "features")
+    checks.option("observation to train on", observation, ("features", "products"))
+    network = "plain"
+    if algo in ON_POLICY and not outputs(market, action):
+        network = (
+            "set" if observation == "products" else "shared" if market.n_products > _MOST_PRODUCTS_UNSHARED else "plain"
+        )
+    record = Record(algo, action, observation, network, [64, 64], seed, DEFAULT_STEPS, versions(trained=True))
+    return _planned(record, market, steps)
 
 
 def _resumed_record(folder: Path, market: Market, steps: int | None, given: dict[str, Any]) -> Record:

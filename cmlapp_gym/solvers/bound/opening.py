@@ -35,13 +35,13 @@ def solve_opening(market: Market, common: Floats, own: Floats) -> float:
     top = min(width - 1, len(sizes))
     above = NOTHING_ABOVE
     if top < len(sizes):
-        sales = space.downloads(top, range(sizes[top])) - market.downloads
+        sales = space.counts(top, range(sizes[top]))[0] - market.downloads
         by_step = common + sum(own[product, :, sales[:, product]] for product in range(products))
         above = by_step[:, ::-1].copy()
     for level in reversed(range(top)):
         values = np.full((sizes[level], steps - level + 1), common[-1])
         scratch = new_cursor(space.numbering, market.attraction), new_scratch(market.model)
         piece = Piece(0, len(values), 1, steps - level)
-        back_up(market.model, space.numbering, Level(level, values, above), piece, NO_RANKINGS, True, *scratch)
+        back_up(market.model, None, space.numbering, Level(level, values, above), piece, NO_RANKINGS, True, *scratch)
         above = values
     return float(above[0, -1])

@@ -80,8 +80,8 @@ def search(market: Market, stages: tuple[Stage, ...], effort: float, progress: b
 
 
 def planning_stages(market: Market) -> tuple[Stage, ...]:
-    """Over a long horizon a held display is hard to beat. Where products run out, prices deserve more work."""
-    scale = np.clip(market.horizon / 5000, 1, 20) if market.can_run_out.any() else 1
+    """Longer horizons get more work. Most goes where products run out, since no held display is then near the best."""
+    scale = np.clip(market.horizon / 300, 1, 20 if market.can_run_out.any() and market.horizon > 20_000 else 3)
     return tuple(stage._replace(work=scale * stage.work) for stage in _PLANNING)
 
 

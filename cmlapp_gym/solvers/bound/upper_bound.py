@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from cmlapp_gym.errors import InputError
 from cmlapp_gym.fields import checks
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
@@ -27,6 +28,11 @@ def upper_bound(market: Market, *, effort: float = 1.0, progress: bool = False) 
     product. Any prices give a valid bound, and a search looks for low ones. ``effort`` scales its work,
     not a clock, so the result is repeatable. At 0 there is no search, and the bound is quick but loose.
     """
+    if market.drawn:
+        raise InputError(
+            f"a market with {market.draw} draws has no one proven bound. Bound one draw, from market.sample; "
+            "or use compare, which finds a reference for the draws."
+        )
     effort, value = checks.effort_value(effort), ceiling(market)
     if market.can_run_out.any():
         value = min(value, fluid_bound(market))

@@ -6,6 +6,7 @@ import numpy as np
 
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.draws import updated_conversion
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, attraction_of, private
 from cmlapp_gym.kernels.one_step import COLD, best_ranking, pick_reward, write_ranking
 from cmlapp_gym.solvers.exact.numbering import Numbering, advance, count_in, seek
@@ -33,9 +34,17 @@ class Cursor(NamedTuple):
 
     sums: Ints  # (D,)
     stride: Ints  # (D + 1,) how far ahead in rank one more in each dimension lies; then 0
-    successor: Ints  # (N,) the row above that a sale leads to; −1 if it changes nothing
+    successor: Ints  # (2N,) the row above that a sale leads to, then a miss; −1 if it changes nothing
     attraction: Floats  # (N + 1,)
     first_order: Indices  # (N,) the search as the first column left it, which is where the next state's starts
+
+
+class Prior(NamedTuple):
+    """Of hidden conversions."""
+
+    conversion: Floats  # (N,)
+    trials: Floats
+    counts: Ints  # (2N,) scratch
 
 
 def new_cursor(numbering: Numbering, attraction: Floats) -> Cursor:
@@ -43,7 +52,7 @@ def new_cursor(numbering: Numbering, attraction: Floats) -> Cursor:
     cursor = Cursor(
         private(dimensions, np.int64),
         private(dimensions + 1, np.int64),
-        private(products, np.int64),
+        private(2 * products, np.int64),
         private(products + 1),
         private(products, np.uint32),
     )
@@ -54,6 +63,7 @@ def new_cursor(numbering: Numbering, attraction: Floats) -> Cursor:
 @kernel
 def back_up(
     model: Model,
+    prior: Prior | None,
     numbering: Numbering,
     level: Level,
     piece: Piece,
@@ -63,13 +73,16 @@ def back_up(
     scratch: Scratch,
 ) -> None:
     """With ``optimise`` each state plays its best display, which goes into ``rankings`` (rows, columns, c) unless
-    that is empty. Otherwise it plays the one given there.
+    that is empty. Otherwise it plays the one given there. With a ``prior``, the model's conversions and margins
+    are scratch, and follow each state's posterior.
     """
     reward, order = scratch.reward, scratch.order
     seek(numbering, level.sales, piece.first_row, cursor.sums)
     changed, first_shown = len(cursor.sums) - 1, COLD
     for row in range(piece.rows):
         _arrive(model, numbering, level, piece.first_row + row, changed, cursor)
+        if prior is not None:
+            _believe(model, prior, numbering, cursor.sums)
         values, shown = level.values[piece.first_row + row], first_shown
         _copy(cursor.first_order, order)
         for column in range(piece.columns):
@@ -79,6 +92,8 @@ def back_up(
                 successor = cursor.successor[product]
                 ahead = level.above[np.uint64(successor), later] if successor >= 0 else future
                 reward[product] = pick_reward(model, product, ahead - future, future)
+            if prior is not None:
+                _add_misses(model, level, cursor, later, future, reward)
             if optimise:
                 shown, value, _ = best_ranking(model, cursor.attraction, reward, scratch, shown)
                 if column == 0:
@@ -98,11 +113,39 @@ def _arrive(model: Model, numbering: Numbering, level: Level, row: int, changed:
     sums, stride = cursor.sums, cursor.stride
     for j in range(changed, -1, -1):
         product = numbering.products[j]
-        cursor.attraction[product] = attraction_of(model, product, model.downloads[product] + count_in(sums, j))
+        if product < len(model.appeal):
+            cursor.attraction[product] = attraction_of(model, product, model.downloads[product] + count_in(sums, j))
         stride[j] = stride[j + 1] + numbering.terms[j, sums[j] + 1] - numbering.terms[j, sums[j]]
     for j in range(len(sums) if len(level.above) else 0):
         full = count_in(sums, j) == numbering.caps[j]
         cursor.successor[numbering.products[j]] = -1 if full else row + stride[j] - len(level.values)
+
+
+@inline
+def _believe(model: Model, prior: Prior, numbering: Numbering, sums: Ints) -> None:
+    products = len(model.appeal)
+    for j, index in enumerate(numbering.products):  # a product's sales come before its misses
+        prior.counts[index] = count_in(sums, j)
+        if index >= products:
+            product = index - products
+            evidence = prior.counts[product], prior.counts[index]
+            model.conversion[product], _ = updated_conversion(
+                prior.conversion[product], prior.trials[product], *evidence
+            )
+            model.margin[product] = model.conversion[product] * model.profit[product]
+
+
+@inline
+def _add_misses(model: Model, level: Level, cursor: Cursor, column: np.uint64, future: float, reward: Floats) -> None:
+    for product, successor in enumerate(cursor.successor[len(model.appeal) :]):
+        if successor >= 0:
+            reward[product] += miss_reward(model, product, level.above[successor, column] - future)
+
+
+@inline
+def miss_reward(model: Model, product: int, worth_of_a_miss: float) -> float:
+    """What a pick gains by the chance that it does not sell, and so teaches."""
+    return (1 - model.conversion[product]) * worth_of_a_miss
 
 
 @inline

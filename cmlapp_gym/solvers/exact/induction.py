@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 
 from cmlapp_gym.kernels.model import Indices, Ints, new_scratch
+from cmlapp_gym.market.states import States, states_at
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans
-from cmlapp_gym.solvers.exact.backup import Level, Piece, back_up, new_cursor
+from cmlapp_gym.solvers.exact.backup import Level, Piece, Prior, back_up, new_cursor
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.exact.table import Table
 
-# From rows of counts, and a step for each, to tidy rankings.
-Policy = Callable[[Ints, Ints], Ints]
+Policy = Callable[[States], Ints]  # to tidy rankings
 
 NOTHING_ABOVE = np.empty((0, 0))
 NO_RANKINGS = np.empty((0, 0, 0), np.uint32)
@@ -56,13 +56,23 @@ def _solve(
     market, rankings = space.market, NO_RANKINGS
     rows = slice(piece.first_row, piece.first_row + piece.rows)
     if policy:
-        counts = space.downloads(level.sales, range(rows.start, rows.stop)).repeat(piece.columns, axis=0)
+        counts, misses = (
+            own.repeat(piece.columns, axis=0) for own in space.counts(level.sales, range(rows.start, rows.stop))
+        )
         steps = np.tile(last_step - piece.first_column - np.arange(piece.columns), piece.rows)
-        rankings = policy(counts, steps).astype(np.uint32).reshape(piece.rows, piece.columns, -1)
+        rankings = (
+            policy(states_at(market, counts, steps, misses if space.learns else 0))
+            .astype(np.uint32)
+            .reshape(piece.rows, piece.columns, -1)
+        )
     elif kept is not None:  # a piece has all its level's columns or else one row, so this is contiguous
         rankings = kept[rows, piece.first_column - 1 :][:, : piece.columns]
     scratch = new_cursor(space.numbering, market.attraction), new_scratch(market.model)
-    back_up(market.model, space.numbering, level, piece, rankings, policy is None, *scratch)
+    model, prior = market.model, None
+    if space.learns:
+        prior = Prior(model.conversion, market.spreads.trials, np.zeros(2 * market.n_products, np.int64))
+        model = model._replace(conversion=model.conversion.copy(), margin=model.margin.copy())
+    back_up(model, prior, space.numbering, level, piece, rankings, policy is None, *scratch)
     return piece.rows * piece.columns
 
 

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.knowledge import Counts
 from cmlapp_gym.kernels.model import Ints
 
 
 class Numbering(NamedTuple):
-    products: Ints  # (D,) whose added sales each dimension counts
+    products: Ints  # (D,) whose added sales each dimension counts; N + i for the misses of product i
     caps: Ints  # (D,)
     room: Ints  # (D,) the caps summed so far
     below: Ints  # (D, levels + 2) B
@@ -40,11 +41,12 @@ def new_numbering(products: Ints, caps: Ints, levels: int) -> Numbering:
 
 
 @inline
-def locate(numbering: Numbering, downloads: Ints, start: Ints) -> tuple[int, int]:
+def locate(numbering: Numbering, counts: Counts, start: Ints) -> tuple[int, int]:
     """The level of the state at these counts, and its place in that level."""
     rank = level = 0
     for j in range(len(numbering.caps)):
-        level += downloads[numbering.products[j]] - start[numbering.products[j]]
+        index = numbering.products[j]
+        level += counts.downloads[index] - start[index] if index < len(start) else counts.misses[index - len(start)]
         rank += numbering.terms[j, level]
     return level, rank - numbering.below[-1, level] if level else 0
 
@@ -86,10 +88,10 @@ def count_in(sums: Ints, j: int) -> int:
 
 
 @kernel
-def list_states(numbering: Numbering, level: int, place: int, sums: Ints, downloads: Ints) -> None:
-    """Add the sales of consecutive states to the rows of ``downloads``."""
+def list_states(numbering: Numbering, level: int, place: int, sums: Ints, out: Ints) -> None:
+    """Add the counts of consecutive states to the rows of ``out``."""
     seek(numbering, level, place, sums)
-    for row in range(len(downloads)):
+    for row in range(len(out)):
         for j in range(len(sums)):
-            downloads[row, numbering.products[j]] += count_in(sums, j)
+            out[row, numbering.products[j]] += count_in(sums, j)
         advance(numbering, sums)

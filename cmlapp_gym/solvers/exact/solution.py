@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.kernels.model import Ints
-from cmlapp_gym.market.arguments import display_rows, numeric_array, one_state
+from cmlapp_gym.market.arguments import checked_states, display_rows, numeric_array, one_state
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.induction import Policy, induct
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.exact.table import Answers, Table, look_up, new_table
@@ -24,30 +24,36 @@ class Solution:
     space: StateSpace = field(repr=False)
     table: Table | None = field(default=None, repr=False)
 
-    def value_at(self, downloads: ArrayLike, step: int) -> float:
-        """The most expected profit still to come at these counts, after ``step`` customers."""
-        return float(self._ask(downloads, step, []).best[0])
+    def value_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0) -> float:
+        """The most expected profit still to come at these counts, after ``step`` customers.
 
-    def display_at(self, downloads: ArrayLike, step: int) -> Display:
+        Where conversions are hidden, ``misses`` are each product's picks that did not sell.
+        """
+        return float(self._ask(downloads, step, misses, []).best[0])
+
+    def display_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0) -> Display:
         """The display that attains ``value_at``."""
-        return describe_display(self.space.market, self._ask(downloads, step, []).rankings[0], downloads)  # type: ignore[arg-type]
+        ranking, states = self._ask(downloads, step, misses, []).rankings[0], self._state(downloads, step, misses)
+        market = self.space.market.with_values(states.known, 0) if states.known else self.space.market
+        return describe_display(market, ranking, downloads)  # type: ignore[arg-type]
 
-    def value_of(self, ranking: ArrayLike, downloads: ArrayLike, step: int) -> float:
+    def value_of(self, ranking: ArrayLike, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0) -> float:
         """The most expected profit still to come if this `ranking` action is shown now, and the best after it."""
-        return float(self._ask(downloads, step, ranking).own[0])
+        return float(self._ask(downloads, step, misses, ranking).own[0])
 
-    def answers(self, counts: Ints, steps: Ints, shown: Ints) -> Answers:
-        """All three, for rows of checked states and tidy rankings."""
+    def answers(self, states: States, shown: Ints) -> Answers:
+        """All three, for checked states and tidy rankings."""
         if self.table is None:
             raise InputError("only the value was kept; call solve_dp(market, keep=True) to ask about states")
-        self.space.require_reachable(counts, steps)
-        return look_up(self.space.market.model, self.table, counts, steps, shown)
+        self.space.require_reachable(states)
+        return look_up(self.space.market.model, self.table, states, shown)
 
-    def _ask(self, downloads: ArrayLike, step: int, ranking: ArrayLike) -> Answers:
-        market = self.space.market
-        counts, step = one_state(market, downloads, step)
-        shown = display_rows(market, numeric_array("the ranking", ranking)[None], 1)
-        return self.answers(counts[None], np.array([step]), shown)
+    def _state(self, downloads: ArrayLike, step: int, misses: ArrayLike) -> States:
+        return checked_states(self.space.market, *one_state(self.space.market, downloads, step), misses)[0]
+
+    def _ask(self, downloads: ArrayLike, step: int, misses: ArrayLike, ranking: ArrayLike) -> Answers:
+        state = self._state(downloads, step, misses)
+        return self.answers(state, display_rows(self.space.market, numeric_array("the ranking", ranking)[None], 1))
 
 
 def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> Solution:
@@ -60,15 +66,20 @@ def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> S
     stocks under T·Π(stock + 1). The value needs two levels of sales in memory.
     With ``keep``, the solution also answers for every state.
 
+    Where conversions are hidden, this is the best policy that learns them: a state also counts each product's misses.
+
     Raises:
-        TooLargeError: at once, if the work or the memory is past the limit.
+        TooLargeError: at once, if the work or the memory is past the limit, or the draws leave no exact answer.
     """
     space = StateSpace(market, for_optimum=True)
-    if not (space.dimensions or keep or market.no_purchase == "stop"):
+    if not (space.dimensions or space.obstacle or keep or market.no_purchase == "stop"):
         return Solution(market.horizon * best_display(market).expected_profit, 1, space)  # all customers are alike
-    space.require_room(
-        keep, "Shorten the horizon, or use upper_bound (cmlapp bound) and the planner agent, which work at this size."
+    others = (
+        "the agent learner, which works"
+        if space.learns
+        else "upper_bound (cmlapp bound) and the planner agent, which work"
     )
+    space.require_room(keep, f"Shorten the horizon, or use {others} at this size.")
     table = new_table(space) if keep else None
     return Solution(induct(space, table, None, True, progress), int(space.backups), space, table)
 

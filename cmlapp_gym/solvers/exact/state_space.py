@@ -8,10 +8,12 @@ import numpy as np
 from cmlapp_gym.errors import InputError, TooLargeError
 from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.solvers.exact.numbering import Numbering, list_states, new_numbering, sums_of_last
 
 MOST_WORK = 1e11  # backups times products
+_QUICK_WORK = 2.5e9  # five products over 80 customers
 MOST_STEPS = 10**6
 _MOST_COUNTED = 1e15
 _USUAL_MEMORY = 32e6  # bytes; past it, the steps are solved in several passes if that saves any
@@ -19,26 +21,41 @@ _FEWEST_STEPS_IN_A_PASS = 8
 
 
 class StateSpace:
-    """The vectors of added sales, each up to its stock.
+    """The vectors of added sales, each up to its stock; and of misses, where conversions are hidden.
 
     A *level* holds those of one sum, which can be met from that step on. With ``for_optimum``, only
     the counts that change what customers do are told apart.
     """
 
     def __init__(self, market: Market, *, for_optimum: bool) -> None:
-        self.market = market
+        self.market, self.learns = market, market.hides
         all_counts = market.influenced or not for_optimum
-        self._followed = (market.stock < math.inf) | all_counts  # the counts that a state must get right
-        caps = np.minimum(market.stock, market.horizon - 1).astype(np.int64) * (market.can_run_out | all_counts)
+        unknown = np.isfinite(market.spreads.trials) & (market.stock > 0) if self.learns else False
+        self._followed = (market.stock < math.inf) | unknown | all_counts  # the counts that a state must get right
+        caps = np.minimum(market.stock, market.horizon - 1).astype(np.int64) * (
+            market.can_run_out | unknown | all_counts
+        )
+        if self.learns:
+            caps = np.append(caps, (market.horizon - 1) * unknown)
+        self._width = len(caps)
         self._products = np.flatnonzero(caps)
         self._caps = caps[self._products]
         self.dimensions = len(self._products)
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why no counts can stand for all that the seller knows."""
+        if self.market.told_varies:
+            return "each episode shows another market. Solve one, from market.sample, or let compare take the mean."
+        if self.learns and self.market.spreads.appeal.any():
+            return "what is known of a hidden appeal depends on every display so far. Only conversions may be hidden."
+        return None
 
     @cached_property
     def level_sizes(self) -> Floats:
         """Infinite, if there are too many to count."""
         horizon, caps = self.market.horizon, self._caps
-        if horizon > MOST_STEPS:
+        if horizon > MOST_STEPS or self.obstacle:
             return np.array([math.inf])
         levels, free = np.arange(1, min(horizon - 1, caps.sum()) + 1), np.count_nonzero(caps == horizon - 1)
         with np.errstate(over="ignore"):
@@ -64,6 +81,13 @@ class StateSpace:
     def within_limits(self) -> bool:
         return self.work <= MOST_WORK
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether the optimum takes seconds, given the memory."""
+        if self.dimensions or self.obstacle:
+            return self.work <= _QUICK_WORK
+        return self.market.no_purchase == "continue" or self.within_limits
+
     @cached_property
     def steps_in_a_pass(self) -> int:
         """Two levels are held at a time, over all steps of a pass. Between passes, so is one step of every state."""
@@ -81,8 +105,11 @@ class StateSpace:
 
     def require_room(self, keep: bool, advice: str) -> None:
         market = self.market
+        if self.obstacle:
+            raise TooLargeError(f"beyond the exact solver: {self.obstacle}")
         count = f"{self.backups:,.0f}" if math.isfinite(self.backups) else "too many"
         problem = f"{market.n_products:,} products over {market.horizon:,} customers take {count} backups"
+        problem += ", as hidden conversions make misses count too" * self.learns
         if not self.within_limits:
             raise TooLargeError(
                 f"too large to solve exactly: {problem}. The limits are {MOST_WORK / market.n_products:,.0f} "
@@ -99,21 +126,22 @@ class StateSpace:
     def numbering(self) -> Numbering:
         return new_numbering(self._products, self._caps, len(self.level_sizes))
 
-    def downloads(self, level: int, places: range) -> Ints:
-        """The counts in consecutive states of a level."""
-        counts = np.tile(self.market.downloads, (len(places), 1))
-        list_states(self.numbering, level, places.start, np.zeros(self.dimensions, np.int64), counts)
-        return counts
+    def counts(self, level: int, places: range) -> tuple[Ints, Ints]:
+        """The downloads, and the misses if they count, in consecutive states of a level."""
+        added, products = np.zeros((len(places), self._width), np.int64), self.market.n_products
+        list_states(self.numbering, level, places.start, np.zeros(self.dimensions, np.int64), added)
+        return self.market.downloads + added[:, :products], added[:, products:]
 
-    def reaches(self, counts: Ints, steps: Ints | int) -> bool:
-        added = (counts - self.market.downloads) * self._followed
-        return not (
-            ((added < 0) | (added > self.market.stock)).any() or (added.sum(axis=-1, dtype=float) > steps).any()
+    def reaches(self, states: States) -> bool:
+        added = (states.downloads - self.market.downloads) * self._followed
+        picks = added.sum(axis=-1, dtype=float) + (
+            states.known.misses.sum(axis=-1) if self.learns and states.known else 0
         )
+        return not (((added < 0) | (added > self.market.stock)).any() or (picks > states.steps).any())
 
-    def require_reachable(self, counts: Ints, steps: Ints) -> None:
-        if not self.reaches(counts, steps):
+    def require_reachable(self, states: States) -> None:
+        if not self.reaches(states):
             raise InputError(
-                "these downloads cannot be reached by this step: "
+                f"these downloads{' and misses' * self.learns} cannot be reached by this step: "
                 "counts start from the market's, each customer adds at most one, and none passes its stock"
             )

@@ -6,8 +6,11 @@ import numpy as np
 
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.knowledge import Counts, Knowledge, believed_model, counts_of
 from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, fill_attraction
 from cmlapp_gym.kernels.one_step import pick_reward
+from cmlapp_gym.market.states import States
+from cmlapp_gym.solvers.exact.backup import miss_reward
 from cmlapp_gym.solvers.exact.numbering import Numbering, locate
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
@@ -37,16 +40,16 @@ def new_table(space: StateSpace) -> Table:
 
 
 @inline
-def ranking_row(model: Model, table: Table, downloads: Ints, step: int) -> int:
-    level, place = locate(table.numbering, downloads, model.downloads)
+def ranking_row(model: Model, table: Table, counts: Counts, step: int) -> int:
+    level, place = locate(table.numbering, counts, model.downloads)
     return table.ranking_starts[level] + (place + 1) * (model.horizon - level) - 1 - (step - level)
 
 
 @inline
-def _value_at(model: Model, table: Table, downloads: Ints, step: int) -> float:
+def _value_at(model: Model, table: Table, counts: Counts, step: int) -> float:
     if step == model.horizon:
         return 0.0
-    level, place = locate(table.numbering, downloads, model.downloads)
+    level, place = locate(table.numbering, counts, model.downloads)
     return table.values[table.value_starts[level] + (place + 1) * (model.horizon - level + 1) - 1 - (step - level)]
 
 
@@ -58,31 +61,44 @@ class Answers(NamedTuple):
     own: Floats  # the most that can be had after showing the given display
 
 
-def look_up(model: Model, table: Table, downloads: Ints, steps: Ints, shown: Ints) -> Answers:
-    answers = Answers(np.empty(len(steps)), np.empty(shown.shape, np.uint32), np.empty(len(steps)))
-    work = np.zeros((2, len(model.margin)))
-    _look_up(model, table, downloads.copy(), steps, shown.astype(np.uint32, order="C"), work, answers)
+def look_up(model: Model, table: Table, states: States, shown: Ints) -> Answers:
+    rows, known = len(states.steps), states.known and states.known._replace(misses=states.known.misses.copy())
+    answers = Answers(np.empty(rows), np.empty(shown.shape, np.uint32), np.empty(rows))
+    own = States(states.downloads.copy(), states.steps, known)  # the kernel steps through their neighbours
+    _look_up(model, table, *own, shown.astype(np.uint32, order="C"), np.zeros((3, len(model.margin))), answers)
     return answers
 
 
 @kernel
 def _look_up(
-    model: Model, table: Table, downloads: Ints, steps: Ints, shown: Indices, work: Floats, answers: Answers
+    stated: Model,
+    table: Table,
+    downloads: Ints,
+    steps: Ints,
+    known: Knowledge | None,
+    shown: Indices,
+    work: Floats,
+    answers: Answers,
 ) -> None:
     attraction, reward = work[0], work[1]
     for row, step in enumerate(steps):
-        counts = downloads[row]
+        model, counts = believed_model(stated, known, row, work[2]), counts_of(known, row, downloads[row])
+        sales, misses = counts
         answers.best[row] = _value_at(model, table, counts, step)
         for slot, product in enumerate(table.rankings[ranking_row(model, table, counts, step)]):
             answers.rankings[row, slot] = product
-        fill_attraction(model, counts, attraction)
+        fill_attraction(model, sales, attraction)
         future = _value_at(model, table, counts, step + 1)
         for product in shown[row]:
-            if product < len(counts):
-                counts[product] += attraction[product] > 0
+            if attraction[product] > 0:
+                sales[product] += 1
                 reward[product] = pick_reward(
                     model, product, _value_at(model, table, counts, step + 1) - future, future
                 )
-                counts[product] -= attraction[product] > 0
+                sales[product] -= 1
+            if attraction[product] > 0 and len(misses):
+                misses[product] += 1
+                reward[product] += miss_reward(model, product, _value_at(model, table, counts, step + 1) - future)
+                misses[product] -= 1
         value, _, _ = weigh(model, attraction, reward, shown[row], shown.shape[1])
         answers.own[row] = value if model.stops else future + value

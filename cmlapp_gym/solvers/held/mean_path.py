@@ -10,7 +10,7 @@ import numpy as np
 
 from cmlapp_gym.kernels.choice import denominator, weigh, weight_of
 from cmlapp_gym.kernels.compiler import inline, kernel
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, attraction_between, in_stock, stock_of
+from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, in_stock, influence_between, stock_of
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.blocks import block_edges
 
@@ -102,7 +102,7 @@ def _path_value(model: Model, lengths: Floats, waits: Floats, order: Indices, pa
                     )
                     overdue = ahead - path.wait[product]
                     count = model.downloads[product] + (1 + overdue if overdue >= 0 else 0.0)
-                    path.attraction[product] = attraction_between(model, product, count)
+                    path.attraction[product] = model.appeal[product] + influence_between(model, count)
             profit, _, weights = weigh(model, path.attraction, model.margin, shown, len(shown))
             length, ending = _set_rates(model, path, weights, left)
             for product in shown:

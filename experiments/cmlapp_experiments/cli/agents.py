@@ -22,7 +22,7 @@ from cmlapp_experiments.cli.options import (
     whole_option,
 )
 from cmlapp_experiments.cli.output import show
-from cmlapp_experiments.comparison.reference import as_played, reference_for
+from cmlapp_experiments.comparison.reference import as_played, name_of, reference_for
 from cmlapp_experiments.report.content import amount
 from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import chart_paths, write_chart
@@ -74,6 +74,7 @@ def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, as_j
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="The agent's folder.")
 @click.option("--algo", metavar="NAME", help="ppo, a2c, sac, td3 or dqn.  [default: ppo]")
 @click.option("--action", metavar="FORM", help="ranking, scores, prices or index.  [default: scores; index for dqn]")
+@click.option("--observation", metavar="FORM", help="features or products.  [default: products if drawn]")
 @whole_option("--steps", f"Customers to train on.  [default: {DEFAULT_STEPS}]")
 @whole_option("--seed", "The seed of the random numbers.  [default: 0]")
 @click.option("--resume", is_flag=True, help="Go on from the folder's last checkpoint.")
@@ -101,7 +102,9 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
     reference = reference_for(market, progress=True)
     fixed, greedy = (cmlapp_agents.evaluate(name, market) for name in ("fixed", "greedy"))
     marks = {reference.kind: reference.value, "fixed": fixed.value, "greedy": greedy.value}
-    write_chart(learning_curve(CURVE, record.algo, record, marks), out, replacing)
+    kept = cmlapp_agents.evaluate(out, market).value if market.drawn else None
+    write_chart(learning_curve(CURVE, record.algo, record, marks, kept), out, replacing)
+    earned = f"{amount(record.best['value'])} in validation" if kept is None else f"{amount(kept)} on new draws"
     show(
         as_json,
         {
@@ -112,8 +115,8 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
             "greedy": greedy.value,
         },
         f"Trained {record.algo} for {result.steps:,} steps in {result.seconds:.0f} s, into {out}.",
-        f"The kept checkpoint, from step {result.best_step:,}, earned {amount(record.best['value'])} in validation. "
+        f"The kept checkpoint, from step {result.best_step:,}, earned {earned}. "
         f"Greedy earns {amount(greedy.value)}, the best fixed display {amount(fixed.value)}, "
-        f"and the {reference.kind} is {amount(reference.value)}.",
+        f"and {name_of(reference.kind, market)} stands at {amount(reference.value)}.",
         why_loose(market) if reference.kind == "bound" else None,
     )

@@ -9,12 +9,12 @@ from typing import Any
 import click
 
 import cmlapp_gym
-from cmlapp_experiments.cli import agents, data, experiments, solvers
+from cmlapp_experiments.cli import agents, data, experiments, solve, solvers
 from cmlapp_gym import InputError, InputWarning
 from cmlapp_gym.files.safe_text import printable
 
 _COMMANDS = (
-    solvers.solve,
+    solve.solve,
     solvers.dp,
     solvers.bound,
     agents.evaluate,
@@ -32,8 +32,8 @@ _COMMANDS = (
 def cmlapp() -> None:
     """Decide what a shop should show, when customers favour top positions and popular products.
 
-    MARKET is a preset (small, race, scarce, retail, musiclab, large), a TOML market file, or a catalogue: a table with
-    the columns name, appeal and profit.
+    MARKET is a preset (small, race, scarce, retail, musiclab, large, catalogues, unknown-quality, launch), a TOML
+    market file, or a catalogue: a table with the columns name, appeal and profit.
 
     \b
     Examples:

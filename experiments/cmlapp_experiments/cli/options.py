@@ -71,7 +71,7 @@ effort_option = click.option(
 )
 form_options = _stacked(
     click.option("--action", metavar="FORM", help="What your own policy gives: ranking, scores, prices or index."),
-    click.option("--observation", metavar="FORM", help="What your own policy takes: downloads or features."),
+    click.option("--observation", metavar="FORM", help="What your own policy takes: downloads, features or products."),
 )
 OWN_AGENT = "a trained agent's folder, module:name, or an SB3 zip. Loading either of the last two runs its code."
 table_options = _stacked(
@@ -97,6 +97,10 @@ _market_options = _stacked(
     click.option("--outside-weight", type=float, help="The weight of picking nothing; 0 forces a choice."),
     click.option("--no-purchase", metavar="RULE", help="continue or stop after a customer who picks nothing."),
     _product_option("--stock", "The units left to sell, or inf."),
+    click.option("--draw", metavar="RULE", help="none; or draw each episode's market, and leave it shown or hidden."),
+    _product_option("--appeal-spread", "The standard deviation of a drawn appeal's logarithm."),
+    _product_option("--conversion-trials", "The picks that a stated conversion is worth, or inf."),
+    _product_option("--profit-spread", "The standard deviation of a drawn profit's logarithm."),
     table_options,
 )
 _FOR_LOAD = (*OVERRIDES, *TableOptions._fields)

@@ -1,6 +1,9 @@
 """Evaluate the baselines, the planner and any further agents against the optimum or the bound."""
 
+import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,13 +12,16 @@ from cmlapp_agents import Agent, Evaluation, make_agent
 from cmlapp_agents.built_in import AGENT_NAMES, suited_names
 from cmlapp_agents.estimates import EXACT, estimate
 from cmlapp_agents.evaluation import episodes_to_compare, score
+from cmlapp_agents.rollouts import PLANNED_DRAWS, affordable_repeats, episode_returns
 from cmlapp_experiments.comparison.page import save_comparison
-from cmlapp_experiments.comparison.reference import Reference, as_played, reference_for
-from cmlapp_experiments.comparison.standings import Row, Standings
+from cmlapp_experiments.comparison.reference import Reference, as_played, informed_planner, reference_for
+from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.fields import checks
+from cmlapp_gym.kernels.model import Floats
 
-_LISTED = (*AGENT_NAMES, "no-influence", "bound")
+_LISTED = (*AGENT_NAMES, *NOT_AGENTS)
+Score = tuple[Evaluation, Floats | None]  # and the return of each episode, if it was by Monte Carlo
 
 
 class Comparison(Standings):
@@ -39,44 +45,75 @@ def compare(
     """``agents``, each with the two forms as for ``make_agent``, join the built-in ones.
 
     Rows are exact where that is quick. The others, or all agents if ``episodes`` is given, are Monte
-    Carlo on common random numbers.
+    Carlo on common random numbers, and in a drawn market on the same draws.
     """
-    market, seed, prefer_exact = Market.load(market), checks.seed_value(seed), episodes is None
-    episodes, notes = episodes_to_compare(market, episodes), []
+    market, seed, notes = Market.load(market), checks.seed_value(seed), []
+    count = episodes_to_compare(market, episodes)
+    scored = partial(score, prefer_exact=episodes is None, episodes=count, seed=seed, progress=progress)
     players = _players(market, [agents] if _is_one(agents) else agents, {"action": action, "observation": observation})
     try:
         players["planner"] = make_agent("planner", market, progress=progress)
     except TooLargeError as error:
         notes.append(f"No planner: {error}.")
-    scores = {name: score(agent, prefer_exact, episodes, seed, progress) for name, agent in players.items()}
+    scores = {name: scored(agent) for name, agent in players.items()}
 
-    reference = reference_for(market, progress)
-    if reference.kind == "optimum":
-        bound = upper_bound(market, progress=progress).value
-        scores["optimal"] = Evaluation(reference.value, 0.0, EXACT), None
-    else:
-        bound = reference.value
-        scores["bound"] = Evaluation(bound, 0.0, "bound"), None
+    reference = reference_for(market, progress, episodes, seed)
+    first = "optimal" if reference.kind == "optimum" else reference.kind
+    scores[first], cost = _as_score(reference), None
+    if market.hides:
+        players["informed"] = informed_planner(market)
+        if reference.by_draw is None:
+            scores["informed"] = _informed(players, scores["learner"][0], min(count, PLANNED_DRAWS), seed, progress)
+        elif first != "informed":
+            scores["informed"] = scored(players["informed"])
+        best = max((name for name in scores if name != "informed"), key=lambda name: scores[name][0].value)
+        cost = _difference(scores["informed"], scores[best])
+
     stand_in, calm = as_played("no-influence", market)
     try:
-        if stand_in == "optimal":
+        if stand_in == "optimal" and not calm.told_varies:
             scores["no-influence"] = Evaluation(solve_dp(calm).value, 0.0, EXACT), None
         else:
             players["no-influence"] = make_agent(stand_in, calm, progress=progress)
-            scores["no-influence"] = score(players["no-influence"], prefer_exact, episodes, seed, progress)
-            notes.append(f"Here that is too large to solve, so it is what the {stand_in} earns there.")
+            scores["no-influence"] = scored(players["no-influence"])
+            notes += [f"Here that is out of reach, so it is what the {stand_in} earns there."] * (stand_in != "optimal")
     except TooLargeError:
         notes.append("No no-influence row: the market is too large.")
 
-    rows = [_row(name, *result, *scores["greedy"], reference) for name, result in scores.items()]
-    fixed = scores["fixed"][0]
-    for row in rows:
-        row.gap_closed = (
-            None if row.agent == "no-influence" else reference.gap_closed(row.value, fixed.value, fixed.stderr)
-        )
-    rows.sort(key=lambda row: (row.agent not in ("optimal", "bound"), -row.value, row.agent != "fixed"))
-    optimum = reference.value if reference.kind == "optimum" else None
-    return Comparison(market, tuple(rows), reference.kind, optimum, bound, episodes, seed, tuple(notes), players)
+    rows = [_row(name, scores, first, reference) for name in scores]
+    rows.sort(key=lambda row: (row.agent != first, -row.value, row.agent != "fixed"))
+    optimum, bound = (reference.value if reference.kind == kind else None for kind in ("optimum", "bound"))
+    if bound is None and not market.drawn:
+        bound = upper_bound(market, progress=progress).value
+    return Comparison(market, tuple(rows), reference.kind, optimum, bound, count, seed, tuple(notes), players, cost)
+
+
+def _as_score(reference: Reference) -> Score:
+    own = Evaluation(reference.value, 0.0, EXACT) if reference.by_draw is None else estimate(reference.by_draw)
+    return replace(own, method="bound") if reference.kind == "bound" else own, reference.by_draw
+
+
+def _informed(players: Mapping[str, Agent], learner: Evaluation, draws: int, seed: int, progress: bool) -> Score:
+    """Only few draws can be planned. So it is the learner's value, plus the lead over it on those."""
+    repeats = affordable_repeats(players["learner"].market)
+    told, learning = (
+        episode_returns(players[name], draws, seed, progress=progress, repeats=repeats)
+        for name in ("informed", "learner")
+    )
+    lead = estimate(told - learning)
+    return replace(lead, value=learner.value + lead.value, stderr=math.hypot(learner.stderr, lead.stderr)), None
+
+
+def _difference(one: Score, other: Score) -> Evaluation:
+    """Paired, where both are on the same episodes."""
+    (own, own_returns), (rival, rival_returns) = one, other
+    if own_returns is not None and rival_returns is not None:
+        error = estimate(own_returns - rival_returns).stderr
+    else:
+        error = math.hypot(own.stderr, rival.stderr)
+    rounding = 1e-10 * max(abs(own.value), abs(rival.value))
+    value, error = (gap if abs(gap) > rounding else 0.0 for gap in (own.value - rival.value, error))
+    return replace(own, value=value, stderr=error)
 
 
 def _is_one(agents: Any) -> bool:
@@ -97,11 +134,10 @@ def _players(market: Market, agents: Iterable[Any], forms: Mapping[str, Any]) ->
     return players
 
 
-def _row(
-    name: str, own: Evaluation, returns: Any, greedy: Evaluation, greedy_returns: Any, reference: Reference
-) -> Row:
-    paired = returns is not None and greedy_returns is not None
-    error = estimate(returns - greedy_returns).stderr if paired else own.stderr + greedy.stderr  # one of them is 0
-    rounding = 1e-10 * max(abs(own.value), abs(greedy.value))
-    difference, error = (gap if abs(gap) > rounding else 0.0 for gap in (own.value - greedy.value, error))
-    return Row(name, own.value, own.stderr, own.method, reference.share(own.value), difference, error)
+def _row(name: str, scores: Mapping[str, Score], first: str, reference: Reference) -> Row:
+    own, lead = scores[name][0], _difference(scores[name], scores["greedy"])
+    row = Row(name, own.value, own.stderr, own.method, reference.share(own.value), lead.value, lead.stderr)
+    if name != "no-influence":
+        noise = _difference(scores[first], scores["fixed"]).stderr
+        row.gap_closed = reference.gap_closed(own.value, scores["fixed"][0].value, noise)
+    return row

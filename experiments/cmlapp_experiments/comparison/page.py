@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from cmlapp_agents import Agent, make_agent
+from cmlapp_agents.rollouts import PLANNED_DRAWS, affordable_repeats
 from cmlapp_agents.training.folder import MARKET, RECORD, holds_market
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
-from cmlapp_experiments.comparison.reference import as_played
+from cmlapp_experiments.comparison.reference import as_played, name_of
 from cmlapp_experiments.comparison.standings import Standings
 from cmlapp_experiments.comparison.stock import stock_records, stock_section
 from cmlapp_experiments.comparison.traces import Trace, leaders, trace
@@ -24,6 +25,7 @@ from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 _BESIDE_AN_AGENT = "report-market.toml"
 _MOST_EPISODES_TRACED = 500
+_MOST_REGRETS = 4
 _MOST_WORK_TRACED = 1e8  # for the solver's table of displays
 
 
@@ -39,12 +41,16 @@ def reserve_comparison(market: Market, folder: Path, overwrite: bool) -> str:
 def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: bool, progress: bool) -> Path:
     market = comparison.market
     market_file = reserve_comparison(market, folder, overwrite)
-    episodes = min(comparison.episodes, _MOST_EPISODES_TRACED)
-    traces = {name: trace(agent, episodes, comparison.seed, progress) for name, agent in _agents_to_trace(comparison)}
+    episodes = min(comparison.episodes, PLANNED_DRAWS if market.drawn else _MOST_EPISODES_TRACED)
+    repeats = affordable_repeats(market) if market.drawn else 1
+    traces = {
+        name: trace(agent, episodes, comparison.seed, progress, repeats) for name, agent in _agents_to_trace(comparison)
+    }
     data = summary.as_data(comparison)
     sections = [
         _standings(comparison),
-        _profit(traces, episodes),
+        _profit(traces, episodes * repeats),
+        *([_regret(comparison, traces)] if market.hides else []),
         _shelves(market, traces),
         _shares(market, traces),
         *([stock_section(market, traces)] if market.has_stock else []),
@@ -68,7 +74,7 @@ def _agents_to_trace(comparison: Standings) -> Iterator[tuple[str, Agent]]:
 
 def _standings(comparison: Standings) -> Section:
     rows = [(row.agent, row.value, half_width(row.stderr, comparison.episodes)) for row in comparison.rows[1:]]
-    marks = {summary.REFERENCE_NAMES[comparison.share_of]: comparison.rows[0].value}
+    marks = {name_of(comparison.share_of, comparison.market): comparison.rows[0].value}
     chart = charts.bars("agents", "Expected profit by agent", "Over the horizon", rows, marks)
     return Section("The agents", summary.method(comparison), summary.table(comparison), [chart])
 
@@ -78,6 +84,17 @@ def _profit(traces: Mapping[str, Trace], episodes: int) -> Section:
     chart = charts.lines("profit", "Profit per customer", ("Customer", "Expected profit"), series)
     text = f"Looking ahead may earn less at first. This and what follows are means over {episodes:,} episodes."
     return Section("Profit per customer over time", text, charts=[chart])
+
+
+def _regret(comparison: Standings, traces: Mapping[str, Trace]) -> Section:
+    rivals, edges = [name for name in traces if name not in ("informed", "no-influence")], traces["informed"].edges
+    series = {
+        name: (edges, np.append(0, np.cumsum((traces["informed"].profit - traces[name].profit) * np.diff(edges))))
+        for name in dict.fromkeys([*rivals[:_MOST_REGRETS], "thompson", "greedy"])
+    }
+    chart = charts.lines("regret", "Regret against the informed planner", ("Customers so far", "Profit lost"), series)
+    text = f"{summary.cost_text(comparison)} A line that levels off belongs to an agent that has learned what sells."
+    return Section("What not knowing costs", text, charts=[chart])
 
 
 def _shelves(market: Market, traces: Mapping[str, Trace]) -> Section:
@@ -110,10 +127,16 @@ def _trained(comparison: Standings) -> dict[str, TrainedAgent]:
 
 
 def _learning(comparison: Standings) -> Iterator[Section]:
-    marks = {comparison.share_of: comparison.rows[0].value}
-    marks |= {row.agent: row.value for row in comparison.rows if row.agent in ("fixed", "greedy")}
+    values = {row.agent: row.value for row in comparison.rows}
+    marks = {comparison.share_of: comparison.rows[0].value, "fixed": values["fixed"], "greedy": values["greedy"]}
     trained = enumerate(_trained(comparison).items(), 1)
-    if drawn := [learning_curve(f"learning-{number}", name, agent.record, marks) for number, (name, agent) in trained]:
+    drawn = [
+        learning_curve(
+            f"learning-{number}", name, agent.record, marks, values[name] if comparison.market.drawn else None
+        )
+        for number, (name, agent) in trained
+    ]
+    if drawn:
         text = "Each checkpoint's profit, ± 2 standard errors, on episodes that the table above does not use."
         yield Section("Learning curves", text, charts=drawn)
 
@@ -126,6 +149,7 @@ def _recipe(comparison: Standings, versions: Mapping[str, str], market_file: str
         ("Customers", f"{market.horizon:,}"),
         ("Influence", str(market.influence)[:200]),
         ("Picking nothing", f"weight {market.outside_weight:g}, then {market.no_purchase}"),
+        *([("Draws", market.draw)] if market.drawn else []),
         ("Evaluation", f"seed {comparison.seed}, {comparison.episodes:,} episodes where not exact"),
         *(
             (name, f"{agent.record.action} action, seed {agent.record.seed}, {agent.record.steps:,} steps")

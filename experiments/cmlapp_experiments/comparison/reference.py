@@ -3,15 +3,30 @@
 import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from cmlapp_agents import Agent, make_agent
+from cmlapp_agents.evaluation import episodes_to_compare, score
+from cmlapp_agents.rollouts import told_markets
 from cmlapp_gym import InputWarning, Market, TooLargeError, solve_dp, upper_bound
+from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
-_WORK_WORTH_SOLVING = 2.5e9  # backups times products: five products over 80 customers
+NAMES = {"optimum": "the exact optimum", "bound": "the proven bound", "informed": "the planner that is told the truth"}
+_OVER_DRAWS = {"optimum": "the draws' mean optimum", "bound": "the draws' mean bound"}
+_WORK_FOR_A_DRAW = 1e8  # backups times products
+_EFFORT_TO_BOUND_A_DRAW = 0.15
+
+
+def name_of(kind: str, market: Market) -> str:
+    return _OVER_DRAWS.get(kind, NAMES[kind]) if market.told_varies else NAMES[kind]
 
 
 class Reference(NamedTuple):
-    kind: str  # "optimum" or "bound"
+    kind: str  # a key of NAMES
     value: float
+    by_draw: Floats | None = None  # where it is a mean over the draws
 
     def share(self, value: float) -> float | None:
         """None where the best that can be had is no profit."""
@@ -24,23 +39,43 @@ class Reference(NamedTuple):
 
 
 def is_solved_exactly(market: Market) -> bool:
-    """Whether the exact optimum takes seconds, given the memory."""
-    space = StateSpace(market, for_optimum=True)
-    if not space.dimensions:
-        return market.no_purchase == "continue" or space.within_limits
-    return space.within_limits and space.work <= _WORK_WORTH_SOLVING
+    return StateSpace(market, for_optimum=True).is_quick
 
 
-def reference_for(market: Market, progress: bool = False) -> Reference:
-    """The exact optimum where it takes seconds, and otherwise the bound."""
+def informed_planner(market: Market) -> Agent:
+    """Under one seed it meets the same markets and customers as those who must learn."""
+    return make_agent("planner", market.replace(draw="shown"))
+
+
+def reference_for(market: Market, progress: bool = False, episodes: int | None = None, seed: int = 0) -> Reference:
+    """The exact optimum where it takes seconds. Otherwise the bound; or if anything is hidden, the informed planner.
+
+    A mean over draws is over those that ``evaluate`` plays with these ``episodes`` and this ``seed``.
+    """
     if is_solved_exactly(market):
         try:
             return Reference("optimum", solve_dp(market, progress=progress).value)
         except TooLargeError:
             warnings.warn(
-                "the exact optimum needs more memory than is free, so shares are of the bound", InputWarning, 2
+                "the exact optimum needs more memory than is free, so shares are of another reference", InputWarning, 2
             )
+    if market.drawn:
+        return _over_draws(market, episodes, seed, progress)
     return Reference("bound", upper_bound(market, progress=progress).value)
+
+
+def _over_draws(market: Market, episodes: int | None, seed: int, progress: bool) -> Reference:
+    draws = episodes_to_compare(market, episodes)
+    solvable = StateSpace(next(told_markets(market, 1, seed)), for_optimum=True).work <= _WORK_FOR_A_DRAW
+    if market.hides and not (solvable and market.told_varies):
+        result, returns = score(informed_planner(market), episodes is None, draws, seed, progress)
+        return Reference("informed", result.value, returns)
+    values = np.empty(draws)
+    with progress_bar("draws", draws, progress) as advance:
+        for index, told in enumerate(told_markets(market, draws, seed)):
+            values[index] = (solve_dp(told) if solvable else upper_bound(told, effort=_EFFORT_TO_BOUND_A_DRAW)).value
+            advance(1)
+    return Reference("optimum" if solvable else "bound", float(values.mean()), values)
 
 
 def without_influence(market: Market) -> Market:
@@ -52,4 +87,6 @@ def as_played(agent: Any, market: Market) -> tuple[Any, Market]:
     if agent != "no-influence":
         return agent, market
     calm = without_influence(market)
-    return "optimal" if not calm.counts_matter or is_solved_exactly(calm) else "planner", calm
+    if is_solved_exactly(calm) or not (calm.counts_matter or calm.hides):
+        return "optimal", calm
+    return "learner" if calm.hides else "planner", calm

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from cmlapp_agents import Agent
+from cmlapp_agents import Agent, Evaluation
 from cmlapp_gym import Market
+
+NOT_AGENTS = ("optimal", "bound", "informed", "no-influence")  # rows that no shop could run
 
 
 class _Figures(NamedTuple):
@@ -30,10 +32,11 @@ class Row(_Figures):
 class Standings:
     market: Market
     rows: tuple[Row, ...]  # best first
-    share_of: str  # "optimum" or "bound"
+    share_of: str  # "optimum", "bound" or "informed"
     optimum: float | None
-    bound: float
+    bound: float | None  # None where a drawn market has none
     episodes: int  # behind each Monte Carlo row
     seed: int
     notes: tuple[str, ...]  # on rows that could not be had
     agents: dict[str, Agent] = field(repr=False)
+    cost_of_not_knowing: Evaluation | None = None  # from the best that learns, up to the informed planner

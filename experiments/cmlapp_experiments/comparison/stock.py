@@ -16,7 +16,7 @@ _MOST_DRAWN = 8
 
 def stock_section(market: Market, traces: Mapping[str, Trace]) -> Section:
     """For the best agent and for greedy. ``traces`` has the best first."""
-    best = next(name for name in traces if name != "no-influence")
+    best = next(name for name in traces if name not in ("informed", "no-influence"))
     shown, limited = dict.fromkeys((best, "greedy")), market.stock < np.inf
     top = _limited_leaders(market, [traces[name] for name in shown], _MOST_IN_THE_TABLE)
     rows = [

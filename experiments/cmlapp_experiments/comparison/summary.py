@@ -1,29 +1,31 @@
 """A comparison in one sentence, one table and one JSON object."""
 
+from dataclasses import asdict
 from typing import Any
 
 from cmlapp_agents.estimates import MONTE_CARLO
 from cmlapp_agents.installation import versions
 from cmlapp_agents.training.trained import TrainedAgent
-from cmlapp_experiments.comparison.standings import Row, Standings
-from cmlapp_experiments.report.content import Table, amount, half_width, interval, percent
+from cmlapp_experiments.comparison.reference import NAMES, name_of
+from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
+from cmlapp_experiments.report.content import Table, amount, gap_text, half_width, interval, percent
 
-REFERENCE_NAMES = {"optimum": "the exact optimum", "bound": "the proven bound"}
 _NEAR = 0.1  # within this share of the bound, the best agent shows that it is tight
 
 
 def finding(comparison: Standings) -> str:
     """The best agent that a shop could run, against greedy and against the best possible."""
-    rows = [row for row in comparison.rows if row.agent not in ("optimal", "bound", "no-influence")]
+    rows = [row for row in comparison.rows if row.agent not in NOT_AGENTS]
     return _best_agent(comparison, rows) + _looseness(comparison, rows[0])
 
 
 def _looseness(comparison: Standings, best: Row) -> str:
-    if comparison.share_of != "bound" or best.value >= comparison.bound - _NEAR * abs(comparison.bound):
+    top = comparison.rows[0].value
+    if comparison.share_of != "bound" or best.value >= top - _NEAR * abs(top):
         return ""
     return (
         f" The bound may be loose here: the optimum lies anywhere from {amount(best.value)} to "
-        f"{amount(comparison.bound)}, so a low share need not mean a bad agent."
+        f"{amount(top)}, so a low share need not mean a bad agent."
     )
 
 
@@ -49,7 +51,7 @@ def _against_fixed(comparison: Standings, best: Row) -> str:
 
 
 def _against_best(comparison: Standings, row: Row, joint: str) -> str:
-    reference = REFERENCE_NAMES[comparison.share_of]
+    reference = name_of(comparison.share_of, comparison.market)
     if row.share is None:
         return f", where {reference} is {amount(comparison.rows[0].value)}"
     return f"{joint} {percent(row.share)} of {reference}"
@@ -64,7 +66,7 @@ def table(comparison: Standings) -> Table:
             row.agent,
             spread(row.value, row.stderr),
             percent(row.share),
-            percent(row.gap_closed),
+            gap_text(row.gap_closed),
             spread(row.difference, row.difference_stderr, "+"),
             row.method,
         )
@@ -76,13 +78,27 @@ def table(comparison: Standings) -> Table:
 
 
 def method(comparison: Standings) -> str:
-    parts = [f"No policy can earn more than {amount(comparison.bound)} (proven bound)."]
+    market, parts = comparison.market, []
+    if not market.drawn and comparison.bound is not None:
+        parts.append(f"No policy can earn more than {amount(comparison.bound)} (proven bound).")
     if any(row.method == MONTE_CARLO for row in comparison.rows):
-        parts.append(
-            f"± is a 95% interval over {comparison.episodes:,} episodes, in which all agents meet the same customers."
-        )
-    parts.append(f"The gap is from fixed, the best display to hold throughout, up to the {comparison.share_of}.")
+        shared = "markets and customers" if market.drawn else "customers"
+        sample = f"{comparison.episodes:,} {'draws' if market.drawn else 'episodes'}"
+        parts.append(f"± is a 95% interval over {sample}, in which all agents meet the same {shared}.")
+    if market.hides:
+        parts.append(f"informed is {NAMES['informed']}: a yardstick, and no proof. {cost_text(comparison)}")
+    parts.append(
+        f"The gap is from fixed, the best display to hold throughout, up to {name_of(comparison.share_of, market)}."
+    )
     return " ".join([*parts, "no-influence is the optimum of this market with influence off.", *comparison.notes])
+
+
+def cost_text(comparison: Standings) -> str:
+    cost, informed = comparison.cost_of_not_knowing, next(row for row in comparison.rows if row.agent == "informed")
+    assert cost
+    share = f", or {percent(cost.value / informed.value)} of that" if informed.value > 0 else ""
+    best = "the best policy" if comparison.share_of == "optimum" else "the best agent here"
+    return f"Not knowing costs {best} {interval(cost.value, half_width(cost.stderr, cost.episodes))}{share}."
 
 
 def as_data(comparison: Standings) -> dict[str, Any]:
@@ -91,5 +107,6 @@ def as_data(comparison: Standings) -> dict[str, Any]:
         "finding": finding(comparison),
         "rows": [row._asdict() for row in comparison.rows],
         **{key: getattr(comparison, key) for key in ("share_of", "optimum", "bound", "episodes", "seed", "notes")},
+        **({"cost_of_not_knowing": asdict(cost)} if (cost := comparison.cost_of_not_knowing) else {}),
         "versions": versions(trained),
     }

@@ -30,14 +30,14 @@ class Trace(NamedTuple):
         return self.sold.sum(axis=0)
 
 
-def trace(agent: Agent, episodes: int, seed: int, progress: bool) -> Trace:
+def trace(agent: Agent, episodes: int, seed: int, progress: bool, repeats: int) -> Trace:
     market, products = agent.market, agent.market.n_products
     periods = max(1, min(market.horizon, _MOST_PERIODS, 2_000_000 // products))
     edges = np.arange(periods + 1) * market.horizon // periods
     visibility = market.model.visibility / (market.model.visibility[0] or 1)
     profit, exposure, sales = np.zeros(periods), np.zeros((periods, products + 1)), np.zeros((periods, products))
     runs_out, last_customer = np.zeros((2, products))
-    for run in recorded_runs(agent, episodes, seed, progress):
+    for run in recorded_runs(agent, episodes, seed, progress, repeats):
         period = np.searchsorted(edges, run.steps, side="right") - 1
         places = period[:, None, None] * (products + 1) + run.visits.ranking
         np.add.at(profit, period, run.visits.expected_profit.sum(axis=1))
@@ -50,6 +50,7 @@ def trace(agent: Agent, episodes: int, seed: int, progress: bool) -> Trace:
             last = count + 1 == market.model.sold_out_at[product]
             np.add.at(runs_out, product[last], 1.0)
             np.add.at(last_customer, product[last], run.steps.start + step[last] + 1.0)
+    episodes *= repeats
     customers = episodes * np.diff(edges)
     by_period = profit / customers, exposure[:, :-1] / customers[:, None], sales / episodes
     return Trace(edges, *by_period, runs_out / episodes, last_customer / np.where(runs_out, runs_out, np.nan))

@@ -63,6 +63,11 @@ def percent(share: float | None) -> str:
     return "–" if share is None else f"{share:.1%}" if abs(share) < 1000 else f"{100 * share:.2g}%"
 
 
+def gap_text(closed: float | None) -> str:
+    """Far under `fixed`, a share of a small gap says nothing more."""
+    return "< -100%" if closed is not None and closed < -1 else percent(closed)
+
+
 def half_width(stderr: float, samples: int) -> float:
     """Of the 95% interval for a mean, by Student's t."""
     from scipy.special import stdtrit

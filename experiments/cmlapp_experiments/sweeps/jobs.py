@@ -82,10 +82,10 @@ def run_job(job: Job) -> Outcome:
 def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     market, player = job.market, job.player
     if player.name == REFERENCE:
-        reference = reference_for(market)
+        reference = reference_for(market, False, job.episodes, job.seed)
         return reference.value, 0.0, reference.kind
     name, market = as_played(player.name, market)
-    if name == "optimal":
+    if name == "optimal" and not market.told_varies:
         result = evaluate(name, market, exact=True)
     else:
         for file, content in player.files.items():

@@ -8,13 +8,14 @@ import numpy as np
 
 from cmlapp_agents.estimates import estimate
 from cmlapp_agents.rollouts import default_episodes
-from cmlapp_experiments.comparison.reference import Reference
+from cmlapp_experiments.comparison.reference import Reference, name_of
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import (
     Records,
     Report,
     Section,
     Table,
+    gap_text,
     half_width,
     interval,
     percent,
@@ -82,8 +83,11 @@ def _means(entries: Sequence[Entry], rows: Records) -> list[Mean]:
             spread = half_width(estimate(values).stderr, len(values))
         else:
             spread = half_width(first["stderr"], job.episodes or default_episodes(job.market))
-        reference, value = Reference(first["share_of"], first["reference"]), float(values.mean())
-        means.append(Mean(market, agent, len(values), value, spread, reference.share(value), *reference))
+        reference = Reference(first["share_of"], float(np.mean([row["reference"] for _, row in group])))
+        value = float(values.mean())
+        means.append(
+            Mean(market, agent, len(values), value, spread, reference.share(value), reference.kind, reference.value)
+        )
     fixed = {mean.market: mean for mean in means if mean.agent == "fixed"}
     return [_with_gap(mean, fixed.get(mean.market)) for mean in means]
 
@@ -102,7 +106,7 @@ def _section(number: int, market: Market, means: list[Mean]) -> Section:
             mean.agent,
             interval(mean.value, mean.half_width),
             percent(mean.share),
-            percent(mean.gap_closed),
+            gap_text(mean.gap_closed),
             str(mean.seeds),
         )
         for mean in means
@@ -111,7 +115,7 @@ def _section(number: int, market: Market, means: list[Mean]) -> Section:
     bars = [(mean.agent, mean.value, mean.half_width) for mean in means]
     chart = charts.bars(f"market-{number}", first.market, "Expected profit", bars, {first.share_of: first.reference})
     text = "± is a 95% interval across the seeds, or over the episodes where there is one seed."
-    text += f" The gap is from the agent fixed, if the sweep has it, up to the {first.share_of}."
+    text += f" The gap is from the agent fixed, if the sweep has it, up to {name_of(first.share_of, market)}."
     if first.share_of == "bound" and (caution := why_loose(market)):
         text += f" {caution}"
     return Section(first.market, text, table, [chart] if number <= _MOST_CHARTS else [])
@@ -127,7 +131,9 @@ def _finding(means: list[Mean], markets: int, failed: int) -> str:
     if not average:
         return f"No agent has a share of the optimum or bound in every market{failures}."
     best = max(average, key=average.__getitem__)
-    reference = " or ".join(sorted({mean.share_of for mean in means}, reverse=True))
+    reference = " or ".join(sorted({mean.share_of for mean in means}, reverse=True)).replace(
+        "informed", "informed planner"
+    )
     where = f"Over {markets:,} markets" if markets > 1 else "In this market"
     greedy = f", against {percent(average['greedy'])} for greedy" if best != "greedy" and "greedy" in average else ""
     return f"{where}, {best} does best, with {percent(average[best])} of the {reference} on average{greedy}{failures}."

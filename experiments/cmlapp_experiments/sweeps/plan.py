@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from cmlapp_agents.built_in import AGENT_NAMES
+from cmlapp_agents.rollouts import is_judged_by_draw
 from cmlapp_agents.training.folder import ALGORITHMS, open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS, check_options
 from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Job, Jobs, Player
@@ -72,9 +73,9 @@ def plan(content: Mapping[str, Any], folder: Path) -> list[Entry]:
     entries = []
     for (label, base), values in itertools.product(markets.items(), itertools.product(*grid.values())):
         settings = dict(zip(grid, values, strict=True))
-        jobs = Jobs(base.replace(**settings))
-        reference = jobs.new(Player(REFERENCE))
+        jobs, by_draw = Jobs(market := base.replace(**settings)), is_judged_by_draw(market)
         for (agent, player), seed in itertools.product(players.items(), seeds.values()):
+            reference = jobs.new(Player(REFERENCE), *((seed, episodes) if by_draw else ()))  # on the same draws
             entries.append(Entry(label, settings, agent, jobs.new(player, seed, episodes), reference))
     return entries
 
@@ -108,7 +109,11 @@ def _player(given: Any, folder: Path, steps: int) -> tuple[str, Player]:
             open_folder(folder / given)
             return given, Player(files={name: (folder / given / name).read_bytes() for name in AGENT_FILES})
     table = {"algo": given} if isinstance(given, str) else given
-    require_keys("key of an agent", table, ("algo", "action", "steps", "label"))
+    require_keys("key of an agent", table, ("algo", "action", "observation", "steps", "label"))
     algo, action = check_options(table.get("algo"), table.get("action"))
     training = {"algo": algo, "action": action, "steps": checks.whole("steps", table.get("steps", steps), 1)}
+    if "observation" in table:
+        training["observation"] = checks.option(
+            "observation to train on", table["observation"], ("features", "products")
+        )
     return table.get("label", f"{algo}-{action}" if "action" in table else algo), Player(training=training)

@@ -61,8 +61,8 @@ def _run(entries: Sequence[Entry], folder: Path, workers: int | None, scheduler:
 
 
 def _is_makeshift(job: Job, result: Mapping[str, Any]) -> bool:
-    """A bound that stood in for the optimum, on a day when memory was short."""
-    return job.player.name == REFERENCE and result["method"] == "bound" and is_solved_exactly(job.market)
+    """A reference that stood in for the optimum, on a day when memory was short."""
+    return job.player.name == REFERENCE and result["method"] != "optimum" and is_solved_exactly(job.market)
 
 
 def _versions(results: Sequence[Mapping[str, Any]]) -> dict[str, str]:

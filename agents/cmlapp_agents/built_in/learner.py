@@ -1,0 +1,116 @@
+"""Our best under `hidden`: it explores, and looks ahead. docs/solvers.md gives the method.
+
+It plays the one-step optimum of a hopeful market. There each product is as good as it may well prove, and as popular
+as promoting it would make it. Both hopes shrink as the customers run out. In place of the second, it may
+take the planner's shadow prices for the stated market.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_agents.agent import Agent
+from cmlapp_agents.built_in import Options, make_built_in
+from cmlapp_agents.rollouts import episode_work
+from cmlapp_agents.rules.held import holding
+from cmlapp_agents.rules.priced import Priced, fill_shadow_prices, priced_for, unpriced
+from cmlapp_agents.rules.rule import LearningAgent, Rule, View, show_best
+from cmlapp_agents.trials import winner
+from cmlapp_gym import Market
+from cmlapp_gym.kernels.choice import denominator
+from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.model import Floats, Indices, Model, Scratch, in_stock, influence_between, stock_of
+from cmlapp_gym.market.states import States
+from cmlapp_gym.solvers.bound.upper_bound import can_be_priced
+from cmlapp_gym.solvers.held.search import HeldSearch
+
+FOR_ANY_DRAW = True
+_OPTIMISMS = (0.6, 0.2)  # the first of each is played unless trials show better
+_FORESIGHTS = (0.25, 0.1, 0.6)
+_WORK_IN_TRIALS = 6e7
+_FEWEST_TO_TELL = 600  # episodes
+_EFFORT_FOR_PRICES = 0.3
+_ON_TRIAL = 1.1  # hope adds this much to the worth of a product that is shown to be tried
+
+
+class Hopeful(NamedTuple):
+    optimism: float  # about how many standard deviations
+    foresight: float  # the share of the customers to come that a product is promoted to
+    prices: Priced
+
+    def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
+        future, _ = fill_shadow_prices(self.prices, model, view, scratch.reward)
+        for product, count in enumerate(view.downloads):
+            conversion = 0.0
+            if in_stock(model, product, count):
+                view.attraction[product], conversion = _hopes(self, model, view, product)
+            scratch.reward[product] = conversion * (model.profit[product] + scratch.reward[product]) + future
+        show_best(model, view.attraction, scratch.reward, scratch, ranking)
+        return view.step + 1
+
+
+@inline
+def _hopes(rule: Hopeful, model: Model, view: View, product: int) -> tuple[float, float]:
+    """A product's attraction and conversion. Hope grows with the evidence that could still be had."""
+    known, world, count, to_come = view.known, view.world, view.downloads[product], model.horizon - view.step - 1
+    appeal, conversion = known.appeal[world, product], known.conversion[world, product]
+    picks = to_come * _chance_at_the_top(model, appeal + influence_between(model, count))
+    picks = to_come * _chance_at_the_top(model, appeal + influence_between(model, count + conversion * picks / 2))
+
+    doubt, trials = known.appeal_doubt[world, product], known.conversion_trials[world, product]
+    appeal *= 1 + rule.optimism * math.sqrt(doubt * math.log1p(picks * doubt))
+    variance = conversion * (1 - conversion) / (trials + 1)
+    conversion = min(1.0, conversion + rule.optimism * math.sqrt(variance * math.log1p(picks / (trials + 1))))
+
+    last = model.downloads[product] + stock_of(model, product) - 1
+    return appeal + influence_between(model, min(count + rule.foresight * conversion * picks, last)), conversion
+
+
+@inline
+def _chance_at_the_top(model: Model, attraction: float) -> float:
+    weight = model.visibility[0] * attraction
+    return weight / denominator(model.outside_weight, weight)
+
+
+class Learner(LearningAgent):
+    def on_trial(self, states: States) -> NDArray[np.bool_]:
+        """For each product in one state, whether much of its worth lies in what it may prove to be."""
+        if not isinstance(self.rule, Hopeful):
+            return np.zeros(self.market.n_products, bool)
+        view = View(states.downloads[0], np.empty(0), int(states.steps[0]), np.uint64(0), states.known, 0)
+        worth = np.empty((2, self.market.n_products))
+        for rule, out in zip((self.rule, self.rule._replace(optimism=0.0)), worth, strict=True):
+            _fill_worth(rule._replace(foresight=0.0), self.market.model, view, out)
+        return worth[0] > _ON_TRIAL * worth[1]
+
+
+@kernel
+def _fill_worth(rule: Hopeful, model: Model, view: View, worth: Floats) -> None:
+    for product in range(len(worth)):
+        attraction, conversion = _hopes(rule, model, view, product)
+        worth[product] = attraction * conversion
+
+
+def suits(market: Market) -> bool:
+    return market.hides
+
+
+def make(market: Market, options: Options) -> Agent:
+    if not market.hides:  # with nothing to learn, only looking ahead is left
+        planner = make_built_in("planner", market, options)
+        planner.name = "learner"
+        return planner
+    stated, no_prices = market.stated, unpriced(market.stated)
+    rules: list[Rule] = [
+        Hopeful(optimism, foresight, no_prices) for foresight in _FORESIGHTS for optimism in _OPTIMISMS
+    ]
+    episodes, scarce = int(options.effort * _WORK_IN_TRIALS / episode_work(market)), market.can_run_out.any()
+    if options.effort and (scarce or episodes >= _FEWEST_TO_TELL) and can_be_priced(stated):
+        prices = priced_for(stated, options.effort * _EFFORT_FOR_PRICES, options.progress)
+        by_prices: list[Rule] = [Hopeful(optimism, 0.0, prices) for optimism in _OPTIMISMS]
+        rules = by_prices + rules if scarce else rules + by_prices  # foresight knows nothing of rationing
+    if scarce and episodes >= _FEWEST_TO_TELL:  # where all will sell out, there may be nothing worth learning
+        rules.append(holding(stated, HeldSearch(stated, options.effort * _EFFORT_FOR_PRICES).best()))
+    return Learner("learner", market, rules[winner(market, rules, episodes) if episodes >= _FEWEST_TO_TELL else 0])

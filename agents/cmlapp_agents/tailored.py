@@ -1,0 +1,44 @@
+"""An agent that is made anew for each drawn market, from what its seller is told."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cmlapp_agents.agent import Agent
+from cmlapp_gym import Market
+from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.market.states import States, stated_knowledge, told_market
+
+_KEPT_BYTES = 3e8
+
+
+class Tailored(Agent):
+    def __init__(self, name: str, market: Market, make: Callable[[Market], Agent]) -> None:
+        super().__init__(name, market)
+        self._make, self._made = make, dict[Market, Agent]()
+        self.at_the_means = make(
+            told_market(market, stated_knowledge(market, market.downloads[None]), 0)
+        )  # so that a refusal comes at once
+        self.deterministic, self.learns = self.at_the_means.deterministic, self.at_the_means.learns
+        self._most_kept = _KEPT_BYTES / (_size(getattr(self.at_the_means, "rule", ())) + 200 * market.n_products + 5000)
+
+    def for_episodes(self, seed: int) -> Agent:
+        """They must all be in the first one's market."""
+        return self._for(told_market(self.market, self.market.draw_from(np.array([seed], np.uint64)), 0))
+
+    def rankings(self, states: States) -> Ints:
+        assert states.known
+        own = states if self.market.hides else states._replace(known=None)
+        agents = (self._for(told_market(self.market, states.known, row)) for row in range(len(states.steps)))
+        return np.concatenate([agent.rankings(own.among([row])) for row, agent in enumerate(agents)])
+
+    def _for(self, told: Market) -> Agent:
+        if told not in self._made:
+            if len(self._made) > self._most_kept:
+                self._made.clear()
+            self._made[told] = self.at_the_means if told == self.at_the_means.market else self._make(told)
+        return self._made[told]
+
+
+def _size(record: object) -> int:
+    return sum(map(_size, record)) if isinstance(record, tuple) else getattr(record, "nbytes", 0)

@@ -1,0 +1,147 @@
+"""The command solve."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+
+from cmlapp_agents import Agent, make_agent
+from cmlapp_agents.built_in.learner import Learner
+from cmlapp_agents.built_in.planner import Planner, SolvingPlanner
+from cmlapp_experiments.cli.agents import agent_option
+from cmlapp_experiments.cli.options import (
+    effort_option,
+    form_options,
+    json_option,
+    numbers_option,
+    takes_market,
+    whole_option,
+)
+from cmlapp_experiments.cli.output import show
+from cmlapp_experiments.report.content import Table, amount, percent
+from cmlapp_gym import Display, InputWarning, Market, best_display
+from cmlapp_gym.errors import listing
+from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.market.arguments import checked_states, one_state
+from cmlapp_gym.market.states import States
+from cmlapp_gym.solvers.one_step import describe_display
+
+
+@click.command()
+@takes_market
+@agent_option
+@form_options
+@numbers_option("--downloads", "The counts now, if not the market's starting counts.")
+@numbers_option("--misses", "For an agent that learns: each product's picks that did not sell.")
+@whole_option("--step", "The customers so far.", default=0)
+@effort_option
+@json_option
+def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as_json: bool, **options: Any) -> None:
+    """What to show now.
+
+    Greedy's display is the one-step optimum: best for the next customer alone. The planner looks ahead,
+    and gives the shadow prices that explain its choice. The learner takes the market's spreads as what is not
+    known yet, and says which products it shows to try them. Here --stock is what is left now.
+
+    \b
+    Examples:
+      cmlapp solve products.csv --capacity 12
+      cmlapp solve retail --agent planner
+      cmlapp solve launch --agent learner
+      cmlapp solve scarce --agent planner --step 30 --downloads 2,5,4,9 --stock 4,5,7,2
+    """
+    counts, step = one_state(market, market.downloads if downloads is None else downloads, step)
+    market = _as_the_seller_knows_it(_with_stock_now(market, counts), agent)
+    player = None if agent == "greedy" else make_agent(agent, market, progress=True, **options)
+    state, _ = checked_states(market, counts, step, misses)
+    believed = market.with_values(state.known, 0) if state.known and player and player.learns else market
+    if player:
+        display = describe_display(believed, player.act(counts, step, misses=misses), counts)
+    else:
+        display = best_display(market, counts)
+    data: dict[str, Any] = {
+        "ranking": [market.name[product] for product in display.ranking.tolist()],
+        "positions": display.positions.tolist(),
+        "expected_profit": display.expected_profit,
+        "no_purchase": display.no_purchase,
+    }
+    cells, notes = {"Profit": [amount(profit) for profit in market.profit[display.ranking]]}, []
+    for addition in filter(
+        None, (_shadow_prices(player, state, display), _trials(player, state, display), _stock(market, counts, display))
+    ):
+        cells[addition.column] = addition.cells
+        data |= addition.data
+        notes.append(addition.note)
+    rows = [
+        (str(position), name, *own)
+        for position, name, *own in sorted(zip(data["positions"], data["ranking"], *cells.values(), strict=True))
+    ]
+    show(
+        as_json,
+        data,
+        f"What {player.name} shows now:" if player else "The one-step optimum, best for the next customer:",
+        Table(("Position", "Product", *cells), rows, labels=2) if rows else "Show nothing.",
+        f"Expected profit {display.expected_profit:.8g} from this customer, "
+        f"who picks nothing with chance {percent(display.no_purchase)}.",
+        *notes,
+    )
+
+
+class Addition(NamedTuple):
+    """A further column of the display, with its JSON and what it means."""
+
+    column: str
+    cells: list[str]
+    data: dict[str, Any]
+    note: str | None
+
+
+def _shadow_prices(player: Agent | None, state: States, display: Display) -> Addition | None:
+    if not isinstance(player, Planner | SolvingPlanner):
+        return None
+    market, prices = player.market, player.shadow_prices(state.downloads[0], int(state.steps[0]))
+    note = "A shadow price is the later profit that one more sale brings. The planner adds it to the profit."
+    if market.has_stock:
+        note += " Stock pulls it down: it is negative for a scarce product, since a unit sold now cannot be sold later."
+    data = {"shadow_prices": dict(zip(market.name, prices.tolist(), strict=True))}
+    return Addition("Shadow price", [amount(price) for price in prices[display.ranking]], data, note)
+
+
+def _trials(player: Agent | None, state: States, display: Display) -> Addition | None:
+    if not isinstance(player, Learner):
+        return None
+    tried = player.on_trial(state)[display.ranking]
+    names = [player.market.name[product] for product in display.ranking[tried]]
+    note = (
+        "A product that is there to be tried may prove much better than it is believed to be, and its picks will tell."
+    )
+    cells = ["to be tried" if own else "on merit" for own in tried]
+    return Addition("Shown", cells, {"to_try": names}, note if names else "No product is there only to be tried.")
+
+
+def _stock(market: Market, counts: Ints, display: Display) -> Addition | None:
+    if not market.has_stock:
+        return None
+    left = [int(units) if units < math.inf else None for units in market.stock_left(counts)[display.ranking]]
+    return Addition(
+        "Left", ["no limit" if units is None else f"{units:,}" for units in left], {"stock_left": left}, None
+    )
+
+
+def _as_the_seller_knows_it(market: Market, agent: str) -> Market:
+    """There is no episode here to draw for. What is shown stands at its stated values."""
+    hidden = market.hides or (agent in ("learner", "thompson") and market.uncertain)
+    return market.replace(draw="hidden", profit_spread=None) if hidden else market.stated
+
+
+def _with_stock_now(market: Market, counts: Ints) -> Market:
+    """A market's stock is that at its start, but the flag gives what is left at these counts."""
+    if "stock" in click.get_current_context().meta["overrides"] and market.has_stock:
+        start = np.minimum(market.downloads, counts)
+        return market.replace(downloads=start, stock=market.stock + (counts - start))
+    if (oversold := counts - market.downloads > market.stock).any():
+        cause = f"--downloads passes the stock of {listing(market.name, oversold)}, which is taken as sold out"
+        warnings.warn(f"{cause}. Give --stock for what is left now.", InputWarning, 2)
+    return market
