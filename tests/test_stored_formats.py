@@ -82,6 +82,6 @@ def test_sweep(stored, cmlapp):
 
 def test_a_later_format_is_refused_by_name(stored):
     record = stored / "agent-plain" / "agent.json"
-    record.write_text(record.read_text().replace('"format": 1', '"format": 2'))
-    with pytest.raises(InputError, match="is in format 2"):
+    record.write_text(record.read_text().replace('"format": 1', '"format": 3'))
+    with pytest.raises(InputError, match="is in format 3"):
         evaluate(record.parent, MARKET)

@@ -33,10 +33,8 @@ def test_nothing_that_can_be_seen_changes_with_the_truth_while_the_history_stays
     agents = [make_agent(name, market, effort=0.1) for name in names]
     envs = gym.make_vec(ID, 400, market=market, action=action, observation="products", regret=not hidden)
     seen, info = envs.reset(seed=0)
-    histories, envs.single_action_space.np_random.bit_generator.state = (
-        [()] * 400,
-        np.random.default_rng(0).bit_generator.state,
-    )
+    histories = [()] * 400
+    envs.single_action_space.seed(0)
     assert len({envs.unwrapped.drawn_market(index) for index in range(400)}) == 400
     for _ in range(4):
         states = envs.unwrapped.simulator.states()

@@ -176,7 +176,7 @@ def test_changes_are_noticed_and_failures_reported(cmlapp, tmp_path):
         (PLAIN + "seed = [1]", "Did you mean 'seeds'?"),
         (PLAIN + "seeds = [1, 1]", "distinct"),
         (PLAIN + "seeds = 3", "seeds must be a list"),
-        (PLAIN + "format = 2", "format 2"),
+        (PLAIN + "format = 3", "format 3"),
         (PLAIN + "[grid]\nhorizon = [0]", "horizon is 0"),
         (PLAIN + "[grid]\nhorizon = [3, 3]", "distinct"),
         (PLAIN + f"seeds = {list(range(400))}\n[grid]\nhorizon = {list(range(1, 400))}", "limit is 100,000"),
@@ -246,7 +246,8 @@ def test_a_cluster_says_what_it_lacks(tmp_path, monkeypatch):
 
 def test_each_seed_of_a_drawn_market_has_the_reference_of_its_own_draws(cmlapp, tmp_path):
     (tmp_path / "draws.toml").write_text(
-        'markets = [{market = "catalogues", horizon = 1}]\nagents = ["greedy"]\nseeds = [0, 1]\nepisodes = 5\n[grid]\nstock = [0, 3]'
+        'markets = [{market = "catalogues", horizon = 1}]\nagents = ["greedy"]\nseeds = [0, 1]\n'
+        "episodes = 5\n[grid]\nstock = [0, 3]"
     )
     rows = cmlapp("sweep", "draws.toml", "--workers", 1, "--json").json["rows"]
     assert [row["share"] for row in rows] == [None, None, pytest.approx(1), pytest.approx(1)]

@@ -10,6 +10,7 @@ import pytest
 
 from brute_force import MARKETS, awkward_market, total_value, value_function
 from cmlapp_gym import InputError, Market, TooLargeError, best_display, random_market, solve_dp
+from cmlapp_gym.kernels.knowledge import Counts
 from cmlapp_gym.runtime import memory
 from cmlapp_gym.solvers.exact.numbering import list_states, locate, new_numbering
 from cmlapp_gym.solvers.exact.state_space import StateSpace
@@ -107,7 +108,10 @@ def test_states_are_numbered_densely_under_any_caps(caps):
         assert set(map(tuple, listed.tolist())) == expected
         for place, counts in enumerate(listed):
             list_states(numbering, level, place, start.copy(), sought := np.zeros((1, len(caps)), np.int64))
-            assert (sought[0].tolist(), locate.py_func(numbering, counts, start)) == (counts.tolist(), (level, place))
+            assert (sought[0].tolist(), locate.py_func(numbering, Counts(counts, None), start)) == (
+                counts.tolist(),
+                (level, place),
+            )
 
 
 def test_several_passes_give_the_same_values(monkeypatch):

@@ -187,7 +187,7 @@ class _Search:
             return value / self._unit, variables.gradient(gradient) / self._unit
 
         budget = math.ceil(self._effort * share * min(stage.evaluations, stage.work / smoothed.work))
-        options = {"maxfun": budget, "maxiter": budget, "ftol": 1e-10, "gtol": 1e-8}
+        options = {"maxfun": budget, "maxiter": budget, "maxcor": 20, "ftol": 1e-10, "gtol": 1e-8}
         bounds = Bounds(variables.lowest)
         result = minimize(objective, variables.start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
         if np.isfinite(result.x).all():

@@ -45,7 +45,7 @@ def stock_records(market: Market, traces: Mapping[str, Trace]) -> Records:
             "stock": int(market.stock[i]),
             "chance_to_run_out": own.runs_out[i],
             "runs_out_at_customer": own.last_customer[i] if own.runs_out[i] else None,
-            "unsold": market.stock[i] - own.sales[i],
+            "unsold": max(0.0, market.stock[i] - own.sales[i]),
         }
         for name, own in traces.items()
         for i in _limited_leaders(market, [own], 1000)
