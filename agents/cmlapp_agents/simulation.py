@@ -9,7 +9,7 @@ import numpy as np
 from cmlapp_agents.factory import make_agent
 from cmlapp_agents.rollouts import Run, checked_episodes, recorded_runs
 from cmlapp_gym import Market, TooLargeError
-from cmlapp_gym.files.log import log_writer
+from cmlapp_gym.files.logs.writer import log_writer
 
 MOST_ROWS = 10**9
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from cmlapp_gym.errors import listing
-from cmlapp_gym.files.log import Log
+from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.fitting.estimation import Estimate, Estimator
 from cmlapp_gym.fitting.likelihood import Likelihood
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.files.log import Log
+from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.fitting.likelihood import Layout, Likelihood
 from cmlapp_gym.kernels.model import Floats
 from cmlapp_gym.runtime.progress import Advance

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from cmlapp_gym.errors import InputError, TooLargeError, listing
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.influence import Influence
-from cmlapp_gym.files.log import LOG, Log, read_log
+from cmlapp_gym.files.logs.log import LOG, Log, read_log
 from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.fitting.cautions import cautions
 from cmlapp_gym.fitting.estimation import Estimator, layout_of

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.files.log import Log
+from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.model import POWER, Floats, Indices, Ints, influence_formula

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.files.catalogue import PRICE_LIST, read_catalogue
-from cmlapp_gym.files.log import Log
+from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.kernels.model import Floats, Ints
 

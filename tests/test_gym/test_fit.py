@@ -10,7 +10,7 @@ from scipy.optimize import approx_fprime
 
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_gym import InputError, InputWarning, fit_market, random_market
-from cmlapp_gym.files.log import read_log
+from cmlapp_gym.files.logs.log import read_log
 from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.fitting.estimation import layout_of
 from cmlapp_gym.fitting.likelihood import Likelihood

@@ -10,7 +10,7 @@ import numpy as np
 
 from cmlapp_gym import InputError
 from cmlapp_gym.files.encoding import blocks, find_encoding
-from cmlapp_gym.files.log import Log, running_totals
+from cmlapp_gym.files.logs.log import Log, running_totals
 from cmlapp_gym.files.paths import require_file
 from cmlapp_gym.kernels.model import Ints
 

@@ -3,9 +3,7 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +12,6 @@ from numpy.typing import NDArray
 from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.headers import Schema
-from cmlapp_gym.files.paths import atomic
-from cmlapp_gym.files.safe_text import guard_formula
 from cmlapp_gym.files.table import Codes, Table, TableOptions
 from cmlapp_gym.kernels.model import Floats, Ints
 
@@ -28,7 +24,6 @@ LOG = Schema(
     most_rows=20_000_000,
     tolerated=("stock",),
 )
-_WRITTEN = LOG.fields[:8]
 _RANGES = {
     "position": checks.Range(1, 10_000, whole=True),
     "downloads": checks.COUNT,
@@ -151,35 +146,3 @@ def _out_of_order(ids: Sequence[str], codes: Codes, world: Codes) -> bool:
     order = np.argsort(world, kind="stable")
     numbers = np.fromiter(map(int, ids), np.int64)[codes[order]]
     return bool(((np.diff(numbers) < 0) & (np.diff(world[order]) == 0)).any())
-
-
-@contextmanager
-def log_writer(
-    path: Path, names: Sequence[str], with_stock: bool, overwrite: bool
-) -> Iterator[Callable[[Mapping[str, Any]], None]]:
-    """Yield a function that appends rows, given every field's column, with products by index."""
-    import pyarrow as pa
-    from pyarrow import csv, parquet
-
-    kind = path.suffix.lower()
-    if kind not in (".csv", ".parquet"):
-        raise InputError(f"{path}: the name of a log must end in .csv or .parquet")
-    labels = pa.array(list(map(guard_formula, names)) if kind == ".csv" else list(names))
-    types = {"product": pa.string(), "profit": pa.float64()}
-    fields, version = ((*_WRITTEN, "stock"), "2") if with_stock else (_WRITTEN, "1")
-    schema = pa.schema([(field, types.get(field, pa.int64())) for field in fields], {"cmlapp_log_format": version})
-
-    def append(columns: Mapping[str, Any]) -> None:
-        own = {**columns, "product": labels.take(columns["product"])}
-        if with_stock:  # blank where it is unlimited
-            own["stock"] = pa.array(columns["stock"], mask=np.isinf(columns["stock"]))
-        writer.write_table(pa.table(own, schema))
-
-    with atomic(path, overwrite) as draft, draft.open("wb") as file:
-        if kind == ".csv":
-            file.write(",".join(fields).encode() + b"\n")
-            writer = csv.CSVWriter(file, schema, write_options=csv.WriteOptions(include_header=False))
-        else:
-            writer = parquet.ParquetWriter(file, schema)
-        with writer:
-            yield append

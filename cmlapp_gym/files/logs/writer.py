@@ -1,0 +1,46 @@
+"""Write a log, a piece at a time."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cmlapp_gym.errors import InputError
+from cmlapp_gym.files.paths import atomic
+from cmlapp_gym.files.safe_text import guard_formula
+
+_WRITTEN = ("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit")
+
+
+@contextmanager
+def log_writer(
+    path: Path, names: Sequence[str], with_stock: bool, overwrite: bool
+) -> Iterator[Callable[[Mapping[str, Any]], None]]:
+    """Yield a function that appends rows, given every field's column, with products by index."""
+    import pyarrow as pa
+    from pyarrow import csv, parquet
+
+    kind = path.suffix.lower()
+    if kind not in (".csv", ".parquet"):
+        raise InputError(f"{path}: the name of a log must end in .csv or .parquet")
+    labels = pa.array(list(map(guard_formula, names)) if kind == ".csv" else list(names))
+    types = {"product": pa.string(), "profit": pa.float64()}
+    fields, version = ((*_WRITTEN, "stock"), "2") if with_stock else (_WRITTEN, "1")
+    schema = pa.schema([(field, types.get(field, pa.int64())) for field in fields], {"cmlapp_log_format": version})
+
+    def append(columns: Mapping[str, Any]) -> None:
+        own = {**columns, "product": labels.take(columns["product"])}
+        if with_stock:  # blank where it is unlimited
+            own["stock"] = pa.array(columns["stock"], mask=np.isinf(columns["stock"]))
+        writer.write_table(pa.table(own, schema))
+
+    with atomic(path, overwrite) as draft, draft.open("wb") as file:
+        if kind == ".csv":
+            file.write(",".join(fields).encode() + b"\n")
+            writer = csv.CSVWriter(file, schema, write_options=csv.WriteOptions(include_header=False))
+        else:
+            writer = parquet.ParquetWriter(file, schema)
+        with writer:
+            yield append
