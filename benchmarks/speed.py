@@ -16,7 +16,7 @@ from scipy.optimize import linear_sum_assignment, linprog
 
 import first_release
 from cmlapp_agents import evaluate, make_agent, simulate
-from cmlapp_gym import Market, best_display, random_market, solve_dp
+from cmlapp_gym import Market, best_display, random_market, random_shop, solve_dp
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from measuring import Result, duration, faster, in_new_process, report, require_same, side_by_side, with_peer, within
 from peers import decision_process, one_step_programme
@@ -206,6 +206,26 @@ def fitting() -> Iterator[Result]:
     )
 
 
+def wide_fitting() -> Iterator[Result]:
+    with tempfile.TemporaryDirectory() as folder:
+        shop, path = random_shop(50_000, 10, 200_000, influence="none"), str(Path(folder, "log.csv"))
+        simulate("random", shop.replace(appeal=4 * shop.appeal), path)
+        seconds, memory, _ = in_new_process("from cmlapp_gym import fit_market", f"fit_market({path!r})")
+    ours, met = f"{duration(seconds)}, {memory / 1e9:.2f} GB", seconds < 75 and memory < 2e9
+    yield Result("read and fit 2 million rows of 50,000 products", ours, "", "", "about 60 s, 2 GB", met)
+
+
 if __name__ == "__main__":
-    groups = (one_step, exact, exact_with_stock, simulator, learning, scaling, start_up, fitting, *first_release.GROUPS)
+    groups = (
+        one_step,
+        exact,
+        exact_with_stock,
+        simulator,
+        learning,
+        scaling,
+        start_up,
+        fitting,
+        wide_fitting,
+        *first_release.GROUPS,
+    )
     report(("Work", "Ours", "Peer", "Ratio", "Target"), {group.__name__: group for group in groups})

@@ -28,6 +28,7 @@ SHARED = {
     "Solution": ("table", "space", "answers"),
     "Agent": ("rankings", "for_episodes", "recurrent", "learns", "believed_market"),
     "MarketEnv": ("simulator", "interface"),
+    "Fit": ("evidence",),
     "Comparison": ("agents",),
 }
 COMMANDS = [
@@ -42,6 +43,7 @@ COMMANDS = [
     "compare tiny.toml",
     "simulate tiny.toml --agent random --episodes 50 --out log.csv",
     "fit log.csv --out fitted.toml",
+    "solve fitted.toml",
     "study paper --quick --out paper",
     "study greedy-gap --quick --out gap",
     "study musiclab --quick --out musiclab",
@@ -101,7 +103,7 @@ def keys(content):
         yield key
         if key in ("rows", "means"):
             yield from (f"{key}[].{inner}" for inner in value[0])
-        elif key in ("estimates", "stderr", "models") and isinstance(value, dict):
+        elif key in ("estimates", "stderr", "models", "advice") and isinstance(value, dict):
             yield from (f"{key}.{inner}" for inner in value)
 
 

@@ -54,6 +54,7 @@ LATER_FIELDS: dict[str, Any] = {
     "conversion_trials": math.inf,
     "profit_spread": 0.0,
     "draw": "none",
+    "warnings": (),
 }
 
 Where = Callable[[int], str]
@@ -108,6 +109,13 @@ def names(values: Any, where: Where | None = None) -> tuple[str, ...]:
         if first_use.setdefault(str(name), index) != index:
             raise InputError(f"{where(index)} repeats the name {brief(name)} of {where(first_use[name])}")
     return tuple(first_use)
+
+
+def sentences(field: str, values: Any) -> tuple[str, ...]:
+    for index, text in enumerate(_sequence(field, values)):
+        if not isinstance(text, str):
+            raise InputError(f"{field}[{index}] is {brief(text)}, but must be text")
+    return tuple(text.encode(errors="replace").decode() for text in values)
 
 
 def _encodes(name: str) -> bool:

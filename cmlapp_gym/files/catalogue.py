@@ -25,15 +25,14 @@ CATALOGUE = Schema(
     },
     most_rows=2_000_000,
     tolerated=("stock",),
+    exclusive=(("appeal", "log_appeal"),),
 )
 _SPREADS = ("appeal_spread", "profit_spread")  # a blank is 0
-# For its profits alone, as when fitting.
-PRICE_LIST = CATALOGUE._replace(required=(("name",), ("profit",)), ambiguous={})
 
 
-def read_catalogue(source: Any, options: TableOptions, schema: Schema = CATALOGUE) -> dict[str, Any]:
+def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
     """The product fields of a market."""
-    table = Table(source, schema, options)
+    table = Table(source, CATALOGUE, options)
     fields: dict[str, Any] = {}
     if "name" in table:
         texts, codes = table.names("name")

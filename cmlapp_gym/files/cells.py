@@ -76,10 +76,13 @@ def as_text(cell: Any) -> str:
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
-def as_flag(cell: Any) -> float:
-    """1, 0, or NaN for anything else."""
+def as_count(cell: Any) -> float:
+    """A whole number from 0, with 1 for yes and 0 for no; or NaN."""
     cell = cell.number if isinstance(cell, Formatted) else cell
-    return _FLAGS.get(as_text(cell).lower(), math.nan)
+    if (text := as_text(cell).lower()) in _FLAGS:
+        return _FLAGS[text]
+    whole = {value for value in as_number(cell)[:2] if 0 <= value <= 1e15 and value % 1 == 0}  # type: ignore[operator]
+    return float(whole.pop()) if len(whole) == 1 else math.nan
 
 
 def as_number(cell: Any) -> Reading:

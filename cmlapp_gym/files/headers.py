@@ -25,6 +25,10 @@ class Schema(NamedTuple):
     most_rows: int
     # Files had such columns before we read them, so one that we cannot use is left out with a warning.
     tolerated: tuple[str, ...] = ()
+    # Other people's headers for a field, in order of trial. One is taken only if it has no rival.
+    guesses: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    exclusive: tuple[tuple[str, ...], ...] = ()  # the required groups of which only one may be there
+    shape: str = ""  # shown when a column is missing
 
 
 def key_of(header: Any) -> str:
@@ -43,6 +47,8 @@ class Headers:
         self._mapped = {checks.option("field", field, schema.fields): to for field, to in (columns or {}).items()}
         known = (*schema.fields, *schema.synonyms, *schema.ambiguous, *self._mapped.values())
         self._known = set(map(key_of, known)) - {""}
+        self._usual = {key_of(header) for _, usual in schema.guesses for header in usual}
+        self.guessed: dict[str, str] = {}  # by field, after ``locate``
 
     def tolerates(self, field: str) -> bool:
         """A column that the user names must be usable."""
@@ -50,7 +56,8 @@ class Headers:
 
     def likeness(self, row: Sequence[Any]) -> tuple[int, bool]:
         """How much a row looks like the header."""
-        return len(self._known & set(map(key_of, row))), sum(bool(as_text(cell)) for cell in row) > 1
+        keys = set(map(key_of, row))
+        return len(self._known & keys) + len(self._usual & keys) // 2, sum(bool(as_text(cell)) for cell in row) > 1
 
     def locate(self, row: Sequence[Any], place: str) -> dict[str, int]:
         """The column of each field that is there. ``place`` names the row in messages."""
@@ -77,10 +84,11 @@ class Headers:
             if field not in found:
                 raise InputError(f"{place}: there is no column {brief(header)} to read {field} from. {listing}")
         for header, field in (*((field, field) for field in self.schema.fields), *self.schema.synonyms.items()):
-            rivals = next((group for group in self.schema.required if field in group), ())
+            rivals = next((group for group in self.schema.exclusive if field in group), ())
             if field not in found and not self._mapped.keys() & set(rivals):
                 claim(field, header)
 
+        self._guess(row, keys, found, place)
         unused = {
             key: as_text(row[at]) for at, key in enumerate(keys) if at not in found.values() and key not in doubled
         }
@@ -88,10 +96,25 @@ class Headers:
         self._warn_of_near_misses(found, unused, place)
         return found
 
+    def _guess(self, row: Sequence[Any], keys: list[str], found: dict[str, int], place: str) -> None:
+        for field, usual in self.schema.guesses:
+            group = next((group for group in self.schema.required if field in group), (field,))
+            matches = [at for at, key in enumerate(keys) if key in map(key_of, usual) and at not in found.values()]
+            if not matches or found.keys() & set(group[: group.index(field) + 1]):
+                continue
+            if len(matches) == 1:
+                found[field], self.guessed[field] = matches[0], as_text(row[matches[0]])
+                continue
+            rivals = " and ".join(brief(as_text(row[at])) for at in matches)
+            doubt = f"{place}: columns {rivals} could each be the {field}. Choose with --column {field}=HEADER."
+            if any(field in group for group in self.schema.required):
+                raise InputError(doubt)
+            warnings.warn(doubt, InputWarning, 2)
+
     def _require_fields(self, found: Mapping[str, int], unused: Mapping[str, str], place: str, listing: str) -> None:
         for group in self.schema.required:
             present = [field for field in group if field in found]
-            if len(present) > 1:
+            if len(present) > 1 and group in self.schema.exclusive:
                 raise InputError(f"{place}: keep one of {' and '.join(present)}, or choose it with --column")
             if present:
                 continue
@@ -100,7 +123,7 @@ class Headers:
                     raise InputError(f"{place}: column {unused[key]!r} is ambiguous: {self.schema.ambiguous[key]}")
             raise InputError(
                 f"{place}: a {self.schema.kind} needs a column {' or '.join(group)}. {listing} "
-                f"To use one of them, say --column {group[0]}=HEADER."
+                f"To use one of them, say --column {group[0]}=HEADER. {self.schema.shape}".rstrip()
             )
 
     def _warn_of_near_misses(self, found: Mapping[str, int], unused: Mapping[str, str], place: str) -> None:
@@ -111,6 +134,7 @@ class Headers:
             close = difflib.get_close_matches(key[:100], absent, 1, 0.8) or [field for field in absent if field in key]
             if close:
                 note = f"If it holds {close[0]}, say --column {close[0]}={header!r}."
+                absent.remove(close[0])
             elif key in self.schema.ambiguous:
                 note = f"Its name is ambiguous: {self.schema.ambiguous[key]}"
             else:

@@ -16,8 +16,12 @@ from cmlapp_gym.files.table import TableOptions
 
 FORMAT = 2
 SETTINGS = ("horizon", "visibility", "capacity", "outside_weight", "display", "no_purchase", "draw", "influence")
-FIELDS = (*CATALOGUE.fields, *SETTINGS)
-OVERRIDES = tuple(dict.fromkeys((*SETTINGS, *LATER_FIELDS)))  # what flags and sweeps can set
+_TOP = (*SETTINGS, "warnings")
+FIELDS = (*CATALOGUE.fields, *_TOP)
+OVERRIDES = (
+    *SETTINGS,
+    *(field for field in CATALOGUE.fields if field in LATER_FIELDS),
+)  # what flags and sweeps can set
 
 
 def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
@@ -29,7 +33,7 @@ def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
     require_format(path, fields.pop("format", 1), FORMAT)
     products, reading = fields.pop("products", None), fields.pop("catalogue", {})
     try:
-        require_keys("key", fields, (*SETTINGS, "products", "catalogue"))
+        require_keys("key", fields, (*_TOP, "products", "catalogue"))
         require_keys("[catalogue] key", reading, TableOptions._fields)
         if isinstance(products, dict):
             require_keys("[products] key", products, CATALOGUE.fields)
@@ -44,7 +48,7 @@ def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
 
 def write_fields(path: Path, fields: Mapping[str, Any], overwrite: bool) -> None:
     require_toml_name(path)
-    settings = {key: fields[key] for key in SETTINGS if key in fields}
+    settings = {key: fields[key] for key in _TOP if key in fields}
     products = {key: fields[key] for key in CATALOGUE.fields if key in fields}
     version = FORMAT if fields.keys() & LATER_FIELDS else 1
     text = tomli_w.dumps({"format": version, **settings, "products": products})

@@ -14,6 +14,7 @@ from cmlapp_gym.errors import InputError, InputWarning, TooLargeError, brief, un
 from cmlapp_gym.files.cells import Unreadable, is_blank
 from cmlapp_gym.files.encoding import blocks, find_encoding
 from cmlapp_gym.files.headers import Headers
+from cmlapp_gym.files.packed import is_packed, unpacked
 from cmlapp_gym.files.paths import naming_damage, naming_failures, require_file
 from cmlapp_gym.files.workbook import open_workbook
 
@@ -42,13 +43,25 @@ def open_source(
     require_file(path, LARGEST_FILE)
     with naming_failures(path, "read"), path.open("rb") as file:
         magic = file.read(4)
+    if is_packed(path):
+        return _unpacked(path, headers, encoding, sheet)
     if magic == b"PAR1":
         return _parquet(path, headers)
     if magic == b"PK\x03\x04":
         return _workbook(path, headers, sheet)
-    if magic == b"\xd0\xcf\x11\xe0" or magic.startswith(b"\x1f\x8b"):
-        raise InputError(f"{path} is an old, locked or compressed file. Save it as CSV, xlsx or Parquet.")
+    if magic == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path} is an old or locked workbook. Save it as CSV, xlsx or Parquet.")
     return _delimited(path, headers, find_encoding(path, encoding))
+
+
+@contextmanager
+def _unpacked(path: Path, headers: Headers, encoding: str | None, sheet: str | None) -> Iterator[Source]:
+    with unpacked(path, LARGEST_FILE) as inner:
+        try:
+            with open_source(inner, headers, encoding, sheet) as source:
+                yield source._replace(label=source.label.replace(str(inner), str(path)))
+        except InputError as error:
+            raise type(error)(str(error).replace(str(inner), str(path))) from None
 
 
 def _require_rows(label: str, rows: int, headers: Headers) -> None:

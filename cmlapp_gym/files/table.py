@@ -20,6 +20,7 @@ from cmlapp_gym.files.headers import Headers, Schema
 from cmlapp_gym.files.safe_text import unguard_formula
 from cmlapp_gym.files.sources import open_source
 from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.runtime.memory import without_collection
 
 Codes = NDArray[np.int32]
 Value = TypeVar("Value")
@@ -53,13 +54,17 @@ class Table:
         with open_source(source, headers, options.encoding, options.sheet) as opened:
             place = f"{opened.label}, row {opened.header_row}" if opened.header_row else opened.label
             found = headers.locate(opened.header, place)
-            encoded = _encode(opened.chunks(list(found.values())), len(found))
+            with without_collection():
+                encoded = _encode(opened.chunks(list(found.values())), len(found))
         columns = {
             field: Column(cells.as_text(opened.header[at]), *column)
             for (field, at), column in zip(found.items(), encoded, strict=True)
         }
-        self.tolerated = set(filter(headers.tolerates, columns))
-        filled = ~np.logical_and.reduce([columns[field].blank() for field in columns.keys() - self.tolerated])
+        self.guessed, needed = headers.guessed, {field for group in schema.required for field in group}
+        self.tolerated = {*filter(headers.tolerates, columns), *(self.guessed.keys() - needed)}
+        filled = ~np.logical_and.reduce(
+            [columns[field].blank() for field in columns.keys() - self.tolerated or columns]
+        )
         if not filled.any():
             raise InputError(f"{opened.label} has no rows under its header")
         self.label = opened.label
@@ -93,15 +98,16 @@ class Table:
             warnings.warn(f"{str(error).rstrip('.')}. So that column is not used as the {field}.", InputWarning, 2)
             return None
 
-    def names(self, field: str) -> tuple[list[str], Codes]:
+    def names(self, field: str, may_be_blank: bool = False) -> tuple[list[str], Codes]:
         """``text`` that people will read, so it must be spelt as they see it."""
         self._refuse_kind(field, cells.Dated, "which the sheet holds as a date. Format the column as text")
-        return self.text(field)
+        return self.text(field, may_be_blank)
 
-    def text(self, field: str) -> tuple[list[str], Codes]:
-        """The distinct texts in order of first use, and each row's index among them."""
+    def text(self, field: str, may_be_blank: bool = False) -> tuple[list[str], Codes]:
+        """The distinct texts in order of first use, and each row's index among them: −1 for a blank."""
         column = self._columns[field]
-        self._refuse(field, column.blank(), "")
+        if not may_be_blank:
+            self._refuse(field, column.blank(), "")
         texts: dict[str, int] = {}
         spellings = map(cells.as_text, column.distinct)
         if self._guards_formulas:
@@ -109,14 +115,15 @@ class Table:
         recode = np.fromiter((texts.setdefault(text, len(texts)) if text else -1 for text in spellings), np.int32)
         return list(texts), recode[column.codes]
 
-    def flags(self, field: str, needed: NDArray[np.bool_] | bool = True) -> NDArray[np.bool_]:
-        """Yes or no in each row. A row that is not ``needed`` may be blank."""
+    def counts(self, field: str) -> Floats:
+        """Whole numbers, where yes is 1 and no is 0. Blanks are NaN."""
         column = self._columns[field]
-        values = np.fromiter(map(cells.as_flag, column.distinct), float)[column.codes]
-        self._refuse(
-            field, np.isnan(values) & (needed | ~column.blank()), "but must be 0 or 1, yes or no, true or false"
-        )
-        return values == 1
+        values = np.fromiter(map(cells.as_count, column.distinct), float)[column.codes]
+        self._refuse(field, np.isnan(values) & ~column.blank(), "but must be 0 or 1, yes or no, true or false")
+        return values
+
+    def distinct(self, field: str) -> tuple[list[Any], Codes]:
+        return self._columns[field][1:]
 
     def numbers(self, ranges: Mapping[str, checks.Range], may_be_blank: Iterable[str] = ()) -> dict[str, NDArray[Any]]:
         """Those of the fields that are there; blanks as NaN, or inf in an endless range.

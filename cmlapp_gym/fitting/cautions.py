@@ -1,6 +1,6 @@
 """Say in plain words where a log cannot support an estimate."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,58 +9,67 @@ from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.fitting.estimation import Estimate, Estimator
 from cmlapp_gym.fitting.likelihood import Likelihood
 
-_CHANCE_GAIN = 3.0  # the gain in log-likelihood that two useless parameters pass one time in twenty
+_MOST_GROUPS_NAMED = 4
 _CONFOUNDED = 0.8
 
 
-def cautions(likelihood: Likelihood, estimator: Estimator, estimates: Mapping[str, Estimate]) -> Iterator[str]:
-    log, layout, full = likelihood.log, likelihood.layout, estimates["full"]
-    if not layout.outside_weight:
-        yield "Every visit has a pick, so the market is forced-choice (outside_weight = 0) and appeals are relative."
+def cautions(estimator: Estimator, estimate: Estimate) -> Iterator[str]:
+    likelihood = estimator.likelihood
+    log, layout = likelihood.log, likelihood.layout
+    if log.is_of_impressions:
+        yield (
+            "Each row stands alone, so the log does not say what was shown together. "
+            f"It is taken as {len(layout.positions)} slots that were seen at once."
+        )
     if log.out_of_order:
-        yield "Counts are running totals in the file's order, but its visit numbers do not rise. Sort it by time."
+        yield "Counts are running totals in the file's order, but its visit numbers do not rise. Give a time column."
     if (unpicked := estimator.picks == 0).any():
-        yield f"Never picked: {listing(log.names, unpicked)}. The appeal of each is only known to be small."
+        yield f"Never picked: {listing(log.names, unpicked)}. The log says little of the appeal of each."
     if (unseen := estimator.position_picks == 0).any():
-        positions = listing(layout.positions, unseen)
-        yield f"Never picked from: position {positions}. The visibility of each is only known to be small."
+        yield f"Never picked from: position {listing(layout.positions, unseen)}, so little is known there."
     if layout.positions[-1] > len(layout.positions):
         yield "The log skips some screen positions. They get visibility 0."
     places = np.unique(log.product.astype(np.int64) * len(layout.positions) + likelihood.position)
-    unmoved = np.bincount(places // len(layout.positions)) == 1
+    unmoved = (np.bincount(places // len(layout.positions)) == 1) & (np.bincount(log.product) > 1)
     if len(layout.positions) > 1 and unmoved.any():
         yield (
             f"Never moved from one position: {listing(log.names, unmoved)}. "
             "The log can hardly tell the appeal of each from that position's visibility."
         )
+    yield from _separate_shelves(log)
     if estimator.counts_vary and _popularity_explained_by_position(log, likelihood) > _CONFOUNDED:
         yield (
             "Position and popularity move together, so position and influence are confounded: the fit may "
             "predict this ranking well and others badly. A log with some random rankings would separate them."
         )
-    yield from _influence_cautions(estimator, estimates)
 
-    at_limit = full.free & (
-        np.isclose(full.parameters, estimator.lowest) | np.isclose(full.parameters, estimator.highest)
-    )
+    parameters = estimate.parameters
+    at_limit = estimate.free & (np.isclose(parameters, estimator.lowest) | np.isclose(parameters, estimator.highest))
     if at_limit[layout.appeal].any():
         yield f"Appeal is at its limit for {listing(log.names, at_limit[layout.appeal])}."
     if at_limit[layout.visibility].any():
         yield f"Visibility is at its limit for position {listing(layout.positions, at_limit[layout.visibility])}."
-    if at_limit[-1] and full.parameters[-2] > 0:
-        yield f"The influence's exponent is at its limit of {full.parameters[-1]:.3g}."
-    if not full.converged:
+    if at_limit[-1] and parameters[-2] > 0:
+        yield f"The influence's exponent is at its limit of {parameters[-1]:.3g}."
+    if not estimate.converged:
         yield "The search stopped before it converged, which happens when the log leaves estimates nearly free."
 
 
-def _influence_cautions(estimator: Estimator, estimates: Mapping[str, Estimate]) -> Iterator[str]:
-    full = estimates["full"]
-    if not estimator.counts_vary:
-        yield "No product's count ever changes, so influence cannot be estimated. The market has none."
-    elif full.parameters[-2] == 0:
-        yield "The influence's strength is at its limit of 0. The market has no influence."
-    elif full.log_likelihood - estimates["no influence"].log_likelihood < _CHANCE_GAIN:
-        yield "A model without influence fits about as well, so the strength and exponent mean little."
+def _separate_shelves(log: Log) -> Iterator[str]:
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
+    if log.sizes.mean() < 1.5:
+        return
+    first = log.product[log.starts[:-1]].repeat(log.sizes)
+    links = coo_array((np.ones(len(first), bool), (first, log.product)), (len(log.names),) * 2)
+    count, group = csgraph.connected_components(links, directed=False)
+    if count > 1:
+        largest = np.argsort(-np.bincount(group), kind="stable")[:_MOST_GROUPS_NAMED]
+        named = "; ".join(listing(log.names, group == own) for own in largest) + "; and others" * (count > len(largest))
+        yield (
+            f"These {count:,} groups were never shown together: {named}. "
+            "Their visitors may differ, so the log cannot rank one group against another. Fit each by itself."
+        )
 
 
 def _popularity_explained_by_position(log: Log, likelihood: Likelihood) -> float:

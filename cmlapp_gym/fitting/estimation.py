@@ -1,21 +1,25 @@
-"""Maximise the likelihood, for the full model and for those without position or influence."""
+"""Maximise the likelihood under a normal prior on each parameter."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.files.logs.log import Log
-from cmlapp_gym.fitting.likelihood import Layout, Likelihood
+from cmlapp_gym.fitting.likelihood import Layout, Likelihood, crowding
 from cmlapp_gym.kernels.model import Floats
 from cmlapp_gym.runtime.progress import Advance
 
 EXPONENTS = (0.05, 3.0)
 MODELS = ("appeal only", "no influence", "no position", "full")
 _LOG_REACH = 25.0  # how far a logarithm may go from its start
-# A penalty this weak moves no estimate that the data supports, and keeps the others finite.
-_PENALTY = 0.01
+_VAGUE = 0.01  # a precision this low moves no estimate that the data supports, and keeps the others finite
 _LINE_SEARCH_FAILED = 2  # L-BFGS-B's status
+
+
+class Prior(NamedTuple):
+    centre: Floats
+    precision: Floats
 
 
 class Estimate(NamedTuple):
@@ -23,84 +27,91 @@ class Estimate(NamedTuple):
     free: NDArray[np.bool_]
     log_likelihood: float
     converged: bool
+    prior: Prior
 
 
 def layout_of(log: Log) -> Layout:
-    visits, picks = len(log.starts) - 1, int(log.chosen.sum())
-    forced = picks == visits
+    picked, counts = log.picked, log.downloads[log.downloads > 0]
+    forced = picked.all()
     # The appeal at which a display of the usual length gets picks as often as the log does.
-    unit = 1.0 if forced else picks / (visits - picks) * visits / len(log.chosen)
-    counts = log.downloads[log.downloads > 0]
+    odds = 1.0 if forced else log.weight[picked].sum() / log.weight[~picked].sum()
+    unit = (
+        1.0
+        if forced
+        else odds * np.average(crowding(log), weights=log.weight) / np.average(log.sizes, weights=log.weight)
+    )
     return Layout(
         len(log.names), np.unique(log.position), float(not forced), counts.mean() if len(counts) else 1.0, unit
     )
 
 
 class Estimator:
-    """The first position with a pick has visibility 1. Under forced choice the most picked product has appeal 1."""
+    """The first position with a pick has visibility 1, and the last period demand 1.
+
+    Under forced choice the most picked product has appeal 1.
+    """
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood = likelihood
+        self.likelihood = likelihood
         layout, log = likelihood.layout, likelihood.log
-        self.picks = np.bincount(log.product[log.chosen], minlength=layout.products)
-        self.position_picks = np.bincount(likelihood.position[log.chosen], minlength=len(layout.positions))
-        self._start = np.concatenate(
-            [np.full(layout.products, np.log(layout.unit)), np.zeros(len(layout.positions)), [0, 1]]
+        picks = log.weight[log.picked]
+        self.picks = np.bincount(log.product[log.chosen], picks, layout.products)
+        self.position_picks = np.bincount(likelihood.position[log.chosen], picks, len(layout.positions))
+        by_period: Any = (
+            [] if likelihood.period is None else np.bincount(likelihood.period[log.picked], picks, layout.periods)
         )
-        self.lowest = np.append(self._start[:-2] - _LOG_REACH, [0, EXPONENTS[0]])
-        self.highest = np.append(self._start[:-1] + _LOG_REACH, EXPONENTS[1])
-        self._scale = 1 / np.sqrt(1 + np.concatenate([self.picks, self.position_picks, [self.picks.sum() / 20] * 2]))
-        self._free = np.ones(len(self._start), bool)
+        self._evidence = np.concatenate([self.picks, self.position_picks, by_period, [picks.sum() / 20] * 2])
+        start = np.concatenate(
+            [np.full(layout.products, np.log(layout.unit)), np.zeros(len(layout.positions) + layout.periods), [0, 1]]
+        )
+        self.vague = Prior(start, np.full(len(start), _VAGUE))
+        self.lowest = np.append(start[:-2] - _LOG_REACH, [0, EXPONENTS[0]])
+        self.highest = np.append(start[:-1] + _LOG_REACH, EXPONENTS[1])
+        self._free = np.ones(len(start), bool)
         self._free[layout.products + np.argmax(self.position_picks > 0)] = False
         self._free[self.picks.argmax()] = bool(layout.outside_weight)
-        self.counts_vary = likelihood.states > layout.products
+        self._free[-3] &= not layout.periods
+        self.counts_vary = likelihood.states > len(np.unique(log.product))
         self._free[-2:] = self.counts_vary
 
-    def estimates(self, advance: Advance) -> dict[str, Estimate]:
-        """Each of ``MODELS``. A larger model starts from the smaller ones, so it never scores less."""
-
-        def best(starts: list[Floats], position: bool, influence: bool) -> Estimate:
-            free = self._free.copy()
-            free[self._likelihood.layout.visibility] &= position
-            free[-2:] &= influence
-            found = max((self._maximise(start, free) for start in starts), key=lambda e: e.log_likelihood)
-            advance(1 / len(MODELS))
-            return found
-
-        def influenced(estimate: Estimate) -> Floats:
-            return np.append(estimate.parameters[:-2], [0.3 * self.counts_vary, 0.7])
-
-        plain = best([self._start], False, False)
-        positioned = best([plain.parameters], True, False)
-        popular = best([influenced(plain)], False, True)
-        full = best([popular.parameters], True, True)
+    def models(self, advance: Advance) -> dict[str, Estimate]:
+        """Each of ``MODELS``, by plain maximum likelihood. The larger start from the smaller, so never score less."""
+        plain = self.maximise(self.vague.centre, position=False, influence=False)
+        advance(0.1)
+        positioned = self.maximise(plain.parameters, influence=False)
+        advance(0.1)
+        popular = self.maximise(self.influenced(plain), position=False)
+        advance(0.2)
+        full = self.maximise(popular.parameters)
         if full.log_likelihood < positioned.log_likelihood + 10:
-            full = max(full, self._maximise(positioned.parameters, self._free), key=lambda e: e.log_likelihood)
+            full = max(full, self.maximise(positioned.parameters), key=lambda own: own.log_likelihood)
+        advance(0.2)
         return dict(zip(MODELS, (plain, positioned, popular, full), strict=True))
 
-    def covariance(self, estimate: Estimate) -> Floats:
-        """0 for the parameters that are held, and for an influence that is estimated at nothing."""
-        free = estimate.free.copy()
-        free[-2:] &= estimate.parameters[-2] > 0
-        information = self._likelihood.information(estimate.parameters)[np.ix_(free, free)]
-        covariance = np.zeros((len(free), len(free)))
-        covariance[np.ix_(free, free)] = np.linalg.inv(information + _PENALTY * np.eye(len(information)))
-        return covariance
+    def influenced(self, estimate: Estimate) -> Floats:
+        """A start from which an influence can be found."""
+        return np.append(estimate.parameters[:-2], [0.3 * self.counts_vary, 0.7])
 
-    def _maximise(self, start: Floats, free: NDArray[np.bool_]) -> Estimate:
+    def maximise(
+        self, start: Floats, *, position: bool = True, influence: bool = True, prior: Prior | None = None
+    ) -> Estimate:
         from scipy.optimize import Bounds, minimize  # slow to import
 
-        scale, parameters, converged = self._scale[free], start.copy(), True
+        free, prior = self._free.copy(), prior or self.vague
+        free[self.likelihood.layout.visibility] &= position
+        free[-2:] &= influence
+        scale, parameters, converged = 1 / np.sqrt(0.3 + self._evidence + prior.precision)[free], start.copy(), True
 
         def objective(variables: Floats) -> tuple[float, Floats]:
             parameters[free] = variables * scale
-            value, gradient = self._likelihood(parameters)
-            away = parameters - self._start
-            return _PENALTY / 2 * np.sum(away**2) - value, (_PENALTY * away - gradient)[free] * scale
+            value, gradient = self.likelihood(parameters)
+            pull = prior.precision * (parameters - prior.centre)
+            return float(pull @ (parameters - prior.centre)) / 2 - value, (pull - gradient)[free] * scale
 
         if free.any():
             bounds = Bounds(self.lowest[free] / scale, self.highest[free] / scale)
-            options = {"maxiter": 1000, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-3}
+            many = len(scale) > 2000  # then the optimiser's own work counts, and thin products never quite settle
+            options = {"maxiter": 1000, "maxcor": 8 if many else 30, "ftol": 1e-9 if many else 1e-14, "gtol": 1e-3}
             variables = start[free] / scale
             for _ in range(2):  # a line search that fails may only need to forget its curvature
                 result = minimize(objective, variables, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
@@ -108,4 +119,4 @@ class Estimator:
                 if result.status != _LINE_SEARCH_FAILED:
                     break
             parameters[free], converged = variables * scale, result.status == 0
-        return Estimate(parameters, free, self._likelihood(parameters)[0], converged)
+        return Estimate(parameters, free, self.likelihood(parameters)[0], converged, prior)

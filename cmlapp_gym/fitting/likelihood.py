@@ -1,7 +1,7 @@
 """The likelihood of a log as a function of one vector of parameters, with its gradient and information."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +13,14 @@ from cmlapp_gym.kernels.model import POWER, Floats, Indices, Ints, influence_for
 from cmlapp_gym.runtime.threads import spans
 
 _VISITS_AT_ONCE = 50_000
+_LEAST_UNPICKED = 0.2  # more picks than that leaves are taken for several in a visit
 
 
 class Layout(NamedTuple):
-    """The parameters: ln appeal by product, ln visibility by position, a strength and the exponent.
+    """The parameters: ln appeal by product, ln visibility by position, ln demand by period, a strength, the exponent.
 
     The strength s gives f(d) = unit·(eˢ − 1)·(d / typical_count)^exponent. So it reaches 0 exactly, spans
-    many magnitudes, and hardly trades off against the exponent.
+    many magnitudes, and hardly trades off against the exponent. Demand multiplies all weights but the outside one.
     """
 
     products: int
@@ -27,14 +28,19 @@ class Layout(NamedTuple):
     outside_weight: float
     typical_count: float
     unit: float
+    periods: int = 0
 
     @property
     def appeal(self) -> slice:
-        return slice(self.products)
+        return slice(0, self.products)
 
     @property
     def visibility(self) -> slice:
-        return slice(self.products, -2)
+        return slice(self.products, self.products + len(self.positions))
+
+    @property
+    def demand(self) -> slice:
+        return slice(self.visibility.stop, -2)
 
     def strength(self, parameters: Floats) -> float:
         """As a market has it."""
@@ -47,8 +53,10 @@ class Layout(NamedTuple):
 
 
 class Likelihood:
-    def __init__(self, log: Log, layout: Layout) -> None:
-        self.log, self.layout = log, layout
+    """``period`` has that of each visit, if the layout has any."""
+
+    def __init__(self, log: Log, layout: Layout, period: Ints | None = None) -> None:
+        self.log, self.layout, self.period = log, layout, period
         self.position = np.searchsorted(layout.positions, log.position).astype(np.uint32)
         # Rows with the same product and count share one attraction, which is worked out once.
         counts, count = np.unique(log.downloads, return_inverse=True)
@@ -56,40 +64,66 @@ class Likelihood:
         self._state, self._product = state.astype(np.uint32), states % layout.products
         self._count = counts[states // layout.products].astype(float)
         self._log_count = np.log(np.maximum(self._count, 1))
-        self._chance = np.empty(len(state))
+        self._weight, self._outside = log.weight.copy(), layout.outside_weight * crowding(log)
         self.states = len(states)
 
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:
         """The log-likelihood and its gradient."""
-        layout, log = self.layout, self.log
         attraction, slopes = self._attraction(parameters)
-        by_state, by_position = np.zeros(len(attraction)), np.zeros(len(layout.positions))
-        rows = (log.starts, self._state, self.position, log.chosen)
-        weights = (attraction, np.exp(parameters[layout.visibility]), layout.outside_weight)
-        value = _log_likelihood(*rows, *weights, self._chance, by_state, by_position)
-        by_appeal = np.bincount(self._product, slopes[0] * by_state, layout.products)
-        return value, np.concatenate([by_appeal, by_position, (slopes[1:] * by_state).sum(axis=1)])
+        value, by_state, by_position, by_visit = self._weigh(parameters, attraction, np.empty(0))
+        by_appeal = np.bincount(self._product, slopes[0] * by_state, self.layout.products)
+        by_period: Any = [] if self.period is None else np.bincount(self.period, by_visit, self.layout.periods)
+        return value, np.concatenate([by_appeal, by_position, by_period, slopes[1:] @ by_state])
 
-    def information(self, parameters: Floats) -> Floats:
+    def chances(self, parameters: Floats) -> Floats:
+        """Of each row."""
+        self._weigh(parameters, self._attraction(parameters)[0], chance := np.empty(len(self._state)))
+        return chance
+
+    def curvature(self, parameters: Floats) -> Floats:
+        """The information on each appeal and each visibility, if all else were known."""
+        chance, (_, slopes) = self.chances(parameters), self._attraction(parameters)
+        variance = self.log.row_weight * chance * (1 - chance)
+        by_appeal = np.bincount(
+            self._product, np.bincount(self._state, variance) * slopes[0] ** 2, self.layout.products
+        )
+        return np.append(by_appeal, np.bincount(self.position, variance, len(self.layout.positions)))
+
+    def information(self, parameters: Floats, among: NDArray[np.bool_]) -> Floats:
         """Fisher's: the sum over visits of the covariance of the picked row's derivatives of ln weight."""
         from scipy import sparse  # slow to import
 
-        self(parameters)
-        _, slopes = self._attraction(parameters)
-        size = len(parameters)
-        total = np.zeros((size, size))
-        for visits in spans(len(self.log.starts) - 1, _VISITS_AT_ONCE):
-            starts = self.log.starts[visits.start : visits.stop + 1]
-            rows = slice(starts[0], starts[-1])
-            state, chance = self._state[rows], self._chance[rows]
-            count = len(state)
-            entries = np.column_stack([slopes[0, state], np.ones(count), *slopes[1:, state]])
-            last_two = np.tile([size - 2, size - 1], (count, 1))
-            columns = np.column_stack([self._product[state], self.layout.products + self.position[rows], last_two])
-            design = sparse.csr_array((entries.ravel(), columns.ravel(), 4 * np.arange(count + 1)), (count, size))
-            means = sparse.csr_array((chance, np.arange(count), starts - starts[0])) @ design
-            total += (design.T @ (sparse.diags_array(chance) @ design) - means.T @ means).toarray()
-        return total
+        chances, (_, slopes), layout = self.chances(parameters), self._attraction(parameters), self.layout
+        size, index = int(among.sum()), np.where(among, among.cumsum() - 1, among.sum()).astype(np.int32)
+        total = np.zeros((size + 1, size + 1))  # the last row gathers the other parameters
+        for visits in spans(len(self._weight), _VISITS_AT_ONCE):
+            own = slice(visits.start, visits.stop)
+            starts, weight = self.log.starts[visits.start : visits.stop + 1], self._weight[own]
+            rows, sizes = slice(starts[0], starts[-1]), np.diff(starts)
+            state, count = self._state[rows], starts[-1] - starts[0]
+            parts: list[Any] = [(self._product[state], slopes[0, state]), (layout.products + self.position[rows], 1.0)]
+            parts += [(-2, slopes[1, state]), (-1, slopes[2, state])]
+            parts += [] if self.period is None else [(layout.demand.start + self.period[own].repeat(sizes), 1.0)]
+            columns, entries = (
+                np.column_stack(np.broadcast_arrays(*side)).ravel() for side in zip(*parts, strict=True)
+            )
+            design = sparse.csr_array((entries, index[columns], len(parts) * np.arange(count + 1)), (count, size + 1))
+            expected = sparse.diags_array(chances[rows] * weight.repeat(sizes)) @ design
+            means = (
+                sparse.csr_array((chances[rows] * np.sqrt(weight).repeat(sizes), np.arange(count), starts - starts[0]))
+                @ design
+            )
+            total += (design.T @ expected - means.T @ means).toarray()
+        return total[:-1, :-1]
+
+    def _weigh(self, parameters: Floats, attraction: Floats, chance: Floats) -> tuple[float, Floats, Floats, Floats]:
+        layout, log = self.layout, self.log
+        outside = (
+            self._outside if self.period is None else self._outside * np.exp(-parameters[layout.demand])[self.period]
+        )
+        slopes = np.zeros(len(attraction)), np.zeros(len(layout.positions)), np.empty(len(outside))
+        rows = (log.starts, self._weight, outside, self._state, self.position, log.chosen)
+        return _log_likelihood(*rows, attraction, np.exp(parameters[layout.visibility]), chance, *slopes), *slopes
 
     def _attraction(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Of each state; and the derivatives of its logarithm by its appeal, strength and exponent parameters."""
@@ -101,34 +135,56 @@ class Likelihood:
         return attraction, np.array([appeal, by_strength, by_exponent + influence * self._log_count]) / attraction
 
 
+def crowding(log: Log) -> Floats:
+    """For each visit, its outside weight as a multiple of the market's.
+
+    A lone impression also competed with the other slots, whose mean weights follow from their picks.
+    """
+    if not log.is_of_impressions:
+        return np.ones(len(log.weight))
+    picks, visits = np.bincount(log.position, log.row_weight * log.chosen), visits_behind(log)
+    unpicked = max(visits - picks.sum(), _LEAST_UNPICKED * visits)
+    return 1 + (picks.sum() - picks[log.position[log.starts[:-1]]]) / unpicked
+
+
+def visits_behind(log: Log) -> float:
+    """Of impressions, as many as the fullest position has."""
+    return float(np.bincount(log.position, log.row_weight).max() if log.is_of_impressions else log.weight.sum())
+
+
 @kernel
 def _log_likelihood(
     starts: Ints,
+    weight: Floats,
+    outside: Floats,
     state: Indices,
     position: Indices,
     chosen: NDArray[np.bool_],
     attraction: Floats,
     visibility: Floats,
-    outside_weight: float,
     chance: Floats,
     by_state: Floats,
     by_position: Floats,
+    by_visit: Floats,
 ) -> float:
-    """Fill each row's ``chance``, and add the derivatives by the logarithms of attraction and visibility.
+    """Fill each row's ``chance`` unless that is empty, and add the derivatives by the logarithms of its factors.
 
     A row's derivative by the logarithm of its weight is whether it was chosen, less its chance.
     """
     result = 0.0
     for visit in range(len(starts) - 1):
         rows = range(np.uint64(starts[visit]), np.uint64(starts[visit + 1]))
-        weights, picked = 0.0, outside_weight
+        weights, picked, any_pick = 0.0, outside[visit], False
         for row in rows:
-            weight = weight_of(visibility[position[row]], attraction[state[row]])
-            chance[row], weights, picked = weight, weights + weight, weight if chosen[row] else picked
-        total = denominator(outside_weight, weights)
-        result += math.log(picked / total)
+            own = weight_of(visibility[position[row]], attraction[state[row]])
+            weights, picked, any_pick = weights + own, own if chosen[row] else picked, any_pick | chosen[row]
+        z = 1 / denominator(outside[visit], weights)
+        result += weight[visit] * math.log(picked * z)
+        by_visit[visit] = weight[visit] * (any_pick - weights * z)
         for row in rows:
-            chance[row] /= total
-            by_state[state[row]] += chosen[row] - chance[row]
-            by_position[position[row]] += chosen[row] - chance[row]
+            own = weight_of(visibility[position[row]], attraction[state[row]]) * z
+            by_state[state[row]] += weight[visit] * (chosen[row] - own)
+            by_position[position[row]] += weight[visit] * (chosen[row] - own)
+            if len(chance):
+                chance[row] = own
     return result

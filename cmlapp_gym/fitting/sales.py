@@ -1,14 +1,16 @@
-"""What a log says directly: conversion, profit and the counts to start from."""
+"""What a log says directly: conversion, profit, and the counts and stock to start from."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.errors import InputError, listing
-from cmlapp_gym.files.catalogue import PRICE_LIST, read_catalogue
+from cmlapp_gym.errors import InputError, brief, listing
 from cmlapp_gym.files.logs.log import Log
-from cmlapp_gym.files.table import TableOptions
+from cmlapp_gym.files.price_list import PriceList, mean_by
+from cmlapp_gym.fitting.shrinkage import beta_prior, normal_posterior
 from cmlapp_gym.kernels.model import Floats, Ints
+
+_PRICE_CHANGE = 0.05  # of a profit's mean
 
 
 class Measured(NamedTuple):
@@ -17,42 +19,96 @@ class Measured(NamedTuple):
     warnings: list[str]
 
 
-def conversion_of(log: Log) -> Measured:
-    """Sales over picks. A product that was never picked gets the overall rate."""
-    picks, sales = (np.bincount(log.product[rows], minlength=len(log.names)) for rows in (log.chosen, log.sold))
-    rate = np.where(picks > 0, sales / np.maximum(picks, 1), sales.sum() / picks.sum())
-    unsold = (picks > 0) & (sales == 0)
-    warnings = [f"Picked but never sold: {listing(log.names, unsold)}. Conversion is at its limit of 0."]
-    return Measured(rate, np.sqrt(rate * (1 - rate) / np.maximum(picks, 1)), warnings if unsold.any() else [])
+def conversion_of(log: Log, products: int, shrink: bool) -> tuple[Measured, Floats]:
+    """Also the picks that each is worth. ``products`` may go on past the log's."""
+    if not log.has_sales:
+        return Measured(np.ones(products), np.zeros(products), []), np.full(products, np.inf)
+    weight = log.row_weight
+    picks, sales = (
+        np.bincount(log.product[rows], weight[rows], products).astype(float) for rows in (log.chosen, log.sold)
+    )
+    overall = sales.sum() / picks.sum()
+    mean, worth = beta_prior(sales, picks) if shrink and 0 < overall < 1 else (overall, 0.0)
+    trials = picks + worth
+    rate = np.where(trials > 0, (sales + worth * mean) / np.maximum(trials, 1e-300), mean)
+    unsold = (picks > 0) & (rate == 0)
+    warnings = [f"Picked but never sold: {listing(log.names, unsold)}. Conversion is at its limit of 0."] * int(
+        unsold.any()
+    )
+    trials = np.clip(trials, 1, 1e15)
+    return Measured(rate, np.sqrt(rate * (1 - rate) / trials), warnings), np.where(
+        (rate > 0) & (rate < 1), trials, np.inf
+    )
 
 
-def profit_of(log: Log, catalogue: Any, options: TableOptions) -> Measured:
-    """From the catalogue; or else the mean over a product's sales; or else 1."""
-    products = len(log.names)
-    if catalogue is not None:
-        fields = read_catalogue(catalogue, options, PRICE_LIST)
-        profits = dict(zip(fields["name"], fields["profit"], strict=True))
-        if (missing := np.array([name not in profits for name in log.names])).any():
-            raise InputError(f"the catalogue has no profit for {listing(log.names, missing)} of {log.label}")
-        extra = len(profits) - products
-        warnings = [f"The log never shows {extra:,} of the catalogue's products. They are left out."] if extra else []
-        return Measured(np.array([profits[name] for name in log.names]), np.zeros(products), warnings)
-    if log.profit is None:
+def profit_of(log: Log, names: list[str], prices: PriceList | None, shrink: bool) -> Measured:
+    """Of a sale. That of a unit is from the price list; or else the mean over a product's sales; or else 1."""
+    if prices:
+        profits = dict(zip(prices.names, prices.profit, strict=True))
+        if (missing := np.array([name not in profits for name in names])).any():
+            raise InputError(f"the catalogue has no profit for {listing(names, missing)} of {log.label}")
+        unit = Measured(np.array([profits[name] for name in names]), np.zeros(len(names)), prices.cautions)
+    elif log.profit is None:
         warning = "There is no catalogue and no profit column, so every profit is 1: the market counts sales."
-        return Measured(np.ones(products), np.zeros(products), [warning])
+        unit = Measured(np.ones(len(names)), np.zeros(len(names)), [warning])
+    else:
+        unit = _logged_profit(log, log.profit, shrink)
+    if log.quantity is None:
+        return unit
+    rows = log.sold & (log.quantity > 0)
+    units, errors, seen = _means(log, rows, log.quantity, len(names), shrink)
+    units[~seen] = units[seen].mean() if seen.any() else 1
+    assumed = "Each profit is taken to be for one unit, and is multiplied by the mean quantity in the product's sales."
+    return Measured(unit.values * units, np.hypot(unit.stderr * units, unit.values * errors), [*unit.warnings, assumed])
 
-    rows = log.sold & ~np.isnan(log.profit)
+
+def listed_profit(log: Log) -> Floats | None:
+    """If every product's is known whether or not it sold. Otherwise knowing it would itself tell of the appeal."""
+    if log.profit is None:
+        return None
+    rows = ~log.chosen & (np.nan_to_num(log.profit) != 0)
+    listed = rows.sum() > 0.9 * np.sum(~log.chosen)
+    rows |= log.sold & ~np.isnan(log.profit)
+    return mean_by(log.product[rows], log.profit[rows], len(log.names))[0] if listed else None
+
+
+def _logged_profit(log: Log, profit: Floats, shrink: bool) -> Measured:
+    products, stated = len(log.names), np.nan_to_num(profit) != 0
+    rows = log.sold & ~np.isnan(profit)
     # Without a sale, a profit on other rows is the product's own; a 0 there only says that nothing was sold.
-    unsold = np.bincount(log.product[rows], minlength=products) == 0
-    rows |= unsold[log.product] & (np.nan_to_num(log.profit) != 0)
-    product, profit = log.product[rows], log.profit[rows]
-    count = np.bincount(product, minlength=products)
-    sample = np.zeros(products)
-    sample[product] = profit  # deviations from one value keep a constant profit exact
-    mean = sample + np.bincount(product, profit - sample[product], products) / np.maximum(count, 1)
-    variance = np.bincount(product, (profit - mean[product]) ** 2, products) / np.maximum(count * (count - 1), 1)
-    warnings = [f"The log has no profit for {listing(log.names, count == 0)}, so it is 0. A catalogue can give it."]
-    return Measured(mean, np.sqrt(variance), [] if count.all() else warnings)
+    rows |= stated & (np.bincount(log.product[rows], minlength=products) == 0)[log.product]
+    mean, errors, seen = _means(log, rows, profit, products, shrink)
+    warnings = [f"The log has no profit for {listing(log.names, ~seen)}, so it is 0. A catalogue can give it."] * int(
+        not seen.all()
+    )
+
+    lowest, highest, rows = np.full(products, np.inf), np.full(products, -np.inf), rows | stated
+    np.minimum.at(lowest, log.product[rows], profit[rows])
+    np.maximum.at(highest, log.product[rows], profit[rows])
+    if (varies := highest - lowest > _PRICE_CHANGE * np.abs(mean)).any():
+        first = varies.argmax()
+        warnings.append(
+            f"The profit varies for {listing(log.names, varies)}: {brief(log.names[first])} has from {lowest[first]:g} "
+            f"to {highest[first]:g}. Each gets its mean over sales. A price also changes the appeal, "
+            "which is averaged too."
+        )
+    return Measured(mean, errors, warnings)
+
+
+def _means(
+    log: Log, rows: np.ndarray, values: Floats, products: int, shrink: bool
+) -> tuple[Floats, Floats, np.ndarray]:
+    """By product: the mean over these rows, its standard error, and whether it has any."""
+    product, values, weight = log.product[rows], values[rows], log.row_weight[rows]
+    (mean, varies), count = mean_by(product, values, products, weight), np.bincount(product, weight, products)
+    seen, spare = count > 0, np.maximum(count - 1, 0)
+    squares = np.bincount(product, weight * (values - mean[product]) ** 2, products)
+    # A few values may agree by chance, so each product borrows one from how much all vary.
+    usual = squares.sum() / max(spare @ mean**2, 1e-300) * mean**2 * shrink * (varies | (count < 3))
+    errors = np.sqrt((squares + usual) / np.maximum(spare + shrink, 1) / np.maximum(count, 1))
+    if shrink and errors.any():
+        mean[seen], errors[seen] = normal_posterior(mean[seen], errors[seen])
+    return mean, errors, seen
 
 
 def starting_counts(log: Log) -> Ints:
@@ -62,7 +118,7 @@ def starting_counts(log: Log) -> Ints:
         np.minimum.at(counts, log.product, log.downloads)
     else:
         counts = np.zeros(len(log.names), np.int64)
-        np.maximum.at(counts, log.product, log.downloads + log.sold)
+        np.maximum.at(counts, log.product, log.downloads + np.rint(log.sold * log.row_weight).astype(np.int64))
     return counts
 
 

@@ -49,6 +49,7 @@ class Market:
         outside_weight: the weight of picking nothing; 0 forces a choice.
         display: ``"at-most"`` or ``"exactly"`` c products.
         no_purchase: whether the market goes on (``"continue"``) or ends (``"stop"``) when nothing is picked.
+        warnings: sentences that go with the market, as from a fit. Commands repeat them with their advice.
     """
 
     appeal: Floats
@@ -67,6 +68,7 @@ class Market:
     outside_weight: float
     display: str
     no_purchase: str
+    warnings: tuple[str, ...]
     n_products: int
     positions: Ints  # the screen position of each slot, from 1, most visible first
     _given: dict[str, Any]  # the arguments, checked, with None where a default depends on other fields
@@ -93,6 +95,7 @@ class Market:
         outside_weight: float = 1.0,
         display: str = "at-most",
         no_purchase: str = "continue",
+        warnings: Sequence[str] | None = (),
     ) -> None:
         appeal = lists.appeals(appeal, log_appeal)
         products = len(appeal)
@@ -147,6 +150,8 @@ class Market:
         for key, value in later.items():
             fields[key] = np.broadcast_to(checks.LATER_FIELDS[key], products) if value is None else value
         fields["draw"], later["draw"] = draw, None if draw == "none" else draw
+        fields["warnings"] = checks.sentences("warnings", () if warnings is None else warnings)
+        later["warnings"] = fields["warnings"] or None
         vars(self).update({key: _read_only(value) for key, value in fields.items()}, _given=given | later, model=model)
 
     @classmethod
@@ -192,7 +197,9 @@ class Market:
     def among(self, products: Ints, **fields: Any) -> "Market":
         """The market of only these products."""
         own = {key: getattr(self, key)[products] for key in self._given if key in checks.PRODUCT_FIELDS}
-        return self.replace(**own, name=None, **{"visibility": self.model.visibility, "capacity": None, **fields})
+        return self.replace(
+            **own, name=None, warnings=None, **{"visibility": self.model.visibility, "capacity": None, **fields}
+        )
 
     @property
     def counts_matter(self) -> bool:

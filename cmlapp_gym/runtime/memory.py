@@ -1,7 +1,8 @@
 """Refuse what cannot fit, before taking it."""
 
+import gc
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -43,6 +44,18 @@ def _room_in_groups() -> Iterator[int]:
                             dict(map(str.split, (group / "memory.stat").read_text().splitlines())).get(cache, 0)
                         )
                     yield room
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """For work that makes millions of objects and no cycles. Looking through them would double its time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def require_memory(needed: float, what: str, advice: str) -> None:

@@ -87,6 +87,7 @@ def test_musiclab_against_the_experiment(study):
     assert (simulated["gini"], simulated["unpredictability"]) == pytest.approx((0.498, 0.0126), rel=0.12)
     assert result["log_likelihood_per_visit"] >= -3.445
     assert result["holdout_log_likelihood_per_visit"] >= -3.412
+    assert result["experiment"] == 2 and "experiment 2" in result["finding"]
     assert any("confounded" in warning for warning in result["warnings"])
 
 
@@ -97,6 +98,10 @@ def test_files_in_the_published_format_and_a_damaged_one(study, cmlapp, tmp_path
         lines = [f"70, {world}, {', '.join(map(str, row))}, 2004-12-20 13:39:53\n" for row in flags]
         (last := tmp_path / f"dynamics_downloads_download_w{world}_v2.txt").write_text("%A comment\n" + "".join(lines))
     assert {row["downloads"] for row in study("musiclab", "--data", ".")["rows"]} == {60}
+    (tmp_path / "first").mkdir()
+    for path in tmp_path.glob("*_v2.txt"):
+        (tmp_path / "first" / path.name.replace("v2", "v1")).write_text(path.read_text())
+    assert "experiment 1" in cmlapp("study", "musiclab", "--quick", "--data", "first", "--out", "one").out
     last.write_text("%A comment\n70, 9, 1, 0\n")
     assert "w9_v2.txt, line 2" in cmlapp("study", "musiclab", "--data", ".", "--out", "again").err
 

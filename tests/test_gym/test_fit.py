@@ -7,11 +7,13 @@ import polars as pl
 import pytest
 from scipy import optimize
 from scipy.optimize import approx_fprime
+from xlogit import MultinomialLogit
 
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_gym import InputError, InputWarning, fit_market, random_market
 from cmlapp_gym.files.logs.log import read_log
 from cmlapp_gym.files.table import TableOptions
+from cmlapp_gym.fitting import posterior
 from cmlapp_gym.fitting.estimation import layout_of
 from cmlapp_gym.fitting.likelihood import Likelihood
 
@@ -77,7 +79,8 @@ def test_the_gradient_matches_finite_differences(tmp_path):
 def test_a_closed_form():
     """One product, picked in 300 of 1,000 visits, has the appeal 3/7 and a binomial error."""
     frame = {"visit": range(1000), "product": "x", "position": 1, "chosen": np.arange(1000) < 300, "downloads": 0}
-    fit = fit_market(pd.DataFrame(frame))
+    fit = fit_market(pd.DataFrame(frame), shrink=False)
+    assert fit_market(pd.DataFrame(frame)).market.appeal[0] == pytest.approx(3 / 7, rel=1e-3)
     assert fit.market.appeal[0] == pytest.approx(3 / 7, rel=1e-5)
     assert fit.stderr["appeal"][0] == pytest.approx(3 / 7 / math.sqrt(1000 * 0.3 * 0.7), rel=1e-3)
 
@@ -149,10 +152,10 @@ def test_warns_where_the_data_is_too_thin_and_stays_finite(fields, agent, warnin
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (TINY.replace("c,x,2,0", "c,x,2,1"), "rows 6 and 7: visit 'c' has two picks"),
-        (TINY.replace("b,x,2", "b,x,1"), "visit 'b' has two products in one position"),
-        (TINY.replace("b,x,2", "b,y,2"), "visit 'b' has one product in two positions"),
-        (TINY.replace("a,x,1,1", "a,x,0,1"), "row 2, column 'position' is 0"),
+        ("visit,slot 1,slot 2,choice\n1,x,y,x\n", "one row for each product shown, not a column for each"),
+        ("session,session id,product,chosen\n1,1,x,1\n", "'session' and 'session id' could each be the visit"),
+        ("product,impressions,clicks\nx,3,4\n", "row 2, column 'clicks' is more than the impressions"),
+        (TINY.replace("a,x,1,1", "a,x,-1,1"), "row 2, column 'position' is -1"),
         (TINY.replace("a,x,1,1", "a,x,1,maybe"), "row 2, column 'chosen' is 'maybe'"),
         (TINY.replace(",1\n", ",0\n"), "no pick at all"),
     ],
@@ -169,13 +172,88 @@ def test_names_that_look_alike_get_a_warning(tmp_path):
         fit_market(tmp_path / "log.csv")
 
 
-def test_a_holdout_with_a_new_product_is_refused(tmp_path):
-    (tmp_path / "log.csv").write_text(TINY)
-    (tmp_path / "new.csv").write_text(TINY.replace("y", "z"))
-    with pytest.raises(InputError, match="never shows 'z'"):
-        fit_market(tmp_path / "log.csv", holdout=tmp_path / "new.csv")
-
-
 def test_a_search_that_breaks_down_is_not_called_converged(tmp_path, monkeypatch):
     monkeypatch.setattr(optimize, "minimize", lambda _, start, **__: optimize.OptimizeResult(x=start, status=2))
     assert any("before it converged" in warning for warning in fit_market(logged(tmp_path)).warnings)
+
+
+def test_plain_maximum_likelihood_agrees_with_xlogit(tmp_path):
+    truth = TRUTH.replace(influence="none", conversion=1)
+    log = logged(tmp_path, truth, episodes=40)
+    position = log.pivot(index="visit", columns="product", values="position").to_numpy()
+    picked = log.pivot(index="visit", columns="product", values="chosen").fillna(0).to_numpy()
+    visits, position = len(picked), np.column_stack([position, np.zeros(len(picked))])  # the last is picking nothing
+    design = np.hstack([np.tile(np.eye(7, 6), (visits, 1)), position.reshape(-1, 1) == [2, 3]])
+    peer = MultinomialLogit()
+    peer.fit(
+        design,
+        np.column_stack([picked, 1 - picked.sum(axis=1)]).ravel(),
+        list("abcdefgh"),
+        np.tile(range(7), visits),
+        np.arange(visits).repeat(7),
+        avail=1 * ~np.isnan(position.ravel()),
+        verbose=0,
+    )
+    fit = fit_market(log, shrink=False)
+    ours = np.append(fit.market.appeal, fit.market.visibility[1:])
+    assert np.log(ours) == pytest.approx(peer.coeff_, abs=2e-3)
+    assert np.append(fit.stderr["appeal"], fit.stderr["visibility"][1:]) / ours == pytest.approx(peer.stderr, rel=0.06)
+    assert fit.log_likelihood_per_visit * visits == pytest.approx(peer.loglikelihood, rel=1e-6)
+
+
+def test_thin_evidence_is_shrunk_and_the_rest_stays():
+    """Each product is shown alone. Those that are seen five times would look far apart by luck."""
+    rng, shown = np.random.default_rng(0), np.repeat([3000, 5], [40, 120])
+    appeal, rate = rng.lognormal(-1.5, 0.5, 160), rng.beta(6, 6, 160)
+    product = np.arange(160).repeat(shown)
+    chosen = rng.random(len(product)) < (appeal / (1 + appeal))[product]
+    columns = {"product": product, "chosen": chosen, "converted": chosen & (rng.random(len(product)) < rate[product])}
+    log = pd.DataFrame({"visit": range(len(product)), **columns, "downloads": 0})
+    plain, shrunk = (fit_market(log, shrink=shrink).market for shrink in (False, True))
+    assert shrunk.appeal[:40] == pytest.approx(plain.appeal[:40], rel=0.02)
+    for field, truth in (("appeal", appeal), ("conversion", rate)):
+        ours, theirs = (np.abs(getattr(market, field) - truth)[40:].mean() for market in (shrunk, plain))
+        assert ours < 0.6 * theirs
+    errors = (np.log(appeal / shrunk.appeal) / shrunk.appeal_spread + shrunk.appeal_spread / 2)[40:]
+    assert 0.8 < np.mean(np.abs(errors) < 1.645) < 0.98
+
+
+def test_many_products_are_fitted_without_their_joint_covariance(tmp_path, monkeypatch):
+    log = logged(tmp_path, random_market(60, 3, 4000, influence="none", outside_weight=9), episodes=1)
+    joint = fit_market(log)
+    monkeypatch.setattr(posterior, "_MOST_JOINT", 10)
+    assert fit_market(log).stderr["appeal"] == pytest.approx(joint.stderr["appeal"], rel=0.15)
+
+
+@pytest.mark.parametrize("slots", [1, 3])
+@pytest.mark.parametrize(("influence", "horizon", "episodes"), [("none", 600, 1), ("power:0.4,0.7", 60, 40)])
+def test_influence_is_told_from_a_rise_in_demand(slots, influence, horizon, episodes, tmp_path):
+    """In each later part of the log, fewer leave. Without influence the parts are one world, whose counts only grow."""
+    truth, parts = random_market(6, slots, horizon, seed=5, influence=influence), []
+    for part, weight in enumerate((8, 4, 2, 1)):
+        log = logged(tmp_path, truth.replace(outside_weight=weight), episodes=episodes, seed=part)
+        parts.append(log.assign(visit=log["visit"] + 10_000 * part, world=log["world"] + 100 * part, time=part))
+    fit = fit_market(pd.concat(parts).drop(columns=[] if truth.influenced else ["world", "downloads"]))
+    assert fit.market.influenced == truth.influenced and any("demand changes" in own for own in fit.warnings)
+    if truth.influenced:  # as in the last part
+        assert fit.market.appeal.sum() == pytest.approx(truth.appeal.sum(), rel=0.35)
+
+
+def test_the_share_who_picked_restores_what_a_log_of_buyers_lacks(tmp_path):
+    truth = TRUTH.replace(influence="none", conversion=1, outside_weight=3)
+    log = logged(tmp_path, truth, episodes=200)
+    bought = log.groupby("visit")["chosen"].transform("any")
+    fit = fit_market(log[bought], share_who_picked=bought.mean())
+    appeal = fit.market.appeal / fit.market.outside_weight
+    assert fit.market.display == "at-most" and appeal.sum() == pytest.approx(truth.appeal.sum() / 3, rel=0.05)
+    assert (np.abs(np.log(3 * appeal / truth.appeal)) < 3 * fit.market.appeal_spread + 0.05).all()
+    with pytest.raises(InputError, match="has visits without a pick"):
+        fit_market(log, share_who_picked=0.5)
+
+
+def test_unseen_products_rest_on_the_prior(tmp_path):
+    log, catalogue = logged(tmp_path), pd.DataFrame({"name": [*TRUTH.name, "new"], "profit": 2})
+    assert "--include-unseen" in " ".join(fit_market(log, catalogue=catalogue).warnings)
+    market = fit_market(log, catalogue=catalogue, include_unseen=True).market
+    assert market.name[-1] == "new" and market.appeal.min() < market.appeal[-1] < market.appeal.max()
+    assert market.appeal_spread.argmax() == market.conversion_trials.argmin() == 6

@@ -1,142 +1,151 @@
-"""A log: a row for each product shown in a visit."""
+"""A log as the fit takes it: visits in their order, each with its rows and at most one pick."""
 
-import re
-import unicodedata
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.errors import InputError, InputWarning, brief
-from cmlapp_gym.fields import checks
-from cmlapp_gym.files.headers import Schema
-from cmlapp_gym.files.table import Codes, Table, TableOptions
+from cmlapp_gym.errors import TooLargeError
+from cmlapp_gym.files.logs.rows import LOG, Flags, Rows
+from cmlapp_gym.files.logs.tidying import tidy
+from cmlapp_gym.files.table import Codes, TableOptions
 from cmlapp_gym.kernels.model import Floats, Ints
 
-LOG = Schema(
-    kind="log",
-    fields=("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit", "stock"),
-    required=(("visit",), ("product",), ("position",), ("chosen",)),
-    synonyms={"visit id": "visit", "product id": "product", "product name": "product", "world id": "world"},
-    ambiguous={},
-    most_rows=20_000_000,
-    tolerated=("stock",),
-)
-_RANGES = {
-    "position": checks.Range(1, 10_000, whole=True),
-    "downloads": checks.COUNT,
-    "profit": checks.PRODUCT_FIELDS["profit"],
-}
+_LONE = 1.02  # rows for each visit
 
 
 class Log(NamedTuple):
-    """The rows of each visit lie together, and visits keep their order."""
-
     label: str
     names: Sequence[str]
     starts: Ints  # (visits + 1,) each visit's first row
-    world: Codes  # (rows,) like all that follow
+    weight: Floats  # (visits,) how many it stands for
+    world: Codes  # (rows,) like all arrays that follow
     product: Codes
     position: Ints  # on the screen, from 1
-    chosen: NDArray[np.bool_]
-    sold: NDArray[np.bool_]
+    chosen: Flags
+    sold: Flags
     downloads: Ints  # as shown
-    profit: Floats | None = None  # NaN where blank
-    counted: bool = False  # whether the downloads are running totals of ours
-    out_of_order: bool = False  # whether those totals follow an order that numbered visits contradict
+    profit: Floats | None = None  # of one unit; NaN where blank
+    quantity: Floats | None = None
     stock: Floats | None = None  # left when it was shown
+    visits: float = 0.0  # in the file, before any with several picks became several
+    has_positions: bool = True
+    has_sales: bool = False  # whether it tells sales from picks
+    counted: bool = False  # whether the downloads are running totals of ours
+    timed: bool = False  # whether the order is that of a column
+    out_of_order: bool = False  # whether those totals follow an order that numbered visits contradict
+    notes: Sequence[str] = ()  # what was assumed, merged or dropped
+
+    @property
+    def sizes(self) -> Ints:
+        return np.diff(self.starts)
+
+    @property
+    def row_weight(self) -> Floats:
+        return self.weight.repeat(self.sizes)
+
+    @property
+    def picked(self) -> Flags:
+        """For each visit."""
+        return np.logical_or.reduceat(self.chosen, self.starts[:-1])
+
+    @property
+    def is_of_impressions(self) -> bool:
+        """Whether it has the rows of several slots, but not which were shown together."""
+        return len(self.product) < _LONE * len(self.weight) and self.position.min() < self.position.max()
+
+    def among(self, visits: Flags) -> "Log":
+        rows = visits.repeat(self.sizes)
+        own = {field: values[rows] for field in _BY_ROW if (values := getattr(self, field)) is not None}
+        return self._replace(starts=np.append(0, self.sizes[visits].cumsum()), weight=self.weight[visits], **own)
+
+
+_BY_ROW = Log._fields[Log._fields.index("world") : Log._fields.index("stock") + 1]
 
 
 def read_log(source: Any, options: TableOptions) -> Log:
-    table = Table(source, LOG, options)
-    visit_ids, visit_id = table.text("visit")
-    worlds, world = table.text("world") if "world" in table else ([], np.zeros_like(visit_id))
-    names, product = _in_natural_order(*table.names("product"))
-    _warn_of_look_alikes(table.label, "worlds", worlds)
-    _warn_of_look_alikes(table.label, "products", names)
-    chosen = table.flags("chosen")
-    sold = chosen & table.flags("converted", needed=chosen) if "converted" in table else chosen
-    numbers = table.numbers(_RANGES, may_be_blank=("profit",))
+    tidy(rows := Rows(source, options))
+    has_sales, counted, timed = "converted" in rows, "downloads" not in rows, "time" in rows or "date" in rows
+    rows["world"] = (
+        np.unique(rows["world"], return_inverse=True)[1].astype(np.int32)
+        if "world" in rows
+        else np.zeros(len(rows), np.int32)
+    )
+    rows["sold"], rows["weight"] = rows.columns.get("converted", rows["chosen"]), _as_counts(rows)
+    if counted and not timed and (rows["weight"] != 1).any():
+        rows.notes.append("weighted visits have no order without a time, so they cannot show influence")
+        rows["downloads"] = np.zeros(len(rows), np.int64)
+    elif counted:
+        rows["downloads"] = running_totals(rows["world"], rows["product"], rows["sold"] * rows["weight"])
+    firsts = _starts(rows)[:-1]
+    out_of_order = counted and not timed and _out_of_order(rows.visit_ids, rows["id"][firsts], rows["world"][firsts])
+    visits = float(rows["weight"][firsts].sum())
+    _one_visit_for_each_pick(rows)
 
-    # Visit ids need only be unique within a world. Each visit goes where its first row is.
-    _, first_rows, visit = np.unique(world.astype(np.int64) * len(visit_ids) + visit_id, True, True)
-    visit = first_rows[visit]
-
-    def refuse_repeats(values: NDArray[Any], rows: Ints, problem: str) -> None:
-        keys = visit[rows] * (int(values.max()) + 1) + values[rows]
-        order = np.argsort(keys, kind="stable")
-        if len(repeats := np.flatnonzero(np.diff(keys[order]) == 0)):
-            one, other = rows[order[repeats[0] : repeats[0] + 2]]
-            place = f" of world {brief(worlds[world[one]])}" if worlds else ""
-            raise InputError(
-                f"{table.label}, rows {table.rows[one]} and {table.rows[other]}: "
-                f"visit {brief(visit_ids[visit_id[one]])}{place} has {problem}"
-            )
-
-    every_row = np.arange(len(visit))
-    refuse_repeats(chosen, np.flatnonzero(chosen), "two picks")
-    refuse_repeats(numbers["position"], every_row, "two products in one position")
-    refuse_repeats(product, every_row, "one product in two positions")
-
-    order = np.argsort(visit, kind="stable")
-    stock = table.optional("stock", lambda: _stock_on_offer(table, chosen))
-    if stock is not None:  # what is sold out was not on offer
-        order = order[stock[order] > 0]
-    starts = np.flatnonzero(np.diff(visit[order], prepend=-1, append=-1))
-    world, product, sold = world[order], product[order], sold[order]
-    counted = "downloads" not in numbers
+    shown, starts = np.bincount(rows["product"], minlength=len(rows.names)) > 0, _starts(rows)
     return Log(
-        table.label,
-        names,
-        starts,
-        world,
-        product,
-        numbers["position"][order],
-        chosen[order],
-        sold,
-        running_totals(world, product, sold) if counted else numbers["downloads"][order],
-        numbers["profit"][order] if "profit" in numbers else None,
-        counted,
-        counted and _out_of_order(visit_ids, visit_id[order[starts[:-1]]], world[starts[:-1]]),
-        None if stock is None else stock[order],
+        label=rows.label,
+        names=[name for name, kept in zip(rows.names, shown, strict=True) if kept],
+        starts=starts,
+        weight=rows["weight"][starts[:-1]],
+        product=(shown.cumsum() - 1).astype(np.int32)[rows["product"]],
+        position=rows["position"] if "position" in rows else np.ones(len(rows), np.int64),
+        downloads=rows["downloads"].astype(np.int64),
+        **{field: rows.columns.get(field) for field in ("world", "chosen", "sold", "profit", "quantity", "stock")},  # type: ignore[arg-type]
+        visits=visits,
+        has_positions="position" in rows,
+        has_sales=has_sales,
+        counted=counted,
+        timed=timed,
+        out_of_order=out_of_order,
+        notes=[f"{rows.label}: {note}" for note in rows.notes],
     )
 
 
-def _stock_on_offer(table: Table, chosen: NDArray[np.bool_]) -> Floats:
-    stock = table.numbers({"stock": checks.PRODUCT_FIELDS["stock"]})["stock"]
-    if len(impossible := np.flatnonzero(chosen & (stock == 0))):
-        raise InputError(f"{table.where('stock', impossible[0])} is 0, but the product was picked")
-    return stock
+def _starts(rows: Rows) -> Ints:
+    return np.flatnonzero(np.diff(rows["visit"], prepend=-1, append=-1))
 
 
-def _warn_of_look_alikes(label: str, what: str, names: Sequence[str]) -> None:
-    """Names stay as typed, so a slip of case or spacing would split one in two without a word."""
-    first: dict[str, str] = {}
-    for name in names:
-        key = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
-        if first.setdefault(key, name) != name:
-            pair = f"{brief(first[key])} and {brief(name)}"
-            warnings.warn(f"{label}: {pair} look alike, but count as two {what}", InputWarning, 2)
-            return
+def _as_counts(rows: Rows) -> Floats:
+    """Whole weights count like visits. Others say only how visits compare, and must not add evidence."""
+    if "weight" not in rows:
+        return np.broadcast_to(1.0, len(rows))
+    own = rows["weight"][_starts(rows)[:-1]]
+    if (own % 1).any():
+        rows.note(own.sum() ** 2 / (own @ own), "weights that are not whole are scaled to their effective visits")
+        return rows["weight"] * own.sum() / (own @ own)
+    rows.note("impressions" not in rows and own.sum(), "a weight is taken as a number of like visits")
+    return rows["weight"]
 
 
-def _in_natural_order(names: list[str], codes: Codes) -> tuple[list[str], Codes]:
-    """p2 before p10, whichever the log shows first."""
-    keys = [re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name) for name in names]
-    order = sorted(range(len(names)), key=keys.__getitem__)
-    return [names[index] for index in order], np.argsort(order).astype(np.int32)[codes]
+def _one_visit_for_each_pick(rows: Rows) -> None:
+    picks = np.bincount(rows["visit"], rows["chosen"]).astype(np.int64)
+    if picks.max() < 2:
+        return
+    rows.note(np.sum(picks > 1), "visits with several picks count as a visit for each pick, to the same display")
+    starts, copies = _starts(rows), np.maximum(picks, 1)
+    if copies @ np.diff(starts) > LOG.most_rows:
+        raise TooLargeError(f"{rows.label} has so many picks in a visit that it makes over {LOG.most_rows:,} rows")
+    rows["rank"] = rows["chosen"].cumsum() - np.append(0, picks.cumsum())[rows["visit"]] - 1  # among its visit's picks
+    source = np.arange(len(picks)).repeat(copies)
+    copy, sizes = np.arange(len(source)) - (copies.cumsum() - copies)[source], np.diff(starts)[source]
+    rows.take(np.arange(sizes.sum()) + (starts[source] - (sizes.cumsum() - sizes)).repeat(sizes))
+    rows["visit"], rows["chosen"] = (
+        np.arange(len(source)).repeat(sizes),
+        rows["chosen"] & (rows["rank"] == copy.repeat(sizes)),
+    )
+    rows["sold"] = rows["sold"] & rows["chosen"]
 
 
-def running_totals(world: Codes, product: Codes, sold: NDArray[np.bool_]) -> Ints:
+def running_totals(world: Codes, product: Codes, sold: NDArray[Any]) -> Ints:
     """For each row, its product's sales in the earlier rows of its world."""
     keys = world.astype(np.int64) * (int(product.max()) + 1) + product
     order = np.argsort(keys, kind="stable")
-    before: Ints = np.cumsum(sold[order]) - sold[order]
+    before = np.cumsum(sold[order]) - sold[order]
     opens_group = np.diff(keys[order], prepend=-1) != 0
     totals = np.empty(len(keys), np.int64)
-    totals[order] = before - np.maximum.accumulate(before * opens_group)
+    totals[order] = before - np.maximum.accumulate(before * opens_group) + 0.5
     return totals
 
 

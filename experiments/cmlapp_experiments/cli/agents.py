@@ -28,6 +28,7 @@ from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import chart_paths, write_chart
 from cmlapp_gym import Market
 from cmlapp_gym.files.paths import require_writable
+from cmlapp_gym.market.uncertainty import if_exact
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
 
 agent_option = click.option(
@@ -66,7 +67,7 @@ def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, as_j
     else:
         spread = f"standard error {result.stderr:.2g}, Monte Carlo over {result.episodes:,} episodes"
         text = f"{agent} earns {amount(result.value)} ({spread})."
-    show(as_json, asdict(result), text)
+    show(as_json, asdict(result), text, if_exact(market))
 
 
 @click.command()

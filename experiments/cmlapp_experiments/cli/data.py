@@ -4,9 +4,12 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 import cmlapp_agents
+from cmlapp_experiments.advice import summary
+from cmlapp_experiments.advice.advice import advise
+from cmlapp_experiments.advice.charts import CHART_NAMES
+from cmlapp_experiments.advice.page import fit_report
 from cmlapp_experiments.cli.agents import agent_option
 from cmlapp_experiments.cli.options import (
     PATH,
@@ -19,14 +22,10 @@ from cmlapp_experiments.cli.options import (
     whole_option,
 )
 from cmlapp_experiments.cli.output import show
-from cmlapp_experiments.report.content import Table, amount, interval
-from cmlapp_experiments.report.fitted import CHART_NAMES, fit_charts
-from cmlapp_experiments.report.writing import chart_paths, with_charts
-from cmlapp_gym import Fit, Market, fit_market
+from cmlapp_experiments.report.writing import chart_paths, write_beside
+from cmlapp_gym import Market, fit_market
 from cmlapp_gym.files.market_file import require_toml_name
 from cmlapp_gym.files.paths import require_writable
-
-_PRODUCT_FIELDS = ("appeal", "conversion", "profit")
 
 
 @click.command()
@@ -52,19 +51,25 @@ def simulate(market: Market, agent: str, out: Path, as_json: bool, **options: An
 @click.command()
 @click.argument("log", type=PATH)
 @click.option(
-    "--out", type=PATH, required=True, metavar="MARKET_FILE", help="The .toml file to write. Two charts go beside it."
+    "--out",
+    type=PATH,
+    required=True,
+    metavar="MARKET_FILE",
+    help="The .toml file. A report and two charts go beside it.",
 )
 @click.option("--holdout", type=PATH, metavar="LOG", help="A log to score, not to fit.")
 @click.option("--catalogue", type=PATH, metavar="FILE", help="A table of names and profits.")
-@whole_option("--horizon", "The fitted market's customers.  [default: the visits in a world, at most 1000]")
+@click.option("--include-unseen", is_flag=True, help="Add the catalogue's products that the log never shows.")
+@whole_option("--horizon", "The customers to plan for.  [default: the visits in a world, at most 1000]")
+@click.option("--share-who-picked", type=float, help="For a log of buyers only: their share of all visitors.")
+@click.option("--no-shrink", is_flag=True, help="Plain maximum likelihood, which trusts thin evidence too much.")
 @table_options
 @overwrite_option
 @json_option
-def fit(log: Path, out: Path, overwrite: bool, as_json: bool, **options: Any) -> None:
-    """Fit a market to a log of what was shown and picked.
+def fit(log: Path, out: Path, no_shrink: bool, overwrite: bool, as_json: bool, **options: Any) -> None:
+    """Fit a market to a log of what was shown and picked, and say what to show.
 
-    A log has the columns visit, product, position and chosen; and optionally world, downloads, converted
-    and profit.
+    A log has the columns visit, product and chosen; and optionally position, time, converted, profit and more.
 
     \b
     Examples:
@@ -72,56 +77,22 @@ def fit(log: Path, out: Path, overwrite: bool, as_json: bool, **options: Any) ->
       cmlapp fit may.xlsx --holdout june.xlsx --catalogue products.csv --column chosen=Clicked --out shop.toml
     """
     require_toml_name(out)
-    require_writable([out, *chart_paths((f"{out.stem}-{name}" for name in CHART_NAMES), out.parent)], overwrite)
-    result = fit_market(log, progress=True, **options)
-    with with_charts(fit_charts(out.stem, result), out, overwrite) as stage:
-        result.market.save(stage / out.name)
+    page, charts = out.with_name(f"{out.stem}-report.html"), [f"{out.stem}-{name}" for name in CHART_NAMES]
+    require_writable([out, page, *chart_paths(charts, out.parent)], overwrite)
+    result = fit_market(log, shrink=not no_shrink, progress=True, **options)
+    advice = advise(result)
+    write_beside(result.market, out, fit_report(out.stem, log.name, result, advice), page.name, charts, overwrite)
     show(
         as_json,
-        _as_data(result),
-        *_as_text(result),
-        f"Wrote {out}, and charts of its visibility and influence beside it.",
-    )
-
-
-def _as_data(result: Fit) -> dict[str, Any]:
-    market, scores = result.market, ("log_likelihood_per_visit", "holdout_log_likelihood_per_visit")
-    return {
-        **{key: getattr(result, key) for key in ("visits", *scores, "warnings")},
-        "models": {name: dict(zip(scores, both, strict=True)) for name, both in result.models.items()},
-        "estimates": {
-            "name": market.name,
-            **{field: getattr(market, field).tolist() for field in (*_PRODUCT_FIELDS, "visibility")},
-            "strength": market.influence.strength or 0.0,
-            "exponent": market.influence.exponent,
-        },
-        "stderr": {field: np.asarray(errors).tolist() for field, errors in result.stderr.items()},
-    }
-
-
-def _as_text(result: Fit) -> list[str | Table]:
-    market, errors = result.market, result.stderr
-    products = [
-        (name, *(interval(getattr(market, field)[index], errors[field][index]) for field in _PRODUCT_FIELDS))
-        for index, name in enumerate(market.name)
-    ]
-    shared = [
-        (f"visibility {at}", interval(*pair))
-        for at, pair in enumerate(zip(market.visibility, errors["visibility"], strict=True), 1)
-    ]
-    if market.influence.kind != "none":
-        shared[:0] = [
-            (f"influence {key}", interval(getattr(market.influence, key), errors[key]))
-            for key in ("strength", "exponent")
-        ]
-    models = [
-        (name, amount(own), "–" if held_out is None else amount(held_out))
-        for name, (own, held_out) in result.models.items()
-    ]
-    return [
+        {**summary.as_data(result, advice), "report": str(page)},
         f"Fitted to {result.visits:,} visits. ± is one standard error.",
-        Table(("Product", "Appeal", "Conversion", "Profit"), products),
-        Table(("Parameter", "Estimate"), shared),
-        Table(("Model", "Log-likelihood per visit", "Held out"), models),
+        summary.product_table(result, range(result.market.n_products)),
+        summary.shared_table(result),
+        summary.model_table(result),
         *(f"Warning: {warning}" for warning in result.warnings),
-    ]
+        f"Wrote {out}, and the report {page}.",
+        " ",
+        summary.finding(result, advice),
+        summary.display_table(result.market, advice),
+        summary.scope(result, advice),
+    )

@@ -62,6 +62,7 @@ def compare(
         data["finding"],
         summary.table(comparison),
         summary.method(comparison),
+        *(f"Warning: {warning}" for warning in comparison.warnings),
         f"Report: {page}" if page else None,
     )
 

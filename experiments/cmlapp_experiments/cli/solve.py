@@ -10,6 +10,9 @@ import numpy as np
 from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.built_in.learner import Learner
 from cmlapp_agents.built_in.planner import Planner, SolvingPlanner
+from cmlapp_agents.ranges import plausible_range
+from cmlapp_agents.rules.held import holding
+from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_experiments.cli.agents import agent_option
 from cmlapp_experiments.cli.options import (
     effort_option,
@@ -20,12 +23,13 @@ from cmlapp_experiments.cli.options import (
     whole_option,
 )
 from cmlapp_experiments.cli.output import show
-from cmlapp_experiments.report.content import Table, amount, percent
+from cmlapp_experiments.report.content import Table, amount, as_known, percent, span
 from cmlapp_gym import Display, InputWarning, Market, best_display
 from cmlapp_gym.errors import listing
 from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.uncertainty import is_estimated, warnings_on
 from cmlapp_gym.solvers.one_step import describe_display
 
 
@@ -53,7 +57,8 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
       cmlapp solve scarce --agent planner --step 30 --downloads 2,5,4,9 --stock 4,5,7,2
     """
     counts, step = one_state(market, market.downloads if downloads is None else downloads, step)
-    market = _as_the_seller_knows_it(_with_stock_now(market, counts), agent)
+    market = _with_stock_now(market, counts)
+    estimated, market = market.stated, _as_the_seller_knows_it(market, agent)
     player = None if agent == "greedy" else make_agent(agent, market, progress=True, **options)
     state, _ = checked_states(market, counts, step, misses)
     believed = market.with_values(state.known, 0) if state.known and player and player.learns else market
@@ -78,15 +83,37 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
         (str(position), name, *own)
         for position, name, *own in sorted(zip(data["positions"], data["ranking"], *cells.values(), strict=True))
     ]
+    heading, earns, leaves = (
+        "The one-step optimum, best for the next customer:",
+        f"{display.expected_profit:.8g}",
+        percent(display.no_purchase),
+    )
+    if is_estimated(estimated) and misses is None:
+        data["range"] = low, high = _range_of(estimated, counts, display)
+        heading = "The best display for the next customer, by the market's estimates:"
+        earns, leaves = (
+            f"about {as_known(display.expected_profit, low, high)} (90% range {span(low, high)})",
+            f"{display.no_purchase:.0%}",
+        )
+    if cautions := warnings_on(estimated, display.ranking):
+        data["warnings"] = cautions
     show(
         as_json,
         data,
-        f"What {player.name} shows now:" if player else "The one-step optimum, best for the next customer:",
+        f"What {player.name} shows now:" if player else heading,
         Table(("Position", "Product", *cells), rows, labels=2) if rows else "Show nothing.",
-        f"Expected profit {display.expected_profit:.8g} from this customer, "
-        f"who picks nothing with chance {percent(display.no_purchase)}.",
+        f"Expected profit {earns} from this customer, who picks nothing with chance {leaves}.",
         *notes,
+        *(f"Warning: {caution}" for caution in cautions),
     )
+
+
+def _range_of(market: Market, counts: Ints, display: Display) -> tuple[float, float]:
+    if not len(shown := display.ranking):
+        return 0.0, 0.0
+    now = {"downloads": counts[shown], "stock": market.stock_left(counts)[shown], "horizon": 1}
+    shelf = market.among(shown, visibility=market.visibility[display.positions - 1]).replace(**now)
+    return plausible_range(RuleAgent("shown", shelf, holding(shelf, np.arange(len(shown)))))
 
 
 class Addition(NamedTuple):

@@ -9,6 +9,7 @@ from cmlapp_experiments.cli.options import (
 )
 from cmlapp_experiments.cli.output import show
 from cmlapp_gym import Market, solve_dp, upper_bound
+from cmlapp_gym.market.uncertainty import if_exact
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
 
 
@@ -25,7 +26,7 @@ def dp(market: Market, as_json: bool) -> None:
     """
     solution = solve_dp(market, progress=True)
     text = f"Exact optimum {solution.value:.10g} over a horizon of {market.horizon:,}. Backups: {solution.backups:,}."
-    show(as_json, {"value": solution.value, "backups": solution.backups}, text)
+    show(as_json, {"value": solution.value, "backups": solution.backups}, text, if_exact(market))
 
 
 @click.command()
@@ -42,4 +43,4 @@ def bound(market: Market, effort: float, as_json: bool) -> None:
     """
     value, caution = upper_bound(market, effort=effort, progress=True).value, why_loose(market, effort)
     text = f"No policy can expect more than {value:.10g} over a horizon of {market.horizon:,}."
-    show(as_json, {"value": value, "caution": caution}, text, caution)
+    show(as_json, {"value": value, "caution": caution}, text, caution, if_exact(market))

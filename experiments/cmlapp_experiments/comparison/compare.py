@@ -12,6 +12,7 @@ from cmlapp_agents import Agent, Evaluation, make_agent
 from cmlapp_agents.built_in import AGENT_NAMES, suited_names
 from cmlapp_agents.estimates import EXACT, estimate
 from cmlapp_agents.evaluation import episodes_to_compare, score
+from cmlapp_agents.ranges import plausible_range
 from cmlapp_agents.rollouts import PLANNED_DRAWS, affordable_repeats, episode_returns
 from cmlapp_experiments.comparison.page import save_comparison
 from cmlapp_experiments.comparison.reference import Reference, as_played, informed_planner, reference_for
@@ -19,6 +20,7 @@ from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.market.uncertainty import is_estimated, warnings_on
 
 _LISTED = (*AGENT_NAMES, *NOT_AGENTS)
 Score = tuple[Evaluation, Floats | None]  # and the return of each episode, if it was by Monte Carlo
@@ -85,7 +87,23 @@ def compare(
     optimum, bound = (reference.value if reference.kind == kind else None for kind in ("optimum", "bound"))
     if bound is None and not market.drawn:
         bound = upper_bound(market, progress=progress).value
-    return Comparison(market, tuple(rows), reference.kind, optimum, bound, count, seed, tuple(notes), players, cost)
+    ranges = {
+        name: plausible_range(players[name], progress)
+        for name in players
+        if name not in NOT_AGENTS and is_estimated(market)
+    }
+    cautions = _warnings(next(players[row.agent] for row in rows if row.agent not in NOT_AGENTS))
+    return Comparison(
+        market, tuple(rows), reference.kind, optimum, bound, count, seed, tuple(notes), players, cost, ranges, cautions
+    )
+
+
+def _warnings(best: Agent) -> tuple[str, ...]:
+    market = best.market
+    if not (market.warnings or is_estimated(market)):
+        return ()
+    ranking = best.act(market.downloads, 0)
+    return tuple(warnings_on(market, ranking[ranking < market.n_products]))
 
 
 def _as_score(reference: Reference) -> Score:

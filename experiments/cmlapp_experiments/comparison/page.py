@@ -49,6 +49,7 @@ def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: 
     data = summary.as_data(comparison)
     sections = [
         _standings(comparison),
+        *([Section("Cautions", "", points=comparison.warnings)] if comparison.warnings else []),
         _profit(traces, episodes * repeats),
         *([_regret(comparison, traces)] if market.hides else []),
         _shelves(market, traces),

@@ -40,3 +40,5 @@ class Standings:
     notes: tuple[str, ...]  # on rows that could not be had
     agents: dict[str, Agent] = field(repr=False)
     cost_of_not_knowing: Evaluation | None = None  # from the best that learns, up to the informed planner
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # by agent, if the market is estimated
+    warnings: tuple[str, ...] = ()  # the market's, as far as they bear on what the best agent shows

@@ -8,7 +8,7 @@ from cmlapp_agents.installation import versions
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison.reference import NAMES, name_of
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
-from cmlapp_experiments.report.content import Table, amount, gap_text, half_width, interval, percent
+from cmlapp_experiments.report.content import Table, amount, as_known, gap_text, half_width, interval, percent, span
 
 _NEAR = 0.1  # within this share of the bound, the best agent shows that it is tight
 
@@ -16,7 +16,16 @@ _NEAR = 0.1  # within this share of the bound, the best agent shows that it is t
 def finding(comparison: Standings) -> str:
     """The best agent that a shop could run, against greedy and against the best possible."""
     rows = [row for row in comparison.rows if row.agent not in NOT_AGENTS]
-    return _best_agent(comparison, rows) + _looseness(comparison, rows[0])
+    found = _best_agent(comparison, rows) + _looseness(comparison, rows[0])
+    if not comparison.ranges:
+        return found
+    best = rows[0].agent
+    doubt = f"The market is only estimated, so {best} may earn {span(*comparison.ranges[best])} (90% range)."
+    return f"{doubt} If the estimates are right: {found[0].lower()}{found[1:]}"
+
+
+def _earned(comparison: Standings, row: Row) -> str:
+    return as_known(row.value, *comparison.ranges[row.agent]) if comparison.ranges else amount(row.value)
 
 
 def _looseness(comparison: Standings, best: Row) -> str:
@@ -34,10 +43,10 @@ def _best_agent(comparison: Standings, rows: list[Row]) -> str:
     noise = half_width(best.difference_stderr, comparison.episodes)
     if best.difference <= noise:
         standing = _against_best(comparison, greedy, ", or")
-        return f"No agent clearly beats greedy, which earns {amount(greedy.value)}{standing}."
+        return f"No agent clearly beats greedy, which earns {_earned(comparison, greedy)}{standing}."
     gain = percent(best.difference / greedy.value) if greedy.value > 0 else amount(best.difference)
     return (
-        f"The best agent, {best.agent}, earns {amount(best.value)}: "
+        f"The best agent, {best.agent}, earns {_earned(comparison, best)}: "
         f"{gain} more than greedy{_against_best(comparison, best, ', and')}.{_against_fixed(comparison, best)}"
     )
 
@@ -61,10 +70,16 @@ def table(comparison: Standings) -> Table:
     def spread(value: float, stderr: float, sign: str = "") -> str:
         return interval(value, half_width(stderr, comparison.episodes), sign)
 
+    def profit(row: Row) -> tuple[str, ...]:
+        if not comparison.ranges:
+            return (spread(row.value, row.stderr),)
+        own = comparison.ranges.get(row.agent)
+        return as_known(row.value, *own or comparison.ranges["greedy"]), span(*own) if own else "–"
+
     rows = [
         (
             row.agent,
-            spread(row.value, row.stderr),
+            *profit(row),
             percent(row.share),
             gap_text(row.gap_closed),
             spread(row.difference, row.difference_stderr, "+"),
@@ -72,13 +87,14 @@ def table(comparison: Standings) -> Table:
         )
         for row in comparison.rows
     ]
-    return Table(
-        ("Agent", "Expected profit", f"Share of {comparison.share_of}", "Gap closed", "Against greedy", "Method"), rows
-    )
+    profits = ("Profit at the estimates", "90% range") if comparison.ranges else ("Expected profit",)
+    return Table(("Agent", *profits, f"Share of {comparison.share_of}", "Gap closed", "Against greedy", "Method"), rows)
 
 
 def method(comparison: Standings) -> str:
     market, parts = comparison.market, []
+    if comparison.ranges:
+        parts.append("The range is over the markets that the spreads allow. All else is at the estimates.")
     if not market.drawn and comparison.bound is not None:
         parts.append(f"No policy can earn more than {amount(comparison.bound)} (proven bound).")
     if any(row.method == MONTE_CARLO for row in comparison.rows):
@@ -106,7 +122,10 @@ def as_data(comparison: Standings) -> dict[str, Any]:
     return {
         "finding": finding(comparison),
         "rows": [row._asdict() for row in comparison.rows],
-        **{key: getattr(comparison, key) for key in ("share_of", "optimum", "bound", "episodes", "seed", "notes")},
+        **{
+            key: getattr(comparison, key)
+            for key in ("share_of", "optimum", "bound", "episodes", "seed", "notes", "ranges", "warnings")
+        },
         **({"cost_of_not_knowing": asdict(cost)} if (cost := comparison.cost_of_not_knowing) else {}),
         "versions": versions(trained),
     }

@@ -61,6 +61,20 @@ def bars(
     return Chart(name, title, draw, 1.3 + 0.23 * len(rows))
 
 
+def against(name: str, title: str, rows: Sequence[str], seen: ArrayLike, expected: ArrayLike) -> Chart:
+    """A bar for each count in the log, and a mark where the model puts it."""
+
+    def draw(axes: Any) -> None:
+        drawn = axes.barh(range(len(rows)), seen, color=BLUE, height=0.65)
+        marks = axes.plot(expected, range(len(rows)), "D", color=_PALETTE[1], markersize=4)
+        axes.set_yticks(range(len(rows)), [label(own, 28) for own in rows])
+        axes.set(xlabel="Picks", ylim=(len(rows) - 0.4, -0.6))
+        axes.locator_params(axis="x", nbins=5)
+        _legend(axes, [drawn, *marks], ["the log", "the model"])
+
+    return Chart(name, title, draw, 1.3 + 0.23 * len(rows))
+
+
 def lines(
     name: str,
     title: str,

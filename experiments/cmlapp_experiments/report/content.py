@@ -30,6 +30,7 @@ class Section(NamedTuple):
     text: str
     table: Table | None = None
     charts: Sequence[Chart] = ()
+    points: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,19 @@ def interval(value: float, half_width: float, sign: str = "") -> str:
         return f"{value:{sign}.4g} ± {half_width:.2g}"
     digits = max(0, 1 - math.floor(math.log10(half_width)))
     return f"{value:{sign},.{digits}f} ± {half_width:,.{digits}f}"
+
+
+def as_known(value: float, low: float, high: float) -> str:
+    """To the digits that this range supports."""
+    return interval(value, (high - low) / 2).partition(" ± ")[0]
+
+
+def span(low: float, high: float) -> str:
+    return f"{as_known(low, low, high)} to {as_known(high, low, high)}"
+
+
+def ranged(value: float, low: float, high: float) -> str:
+    return f"{as_known(value, low, high)} ({span(low, high)})"
 
 
 def percent(share: float | None) -> str:

@@ -3,12 +3,13 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cmlapp_experiments.report.charts import render
 from cmlapp_experiments.report.content import Chart, Records, Report
+from cmlapp_gym import Market
 from cmlapp_gym.files.paths import require_writable, write_bytes, write_json, write_text
 from cmlapp_gym.files.results import locked, staged
 from cmlapp_gym.files.safe_text import guard_formula, printable
@@ -25,15 +26,9 @@ def reserve(folder: Path, overwrite: bool) -> None:
 
 def write_report(report: Report, folder: Path, overwrite: bool) -> Path:
     """The report takes the place of any earlier one whole, or not at all."""
-    import jinja2
-
     charts = _chart_files(chart for section in report.sections for chart in section.charts)
     tables = {TABLE: report.data["rows"], **{f"{name}.csv": rows for name, rows in report.more_tables.items()}}
-    drawings = {Path(name).stem: _drawing(content) for name, content in charts.items() if name.endswith(".svg")}
-    loader = jinja2.PackageLoader("cmlapp_experiments.report")
-    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["printable"] = printable
-    page = environment.get_template("report.html").render(report=report, drawings=drawings, files=[DATA, *tables])
+    page = _page(report, charts, [DATA, *tables, "each chart"])
 
     anchor = folder / PAGE
     with locked(anchor, _PATIENCE), staged(anchor, overwrite, lambda: _files_of_page(anchor)) as stage:
@@ -48,23 +43,41 @@ def write_report(report: Report, folder: Path, overwrite: bool) -> Path:
     return anchor
 
 
+def write_beside(market: Market, anchor: Path, report: Report, page: str, kept: Sequence[str], overwrite: bool) -> None:
+    """A market file, with a report's page and the charts named in ``kept``."""
+    charts = _chart_files(chart for section in report.sections for chart in section.charts)
+    files = {name: content for name, content in charts.items() if Path(name).stem in kept}
+    files[page] = _page(report, charts, [anchor.name]).encode()
+    with _staged_files(files, anchor, overwrite) as stage:
+        market.save(stage / anchor.name)
+
+
 def chart_paths(names: Iterable[str], folder: Path) -> list[Path]:
     return [folder / f"{name}{suffix}" for name in names for suffix in (".svg", ".png")]
 
 
+def write_chart(chart: Chart, folder: Path, overwrite: bool) -> None:
+    with _staged_files(_chart_files([chart]), folder / f"{chart.name}.svg", overwrite):
+        pass
+
+
 @contextmanager
-def with_charts(charts: Sequence[Chart], anchor: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield the stage of a result that has these charts but no page."""
-    files, outdated = _chart_files(charts), [f"{chart.name}.png" for chart in charts]  # a chart may lose its PNG
+def _staged_files(files: Mapping[str, bytes], anchor: Path, overwrite: bool) -> Iterator[Path]:
+    outdated = [f"{Path(name).stem}.png" for name in files if name.endswith(".svg")]  # a chart may lose its PNG
     with locked(anchor, _PATIENCE), staged(anchor, overwrite, lambda: outdated) as stage:
         for name, content in files.items():
             write_bytes(stage / name, content)
         yield stage
 
 
-def write_chart(chart: Chart, folder: Path, overwrite: bool) -> None:
-    with with_charts([chart], folder / f"{chart.name}.svg", overwrite):
-        pass
+def _page(report: Report, charts: Mapping[str, bytes], beside: Sequence[str]) -> str:
+    import jinja2
+
+    drawings = {Path(name).stem: _drawing(content) for name, content in charts.items() if name.endswith(".svg")}
+    loader = jinja2.PackageLoader("cmlapp_experiments.report")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["printable"] = printable
+    return environment.get_template("report.html").render(report=report, drawings=drawings, files=beside)
 
 
 def _chart_files(charts: Iterable[Chart]) -> dict[str, bytes]:

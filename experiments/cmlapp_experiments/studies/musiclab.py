@@ -9,15 +9,16 @@ import numpy as np
 from cmlapp_agents import make_agent
 from cmlapp_agents.estimates import estimate
 from cmlapp_agents.rollouts import recorded_runs
+from cmlapp_experiments.advice.charts import fit_charts
 from cmlapp_experiments.comparison.reference import without_influence
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Report, Section, Table, half_width, interval
-from cmlapp_experiments.report.fitted import fit_charts
 from cmlapp_experiments.studies import Settings, run_as_script
-from cmlapp_experiments.studies.musiclab_data import SONGS, as_log, read_worlds
+from cmlapp_experiments.studies.musiclab_data import SONGS, as_log, experiment_in, read_worlds
 from cmlapp_gym import Market
+from cmlapp_gym.files.price_list import PriceList
 from cmlapp_gym.fitting.fit import fit_log
-from cmlapp_gym.fitting.sales import Measured
+from cmlapp_gym.fitting.fitted_market import Wishes
 from cmlapp_gym.kernels.model import Floats, Ints
 
 RANKINGS = ("popularity", "quality", "random", "greedy", "fixed")
@@ -75,43 +76,51 @@ def run(settings: Settings) -> Report:
 
 
 def _against_the_experiment(folder: Path, worlds: int, settings: Settings) -> Report:
-    picks = read_worlds(folder)
+    experiment = experiment_in(folder)
+    picks, ranked = read_worlds(folder, experiment), experiment == 2
     observed = np.array([np.bincount(own, minlength=SONGS) for own in picks])
-    one_each = Measured(np.ones(SONGS), np.zeros(SONGS), [])
-    logs = as_log("worlds 1 to 6", picks[:6]), as_log("worlds 7 and 8", picks[6:8])
-    fit = fit_log(logs[0], one_each, logs[1], round(observed[:8].sum() / 8), settings.progress)
+    logs = as_log("worlds 1 to 6", picks[:6], ranked), as_log("worlds 7 and 8", picks[6:8], ranked)
+    one_each = PriceList(list(logs[0].names), np.ones(SONGS), None, [], [])
+    # Plain maximum likelihood, which is what published fits can be set against.
+    fit = fit_log(*logs, Wishes(one_each, round(observed[:8].sum() / 8), shrink=False), settings.progress)
     independent = without_influence(fit.market).replace(horizon=len(picks[8]))
+    order = "by popularity" if ranked else "with counts"
     rows = [
-        {"condition": "observed, by popularity", **measures(observed[:8])},
-        {"condition": "simulated, by popularity", **simulated("popularity", fit.market, worlds, settings)},
+        {"condition": f"observed, {order}", **measures(observed[:8])},
+        {
+            "condition": f"simulated, {order}",
+            **simulated("popularity" if ranked else "random", fit.market, worlds, settings),
+        },
         {"condition": "observed, independent", **measures(observed[8:])},
         {"condition": "simulated, independent", **simulated("random", independent, worlds, settings)},
     ]
     finding = (
         f"The fitted market gives a Gini of {rows[1]['gini']:.2f} and an unpredictability of "
-        f"{rows[1]['unpredictability']:.4f}, where the experiment had {rows[0]['gini']:.2f} and "
+        f"{rows[1]['unpredictability']:.4f}, where experiment {experiment} had {rows[0]['gini']:.2f} and "
         f"{rows[0]['unpredictability']:.4f}."
     )
     source = (
-        "Experiment 2 of Salganik, Dodds and Watts, Experimental Study of Inequality and Unpredictability in an "
-        "Artificial Cultural Market (data: doi:10.34770/y56c-ym90). Worlds 1 to 8 ranked by popularity; the "
+        f"Experiment {experiment} of Salganik, Dodds and Watts, Experimental Study of Inequality and "
+        "Unpredictability in an Artificial Cultural Market (data: doi:10.34770/y56c-ym90). "
+        f"Worlds 1 to 8 showed counts, {'and ranked by them' if ranked else 'in a random order'}; the "
         f"independent world 9 had a random order and no counts. Simulated: {worlds} worlds from seed {settings.seed}."
     )
     models = [(name, f"{own:.4f}", f"{held_out:.4f}") for name, (own, held_out) in fit.models.items()]
-    method = "Log-likelihood for each download, taken as one forced choice among songs placed by running count. "
+    method = "Log-likelihood for each download, taken as one forced choice among all songs. "
     table = Table(("Model", "Worlds 1 to 6", "Held out: 7 and 8"), models)
     sections = [
         _section(source, rows),
         Section("The fit", method + " ".join(fit.warnings), table, fit_charts("fitted", fit)),
     ]
     data = {
+        "experiment": experiment,
         "rows": rows,
         "seed": settings.seed,
         "log_likelihood_per_visit": fit.log_likelihood_per_visit,
         "holdout_log_likelihood_per_visit": fit.holdout_log_likelihood_per_visit,
         "warnings": fit.warnings,
     }
-    return Report("MusicLab, observed and simulated", finding, sections, data)
+    return Report(f"MusicLab experiment {experiment}, observed and simulated", finding, sections, data)
 
 
 def _section(text: str, rows: list[dict[str, Any]]) -> Section:

@@ -15,12 +15,17 @@ from cmlapp_gym.files.paths import require_file
 from cmlapp_gym.kernels.model import Ints
 
 SONGS, WORLDS = 48, 9
-_FILE = "dynamics_downloads_download_w{}_v2.txt"
+_FILE = "dynamics_downloads_download_w{}_v{}.txt"
 
 
-def read_worlds(folder: Path) -> list[Ints]:
+def experiment_in(folder: Path) -> int:
+    """The files' names end in its number. The second is taken if both are there."""
+    return 1 if (folder / _FILE.format(1, 1)).exists() and not (folder / _FILE.format(1, 2)).exists() else 2
+
+
+def read_worlds(folder: Path, experiment: int) -> list[Ints]:
     """The songs that each world downloaded, in the file's order."""
-    return [_read_world(folder / _FILE.format(world)) for world in range(1, WORLDS + 1)]
+    return [_read_world(folder / _FILE.format(world, experiment)) for world in range(1, WORLDS + 1)]
 
 
 def _read_world(path: Path) -> Ints:
@@ -39,13 +44,27 @@ def _read_world(path: Path) -> Ints:
     return np.array(picks)
 
 
-def as_log(label: str, worlds: Sequence[Ints]) -> Log:
-    """Each download as a visit that shows every song by running count, ties in column order."""
+def as_log(label: str, worlds: Sequence[Ints], ranked: bool) -> Log:
+    """Each download as a visit that shows every song: if ``ranked``, by running count, ties in column order."""
     picks = np.concatenate(worlds)
     world = np.repeat(np.arange(len(worlds), dtype=np.int32), [SONGS * len(own) for own in worlds])
     product = np.tile(np.arange(SONGS, dtype=np.int32), len(picks))
     chosen = product == np.repeat(picks, SONGS)
     downloads = running_totals(world, product, chosen)
-    position = np.argsort(np.argsort(-downloads.reshape(-1, SONGS), kind="stable")).ravel() + 1
+    position = ranked * np.argsort(np.argsort(-downloads.reshape(-1, SONGS), kind="stable")).ravel() + 1
     names = [f"song-{number:02d}" for number in range(1, SONGS + 1)]
-    return Log(label, names, SONGS * np.arange(len(picks) + 1), world, product, position, chosen, chosen, downloads)
+    starts, weight = SONGS * np.arange(len(picks) + 1), np.ones(len(picks))
+    return Log(
+        label,
+        names,
+        starts,
+        weight,
+        world,
+        product,
+        position,
+        chosen,
+        chosen,
+        downloads,
+        visits=len(picks),
+        has_positions=ranked,
+    )

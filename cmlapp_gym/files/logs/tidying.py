@@ -1,0 +1,161 @@
+"""From rows as they come to one row for each product on offer in a visit. Each step notes what it did."""
+
+import numpy as np
+
+from cmlapp_gym.files.headers import key_of
+from cmlapp_gym.files.logs.rows import Flags, Rows, visit_keys
+from cmlapp_gym.files.logs.times import direction
+from cmlapp_gym.kernels.model import Ints
+
+_NOTHING = {
+    *("none", "nothing", "nochoice", "nopick", "noclick", "nopurchase", "nobuy", "nosale", "noneofthese"),
+    *("outside", "outsideoption", "outsidegood", "optout"),
+}
+
+
+def tidy(rows: Rows) -> None:
+    """Afterwards ``visit`` numbers the visits in their order, and the rows are sorted by it."""
+    if "impressions" in rows:
+        _from_totals(rows)
+    _fill_blanks(rows)
+    _drop_what_was_not_on_offer(rows)
+    _count_positions_from_one(rows)
+    rows["id"], rows["visit"] = rows["visit"], _first_rows(visit_keys(rows))
+    _split_displays(rows)
+    _merge_repeats(rows)
+    _sort(rows)
+
+
+def _from_totals(rows: Rows) -> None:
+    """Three weighted visits of one row each: the sales, the other picks, and the rest."""
+    shown, picks = np.nan_to_num(rows["impressions"]), np.nan_to_num(rows["chosen"])
+    sales = np.nan_to_num(rows["converted"]) if "converted" in rows else picks
+    rows.refuse("chosen", picks > shown, "is more than the impressions")
+    rows.refuse("converted" if "converted" in rows else "chosen", sales > picks, "is more than the picks")
+    count = len(rows)
+    rows.notes.append("these are totals, which cannot show influence")
+    rows.take(np.arange(count).repeat(3))
+    rows["weight"], rows["visit"] = np.column_stack([sales, picks - sales, shown - picks]).ravel(), np.arange(3 * count)
+    rows["chosen"], rows.visit_ids = np.tile([1.0, 1, 0], count), [""] * (3 * count)
+    if "converted" in rows:
+        rows["converted"] = np.tile([1.0, 0, 0], count)
+    if "quantity" in rows:
+        rows["quantity"] = rows["quantity"] / np.maximum(sales, 1).repeat(3)
+    rows["downloads"] = np.zeros(3 * count)
+    if rows["weight"].any():
+        rows.take(rows["weight"] > 0)
+
+
+def _fill_blanks(rows: Rows) -> None:
+    rows.note(np.isnan(rows["chosen"]).sum(), "a blank is taken as not chosen")
+    rows.note((rows["chosen"] > 1).sum(), "several clicks on one row count as one pick")
+    rows["chosen"] = rows["chosen"] > 0
+    if "converted" in rows:
+        rows.note((rows["chosen"] & np.isnan(rows["converted"])).sum(), "a pick with a blank is taken as not converted")
+        unpicked = (rows["converted"] > 0) & ~rows["chosen"]
+        rows.note(unpicked.sum(), "sales of a product that was not picked are not counted")
+        rows["converted"] = (rows["converted"] > 0) & rows["chosen"]
+    blank = rows["visit"] < 0
+    if blank.mean() > 0.4 and not blank[0]:  # as in a sheet where only a visit's first row has its id
+        rows.note(blank.sum(), "a blank visit is taken as the one above")
+        rows["visit"] = rows["visit"][_last_known(blank)]
+    rows.drop(rows["visit"] < 0, "rows with no visit")
+
+
+def _drop_what_was_not_on_offer(rows: Rows) -> None:
+    nothing = np.array([key_of(name) in _NOTHING for name in rows.names] + [False])
+    if "profit" in rows:
+        nothing[rows["product"][rows["profit"] > 0]] = False
+    rows.drop(nothing[rows["product"]], "rows that stand for picking nothing")
+    if "available" in rows:
+        rows.note((~rows["available"] & rows["chosen"]).sum(), "a picked product counts as available")
+        rows.drop(~rows["available"] & ~rows["chosen"], "rows that were not available")
+    if "stock" in rows:
+        rows.drop(rows["stock"] == 0, "rows that were sold out")
+    if "weight" in rows:
+        rows.drop(rows["weight"] == 0, "rows of weight 0")
+    for field in ("position", "downloads"):
+        if field in rows and np.isnan(rows[field]).all():
+            del rows.columns[field]
+    for field in filter(rows.__contains__, ("product", "position", "downloads")):
+        blank = ~(rows[field] >= 0)
+        if (blank & rows["chosen"]).any():  # without its pick, the visit would pass for one with none
+            keys = visit_keys(rows)
+            blank |= np.isin(keys, keys[blank & rows["chosen"]])
+        rows.drop(blank, f"rows with no {field}, and visits whose pick is among them,")
+
+
+def _count_positions_from_one(rows: Rows) -> None:
+    if "position" not in rows:
+        rows.notes.append("there are no positions, so all slots are taken as equally visible")
+        return
+    rows["position"] = rows["position"].astype(np.int64)
+    if rows["position"].min() == 0:
+        rows.notes.append("positions count from 0, and are moved to count from 1")
+        rows["position"] += 1
+
+
+def _split_displays(rows: Rows) -> None:
+    """Where a visit has two products in one position, it saw several displays, as a session does."""
+    if "position" not in rows:
+        return
+    order, repeats = _repeats(rows["visit"], rows["position"])
+    clashes = repeats & (np.diff(rows["product"][order], prepend=-1) != 0)
+    if clashes.any():
+        several = np.isin(rows["visit"], rows["visit"][order[clashes]])
+        display = np.empty(len(rows), np.int64)
+        display[order] = np.arange(len(rows)) - _last_known(repeats)
+        rows.note(
+            len(np.unique(rows["visit"][several])),
+            "visits that fill a position twice are split into a visit for each display",
+        )
+        rows["visit"] = _first_rows(rows["visit"] * (display.max() + 1) + display * several)
+
+
+def _merge_repeats(rows: Rows) -> None:
+    """Of a product's rows in one visit, keep the one that sold; or else was picked; or else stood first."""
+    if not _repeats(rows["visit"], rows["product"])[1].any():
+        return
+    position, chosen = rows.columns.get("position", 0 * rows["visit"]), rows["chosen"]
+    outcome = chosen.astype(np.int64) + rows.columns.get("converted", 0)
+    order = np.lexsort((position, -outcome, rows["product"], rows["visit"]))
+    same = [np.diff(own[order], prepend=-1) == 0 for own in (rows["visit"], rows["product"], position, outcome)]
+    repeat, exact = np.empty((2, len(rows)), bool)
+    repeat[order], exact[order] = same[0] & same[1], np.logical_and.reduce(same)
+    rows.note(
+        (repeat & ~exact).sum(), "further rows of one product in one visit are merged into its picked or first one"
+    )
+    rows.drop(exact, "exact repeats of a row")
+    rows.take(~repeat[~exact])
+
+
+def _sort(rows: Rows) -> None:
+    """By time if there is any, with each visit at its first row's. Otherwise as in the file."""
+    visit = _first_rows(rows["visit"])
+    clocks = [rows[field][_last_known(np.isnan(rows[field]))][visit] for field in ("time", "date") if field in rows]
+    clocks = [np.nan_to_num(own, nan=-np.inf) for own in clocks]
+    newest_first = bool(clocks) and direction(clocks[-1][np.sort(visit)]) < 0
+    order = np.lexsort((-visit if newest_first else visit, *clocks))
+    moved = np.count_nonzero(np.diff(visit[order]) < 0)
+    rows.note(moved and len(np.unique(visit)), "the visits are put in order of time")
+    rows["visit"] = visit
+    if (np.diff(order) < 0).any():
+        rows.take(order)
+    rows["visit"] = np.cumsum(np.diff(rows["visit"], prepend=rows["visit"][0]) != 0)
+
+
+def _first_rows(keys: Ints) -> Ints:
+    """For each row, the first with its key."""
+    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+    return first[index]
+
+
+def _repeats(visit: Ints, values: Ints) -> tuple[Ints, Flags]:
+    """An order that brings equal pairs together; and in it, whether each row repeats the last."""
+    keys = visit * (int(values.max()) + 1) + values
+    order = np.argsort(keys, kind="stable")
+    return order, np.diff(keys[order], prepend=-1) == 0
+
+
+def _last_known(blank: Flags) -> Ints:
+    return np.maximum.accumulate(np.arange(len(blank)) * ~blank)

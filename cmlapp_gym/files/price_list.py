@@ -1,0 +1,75 @@
+"""A price list: the names and profits that go with a log, as shops export them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmlapp_gym.errors import listing
+from cmlapp_gym.fields import checks
+from cmlapp_gym.files.catalogue import CATALOGUE, read_stock
+from cmlapp_gym.files.table import Table, TableOptions
+from cmlapp_gym.kernels.model import Floats
+
+PRICE_LIST = CATALOGUE._replace(
+    fields=("name", "profit", "price", "cost", "stock"),
+    required=(("name",), ("profit", "price")),
+    synonyms={"product": "name", "product name": "name"},
+    ambiguous={},
+    tolerated=("stock", "price", "cost"),
+    guesses=(
+        ("name", ("handle",)),
+        ("name", ("sku", "product id", "item", "item id", "item name")),
+        ("profit", ("margin", "unit profit")),
+        ("price", ("variant price", "unit price")),
+        ("cost", ("cost per item", "unit cost")),
+    ),
+)
+_TOTALS = ("total", "totals", "grand total", "sum")
+
+
+class PriceList(NamedTuple):
+    names: list[str]
+    profit: Floats
+    stock: Floats | None
+    notes: list[str]  # what was assumed, merged or dropped
+    cautions: list[str]
+
+
+def read_price_list(source: Any, options: TableOptions) -> PriceList:
+    """The rows of one name are its variants. Rows without a name or a profit, such as those of images, are skipped."""
+    table = Table(source, PRICE_LIST, options)
+    names, name = table.names("name", may_be_blank=True)
+    notes = [f"column {header!r} is taken as the {field}" for field, header in table.guessed.items()]
+    used = ("profit",) if "profit" in table else ("price", "cost")
+    values = table.numbers(dict.fromkeys(used, checks.PRODUCT_FIELDS["profit"]), may_be_blank=used)
+    profit = values[used[0]] - values.get("cost", 0)
+    if "profit" not in table:
+        notes.append(
+            "a profit is the price less the cost"
+            if "cost" in table
+            else "a profit is the whole price, since there is no cost"
+        )
+
+    kept = (name >= 0) & ~np.isnan(profit)
+    kept[-1] &= names[name[-1]].casefold().rstrip(":") not in _TOTALS if kept[-1] else False
+    present, product = np.unique(name[kept], return_inverse=True)
+    names, profit, rows = [names[index] for index in present], profit[kept], np.bincount(product)
+    notes += [f"rows with no product or no profit are skipped ({np.sum(~kept):,})"] * int(not kept.all())
+    notes += [f"further variants are merged into their product ({np.sum(rows - 1):,})"] * int((rows > 1).any())
+    mean, varies = mean_by(product, profit, len(names))
+    cautions = [f"The variants of {listing(names, varies)} differ in profit, so each product has their mean."] * int(
+        varies.any()
+    )
+    stock = read_stock(table)
+    notes += [f"column {table.header('stock')!r} is used as the stock"] if stock is not None else []
+    stock = None if stock is None else np.bincount(product, stock[kept]).astype(float)
+    return PriceList(names, mean, stock, [f"{table.label}: {note}" for note in notes], cautions)
+
+
+def mean_by(group: np.ndarray, values: Floats, groups: int, weight: Floats | None = None) -> tuple[Floats, np.ndarray]:
+    """Each group's mean, exact if its values agree; and whether they differ."""
+    sample, weight = np.zeros(groups), np.ones(len(values)) if weight is None else weight
+    sample[group] = values
+    away = values - sample[group]
+    mean = sample + np.bincount(group, weight * away, groups) / np.maximum(np.bincount(group, weight, groups), 1e-300)
+    return mean, np.bincount(group, away != 0, groups) > 0

@@ -1,0 +1,120 @@
+"""From the estimates to a market, with its spreads and what had to be assumed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmlapp_gym.files.logs.log import Log
+from cmlapp_gym.files.price_list import PriceList
+from cmlapp_gym.fitting.estimation import Estimate, Estimator
+from cmlapp_gym.fitting.evidence import on_screen, shared_fields, slots_of
+from cmlapp_gym.fitting.likelihood import visits_behind
+from cmlapp_gym.fitting.posterior import Posterior
+from cmlapp_gym.fitting.sales import conversion_of, listed_profit, profit_of, starting_counts, starting_stock
+from cmlapp_gym.fitting.shrinkage import Population
+from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.market.market import Market
+
+_LONGEST_DEFAULT_HORIZON = 1000
+_FEWEST_FOR_TRAITS = 12  # products
+_WIDEST_SPREAD = 3.0  # past it, nearly all draws lie far under the mean
+
+
+class Wishes(NamedTuple):
+    """The arguments of ``fit_market`` that shape the market."""
+
+    prices: PriceList | None = None
+    horizon: int | None = None
+    shrink: bool = True
+    include_unseen: bool = False
+    share_who_picked: float | None = None
+
+
+def traits_of(log: Log, wishes: Wishes) -> tuple[list[str], Floats]:
+    """The market's products, and what may foretell their appeals: shops show what sells, and dear things sell less."""
+    names, known = list(log.names), set(log.names)
+    if wishes.prices and wishes.include_unseen:
+        names += [name for name in wishes.prices.names if name not in known]
+    shown = np.bincount(log.product, log.row_weight, len(names))
+    profit = profit_of(log, names, wishes.prices, False).values if wishes.prices else listed_profit(log)
+    traits = [np.ones(len(names))]
+    for values in (shown, profit) if len(known) >= _FEWEST_FOR_TRAITS else ():
+        if values is not None and (values > 0).any():
+            logs = np.log(np.maximum(values, values[values > 0].min()))
+            traits += [np.clip((logs - logs.mean()) / logs.std(), -4, 4)] if np.ptp(logs) > 0.5 else []
+    return names, np.column_stack(traits)
+
+
+def fitted_market(
+    estimator: Estimator,
+    estimate: Estimate,
+    posterior: Posterior,
+    names: list[str],
+    traits: Floats,
+    population: Population | None,
+    wishes: Wishes,
+) -> tuple[Market, dict[str, Any], list[str]]:
+    """Also its standard errors, and the assumptions."""
+    log, layout, parameters = estimator.likelihood.log, estimator.likelihood.layout, estimate.parameters
+    appeal, spread, unseen = parameters[layout.appeal], posterior.deviation[layout.appeal], len(names) - layout.products
+    if population:
+        appeal = np.append(appeal, population.log_means(traits[layout.products :]))
+        spread = np.append(spread, np.full(unseen, np.sqrt(population.variance)))
+    conversion, trials = conversion_of(log, len(names), wishes.shrink)
+    profit = profit_of(log, names, wishes.prices, wishes.shrink)
+    market = Market(
+        name=names,
+        log_appeal=appeal,
+        appeal_spread=np.minimum(spread, _WIDEST_SPREAD),
+        profit=profit.values,
+        profit_spread=np.minimum(
+            np.sqrt(np.log1p((profit.stderr / np.where(profit.values, profit.values, np.inf)) ** 2)), _WIDEST_SPREAD
+        ),
+        conversion=conversion.values,
+        conversion_trials=trials,
+        downloads=np.pad(starting_counts(log), (0, unseen)),
+        stock=_stock(log, names, wishes.prices),
+        capacity=slots_of(log, layout),
+        horizon=wishes.horizon
+        or int(np.clip(round(visits_behind(log) / (log.world.max() + 1)), 1, _LONGEST_DEFAULT_HORIZON)),
+        **shared_fields(log, layout, parameters),
+    )
+    assumptions = [*profit.warnings, *conversion.warnings]
+    if not layout.outside_weight:
+        market, assumption = _of_buyers_only(market, log, wishes.share_who_picked)
+        assumptions.insert(0, assumption)
+    if wishes.prices and (extra := len(wishes.prices.names) - layout.products):
+        fate = "They rest on the prior alone." if unseen else "They are left out; --include-unseen adds them."
+        assumptions.append(f"The log never shows {extra:,} of the catalogue's products. {fate}")
+    stderr = {
+        "appeal": market.appeal * spread,
+        "visibility": on_screen(log, layout, (np.exp(parameters) * posterior.deviation)[layout.visibility]),
+        "strength": posterior.deviation_of_strength() if market.influenced else None,
+        "exponent": float(posterior.deviation[-1]) if market.influenced else None,
+        "conversion": conversion.stderr,
+        "profit": profit.stderr,
+    }
+    return market, stderr, assumptions
+
+
+def _stock(log: Log, names: list[str], prices: PriceList | None) -> Floats | None:
+    if prices and prices.stock is not None:
+        by_name = dict(zip(prices.names, prices.stock, strict=True))
+        return np.array([by_name[name] for name in names])
+    stock = starting_stock(log)
+    return None if stock is None else np.pad(stock, (0, len(names) - len(stock)), constant_values=np.inf)
+
+
+def _of_buyers_only(market: Market, log: Log, share: float | None) -> tuple[Market, str]:
+    if share is None or share == 1:
+        return market.replace(outside_weight=0, display="exactly"), (
+            "Every visit has a pick, so the log has buyers only, and cannot tell who would leave if a product were "
+            "dropped. The market is forced-choice, profits are for each buyer, and the display stays full. "
+            "To weigh smaller displays, give --share-who-picked."
+        )
+    # A buyer at a display of weight W stands for 1 + w₀/W visitors.
+    attraction = market.appeal[log.product] + market.influence(log.downloads)
+    weights = np.add.reduceat(market.visibility[log.position - 1] * attraction, log.starts[:-1])
+    outside_weight = (1 / share - 1) / np.average(1 / weights, weights=log.weight)
+    said = f"The log has buyers only, who are taken to be {100 * share:.3g}% of the visitors."
+    return market.replace(outside_weight=outside_weight), said

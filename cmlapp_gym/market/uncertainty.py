@@ -1,0 +1,50 @@
+"""What a market's spreads and warnings mean for advice that is built on it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmlapp_gym.errors import brief, listing
+from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.market.market import Market
+
+READING = "In reading "  # opens a warning that says only how a file was read
+_THIN = "These rest on little evidence: "
+_THIN_SPREAD = 0.45  # of what a product earns in a given slot
+_ABOUT_SOME = ("Never picked: ", "Never moved", "Picked but never sold")
+
+
+def is_estimated(market: Market) -> bool:
+    """Whether it has spreads that stand for what is not known of it, and not for a family of markets."""
+    return market.draw == "none" and (market.uncertain or bool(market.spreads.profit.any()))
+
+
+def if_exact(market: Market) -> str | None:
+    return (
+        "That holds only if the market's estimates are right. cmlapp compare gives ranges."
+        if is_estimated(market)
+        else None
+    )
+
+
+def thin_products(market: Market) -> NDArray[np.bool_]:
+    spreads, attraction = market.spreads, market.appeal + market.influence(market.downloads)
+    of_appeal = spreads.appeal * market.appeal / np.maximum(attraction, 1e-300)
+    of_conversion = (1 - market.conversion) / np.maximum(market.conversion, 1e-300) / (spreads.trials + 1)
+    return of_appeal**2 + of_conversion + spreads.profit**2 > _THIN_SPREAD**2
+
+
+def thin_warning(market: Market, among: Ints | None = None) -> list[str]:
+    """None, or one."""
+    thin = thin_products(market) & (True if among is None else np.isin(np.arange(market.n_products), among))
+    return [f"{_THIN}{listing(market.name, thin)}."] * int(thin.any())
+
+
+def warnings_on(market: Market, shown: Ints) -> list[str]:
+    """Those that bear on advice to show these products."""
+    names = [brief(market.name[product]) for product in shown]
+
+    def bears(warning: str) -> bool:
+        return not warning.startswith(_ABOUT_SOME) or any(name in warning for name in names)
+
+    kept = [warning for warning in market.warnings if not warning.startswith((READING, _THIN)) and bears(warning)]
+    return [*(thin_warning(market, shown) if is_estimated(market) else ()), *kept]

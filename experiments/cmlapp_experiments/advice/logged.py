@@ -1,0 +1,50 @@
+"""The displays in a log, and what going on with them would earn."""
+
+import numpy as np
+
+from cmlapp_gym import Market
+from cmlapp_gym.files.logs.log import Log
+from cmlapp_gym.kernels.model import Floats, Ints
+
+_MOST_ENTRIES = 20_000  # displays times positions
+
+
+def logged_displays(log: Log, market: Market) -> Ints:
+    """An even sample. A row has the product in each screen position, or N."""
+    screen = len(market.visibility)
+    count = max(50, _MOST_ENTRIES // screen)
+    if log.is_of_impressions:  # each position is filled by itself
+        rng, displays = np.random.default_rng(0), np.full((count, screen), market.n_products)
+        most = np.bincount(log.position, log.row_weight).max()
+        for position in np.unique(log.position):
+            rows = np.flatnonzero(log.position == position)
+            filled = _even_sample(log.row_weight[rows], max(1, round(count * log.row_weight[rows].sum() / most)))
+            displays[rng.permutation(count)[: len(filled)], position - 1] = log.product[rows[filled]]
+        return displays
+    alike = len(log.weight) <= count and np.ptp(log.weight) == 0
+    visits = np.arange(len(log.weight)) if alike else _even_sample(log.weight, count)
+    displays = np.full((len(visits), screen), market.n_products)
+    for display, visit in zip(displays, visits, strict=True):
+        rows = np.arange(log.starts[visit], log.starts[visit + 1])
+        display[log.position[rows] - 1 if log.has_positions else rows - rows[0]] = log.product[rows]
+    return displays
+
+
+def _even_sample(weights: Floats, count: int) -> Ints:
+    """One from each of ``count`` equal parts of the weight."""
+    spots = (np.arange(count) + np.random.default_rng(0).random(count)) / count
+    return np.searchsorted(weights.cumsum(), spots * weights.sum())
+
+
+def mixture_value(market: Market, displays: Ints, lengths: Floats) -> float:
+    """On the mean path, in blocks of these lengths, if each customer meets one of the displays at random."""
+    sales, rates, value = np.zeros(market.n_products), np.zeros(market.n_products), 0.0
+    for length in lengths:
+        counts = market.downloads + np.minimum(sales + (length - 1) / 2 * rates, market.stock)
+        attraction = (market.appeal + market.influence(counts)) * (sales < market.stock)
+        weights = market.visibility * np.append(attraction, 0)[displays]
+        chances = weights / np.maximum(market.outside_weight + weights.sum(axis=1, keepdims=True), 1e-300)
+        rates = market.conversion * np.bincount(displays.ravel(), chances.ravel(), len(sales) + 1)[:-1] / len(displays)
+        sold = np.minimum(length * rates, market.stock - sales)
+        sales, value = sales + sold, value + sold @ market.profit
+    return float(value)

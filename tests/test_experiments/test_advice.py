@@ -1,0 +1,67 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import brute_force
+from brute_force import INPUTS, SHARED_DATA
+from cmlapp_agents import evaluate, simulate
+from cmlapp_experiments.advice.advice import advise
+from cmlapp_gym import Market, fit_market, random_market
+
+
+@pytest.mark.parametrize("influence", ["none", "power:0.1,0.5"])
+def test_the_forecasts_are_what_the_true_market_gives(influence, tmp_path):
+    truth = random_market(6, 3, 200, seed=2, influence=influence, conversion=0.7, visibility=[0.6, 1, 0.3])
+    simulate("random", truth, tmp_path / "log.csv", episodes=100)
+    advice = advise(fit_market(tmp_path / "log.csv"))
+    ranking = np.full(3, 6)
+    ranking[np.argsort(truth.positions)[advice.display.positions - 1]] = advice.display.ranking
+    ours, logged = (evaluate(agent, truth, episodes=300).value / 200 for agent in (lambda *_: ranking, "random"))
+    for forecast, value in ((advice.profit, ours), (advice.logged, logged), (advice.gain, ours - logged)):
+        assert forecast.low < forecast.value < forecast.high < forecast.low + 0.2 * ours
+        assert value == pytest.approx(forecast.value, abs=forecast.high - forecast.low)
+
+
+def test_uncertainty_travels_from_the_fit_to_solve_and_compare(cmlapp, tmp_path):
+    fit = cmlapp("fit", INPUTS / "seen-once.csv", "--out", "shop.toml", "--horizon", 40)
+    assert "plans for 40 customers; --horizon changes that" in fit.out.splitlines()[-1]
+    page = (tmp_path / "shop-report.html").read_text(encoding="utf-8")
+    assert all(part in page for part in ("What to show", "by position", "by product", "Cautions", "little evidence"))
+
+    market, solved = Market.load(tmp_path / "shop.toml"), cmlapp("solve", "shop.toml", "--json").json
+    shown = [market.name.index(name) for name in solved["ranking"]]
+    values = [brute_force.one_step(market.sample(seed), shown, market.downloads) for seed in range(1000)]
+    assert solved["range"] == pytest.approx(np.quantile(values, [0.05, 0.95]), rel=0.04)
+    assert solved["warnings"][0] == "These rest on little evidence: 'Fluke'."
+    text = cmlapp("solve", "shop.toml").out
+    assert "about 0.46 (90% range 0.3" in text and "optimum" not in text
+
+    compared = cmlapp("compare", "shop.toml", "--json").json
+    assert compared["ranges"]["greedy"] == pytest.approx(40 * np.array(solved["range"]), rel=0.03)
+    assert compared["finding"].startswith("The market is only estimated") and compared["warnings"] == solved["warnings"]
+    assert "only if the market's estimates are right" in cmlapp("dp", "shop.toml").out
+
+
+def test_only_the_warnings_that_bear_on_the_advice_are_repeated(cmlapp):
+    written = cmlapp("fit", INPUTS / "duplicate-row.csv", "--out", "shop.toml", "--json").json["warnings"]
+    repeated = cmlapp("solve", "shop.toml", "--json").json["warnings"]
+    assert sum("exact repeats" in own or "Never picked: 'Whisk'" in own for own in written) == 2
+    assert not any("exact repeats" in own or "Whisk" in own for own in repeated) and any(
+        "every profit is 1" in own for own in repeated
+    )
+
+
+def test_names_stay_text_in_the_report(cmlapp, tmp_path):
+    log = pd.read_csv(INPUTS / "seen-once.csv").replace("Fluke", "<script>$x$\x1b[31m")
+    log.to_csv(tmp_path / "log.csv", index=False)
+    assert "\x1b" not in cmlapp("fit", "log.csv", "--out", "shop.toml").out + cmlapp("solve", "shop.toml").out
+    assert "<script>" not in (tmp_path / "shop-report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.skipif(not SHARED_DATA.is_dir(), reason="the hotel data is not ours to ship")
+def test_the_hotel_keeps_its_rooms_on_offer(cmlapp):
+    columns = ("visit=Booking_ID", "product=Room_Type", "chosen=Purchase", "profit=Price")
+    advice = cmlapp(
+        "fit", SHARED_DATA / "hotel.csv", *(f"--column={own}" for own in columns), "--out", "h.toml", "--json"
+    ).json["advice"]
+    assert len(advice["ranking"]) == 10 and advice["logged"]["value"] == pytest.approx(388, rel=0.05)
