@@ -110,7 +110,7 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         posterior = Posterior(estimator, estimate)
 
     def scores(own: Estimate) -> tuple[float, float | None]:
-        return own.log_likelihood / log.weight.sum(), held_out.per_visit(own.parameters) if held_out else None
+        return own.log_likelihood / float(log.weight.sum()), held_out.per_visit(own.parameters) if held_out else None
 
     market, stderr, assumptions = fitted_market(estimator, estimate, posterior, names, traits, population, wishes)
     notes = [*log.notes, *(wishes.prices.notes if wishes.prices else ())]

@@ -37,4 +37,4 @@ class Holdout:
         layout = self._layout
         appeal = parameters[layout.appeal]
         own = np.concatenate([appeal, [np.log(np.exp(appeal).mean())], parameters[layout.visibility], parameters[-2:]])
-        return self._likelihood(own)[0] / self._likelihood.log.weight.sum()
+        return self._likelihood(own)[0] / float(self._likelihood.log.weight.sum())

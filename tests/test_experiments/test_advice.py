@@ -65,3 +65,4 @@ def test_the_hotel_keeps_its_rooms_on_offer(cmlapp):
         "fit", SHARED_DATA / "hotel.csv", *(f"--column={own}" for own in columns), "--out", "h.toml", "--json"
     ).json["advice"]
     assert len(advice["ranking"]) == 10 and advice["logged"]["value"] == pytest.approx(388, rel=0.05)
+    assert advice["gain"]["value"] == 0

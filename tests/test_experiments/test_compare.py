@@ -53,7 +53,7 @@ def test_rows_match_the_known_answers():
     assert comparison.share_of == "optimum"
     assert re.fullmatch(
         r"The best agent, \w+, earns 19.5\d+: 57.9% more than greedy, and 100.0% of the exact optimum."
-        r" The best fixed display earns 94.8%, so it closes 99.\d% of the gap above that.",
+        r" The best fixed display earns 94.8%, and \w+ closes 99.\d% of the gap above that.",
         finding(comparison),
     )
 
@@ -125,7 +125,7 @@ def test_the_gap_is_from_fixed_up_to_the_optimum():
     assert gaps["greedy"] == pytest.approx(
         (answers["greedy"] - answers["fixed"]) / (answers["optimum"] - answers["fixed"])
     )
-    assert f"earns 81.3%, so it closes {gaps['planner']:.1%} of the gap" in finding(comparison)
+    assert f"earns 81.3%, and planner closes {gaps['planner']:.1%} of the gap" in finding(comparison)
     assert len(comparison.rows[0]) == 7
 
 

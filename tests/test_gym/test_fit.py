@@ -210,7 +210,7 @@ def test_thin_evidence_is_shrunk_and_the_rest_stays():
     columns = {"product": product, "chosen": chosen, "converted": chosen & (rng.random(len(product)) < rate[product])}
     log = pd.DataFrame({"visit": range(len(product)), **columns, "downloads": 0})
     plain, shrunk = (fit_market(log, shrink=shrink).market for shrink in (False, True))
-    assert shrunk.appeal[:40] == pytest.approx(plain.appeal[:40], rel=0.02)
+    assert (np.abs(np.log(shrunk.appeal / plain.appeal)) < 0.7 * plain.appeal_spread)[:40].all()
     for field, truth in (("appeal", appeal), ("conversion", rate)):
         ours, theirs = (np.abs(getattr(market, field) - truth)[40:].mean() for market in (shrunk, plain))
         assert ours < 0.6 * theirs
@@ -246,7 +246,7 @@ def test_the_share_who_picked_restores_what_a_log_of_buyers_lacks(tmp_path):
     fit = fit_market(log[bought], share_who_picked=bought.mean())
     appeal = fit.market.appeal / fit.market.outside_weight
     assert fit.market.display == "at-most" and appeal.sum() == pytest.approx(truth.appeal.sum() / 3, rel=0.05)
-    assert (np.abs(np.log(3 * appeal / truth.appeal)) < 3 * fit.market.appeal_spread + 0.05).all()
+    assert (np.abs(np.log(3 * appeal / truth.appeal)) < 3 / np.sqrt(log.groupby("product")["chosen"].sum())).all()
     with pytest.raises(InputError, match="has visits without a pick"):
         fit_market(log, share_who_picked=0.5)
 

@@ -34,8 +34,8 @@ PROVING = (
     Stage(1e-2, 0.25, 100, 1e9),
     Stage(3e-3, 0.15, 150, 1e9),
     Stage(3e-3, 0.15, 200, 1.5e9, split=True),
-    Stage(1e-3, 0.15, 400, 2e9),
-    Stage(3e-4, 0.08, 400, 3e9),
+    Stage(1e-3, 0.15, 600, 2e9),
+    Stage(3e-4, 0.08, 600, 3e9),
 )
 # The planner needs only the shape of each product's values, which settles long before the bound does.
 _PLANNING = (
@@ -187,7 +187,7 @@ class _Search:
             return value / self._unit, variables.gradient(gradient) / self._unit
 
         budget = math.ceil(self._effort * share * min(stage.evaluations, stage.work / smoothed.work))
-        options = {"maxfun": budget, "maxiter": budget, "maxcor": 20, "ftol": 1e-10, "gtol": 1e-8}
+        options = {"maxfun": budget, "maxiter": budget, "ftol": 1e-10, "gtol": 1e-8}
         bounds = Bounds(variables.lowest)
         result = minimize(objective, variables.start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
         if np.isfinite(result.x).all():

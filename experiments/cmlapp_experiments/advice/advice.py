@@ -33,6 +33,7 @@ class Advice(NamedTuple):
     profit: Forecast
     logged: Forecast  # of the log's own displays, over the same customers
     gain: Forecast
+    against_full_only: bool  # whether the gain leaves out logged displays with gaps, which buyers alone cannot judge
 
 
 def advise(fit: Fit) -> Advice:
@@ -44,19 +45,17 @@ def advise(fit: Fit) -> Advice:
     order, logged = np.searchsorted(products, order), np.searchsorted(products, logged)  # a gap stays the last
 
     lengths = step_blocks(market, market.horizon, _GROWTH) if market.counts_matter else np.full(1, 1.0 * market.horizon)
-    profits = np.array(
-        [
-            (_held_value(drawn, order, market.positions, lengths), mixture_value(drawn, logged, lengths))
-            for drawn in fit.evidence.plausible_markets(products, _DRAWS)
-        ]
-    )
-    ours, theirs = profits.T / market.horizon
+    full = (logged < len(products)).sum(axis=1) >= market.capacity
+    rivals = [logged, logged[full]] if market.display == "exactly" and full.any() and not full.all() else [logged]
+    profits = [
+        [_held_value(drawn, order, market.positions, lengths), *(mixture_value(drawn, own, lengths) for own in rivals)]
+        for drawn in fit.evidence.plausible_markets(products, _DRAWS)
+    ]
+    ours, *theirs = np.transpose(profits) / market.horizon
+    gain = np.where(np.isclose(ours, theirs[-1], 1e-12, 0), 0, ours - theirs[-1])
+    profit, forecast, gained = (Forecast(float(own.mean()), *middle_90(own)) for own in (ours, theirs[0], gain))
     display = describe_display(market, fixed.act(market.downloads, 0))
-    return Advice(
-        display,
-        market.horizon,
-        *(Forecast(float(own.mean()), *middle_90(own)) for own in (ours, theirs, ours - theirs)),
-    )
+    return Advice(display, market.horizon, profit, forecast, gained, len(rivals) > 1)
 
 
 def _held_value(market: Market, order: Ints, positions: Ints, lengths: Floats) -> float:

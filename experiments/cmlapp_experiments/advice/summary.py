@@ -14,13 +14,14 @@ _PRODUCT_FIELDS = ("appeal", "conversion", "profit")
 
 
 def finding(fit: Fit, advice: Advice) -> str:
-    market, gain = fit.market, advice.gain
-    who = "buyer" if not market.outside_weight else "customer"
-    verdict = "" if gain.low > 0 else " The log cannot show that it is any better."
-    return (
-        f"The display below should earn {ranged(*advice.profit)} a {who}, where the displays in the log earn "
-        f"{ranged(*advice.logged)}. That is a gain of {ranged(*gain)}.{verdict}"
-    )
+    who, gain = "customer" if fit.market.outside_weight else "buyer", advice.gain
+    ours, theirs = ranged(*advice.profit), ranged(*advice.logged)
+    earns = f"The display below should earn {ours} a {who}, where those in the log earn {theirs}."
+    if advice.against_full_only:
+        return (
+            f"{earns} But a log of buyers cannot judge short displays. Over its full ones, the gain is {ranged(*gain)}."
+        )
+    return f"{earns} That is a gain of {ranged(*gain)}{'' if gain.low > 0 else ', so it may be no better'}."
 
 
 def scope(fit: Fit, advice: Advice) -> str:

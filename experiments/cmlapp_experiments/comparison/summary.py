@@ -55,7 +55,7 @@ def _against_fixed(comparison: Standings, best: Row) -> str:
     fixed = next(row for row in comparison.rows if row.agent == "fixed")
     if best is fixed or fixed.share is None:
         return ""
-    closes = f", so it closes {percent(best.gap_closed)} of the gap above that" if best.gap_closed else ""
+    closes = f", and {best.agent} closes {percent(best.gap_closed)} of the gap above that" if best.gap_closed else ""
     return f" The best fixed display earns {percent(fixed.share)}{closes}."
 
 

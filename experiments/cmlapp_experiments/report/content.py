@@ -70,7 +70,7 @@ def span(low: float, high: float) -> str:
 
 
 def ranged(value: float, low: float, high: float) -> str:
-    return f"{as_known(value, low, high)} ({span(low, high)})"
+    return f"{as_known(value, low, high)} ({span(low, high)})" if high > low else amount(value)
 
 
 def percent(share: float | None) -> str:
