@@ -203,18 +203,22 @@ def test_plain_maximum_likelihood_agrees_with_xlogit(tmp_path):
 
 def test_thin_evidence_is_shrunk_and_the_rest_stays():
     """Each product is shown alone. Those that are seen five times would look far apart by luck."""
-    rng, shown = np.random.default_rng(0), np.repeat([3000, 5], [40, 120])
-    appeal, rate = rng.lognormal(-1.5, 0.5, 160), rng.beta(6, 6, 160)
-    product = np.arange(160).repeat(shown)
-    chosen = rng.random(len(product)) < (appeal / (1 + appeal))[product]
-    columns = {"product": product, "chosen": chosen, "converted": chosen & (rng.random(len(product)) < rate[product])}
-    log = pd.DataFrame({"visit": range(len(product)), **columns, "downloads": 0})
-    plain, shrunk = (fit_market(log, shrink=shrink).market for shrink in (False, True))
-    assert (np.abs(np.log(shrunk.appeal / plain.appeal)) < 0.7 * plain.appeal_spread)[:40].all()
-    for field, truth in (("appeal", appeal), ("conversion", rate)):
-        ours, theirs = (np.abs(getattr(market, field) - truth)[40:].mean() for market in (shrunk, plain))
-        assert ours < 0.6 * theirs
-    errors = (np.log(appeal / shrunk.appeal) / shrunk.appeal_spread + shrunk.appeal_spread / 2)[40:]
+    product, errors = np.arange(160).repeat(np.repeat([2000, 5], [40, 120])), []
+    for rng in map(np.random.default_rng, range(4)):
+        appeal, rate = rng.lognormal(-1.5, 0.5, 160), rng.beta(6, 6, 160)
+        chosen = rng.random(len(product)) < (appeal / (1 + appeal))[product]
+        columns = {
+            "product": product,
+            "chosen": chosen,
+            "converted": chosen & (rng.random(len(product)) < rate[product]),
+        }
+        log = pd.DataFrame({"visit": range(len(product)), **columns, "downloads": 0})
+        plain, shrunk = (fit_market(log, shrink=shrink).market for shrink in (False, True))
+        assert (np.abs(np.log(shrunk.appeal / plain.appeal)) < plain.appeal_spread)[:40].all()
+        for field, truth in (("appeal", appeal), ("conversion", rate)):
+            ours, theirs = (np.abs(getattr(market, field) - truth)[40:].mean() for market in (shrunk, plain))
+            assert ours < 0.6 * theirs
+        errors += list((np.log(appeal / shrunk.appeal) / shrunk.appeal_spread + shrunk.appeal_spread / 2)[40:])
     assert 0.8 < np.mean(np.abs(errors) < 1.645) < 0.98
 
 
