@@ -1,8 +1,7 @@
 """A market with position bias and social influence: its environment, its exact optimum and a proven bound."""
 
-import gymnasium
-
 from cmlapp_gym.envs.single import MarketEnv
+from cmlapp_gym.envs.tasks import register_environments
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.fields.influence import Influence
 from cmlapp_gym.fitting.fit import Fit, fit_market
@@ -34,8 +33,4 @@ __all__ = [
     "upper_bound",
 ]
 
-gymnasium.register(
-    "CMLAPP-v0",
-    entry_point="cmlapp_gym.envs.single:MarketEnv",
-    vector_entry_point="cmlapp_gym.envs.vector:MarketVectorEnv",
-)
+register_environments()

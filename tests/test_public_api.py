@@ -14,6 +14,7 @@ from cmlapp_agents.built_in.planner import Planner
 from cmlapp_experiments.cli.commands import cmlapp as group
 from cmlapp_experiments.comparison.standings import Row
 from cmlapp_experiments.studies import STUDIES
+from cmlapp_gym.envs.tasks import TASKS
 from cmlapp_gym.market.market import PRESETS
 
 # Users build these. The other classes are only handed to them.
@@ -36,6 +37,8 @@ COMMANDS = [
     "solve scarce",
     "solve unknown-quality --agent learner",
     "compare unknown-quality --horizon 3 --episodes 4",
+    "tasks",
+    "score CMLAPP-React-v0",
     "dp tiny.toml",
     "bound tiny.toml",
     "evaluate tiny.toml",
@@ -89,7 +92,7 @@ def python_lines():
     yield from (f"a comparison's row: {field}" for field in (*Row._fields, *Row.__annotations__))
     for make in (gym.make, gym.make_vec):
         yield f"CMLAPP-v0 by {make.__name__}" + signature(type(make("CMLAPP-v0").unwrapped).__init__)
-    for kind, names in (("preset", PRESETS), ("agent", AGENT_NAMES), ("study", STUDIES)):
+    for kind, names in (("preset", PRESETS), ("agent", AGENT_NAMES), ("study", STUDIES), ("task", TASKS)):
         yield from (f"{kind} {name}" for name in names)
 
 

@@ -5,12 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cmlapp_experiments.comparison.compare import Comparison, compare
+    from cmlapp_experiments.tasks.scoring import Score, score
 
-__all__ = ["Comparison", "compare"]
+__all__ = ["Comparison", "Score", "compare", "score"]
+_HOMES = {
+    "compare": "comparison.compare",
+    "Comparison": "comparison.compare",
+    "score": "tasks.scoring",
+    "Score": "tasks.scoring",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use: the command starts here, and must hear Ctrl-C before numba loads."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.comparison.compare"), name)
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -3,7 +3,9 @@ import itertools
 import numpy as np
 import pytest
 
+from browser import faults_of
 from brute_force import ROOT, SHARED_DATA
+from cmlapp_experiments import score
 from cmlapp_experiments.studies import musiclab, paper
 from cmlapp_gym import Market
 
@@ -109,3 +111,14 @@ def test_files_in_the_published_format_and_a_damaged_one(study, cmlapp, tmp_path
 def test_a_study_runs_as_a_script(python):
     script = ROOT / "experiments" / "cmlapp_experiments" / "studies" / "greedy_gap.py"
     assert "Report: out/report.html" in python(script.read_text(encoding="utf-8"), "--quick", "--out", "out")
+
+
+def test_the_benchmark_resumes_and_scores_as_a_user_would(study, tmp_path):
+    result = study("benchmark")
+    row = next(row for row in result["rows"] if row["agent"] == "ppo")
+    assert row["share"] == pytest.approx(score(tmp_path / "out" / "agents" / row["cell"], row["market"]).share)
+    saved = {path: path.stat().st_mtime_ns for path in (tmp_path / "out" / "cells").iterdir()}
+    assert study("benchmark")["tasks"] == result["tasks"] and all(
+        path.stat().st_mtime_ns == saved[path] for path in saved
+    )
+    assert faults_of(result["report"]) == []

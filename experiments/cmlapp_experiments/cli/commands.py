@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import cmlapp_gym
-from cmlapp_experiments.cli import agents, data, experiments, solve, solvers
+from cmlapp_experiments.cli import agents, data, experiments, solve, solvers, tasks
 from cmlapp_gym import InputError, InputWarning
 from cmlapp_gym.files.safe_text import printable
 
@@ -20,6 +20,8 @@ _COMMANDS = (
     agents.evaluate,
     agents.train,
     experiments.compare,
+    tasks.tasks,
+    tasks.score,
     experiments.study,
     experiments.sweep,
     data.simulate,

@@ -9,6 +9,7 @@ import click
 from cmlapp_experiments.cli.options import (
     OWN_AGENT,
     PATH,
+    cluster_options,
     form_options,
     json_option,
     overwrite_option,
@@ -22,10 +23,10 @@ from cmlapp_experiments.comparison.compare import compare as compare_agents
 from cmlapp_experiments.comparison.page import reserve_comparison, save_comparison
 from cmlapp_experiments.report.content import Report
 from cmlapp_experiments.report.writing import reserve, write_report
-from cmlapp_experiments.studies import STUDIES, Settings
+from cmlapp_experiments.studies import STUDIES, SWEEPS, Settings
 from cmlapp_experiments.sweeps.page import sweep_report
 from cmlapp_experiments.sweeps.plan import read_plan
-from cmlapp_experiments.sweeps.sweep import run_sweep
+from cmlapp_experiments.sweeps.sweep import JOBS, run_sweep
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.fields import checks
 
@@ -72,13 +73,17 @@ def compare(
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="Write report.html, its data and its charts here.")
 @click.option("--quick", is_flag=True, help="A small version that takes seconds.")
 @click.option("--data", type=PATH, metavar="DIR", help="For musiclab: the download files of its public release.")
+@cluster_options
 @seed_option
 @overwrite_option
 @json_option
-def study(name: str, out: Path, quick: bool, data: Path | None, seed: int, overwrite: bool, as_json: bool) -> int:
+def study(
+    name: str, out: Path, quick: bool, data: Path | None, seed: int, overwrite: bool, as_json: bool, **where: Any
+) -> int:
     """Run a ready-made experiment.
 
     \b
+    benchmark   PPO on every task, across seeds
     paper       the paper's claims, computed on random markets
     learned     trained agents against the baselines, across seeds
     greedy-gap  what greedy loses, by influence strength and horizon
@@ -91,7 +96,10 @@ def study(name: str, out: Path, quick: bool, data: Path | None, seed: int, overw
     """
     if data and name != "musiclab":
         raise InputError(f"the study {name} takes no --data")
-    settings = Settings(out, quick, checks.seed_value(seed), data, progress=True)
+    if any(where.values()) and name not in SWEEPS:
+        raise InputError(f"the study {name} is no sweep, so it takes no --workers or --scheduler")
+    settings = Settings(out, quick, checks.seed_value(seed), data, progress=True, **where)
+    overwrite |= name == "benchmark" and (out / JOBS).is_dir()  # as a sweep's, its report is made again from its jobs
     reserve(out, overwrite)
     report = import_module(f"cmlapp_experiments.studies.{name.replace('-', '_')}").run(settings)
     return _show_report(report, write_report(report, out, overwrite), as_json, {})
@@ -102,8 +110,7 @@ def study(name: str, out: Path, quick: bool, data: Path | None, seed: int, overw
 @click.option(
     "--out", type=PATH, metavar="DIR", help="Where the jobs and the report go.  [default: FILE's name with -results]"
 )
-@whole_option("--workers", "Local processes.  [default: one a core]")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler. Needs the cluster extra.")
+@cluster_options
 @json_option
 def sweep(file: Path, out: Path | None, workers: int | None, scheduler: str | None, as_json: bool) -> int:
     """Run a TOML grid of markets, agents and seeds into one table and a report.
@@ -122,8 +129,6 @@ def sweep(file: Path, out: Path | None, workers: int | None, scheduler: str | No
       cmlapp sweep grid.toml --out runs/grid
       cmlapp sweep grid.toml --scheduler tcp://127.0.0.1:8786
     """
-    if workers is not None:
-        checks.whole("workers", workers, 1, 1024)
     entries = read_plan(file)
     out = out or file.with_name(f"{file.stem}-results")
     swept = run_sweep(entries, out, workers, scheduler, progress=True)

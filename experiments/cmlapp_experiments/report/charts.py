@@ -75,6 +75,28 @@ def against(name: str, title: str, rows: Sequence[str], seen: ArrayLike, expecte
     return Chart(name, title, draw, 1.3 + 0.23 * len(rows))
 
 
+def dots(
+    name: str, title: str, unit: str, rows: Sequence[str], series: Mapping[str, ArrayLike], errors: ArrayLike
+) -> Chart:
+    """In each row, a mark for each series. ``errors`` are the first one's."""
+
+    def draw(axes: Any) -> None:
+        places, handles = np.arange(len(rows)), []
+        for index, values in enumerate(series.values()):
+            style = {"fmt": "oDsv"[index % 4], "color": _PALETTE[index], "markersize": 5}
+            handles.append(
+                axes.errorbar(values, places + 0.22 * (index == 0) - 0.1, xerr=None if index else errors, **style)
+            )
+        axes.set_yticks(places, list(map(label, rows)))
+        axes.set_yticks(places[1:] - 0.5, minor=True)
+        axes.tick_params(axis="y", which="both", length=0)
+        axes.grid(axis="y", which="minor", color="#dde1e6")
+        axes.set(xlabel=unit, ylim=(len(rows) - 0.5, -0.5))
+        _legend(axes, handles, list(series))
+
+    return Chart(name, title, draw, 1.5 + 0.33 * len(rows))
+
+
 def lines(
     name: str,
     title: str,

@@ -5,7 +5,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-STUDIES = ("paper", "learned", "greedy-gap", "musiclab")
+STUDIES = ("benchmark", "paper", "learned", "greedy-gap", "musiclab")
+SWEEPS = ("benchmark", "learned")
 
 
 class Settings(NamedTuple):
@@ -14,6 +15,8 @@ class Settings(NamedTuple):
     seed: int = 0
     data: Path | None = None
     progress: bool = False
+    workers: int | None = None  # like the next, for a study that is a sweep
+    scheduler: str | None = None
 
 
 def run_as_script(name: str) -> None:

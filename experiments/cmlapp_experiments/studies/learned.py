@@ -19,7 +19,7 @@ def run(settings: Settings) -> Report:
     require_train_extra()
     seeds = [settings.seed + offset for offset in range(2 if settings.quick else 5)]
     entries = plan({**(QUICK if settings.quick else FULL), "seeds": seeds}, Path())
-    swept = run_sweep(entries, settings.out, None, None, settings.progress)
+    swept = run_sweep(entries, settings.out, settings.workers, settings.scheduler, settings.progress)
     report = sweep_report("Learned policies against the baselines", entries, swept)
     if swept.failed:
         return report

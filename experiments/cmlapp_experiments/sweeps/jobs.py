@@ -9,10 +9,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
-from cmlapp_agents import evaluate, train
+from cmlapp_agents import Evaluation, evaluate, train
 from cmlapp_agents.installation import versions
 from cmlapp_agents.training.folder import BEST, MARKET, RECORD
 from cmlapp_experiments.comparison.reference import as_played, reference_for
+from cmlapp_experiments.tasks.scoring import Score, baselines, score
 from cmlapp_gym import InputError, Market
 
 REFERENCE = "reference"  # the job that finds a market's optimum or bound
@@ -29,6 +30,7 @@ class Player:
     name: str | None = None
     training: dict[str, Any] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
+    task: str | None = None  # the benchmark's, if it is scored as there
 
     @cached_property
     def digests(self) -> dict[str, str]:
@@ -52,9 +54,8 @@ class Jobs:
 
     def new(self, player: Player, seed: int = 0, episodes: int | None = None) -> Job:
         digest = self._opening.copy()
-        digest.update(
-            json.dumps([player.name, player.training, player.digests, seed, episodes], sort_keys=True)[1:].encode()
-        )
+        parts = [player.name, player.training, player.digests, seed, episodes, *filter(None, [player.task])]
+        digest.update(json.dumps(parts, sort_keys=True)[1:].encode())
         return Job(digest.hexdigest()[:20], self._market, player, seed, episodes)
 
 
@@ -81,16 +82,21 @@ def run_job(job: Job) -> Outcome:
 
 def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     market, player = job.market, job.player
+    if player.name == REFERENCE and player.task:
+        return baselines()[player.task].reference, 0.0, baselines()[player.task].kind
     if player.name == REFERENCE:
         reference = reference_for(market, False, job.episodes, job.seed)
         return reference.value, 0.0, reference.kind
     name, market = as_played(player.name, market)
-    if name == "optimal" and not market.told_varies:
+    for file, content in player.files.items():
+        (folder / file).write_bytes(content)
+    if player.training:
+        train(market, folder, seed=job.seed, **player.training)
+    result: Evaluation | Score
+    if player.task:
+        result = score(name or folder, player.task)
+    elif name == "optimal" and not market.told_varies:
         result = evaluate(name, market, exact=True)
     else:
-        for file, content in player.files.items():
-            (folder / file).write_bytes(content)
-        if player.training:
-            train(market, folder, seed=job.seed, **player.training)
         result = evaluate(name or folder, market, episodes=job.episodes, seed=job.seed)
     return result.value, result.stderr, result.method

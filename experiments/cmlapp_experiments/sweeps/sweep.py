@@ -13,6 +13,7 @@ from cmlapp_experiments.sweeps.jobs import REFERENCE, Job, Outcome
 from cmlapp_experiments.sweeps.local import run_locally
 from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_gym import InputError
+from cmlapp_gym.fields import checks
 from cmlapp_gym.files.paths import read_json, require_writable, write_bytes, write_json
 from cmlapp_gym.files.results import locked
 from cmlapp_gym.runtime.progress import progress_bar
@@ -33,6 +34,8 @@ class Swept(NamedTuple):
 def run_sweep(
     entries: Sequence[Entry], folder: Path, workers: int | None, scheduler: str | None, progress: bool
 ) -> Swept:
+    if workers is not None:
+        checks.whole("workers", workers, 1, 1024)
     # A sweep's own table and report are made again from its jobs, so replacing them loses nothing.
     reserve(folder, overwrite=(folder / JOBS).is_dir())
     require_writable([folder / JOBS / "probe"], overwrite=True)

@@ -1,0 +1,58 @@
+"""The commands tasks and score."""
+
+from dataclasses import asdict
+
+import click
+
+from cmlapp_experiments.cli.agents import agent_option
+from cmlapp_experiments.cli.options import json_option
+from cmlapp_experiments.cli.output import show
+from cmlapp_experiments.comparison.reference import name_of
+from cmlapp_experiments.report.content import Table, amount, percent
+from cmlapp_experiments.tasks import scoring
+from cmlapp_gym import Market
+from cmlapp_gym.envs.tasks import TASKS
+
+
+@click.command()
+@json_option
+def tasks(as_json: bool) -> None:
+    """The benchmark's tasks, each with its reference and what fixed and greedy earn.
+
+    \b
+    Examples:
+      cmlapp tasks
+    """
+    values = scoring.baselines()
+    rows = []
+    for name, task in TASKS.items():
+        reference, kind, fixed, greedy = values[name]
+        shares = percent(fixed / reference), percent(greedy / reference)
+        rows.append((name, task.ability, kind, amount(reference), *shares))
+    show(
+        as_json,
+        {"rows": [{"id": name, **task._asdict(), **values[name]._asdict()} for name, task in TASKS.items()]},
+        Table(("Task", "Tests", "Against", "Reference", "Fixed", "Greedy"), rows, labels=3),
+        "informed is the planner that is told the truth: a yardstick, and no proof.",
+    )
+
+
+@click.command()
+@click.argument("task")
+@agent_option
+@json_option
+def score(task: str, agent: str, as_json: bool) -> None:
+    """An agent's share of a task's reference, on the held-out seeds.
+
+    \b
+    Examples:
+      cmlapp score CMLAPP-React-v0 --agent planner
+      cmlapp score CMLAPP-Explore-v0 --agent my_ppo.zip
+    """
+    result = scoring.score(agent, task, progress=True)
+    reference = name_of(scoring.baselines()[result.task].kind, Market.load(TASKS[result.task].market))
+    text = (
+        f"{agent} earns {percent(result.share)} of {reference}, "
+        f"and closes {percent(result.gap_closed)} of the gap above fixed ({result.method})."
+    )
+    show(as_json, asdict(result), text)

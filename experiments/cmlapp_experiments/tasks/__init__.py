@@ -1,0 +1,1 @@
+"""Scores on the benchmark's tasks."""
