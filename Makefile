@@ -7,7 +7,7 @@ TORCH ?= torch==2.13.0
 # Other libraries pin versions that conflict, so each gets an environment of its own.
 LIBRARIES = sb3-contrib torchrl tianshou rllib minari
 
-.PHONY: demo test test-libraries test-lowest bench bench-quality clean
+.PHONY: demo test test-libraries test-lowest bench bench-quality docs clean
 
 demo: $(VENV)/.train
 	$(BIN)/cmlapp train small --steps 300000 --out runs/demo/ppo --overwrite
@@ -36,6 +36,10 @@ bench: $(VENV)/.dev
 
 bench-quality: $(VENV)/.dev
 	$(BIN)/python benchmarks/quality.py
+
+docs: $(VENV)/.dev
+	$(BIN)/python tools/api_reference.py
+	$(BIN)/python tools/animation.py
 
 clean:
 	rm -rf $(VENV) .venv-lowest $(LIBRARIES:%=.venv-%) dist

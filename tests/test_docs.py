@@ -10,6 +10,7 @@ import shlex
 
 import pytest
 
+import api_reference
 from brute_force import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,3 +54,7 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.+)", read(path))]
+
+
+def test_the_api_reference_is_up_to_date():
+    assert read(api_reference.PAGE) == api_reference.page(), "run `make docs`"

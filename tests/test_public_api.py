@@ -1,13 +1,8 @@
 """Programs written against a release must keep working, so lines of public_api.txt are never removed."""
 
-import inspect
-
 import click
 import gymnasium as gym
 
-import cmlapp_agents.sb3
-import cmlapp_experiments
-import cmlapp_gym
 from brute_force import MARKETS, ROOT
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.built_in.planner import Planner
@@ -16,22 +11,8 @@ from cmlapp_experiments.comparison.standings import Row
 from cmlapp_experiments.studies import STUDIES
 from cmlapp_gym.envs.tasks import TASKS
 from cmlapp_gym.market.market import PRESETS
+from public_names import MODULES, call_of, is_method, members, signature
 
-# Users build these. The other classes are only handed to them.
-CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
-# What the three packages share, and docs/architecture.md keeps out of the promise.
-SHARED = {
-    "Market": (
-        *("model", "attraction", "plain_fields", "among", "counts_matter", "influenced"),
-        *("has_stock", "can_run_out", "stock_left"),
-        *("spreads", "uncertain", "hides", "told_varies", "drawn", "stated", "draw_from", "with_values"),
-    ),
-    "Solution": ("table", "space", "answers"),
-    "Agent": ("rankings", "for_episodes", "recurrent", "learns", "believed_market"),
-    "MarketEnv": ("simulator", "interface"),
-    "Fit": ("evidence",),
-    "Comparison": ("agents",),
-}
 COMMANDS = [
     "solve tiny.toml --agent planner",
     "solve scarce",
@@ -54,38 +35,14 @@ COMMANDS = [
 ]
 
 
-def signature(function):
-    parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([own.replace(annotation=own.empty) for own in parameters if own.name != "self"]))
-
-
-def own_members(kind):
-    return [
-        name
-        for base in kind.__mro__
-        if base.__module__.startswith("cmlapp")
-        for name in (*vars(base), *inspect.get_annotations(base))
-    ]
-
-
 def describe(name, thing):
-    if not inspect.isclass(thing):
-        yield name + signature(thing)
-        return
-    yield name + (signature(thing) if thing.__name__ in CONSTRUCTED else "")
-    if thing.__name__ != "MarketVecEnv":  # the rest of it is SB3's interface
-        for member in sorted(
-            {
-                *own_members(thing),
-            }
-        ):
-            if not member.startswith("_") and member not in SHARED.get(thing.__name__, ()):
-                value = getattr(thing, member, None)
-                yield f"{name}.{member}{signature(value) if inspect.isroutine(value) and callable(value) else ''}"
+    yield name + call_of(thing)
+    for member, value in members(thing):
+        yield f"{name}.{member}{signature(value) if is_method(value) else ''}"
 
 
 def python_lines():
-    for module in (cmlapp_gym, cmlapp_agents, cmlapp_agents.sb3, cmlapp_experiments):
+    for module in MODULES:
         for name in module.__all__:
             yield from describe(f"{module.__name__}.{name}", getattr(module, name))
     yield "the planner: shadow_prices" + signature(Planner.shadow_prices)

@@ -11,6 +11,8 @@ EXACT, MONTE_CARLO = "exact", "monte-carlo"
 
 @dataclass(frozen=True)
 class Evaluation:
+    """What an agent earns, and how well that is known."""
+
     value: float  # the expected profit over the horizon
     stderr: float  # 0 when exact
     method: str  # "exact" or "monte-carlo"

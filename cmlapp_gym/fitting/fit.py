@@ -30,14 +30,16 @@ MOST_PRODUCTS = 500_000
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """A market estimated from a log."""
+
     market: Market
     visits: int
     highest_count: int  # in the log; beyond it the influence is extrapolated
     log_likelihood_per_visit: float
     holdout_log_likelihood_per_visit: float | None
-    # By field: arrays for appeal, visibility, conversion and profit; numbers for strength and exponent.
+    # by field: arrays for appeal, visibility, conversion and profit; numbers for strength and exponent
     stderr: Mapping[str, Any]
-    # The two log-likelihoods of the plain models "appeal only", "no influence", "no position" and "full".
+    # the two log-likelihoods of the plain models "appeal only", "no influence", "no position" and "full"
     models: Mapping[str, tuple[float, float | None]]
     warnings: tuple[str, ...]
     evidence: Evidence = field(repr=False)

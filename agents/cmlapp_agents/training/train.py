@@ -42,6 +42,8 @@ _MOST_PRODUCTS_UNSHARED = 8  # up to here, a plain network does better
 
 @dataclass(frozen=True)
 class Training:
+    """A finished run of ``train``."""
+
     folder: Path
     steps: int  # taken: those asked for, rounded up to whole rollouts
     seconds: float

@@ -18,6 +18,8 @@ MOST_PRODUCTS_TO_PRICE = 10_000
 
 @dataclass(frozen=True)
 class Bound:
+    """What ``upper_bound`` proves."""
+
     value: float  # no policy earns more in expectation
 
 

@@ -68,8 +68,7 @@ def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> S
 
     Where conversions are hidden, this is the best policy that learns them: a state also counts each product's misses.
 
-    Raises:
-        TooLargeError: at once, if the work or the memory is past the limit, or the draws leave no exact answer.
+    Raises ``TooLargeError`` at once if the work or the memory is past the limit, or the draws leave no exact answer.
     """
     space = StateSpace(market, for_optimum=True)
     if not (space.dimensions or space.obstacle or keep or market.no_purchase == "stop"):

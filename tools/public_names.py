@@ -1,0 +1,55 @@
+"""What is public, for the API reference and for the test that holds us to it."""
+
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+import cmlapp_agents.sb3
+import cmlapp_experiments
+import cmlapp_gym
+
+MODULES = (cmlapp_gym, cmlapp_agents, cmlapp_agents.sb3, cmlapp_experiments)
+# Users build these. The other classes are only handed to them.
+CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
+# What the three packages share, and users may not rely on.
+SHARED = {
+    "Market": (
+        *("model", "attraction", "plain_fields", "among", "counts_matter", "influenced"),
+        *("has_stock", "can_run_out", "stock_left"),
+        *("spreads", "uncertain", "hides", "told_varies", "drawn", "stated", "draw_from", "with_values"),
+    ),
+    "Solution": ("table", "space", "answers"),
+    "Agent": ("rankings", "for_episodes", "recurrent", "learns", "believed_market"),
+    "MarketEnv": ("simulator", "interface"),
+    "Fit": ("evidence",),
+    "Comparison": ("agents",),
+}
+
+
+def signature(function: Any) -> str:
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([own.replace(annotation=own.empty) for own in parameters if own.name != "self"]))
+
+
+def call_of(thing: Any) -> str:
+    """The signature, if users call it."""
+    return signature(thing) if inspect.isroutine(thing) or thing.__name__ in CONSTRUCTED else ""
+
+
+def members(kind: Any) -> Iterator[tuple[str, Any]]:
+    """A class's public attributes, each with its method or property if it is one."""
+    if not inspect.isclass(kind) or kind.__name__ == "MarketVecEnv":  # whose members are SB3's interface
+        return
+    for name in dict.fromkeys(
+        name for base in own_bases(kind) for name in (*inspect.get_annotations(base), *vars(base))
+    ):
+        if not name.startswith("_") and name not in SHARED.get(kind.__name__, ()):
+            yield name, getattr(kind, name, None)
+
+
+def is_method(member: Any) -> bool:
+    return inspect.isroutine(member) and callable(member)
+
+
+def own_bases(kind: type) -> list[type]:
+    return [base for base in kind.__mro__ if base.__module__.startswith("cmlapp")]
