@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cmlapp_agents import evaluate, make_agent, simulate
+from cmlapp_agents.ranges import plausible_range
+from cmlapp_agents.rules.held import holding
+from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_experiments.advice.advice import advise
 from cmlapp_gym import Market, best_display, fit_market, random_market, random_shop
 from measuring import Result
@@ -109,4 +112,25 @@ def influence_or_time() -> Iterator[Result]:
         yield Result(work, "", "influence", f"{found} are given one", f"{least} to {most}", least <= found <= most)
 
 
-GROUPS = (fitting, long_tails, influence_or_time)
+def ranges() -> Iterator[Result]:
+    """The range that `compare` gives on a fitted file, against what the same display earns in the true market."""
+    for influence in ("none", "power:0.02,0.5"):
+        covered = []
+        for seed in range(900, 940):
+            rng = np.random.default_rng(seed)
+            truth = random_market(8, 3, 1000, seed=seed, appeal=rng.lognormal(-3, 0.7, 8), influence=influence)
+            fitted = fit_market(log_of(truth, displays_of(np.ones(8), 5000, 3, rng), rng)).market
+            if fitted.influenced != truth.influenced:
+                continue
+            fixed = make_agent("fixed", fitted)
+            low, high = plausible_range(fixed)
+            display, slots = fixed.act(fitted.downloads, 0), np.argsort(fitted.positions)
+            now = truth.replace(downloads=fitted.downloads)
+            earned = evaluate(RuleAgent("held", now, holding(now, display[slots])), now, episodes=200).value
+            covered.append(low <= earned <= high)
+        work, share = f"40 logs of 5,000 visits, N=8, influence `{influence}`", np.mean(covered)
+        figure = f"covers {share:.0%} of the {len(covered)} that are rightly given an influence or none"
+        yield Result(work, "", "range of `fixed`", figure, "about 90%", abs(share - 0.9) < 0.1)
+
+
+GROUPS = (fitting, long_tails, influence_or_time, ranges)

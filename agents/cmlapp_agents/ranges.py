@@ -1,12 +1,16 @@
 """What an agent may earn in a market that is only estimated."""
 
+import math
+
 import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.factory import make_agent
 from cmlapp_agents.rollouts import affordable_repeats, episode_returns, episode_work
 from cmlapp_agents.rules.rule import RuleAgent
+from cmlapp_gym import Market
 from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.market.uncertainty import plausible_influences
 
 _WORK = 2e8
 
@@ -18,15 +22,18 @@ def middle_90(values: Floats) -> tuple[float, float]:
 
 def plausible_range(agent: Agent, progress: bool = False) -> tuple[float, float]:
     """The middle 90% of its expected profit over the markets that the spreads allow, while it goes by the means."""
-    market = agent.market.replace(draw="hidden")
-    if isinstance(agent, RuleAgent):
-        player: Agent = RuleAgent(agent.name, market, agent.rule, None if agent.deterministic else 0)
-    else:
-        player = make_agent(agent, market)
-    repeats = (
-        affordable_repeats(market)
-        if agent.market.horizon > 1 and (market.counts_matter or not agent.deterministic)
-        else 1
-    )
-    draws = int(np.clip(_WORK / repeats / episode_work(market), 40, 2000))
-    return middle_90(episode_returns(player, draws, 0, progress=progress, repeats=repeats))
+    market, influences = agent.market.replace(draw="hidden"), plausible_influences(agent.market)
+    luck_matters = market.horizon > 1 and (market.counts_matter or not agent.deterministic)
+    repeats = affordable_repeats(market) if luck_matters else 1
+    draws = math.ceil(np.clip(_WORK / repeats / episode_work(market), 40, 2000) / len(influences))
+    players = (_playing_in(market.replace(influence=influence), agent) for influence in influences)
+    returns = [
+        episode_returns(own, draws, seed, progress=progress, repeats=repeats) for seed, own in enumerate(players)
+    ]
+    return middle_90(np.concatenate(returns))
+
+
+def _playing_in(market: Market, agent: Agent) -> Agent:
+    if isinstance(agent, RuleAgent):  # which stays compiled
+        return RuleAgent(agent.name, market, agent.rule, None if agent.deterministic else 0)
+    return make_agent(agent, market)

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -61,6 +61,12 @@ class Influence:
     def __str__(self) -> str:
         parameters = np.ravel([getattr(self, parameter) for parameter in KINDS[self.kind][1]])
         return f"{self.kind}:{','.join(f'{value:g}' for value in parameters)}".rstrip(":")
+
+
+def scaled(influence: Influence, factor: float) -> Influence:
+    if influence.values is not None:
+        return replace(influence, values=[factor * value for value in influence.values])
+    return replace(influence, strength=factor * influence.strength) if influence.strength else influence
 
 
 def _coefficients(influence: Influence) -> tuple[int, float, float]:

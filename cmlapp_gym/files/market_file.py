@@ -16,7 +16,7 @@ from cmlapp_gym.files.table import TableOptions
 
 FORMAT = 2
 SETTINGS = ("horizon", "visibility", "capacity", "outside_weight", "display", "no_purchase", "draw", "influence")
-_TOP = (*SETTINGS, "warnings")
+_TOP = (*SETTINGS, "influence_spread", "warnings")
 FIELDS = (*CATALOGUE.fields, *_TOP)
 OVERRIDES = (
     *SETTINGS,

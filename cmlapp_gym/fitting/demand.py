@@ -73,8 +73,8 @@ def periods_of(log: Log) -> Ints:
     return _PERIODS - 1 - (sizes[world] - 1 - place) * _PERIODS // sizes[world]
 
 
-def demand_swing(likelihood: Likelihood, estimate: Estimate) -> float | None:
-    """If the picks stray from a steady demand by more than chance, the ratio of the busiest period to the slackest."""
+def unsteady_demand(likelihood: Likelihood, estimate: Estimate) -> Floats | None:
+    """If the picks stray from a steady demand by more than chance, each period's ratio to what was expected."""
     from scipy.special import chdtrc  # slow to import
 
     log, period = likelihood.log, periods_of(likelihood.log)
@@ -86,7 +86,7 @@ def demand_swing(likelihood: Likelihood, estimate: Estimate) -> float | None:
     )
     if variance.min() < 3 or chdtrc(_PERIODS - 1, np.sum((picks - expected) ** 2 / variance)) > 0.005:
         return None
-    return float(np.max((picks + 1) / expected) / np.min((picks + 1) / expected))
+    return (picks + 1) / expected
 
 
 def with_demand(estimator: Estimator, estimate: Estimate) -> tuple[Estimator, Estimate]:

@@ -13,7 +13,7 @@ from cmlapp_gym.files.logs.rows import LOG
 from cmlapp_gym.files.price_list import read_price_list
 from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.fitting.cautions import cautions
-from cmlapp_gym.fitting.demand import demand_swing, shows_influence, with_demand
+from cmlapp_gym.fitting.demand import shows_influence, unsteady_demand, with_demand
 from cmlapp_gym.fitting.estimation import Estimate, Estimator, layout_of
 from cmlapp_gym.fitting.evidence import Evidence
 from cmlapp_gym.fitting.fitted_market import Wishes, fitted_market, traits_of
@@ -139,11 +139,13 @@ def _supported(estimator: Estimator, models: Mapping[str, Estimate]) -> tuple[Es
     influenced = estimator.counts_vary and shows_influence(likelihood.log)
     estimate = full if influenced else models["no influence"]
     remarks = []
-    if swing := demand_swing(likelihood, estimate):
-        level = "that of its last eighth" if influenced else "its mean"
+    if (demand := unsteady_demand(likelihood, estimate)) is not None:
+        level = (
+            "that of its last eighth" if influenced else f"its mean, and the log ends at {demand[-1]:.1f} times that"
+        )
         remarks.append(
-            f"Overall demand changes {swing:.1f}-fold over the log, which is not taken for influence. "
-            f"The market has {level}."
+            f"Overall demand changes {demand.max() / demand.min():.1f}-fold over the log, which is not taken for "
+            f"influence. The market has {level}. No range covers a change in demand."
         )
         if influenced:
             estimator, estimate = with_demand(estimator, full)

@@ -67,9 +67,7 @@ def fitted_market(
         log_appeal=appeal,
         appeal_spread=np.minimum(spread, _WIDEST_SPREAD),
         profit=profit.values,
-        profit_spread=np.minimum(
-            np.sqrt(np.log1p((profit.stderr / np.where(profit.values, profit.values, np.inf)) ** 2)), _WIDEST_SPREAD
-        ),
+        profit_spread=_spread(profit.values, profit.stderr),
         conversion=conversion.values,
         conversion_trials=trials,
         downloads=np.pad(starting_counts(log), (0, unseen)),
@@ -79,6 +77,9 @@ def fitted_market(
         or int(np.clip(round(visits_behind(log) / (log.world.max() + 1)), 1, _LONGEST_DEFAULT_HORIZON)),
         **shared_fields(log, layout, parameters),
     )
+    if market.influenced:
+        error = posterior.deviation_of_influence(_leader_halfway(market, log))
+        market = market.replace(influence_spread=float(_spread(layout.strength(parameters), error)))
     assumptions = [*profit.warnings, *conversion.warnings]
     if not layout.outside_weight:
         market, assumption = _of_buyers_only(market, log, wishes.share_who_picked)
@@ -89,12 +90,23 @@ def fitted_market(
     stderr = {
         "appeal": market.appeal * spread,
         "visibility": on_screen(log, layout, (np.exp(parameters) * posterior.deviation)[layout.visibility]),
-        "strength": posterior.deviation_of_strength() if market.influenced else None,
+        "strength": posterior.deviation_of_influence(1) if market.influenced else None,
         "exponent": float(posterior.deviation[-1]) if market.influenced else None,
         "conversion": conversion.stderr,
         "profit": profit.stderr,
     }
     return market, stderr, assumptions
+
+
+def _spread(mean: Any, stderr: Any) -> Floats:
+    """Of the log-normal distribution with this mean and deviation."""
+    return np.minimum(np.sqrt(np.log1p((stderr / np.where(mean, mean, np.inf)) ** 2)), _WIDEST_SPREAD)
+
+
+def _leader_halfway(market: Market, log: Log) -> float:
+    """Roughly the highest count in the middle of the horizon, which is where the influence matters."""
+    sales = market.horizon * float(log.row_weight @ log.sold) / visits_behind(log)
+    return max(1.0, market.downloads.max() + sales / 2)
 
 
 def _stock(log: Log, names: list[str], prices: PriceList | None) -> Floats | None:

@@ -22,8 +22,12 @@ class Posterior:
         self.deviation = free / np.sqrt(curvature + precision)
         self.deviation[self._joint] = np.linalg.norm(self._root, axis=1)
 
-    def deviation_of_strength(self) -> float:
-        slopes = self._estimator.likelihood.layout.strength_slopes(self._parameters)
+    def deviation_of_influence(self, count: float) -> float:
+        """Of f(count) / count^exponent, with the divisor held. At 1 that is the strength."""
+        layout = self._estimator.likelihood.layout
+        slopes = layout.strength_slopes(self._parameters) + np.array(
+            [0, layout.strength(self._parameters) * np.log(count)]
+        )
         return float(np.linalg.norm(slopes @ self._root[-2:]))
 
     def draw(self, rng: np.random.Generator) -> Floats:

@@ -46,6 +46,7 @@ class Market:
         capacity: the slots are the c most visible positions. By default every position, at most N.
         horizon: the number of customers.
         influence: f, as an ``Influence``, a dict of its fields, or text such as ``"linear:0.5"``.
+        influence_spread: the deviation of the logarithm of an estimated f. It widens ranges; episodes never draw it.
         outside_weight: the weight of picking nothing; 0 forces a choice.
         display: ``"at-most"`` or ``"exactly"`` c products.
         no_purchase: whether the market goes on (``"continue"``) or ends (``"stop"``) when nothing is picked.
@@ -65,6 +66,7 @@ class Market:
     capacity: int
     horizon: int
     influence: Influence
+    influence_spread: float
     outside_weight: float
     display: str
     no_purchase: str
@@ -92,6 +94,7 @@ class Market:
         capacity: int | None = None,
         horizon: int = 1,
         influence: Influence | Mapping[str, Any] | str = "none",
+        influence_spread: float | None = 0.0,
         outside_weight: float = 1.0,
         display: str = "at-most",
         no_purchase: str = "continue",
@@ -119,7 +122,6 @@ class Market:
         later: dict[str, Any] = {
             field: lists.unless_default(field, values, products) for field, values in optional.items()
         }
-        draw = checks.option("draw", "none" if draw is None else draw, ("none", "shown", "hidden"))
         screen, slots = lists.screen_of(visibility, capacity, products)
         positions = np.argsort(-screen, kind="stable")[:slots] + 1
         vars(self).update(given, visibility=screen, capacity=slots, n_products=products, positions=positions)
@@ -149,9 +151,13 @@ class Market:
         del fields["name"]
         for key, value in later.items():
             fields[key] = np.broadcast_to(checks.LATER_FIELDS[key], products) if value is None else value
-        fields["draw"], later["draw"] = draw, None if draw == "none" else draw
-        fields["warnings"] = checks.sentences("warnings", () if warnings is None else warnings)
-        later["warnings"] = fields["warnings"] or None
+        settings = {
+            "influence_spread": checks.number("influence_spread", influence_spread or 0.0, checks.SPREAD),
+            "draw": checks.option("draw", "none" if draw is None else draw, ("none", "shown", "hidden")),
+            "warnings": checks.sentences("warnings", () if warnings is None else warnings),
+        }
+        fields |= settings
+        later |= {key: None if value == checks.LATER_FIELDS[key] else value for key, value in settings.items()}
         vars(self).update({key: _read_only(value) for key, value in fields.items()}, _given=given | later, model=model)
 
     @classmethod
@@ -237,7 +243,8 @@ class Market:
 
     def with_values(self, values: Truth | Knowledge, world: int) -> "Market":
         drawn = {field: getattr(values, field)[world] for field in ("appeal", "profit", "conversion")}
-        return self.replace(**drawn, appeal_spread=None, conversion_trials=None, profit_spread=None, draw=None)
+        known = dict.fromkeys(("appeal_spread", "conversion_trials", "profit_spread", "influence_spread", "draw"))
+        return self.replace(**drawn, **known)
 
     @cached_property
     def spreads(self) -> Spreads:

@@ -1,21 +1,34 @@
 """What a market's spreads and warnings mean for advice that is built on it."""
 
+import math
+from statistics import NormalDist
+
 import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.errors import brief, listing
+from cmlapp_gym.fields.influence import Influence, scaled
 from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.market import Market
 
 READING = "In reading "  # opens a warning that says only how a file was read
 _THIN = "These rest on little evidence: "
 _THIN_SPREAD = 0.45  # of what a product earns in a given slot
+_INFLUENCES = 30  # the second and the last but one are then the ends of a 90% range
 _ABOUT_SOME = ("Never picked: ", "Never moved", "Picked but never sold")
 
 
 def is_estimated(market: Market) -> bool:
     """Whether it has spreads that stand for what is not known of it, and not for a family of markets."""
-    return market.draw == "none" and (market.uncertain or bool(market.spreads.profit.any()))
+    unsure = market.uncertain or market.spreads.profit.any() or (market.influenced and market.influence_spread)
+    return market.draw == "none" and bool(unsure)
+
+
+def plausible_influences(market: Market) -> list[Influence]:
+    """Equally likely ones, whose mean is the stated one."""
+    spread = market.influence_spread * market.influenced
+    places = [NormalDist().inv_cdf((index + 0.5) / _INFLUENCES) for index in range(_INFLUENCES)] if spread else [0]
+    return [scaled(market.influence, math.exp(spread * place - spread**2 / 2)) for place in places]
 
 
 def if_exact(market: Market) -> str | None:

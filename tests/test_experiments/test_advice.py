@@ -66,3 +66,20 @@ def test_the_hotel_keeps_its_rooms_on_offer(cmlapp):
     ).json["advice"]
     assert len(advice["ranking"]) == 10 and advice["logged"]["value"] == pytest.approx(388, rel=0.05)
     assert advice["gain"]["value"] == 0
+
+
+def test_a_range_covers_what_is_not_known_of_the_influence(cmlapp, tmp_path):
+    fields = {"appeal": [0.01], "profit": 1, "downloads": 100, "influence": "power:0.05,0.5"}
+    Market(**fields, influence_spread=0.3).save(tmp_path / "m.toml")
+    weights = 0.01 + 0.5 * np.exp(0.3 * np.array([-1.645, 1.645]) - 0.045)
+    assert cmlapp("solve", "m.toml", "--json").json["range"] == pytest.approx(weights / (1 + weights), rel=0.03)
+
+
+def test_the_spread_of_a_fitted_influence_is_its_error(tmp_path):
+    truth = Market.load("small", horizon=40, influence="power:0.8,0.6")
+    errors = []
+    for seed in range(12):
+        simulate("random", truth, tmp_path / f"{seed}.csv", episodes=150, seed=seed)
+        fitted = fit_market(tmp_path / f"{seed}.csv").market
+        errors.append(np.log(fitted.influence(14) / truth.influence(14)) / fitted.influence_spread)
+    assert 0.5 < np.sqrt(np.mean(np.square(errors))) < 1.6
