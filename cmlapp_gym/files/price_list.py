@@ -1,5 +1,7 @@
 """A price list: the names and profits that go with a log, as shops export them."""
 
+import unicodedata
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +35,13 @@ class PriceList(NamedTuple):
     stock: Floats | None
     notes: list[str]  # what was assumed, merged or dropped
     cautions: list[str]
+
+    def spelt_as(self, names: Sequence[str]) -> "PriceList":
+        """Unicode has two ways to write an accent, and two files need not agree."""
+        own, used = set(self.names), set(names)
+        theirs = {unicodedata.normalize("NFC", name): name for name in names if name not in own}
+        spelt = [name if name in used else theirs.pop(unicodedata.normalize("NFC", name), name) for name in self.names]
+        return self._replace(names=spelt)
 
 
 def read_price_list(source: Any, options: TableOptions) -> PriceList:

@@ -87,6 +87,7 @@ def fit_market(
     prices = None if catalogue is None else read_price_list(catalogue, TableOptions(for_catalogue, encoding, decimal))
     options = TableOptions(for_log, encoding, decimal, sheet)
     logs = read_log(log, options), None if holdout is None else read_log(holdout, options)
+    prices = prices.spelt_as(logs[0].names) if prices else None
     return fit_log(*logs, Wishes(prices, horizon, shrink, include_unseen, share_who_picked), progress)
 
 

@@ -229,3 +229,9 @@ def test_a_holdout_with_a_new_product():
 def test_a_log_that_the_first_release_read_is_still_read(extra):
     with pytest.warns(InputWarning, match="So that column is not used"):
         assert same(fitted(CLEAN.assign(**extra))[0], fitted(CLEAN)[0])
+
+
+def test_a_price_list_may_write_an_accent_the_other_way():
+    log = pd.DataFrame({"visit": [1, 1, 2, 2], "product": ["Caf\u00e9", "Tea"] * 2, "chosen": [1, 0, 0, 0]})
+    market, _ = fitted(log, catalogue=pd.DataFrame({"name": ["Tea", "Cafe\u0301"], "profit": [2, 3]}))
+    assert by_name(market, "profit") == {"Caf\u00e9": 3, "Tea": 2}
