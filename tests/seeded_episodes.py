@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from cmlapp_gym import Market
+from cmlapp_gym.envs.tasks import TASKS
 
 MARKETS = {
     "small": Market.load("small"),
@@ -36,3 +37,7 @@ def digests():
         envs = gym.make("cmlapp_gym:CMLAPP-v0", **options), gym.make_vec("cmlapp_gym:CMLAPP-v0", 7, **options)
         found[f"{name} {action}"] = list(map(digest, envs))
     return found
+
+
+def task_digests():
+    return {task: [digest(gym.make(task)), digest(gym.make_vec(task, 7))] for task in TASKS}

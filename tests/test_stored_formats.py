@@ -9,7 +9,7 @@ import pytest
 from brute_force import ROOT
 from cmlapp_agents import evaluate, train
 from cmlapp_gym import InputError, Market, fit_market
-from seeded_episodes import MARKETS, digests
+from seeded_episodes import MARKETS, digests, task_digests
 
 MARKET = Market(
     name=["=1+1", "007", "Café 東京"],
@@ -23,11 +23,22 @@ MARKET = Market(
     influence="power:1.5,0.8",
     outside_weight=0.8,
 )
+MARKET_2 = MARKET.replace(
+    stock=[3, float("inf"), 0],
+    appeal_spread=[0.5, 0.2, 0],
+    conversion_trials=[4, float("inf"), 9],
+    profit_spread=0.1,
+    influence_spread=0.2,
+    draw="shown",
+    warnings=["A warning."],
+)
+both_formats = pytest.mark.parametrize("stored", [1, 2], indirect=True)
+format_2 = pytest.mark.parametrize("stored", [2], indirect=True)
 
 
 @pytest.fixture
-def stored(tmp_path):
-    return shutil.copytree(ROOT / "tests" / "stored" / "format-1", tmp_path / "stored")
+def stored(request, tmp_path):
+    return shutil.copytree(ROOT / "tests" / "stored" / f"format-{getattr(request, 'param', 1)}", tmp_path / "stored")
 
 
 def test_seeded_episodes_repeat(stored):
@@ -60,6 +71,7 @@ def test_trained_agent(network, stored):
     assert train(market, folder, steps=25_000, resume=True).steps >= 25_000
 
 
+@both_formats
 def test_comparison(stored, cmlapp):
     """Today's results have every key and column of the stored ones, with the same meaning."""
     cmlapp("compare", stored / "comparison" / "market.toml", "--out", "now")
@@ -73,11 +85,37 @@ def test_comparison(stored, cmlapp):
         assert set(pd.read_csv(table)) <= set(pd.read_csv(stored.parent / "now" / table.name))
 
 
+@both_formats
 def test_sweep(stored, cmlapp):
     before = pd.read_csv(stored / "sweep" / "results.csv")
     result = cmlapp("sweep", stored / "sweep.toml", "--out", stored / "sweep", "--json").json
     assert (result["ran"], result["outdated"]) == (0, 0)
     pd.testing.assert_frame_equal(pd.read_csv(stored / "sweep" / "results.csv")[before.columns], before)
+
+
+@format_2
+def test_seeded_episodes_of_the_tasks_repeat(stored):
+    assert task_digests() == json.loads((stored / "episodes.json").read_text())
+
+
+@format_2
+def test_market_with_stock_and_draws(stored):
+    assert Market.load(stored / "market.toml") == MARKET_2
+
+
+@format_2
+def test_log_with_stock_and_the_market_fitted_to_it(stored, cmlapp):
+    fit, fitted = fit_market(stored / "log.csv"), Market.load(stored / "fitted.toml")
+    assert (fit.visits, fit.market.stock.tolist()) == (200, fitted.stock.tolist()) and fitted.has_stock
+    assert cmlapp("solve", stored / "fitted.toml", "--json").json.keys() >= {"range", "warnings"}
+
+
+@format_2
+def test_agent_that_reads_any_number_of_products(stored):
+    expected = json.loads((stored / "agent-values.json").read_text())
+    for market, value in expected.items():
+        assert evaluate(stored / "agent-set", market, episodes=20).value == pytest.approx(value, rel=1e-4)
+    assert train(MARKET_2, stored / "agent-set", steps=25_000, resume=True).steps >= 25_000
 
 
 def test_a_later_format_is_refused_by_name(stored):
