@@ -33,7 +33,8 @@ def fitting() -> Iterator[Result]:
         ]
         ours, best = (evaluate(make_agent("greedy", own), truth, episodes=2000).value for own in (found, truth))
         shares.append(ours / best)
-    one, two = np.mean(np.abs(scores) < 1), np.mean(np.abs(scores) < 1.96)
+    one = np.mean(np.abs(scores) < 1)
+    two = np.mean(np.abs(scores) < 1.96)
     work = "20 logs of 200,000 visits, N=20, c=5"
     figure = f"{one:.1%} within 1 standard error, {two:.1%} within 1.96"
     yield Result(
@@ -76,14 +77,16 @@ def earnings(truth: Market, names: list[str], positions: np.ndarray) -> float:
 def long_tails() -> Iterator[Result]:
     rows = []
     for seed in range(700, 760):
-        rng, truth = np.random.default_rng(seed), random_shop(300, 6, 1, seed=seed, influence="none")
+        rng = np.random.default_rng(seed)
+        truth = random_shop(300, 6, 1, seed=seed, influence="none")
         log = log_of(truth, displays_of(rng.permutation(np.arange(1, 301) ** -1.6), 20_000, 6, rng), rng)
         for fit in (fit_market(log), fit_market(log, shrink=False)):
             advice = advise(fit)
             earned = earnings(truth, [fit.market.name[i] for i in advice.display.ranking], advice.display.positions)
             covered = advice.profit.low <= earned <= advice.profit.high
             rows.append([earned / best_display(truth).expected_profit, advice.profit.value / earned, covered])
-    (share, promise, covered), (plain_share, plain_promise, _) = np.mean(rows[::2], axis=0), np.mean(rows[1::2], axis=0)
+    share, promise, covered = np.mean(rows[::2], axis=0)
+    plain_share, plain_promise, _ = np.mean(rows[1::2], axis=0)
     figure = f"earns {share:.1%} of the best, promises {promise:.2f}× that; its 90% interval covers {covered:.0%}"
     figure += f". Unshrunk: {plain_share:.1%} and {plain_promise:.2f}×"
     met = share >= 0.73 and 0.85 <= promise <= 1.15 and abs(covered - 0.9) < 0.08

@@ -35,7 +35,10 @@ def training() -> Iterator[Result]:
         if name == "retail":
             unit, style, target, steps = 1.0, ",.0f", 1650.0, 2_000_000
         else:
-            unit, style, target, steps = solve_dp(market).value, ".1%", 0.98 if name == "race" else 0.99, 500_000
+            unit = solve_dp(market).value
+            style = ".1%"
+            target = 0.98 if name == "race" else 0.99
+            steps = 500_000
         values, seconds = trained([(market, {"steps": steps, "seed": seed}) for seed in range(3)])
         greedy = evaluate("greedy", market, episodes=EPISODES if name == "retail" else None).value / unit
         low, median, high = np.sort(values) / unit
@@ -132,11 +135,10 @@ def training_with_draws() -> Iterator[Result]:
         )
 
     market = Market.load("unknown-quality")
-    optimum, (value, seconds) = solve_dp(market).value, trained_value(market, {})
-    figure, greedy = (
-        f"{value / optimum:.1%} of the optimum; {seconds:.0f} s",
-        evaluate("greedy", market).value / optimum,
-    )
+    optimum = solve_dp(market).value
+    value, seconds = trained_value(market, {})
+    figure = f"{value / optimum:.1%} of the optimum; {seconds:.0f} s"
+    greedy = evaluate("greedy", market).value / optimum
     yield Result("`unknown-quality`", f"{greedy:.1%}", "PPO, 500,000 steps", figure, "97%", value >= 0.97 * optimum)
 
 

@@ -41,7 +41,8 @@ def against_the_optimum(
     """The targets are the planner's mean and worst share, and the bound's median and worst excess."""
     optimum = np.array([solve_dp(market).value for market in markets])
     ours, greedy, leads = np.transpose([standing(market) for market in markets])
-    shares, excess = ours / optimum, np.array([upper_bound(market).value for market in markets]) / optimum - 1
+    shares = ours / optimum
+    excess = np.array([upper_bound(market).value for market in markets]) / optimum - 1
     figure = f"mean {shares.mean():.2%}, worst {shares.min():.2%} of the optimum; at least {lead_text(leads)}"
     met = shares.mean() >= planner[0] and shares.min() >= planner[1] and leads.min() >= LEAST_LEAD
     yield Result(work, f"{np.mean(greedy / optimum):.1%}", "planner", figure, "{:.1%}, {:.0%}".format(*planner), met)
@@ -104,10 +105,8 @@ def planner_large() -> Iterator[Result]:
 def presets() -> Iterator[Result]:
     for name in ("small", "race", "retail", "musiclab", "large"):
         market = Market.load(name)
-        (ours, greedy, lead), bound = (
-            standing(market, episodes=5000 if market.n_products > 5 else None),
-            upper_bound(market).value,
-        )
+        ours, greedy, lead = standing(market, episodes=5000 if market.n_products > 5 else None)
+        bound = upper_bound(market).value
         figure = f"{ours:,.1f}, which is {ours / bound:.1%} of the bound {bound:,.1f}; {lead_text(lead)}"
         yield Result(f"`{name}`", f"{greedy:,.1f}", "planner", figure, "−0.2%", lead >= LEAST_LEAD)
 

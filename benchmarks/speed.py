@@ -191,16 +191,16 @@ def fitting() -> Iterator[Result]:
 
         fit(10)  # compiles
         # The short runs stand on both sides of the long one, so that a change in the machine's speed hits both.
-        before, (longer, more), after = [fit(1000) for _ in range(3)], fit(10_000), [fit(1000) for _ in range(3)]
+        before = [fit(1000) for _ in range(3)]
+        longer, more = fit(10_000)
+        after = [fit(1000) for _ in range(3)]
     seconds, memory = np.mean(before + after, axis=0)
     met = seconds < 20 and memory < 1e9
     yield Result(
         "read and fit 1 million rows", f"{duration(seconds)}, {memory / 1e9:.2f} GB", "", "", "20 s, 1 GB", met
     )
-    ours, figure = (
-        f"{duration(longer)}, {more / 1e9:.2f} GB",
-        f"{longer / seconds:.1f}× the time, {more / memory:.1f}× the memory",
-    )
+    ours = f"{duration(longer)}, {more / 1e9:.2f} GB"
+    figure = f"{longer / seconds:.1f}× the time, {more / memory:.1f}× the memory"
     yield Result(
         "the same, 10 million rows", ours, "1 million", figure, "about 12×", max(longer / seconds, more / memory) <= 13
     )
@@ -208,7 +208,8 @@ def fitting() -> Iterator[Result]:
 
 def wide_fitting() -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as folder:
-        shop, path = random_shop(50_000, 10, 200_000, influence="none"), str(Path(folder, "log.csv"))
+        shop = random_shop(50_000, 10, 200_000, influence="none")
+        path = str(Path(folder, "log.csv"))
         simulate("random", shop.replace(appeal=4 * shop.appeal), path)
         seconds, memory, _ = in_new_process("from cmlapp_gym import fit_market", f"fit_market({path!r})")
     ours, met = f"{duration(seconds)}, {memory / 1e9:.2f} GB", seconds < 75 and memory < 2e9

@@ -123,12 +123,14 @@ def _play(
     for step in range(first, first + steps):
         for world in range(len(returns)):
             if not worlds.ended[world] and (worlds.sold[world] or step >= memory.due[world]):
-                told, attraction = told_model(model, known, world, memory.told[0]), worlds.attraction[world]
+                told = told_model(model, known, world, memory.told[0])
+                attraction = worlds.attraction[world]
                 if known is not None:  # the world's own attractions would give the truth away
                     attraction = memory.told[1]
                     fill_attraction(told, worlds.downloads[world], attraction)
                 view = View(worlds.downloads[world], attraction, step, worlds.stream[world], known, world)
-                own, ranking = Scratch(memory.order[world], scratch.score, scratch.reward), memory.ranking[world]
+                own = Scratch(memory.order[world], scratch.score, scratch.reward)
+                ranking = memory.ranking[world]
                 memory.due[world] = decide(rule, told, view, own, ranking)
                 for slot in range(len(ranking)):
                     worlds.shown[slot, world] = ranking[slot]

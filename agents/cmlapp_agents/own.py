@@ -29,7 +29,8 @@ class OwnAgent(Agent):
         self.deterministic = bool(getattr(policy, "deterministic", True))
 
     def rankings(self, states: States) -> Ints:
-        market, (counts, steps, _) = self.market, states
+        market = self.market
+        counts, steps, _ = states
         if self.batched:
             rankings = np.empty((len(counts), market.capacity), np.int64)
             for step in np.unique(steps).tolist():

@@ -129,7 +129,8 @@ class Prices(_ByProduct):
 
     def rankings(self, actions: Array, states: States) -> Ints:
         model = self.market.model
-        rankings, work = np.empty((len(actions), self.market.capacity), np.int64), np.empty((2, len(model.margin)))
+        rankings = np.empty((len(actions), self.market.capacity), np.int64)
+        work = np.empty((2, len(model.margin)))
         bonus = self._finite(actions) * self._unit(states)
         _rank_prices(model, states.downloads, states.known, bonus, work, new_scratch(model), rankings)
         return rankings

@@ -52,9 +52,11 @@ class Interface:
         if self.observation == "downloads":
             return bool(((observations >= 0) & (observations % 1 == 0)).all())
         if self.observation == "products":
-            rows, space = observations.reshape(len(observations), -1, COLUMNS), rows_space(self.market)
+            rows = observations.reshape(len(observations), -1, COLUMNS)
+            space = rows_space(self.market)
             return bool(((rows >= space.low[0]) & (rows <= space.high[0])).all())
-        sales, elapsed = observations[:, :-1].astype(float) ** 2, 1 - observations[:, -1:].astype(float)
+        sales = observations[:, :-1].astype(float) ** 2
+        elapsed = 1 - observations[:, -1:].astype(float)
         horizon = self.market.horizon
         counts = np.hstack([sales * np.minimum(self.market.stock, horizon), elapsed * horizon])
         whole = np.abs(counts - counts.round()) <= 1e-6 * horizon

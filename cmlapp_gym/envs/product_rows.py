@@ -23,7 +23,8 @@ _LARGEST_MARGIN = 4.0
 
 
 def rows_space(market: Market) -> spaces.Box:
-    low, high = np.zeros((market.n_products, COLUMNS), np.float32), np.ones((market.n_products, COLUMNS), np.float32)
+    low = np.zeros((market.n_products, COLUMNS), np.float32)
+    high = np.ones((market.n_products, COLUMNS), np.float32)
     low[:, MARGIN], high[:, MARGIN] = -_LARGEST_MARGIN, _LARGEST_MARGIN
     return spaces.Box(low, high)
 
@@ -100,7 +101,9 @@ def _follow(model: Model, worlds: Worlds, known: Knowledge | None, units: Floats
     """To spare a branch, a gap or no pick has some row written again."""
     last = np.uint32(len(model.appeal) - 1)
     for world in range(np.uint64(len(rows))):
-        counts, own, picked = worlds.downloads[world], rows[world], np.uint64(max(worlds.picked[world], 0))
+        counts = worlds.downloads[world]
+        own = rows[world]
+        picked = np.uint64(max(worlds.picked[world], 0))
         for slot in range(len(worlds.shown)):
             product = np.uint64(min(worlds.shown[slot, world], last))
             _set_pull(model, known, world, product, counts[product], scale, own[product])
@@ -121,7 +124,8 @@ def _set_beliefs(
     if known is not None:
         conversion, profit = known.conversion[world, product], known.profit[world, product]
         doubt, trials = known.appeal_doubt[world, product], known.conversion_trials[world, product]
-    row[MARGIN], row[CONVERSION] = max(-_LARGEST_MARGIN, min(conversion * profit / unit, _LARGEST_MARGIN)), conversion
+    row[MARGIN] = max(-_LARGEST_MARGIN, min(conversion * profit / unit, _LARGEST_MARGIN))
+    row[CONVERSION] = conversion
     row[APPEAL_DOUBT], row[CONVERSION_DOUBT] = doubt / (1 + doubt), 1 / (1 + trials)
 
 
@@ -131,7 +135,8 @@ def _set_sales(model: Model, product: int | np.uint64, count: int, scale: float,
     influence = influence_at(model, count)
     row[NEXT_SALE] = _pull(influence_at(model, count + 1) - influence, scale)
     row[MANY_SALES] = _pull(influence_at(model, count + min(left, model.horizon // 4 + 1)) - influence, scale)
-    row[SOLD], row[STOCK] = math.sqrt(share_sold(model, product, count)), math.sqrt(left / model.horizon)
+    row[SOLD] = math.sqrt(share_sold(model, product, count))
+    row[STOCK] = math.sqrt(left / model.horizon)
 
 
 @inline

@@ -109,7 +109,8 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         if action.shape != simulator.interface.form.shape:
             raise InputError(f"the action has shape {action.shape}, but must have {self.action_space.shape}")
         simulator.step(action[None])
-        info, reward = self._report(), simulator.worlds.reward.item() * simulator.settings.reward_scale
+        info = self._report()
+        reward = simulator.worlds.reward.item() * simulator.settings.reward_scale
         return simulator.observe()[0], reward, not self._running, False, info
 
     def action_masks(self) -> NDArray[np.bool_]:

@@ -95,7 +95,8 @@ class MarketVectorEnv(Configured, VectorEnv):
             simulator, worlds = self.simulator, self.simulator.worlds
 
         scale = simulator.settings.reward_scale
-        rewards, terminated = worlds.reward.copy() if scale == 1 else scale * worlds.reward, worlds.ended.copy()
+        rewards = worlds.reward.copy() if scale == 1 else scale * worlds.reward
+        terminated = worlds.ended.copy()
         truncated = self._truncate()
         if self.autoreset_mode is AutoresetMode.SAME_STEP and np.count_nonzero(worlds.ended):
             final = self._final(worlds.ended)

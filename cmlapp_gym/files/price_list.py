@@ -77,7 +77,8 @@ def read_price_list(source: Any, options: TableOptions) -> PriceList:
 
 def mean_by(group: np.ndarray, values: Floats, groups: int, weight: Floats | None = None) -> tuple[Floats, np.ndarray]:
     """Each group's mean, exact if its values agree; and whether they differ."""
-    sample, weight = np.zeros(groups), np.ones(len(values)) if weight is None else weight
+    sample = np.zeros(groups)
+    weight = np.ones(len(values)) if weight is None else weight
     sample[group] = values
     away = values - sample[group]
     mean = sample + np.bincount(group, weight * away, groups) / np.maximum(np.bincount(group, weight, groups), 1e-300)

@@ -100,7 +100,9 @@ class Estimator:
         free, prior = self._free.copy(), prior or self.vague
         free[self.likelihood.layout.visibility] &= position
         free[-2:] &= influence
-        scale, parameters, converged = 1 / np.sqrt(0.3 + self._evidence + prior.precision)[free], start.copy(), True
+        scale = 1 / np.sqrt(0.3 + self._evidence + prior.precision)[free]
+        parameters = start.copy()
+        converged = True
 
         def objective(variables: Floats) -> tuple[float, Floats]:
             parameters[free] = variables * scale

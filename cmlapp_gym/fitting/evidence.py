@@ -42,7 +42,8 @@ class Evidence(NamedTuple):
     def plausible_markets(self, products: Ints, count: int) -> Iterator[Market]:
         """Of only these products, drawn jointly from the posterior."""
         rng, layout = np.random.default_rng(0), self.estimator.likelihood.layout
-        part, logged = self.market.among(products, visibility=self.market.visibility), products < layout.products
+        part = self.market.among(products, visibility=self.market.visibility)
+        logged = products < layout.products
         for seed in range(count):
             drawn, parameters = part.sample(seed), self.posterior.draw(rng)
             appeal = np.where(logged, np.exp(parameters[np.minimum(products, layout.products - 1)]), drawn.appeal)

@@ -56,7 +56,9 @@ def fitted_market(
 ) -> tuple[Market, dict[str, Any], list[str]]:
     """Also its standard errors, and the assumptions."""
     log, layout, parameters = estimator.likelihood.log, estimator.likelihood.layout, estimate.parameters
-    appeal, spread, unseen = parameters[layout.appeal], posterior.deviation[layout.appeal], len(names) - layout.products
+    appeal = parameters[layout.appeal]
+    spread = posterior.deviation[layout.appeal]
+    unseen = len(names) - layout.products
     if population:
         appeal = np.append(appeal, population.log_means(traits[layout.products :]))
         spread = np.append(spread, np.full(unseen, np.sqrt(population.variance)))

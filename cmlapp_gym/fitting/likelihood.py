@@ -82,7 +82,8 @@ class Likelihood:
 
     def curvature(self, parameters: Floats) -> Floats:
         """The information on each appeal and each visibility, if all else were known."""
-        chance, (_, slopes) = self.chances(parameters), self._attraction(parameters)
+        chance = self.chances(parameters)
+        _, slopes = self._attraction(parameters)
         variance = self.log.row_weight * chance * (1 - chance)
         by_appeal = np.bincount(
             self._product, np.bincount(self._state, variance) * slopes[0] ** 2, self.layout.products
@@ -93,8 +94,11 @@ class Likelihood:
         """Fisher's: the sum over visits of the covariance of the picked row's derivatives of ln weight."""
         from scipy import sparse  # slow to import
 
-        chances, (_, slopes), layout = self.chances(parameters), self._attraction(parameters), self.layout
-        size, index = int(among.sum()), np.where(among, among.cumsum() - 1, among.sum()).astype(np.int32)
+        chances = self.chances(parameters)
+        _, slopes = self._attraction(parameters)
+        layout = self.layout
+        size = int(among.sum())
+        index = np.where(among, among.cumsum() - 1, among.sum()).astype(np.int32)
         total = np.zeros((size + 1, size + 1))  # the last row gathers the other parameters
         for visits in spans(len(self._weight), _VISITS_AT_ONCE):
             own = slice(visits.start, visits.stop)
@@ -177,7 +181,9 @@ def _log_likelihood(
         weights, picked, any_pick = 0.0, outside[visit], False
         for row in rows:
             own = weight_of(visibility[position[row]], attraction[state[row]])
-            weights, picked, any_pick = weights + own, own if chosen[row] else picked, any_pick | chosen[row]
+            weights = weights + own
+            picked = own if chosen[row] else picked
+            any_pick = any_pick | chosen[row]
         z = 1 / denominator(outside[visit], weights)
         result += weight[visit] * math.log(picked * z)
         by_visit[visit] = weight[visit] * (any_pick - weights * z)

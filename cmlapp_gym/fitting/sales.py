@@ -100,7 +100,8 @@ def _means(
 ) -> tuple[Floats, Floats, np.ndarray]:
     """By product: the mean over these rows, its standard error, and whether it has any."""
     product, values, weight = log.product[rows], values[rows], log.row_weight[rows]
-    (mean, varies), count = mean_by(product, values, products, weight), np.bincount(product, weight, products)
+    mean, varies = mean_by(product, values, products, weight)
+    count = np.bincount(product, weight, products)
     seen, spare = count > 0, np.maximum(count - 1, 0)
     squares = np.bincount(product, weight * (values - mean[product]) ** 2, products)
     # A few values may agree by chance, so each product borrows one from how much all vary.

@@ -41,8 +41,11 @@ def shrunk(estimator: Estimator, estimate: Estimate, traits: Floats) -> tuple[Es
         estimate.parameters, influence=influence, prior=estimator.vague._replace(precision=precision)
     )
     for _ in range(_ROUNDS):
-        parameters, (centre, precision) = estimate.parameters, map(np.copy, estimator.vague)
-        curvature, slope, populations = likelihood.curvature(parameters), likelihood(parameters)[1], {}
+        parameters = estimate.parameters
+        centre, precision = map(np.copy, estimator.vague)
+        curvature = likelihood.curvature(parameters)
+        slope = likelihood(parameters)[1]
+        populations = {}
         for kind, own_traits in kinds.items():
             own = getattr(layout, kind)
             held = 1e6 * ~estimate.free[own]  # what fixes the scale is known
@@ -52,10 +55,8 @@ def shrunk(estimator: Estimator, estimate: Estimate, traits: Floats) -> tuple[Es
             )
             populations[kind], variance = _population(*evidence, own_traits, kind)
             # The parameter is the logarithm of the posterior mean, which lies half a variance above its median.
-            centre[own], precision[own] = (
-                own_traits @ populations[kind].slopes + variance / 2,
-                1 / populations[kind].variance,
-            )
+            centre[own] = own_traits @ populations[kind].slopes + variance / 2
+            precision[own] = 1 / populations[kind].variance
         estimate = estimator.maximise(parameters, influence=influence, prior=Prior(centre, precision))
     return estimate, populations["appeal"]
 

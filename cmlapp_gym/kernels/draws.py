@@ -58,7 +58,8 @@ def draw_markets(model: Model, spreads: Spreads, streams: Streams, evidence: Int
                 model.conversion[product], spreads.trials[product], evidence[row, product], 0
             )
             conversion = beta(branch(key, 3 * product + 2), mean, trials)
-            truth.appeal[world, product], truth.profit[world, product] = _within(appeal, 1e100), _within(profit, 1e50)
+            truth.appeal[world, product] = _within(appeal, 1e100)
+            truth.profit[world, product] = _within(profit, 1e50)
             truth.conversion[world, product] = _within(conversion, 1e50)
             truth.margin[world, product] = truth.conversion[world, product] * truth.profit[world, product]
 

@@ -75,7 +75,8 @@ def learn(model: Model, worlds: Worlds, known: Knowledge | None) -> None:
     if known is None:
         return
     for first in range(0, len(worlds.step) if known.hidden else 0, BLOCK):
-        start, stop = np.uint64(first), np.uint64(min(first + BLOCK, len(worlds.step)))
+        start = np.uint64(first)
+        stop = np.uint64(min(first + BLOCK, len(worlds.step)))
         _from_exposure(model, worlds, known, start, stop)
         _from_picks(model, worlds, known, start, stop)
 

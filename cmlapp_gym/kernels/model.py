@@ -118,7 +118,8 @@ def influence_between(model: Model, count: float) -> float:
     below = int(count)
     if below + 1 >= len(model.table) and model.influence != TABLE:
         return influence_formula(model.influence, model.strength, model.exponent, float(count))
-    low, high = model.table[min(below, len(model.table) - 1)], model.table[min(below + 1, len(model.table) - 1)]
+    low = model.table[min(below, len(model.table) - 1)]
+    high = model.table[min(below + 1, len(model.table) - 1)]
     return low + (count - below) * (high - low)
 
 

@@ -50,10 +50,8 @@ def log_normal(counter: np.uint64, mean: float, spread: float) -> float:
 def beta(counter: np.uint64, mean: float, trials: float) -> float:
     if trials == np.inf:
         return mean
-    (own, own_shrink), (other, shrink) = (
-        _gamma(branch(counter, 0), mean * trials),
-        _gamma(branch(counter, 1), (1 - mean) * trials),
-    )
+    own, own_shrink = _gamma(branch(counter, 0), mean * trials)
+    other, shrink = _gamma(branch(counter, 1), (1 - mean) * trials)
     return own / (own + other * math.exp(shrink - own_shrink)) if shrink != own_shrink else own / (own + other)
 
 

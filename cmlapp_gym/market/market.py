@@ -237,7 +237,8 @@ class Market:
 
     def draw_from(self, streams: Streams) -> Truth:
         """The first market of each stream."""
-        truth, no_sales = new_truth(len(streams), self.n_products), np.zeros((len(streams), self.n_products), np.int64)
+        truth = new_truth(len(streams), self.n_products)
+        no_sales = np.zeros((len(streams), self.n_products), np.int64)
         draw_markets(self.model, self.spreads, streams.copy(), no_sales, np.arange(len(streams)), truth)
         return truth
 

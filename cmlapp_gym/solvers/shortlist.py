@@ -27,11 +27,9 @@ def _solve(model: Model, counts: Ints, reward: Floats, floats: Floats, ranking: 
     products, slots = len(counts), len(ranking)
     indices = floats[3 * products :].view(np.uint32)
     listed, order = indices[:products], indices[products:]
-    attraction, own_reward, score = (
-        floats[:products],
-        floats[products : 2 * products],
-        floats[2 * products : 3 * products],
-    )
+    attraction = floats[:products]
+    own_reward = floats[products : 2 * products]
+    score = floats[2 * products : 3 * products]
     level, bar, whole = -np.inf, np.inf, products <= 2 * max(_SAMPLE, slots)
     leader = -1
     if whole:
@@ -41,7 +39,8 @@ def _solve(model: Model, counts: Ints, reward: Floats, floats: Floats, ranking: 
     while True:
         for place in range(length):
             product = listed[place]
-            attraction[place], own_reward[place] = attraction_of(model, product, counts[product]), reward[product]
+            attraction[place] = attraction_of(model, product, counts[product])
+            own_reward[place] = reward[product]
             order[place] = place
             if product == leader:  # the search starts from that one alone
                 order[0], order[place] = place, 0

@@ -106,7 +106,8 @@ def make(market: Market, options: Options) -> Agent:
     rules: list[Rule] = [
         Hopeful(optimism, foresight, no_prices) for foresight in _FORESIGHTS for optimism in _OPTIMISMS
     ]
-    episodes, scarce = int(options.effort * _WORK_IN_TRIALS / episode_work(market)), market.can_run_out.any()
+    episodes = int(options.effort * _WORK_IN_TRIALS / episode_work(market))
+    scarce = market.can_run_out.any()
     if options.effort and (scarce or episodes >= _FEWEST_TO_TELL) and can_be_priced(stated):
         prices = priced_for(stated, options.effort * _EFFORT_FOR_PRICES, options.progress)
         by_prices: list[Rule] = [Hopeful(optimism, 0.0, prices) for optimism in _OPTIMISMS]

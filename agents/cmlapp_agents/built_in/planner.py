@@ -69,7 +69,8 @@ class SolvingPlanner(Solved):
         return super().rankings(states) if in_the_table else self._beyond_the_table.rankings(states)
 
     def shadow_prices(self, downloads: ArrayLike, step: int) -> Floats:
-        market, (counts, step) = self.market, one_state(self.market, downloads, step)
+        market = self.market
+        counts, step = one_state(self.market, downloads, step)
         if not self.solution.space.reaches(States(counts, np.array(step))) or step + 1 == market.horizon:
             return self._beyond_the_table.shadow_prices(counts, step)
         prices, later = np.zeros(market.n_products), self.solution.value_at(counts, step + 1)

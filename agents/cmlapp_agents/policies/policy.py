@@ -48,7 +48,8 @@ class PolicyAgent(Agent):
 
         self.learns = self.market.hides and interface.observation == "products"
         start = states_at(self.market, np.tile(self.market.downloads, (_PROBES, 1)), np.zeros(_PROBES, np.int64))
-        (actions, memory), (again, _) = self._ask(start), self._ask(start)
+        actions, memory = self._ask(start)
+        again, _ = self._ask(start)
         self.recurrent = memory is not None
         self._samples |= not np.array_equal(actions, again, equal_nan=True)
         self.deterministic = not (self._samples or self.recurrent)
@@ -71,7 +72,8 @@ class PolicyAgent(Agent):
         return display_rows(self.market, self._interface.form.rankings(actions, states), len(steps))
 
     def _ask(self, states: States) -> tuple[Array, Any]:
-        observations, (counts, steps, _) = self._interface.observe(states), states
+        observations = self._interface.observe(states)
+        counts, steps, _ = states
         if self._prepare:
             observations = self._prepare(observations)
         with one_thread(), seeded(int(self._generator.integers(2**32))) if self._samples else nullcontext():

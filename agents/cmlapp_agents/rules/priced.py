@@ -28,7 +28,8 @@ class Priced(NamedTuple):
         return due
 
     def shadow_prices(self, market: Market, counts: Ints, step: int) -> Floats:
-        prices, block = np.zeros(market.n_products), np.searchsorted(self.edges, step, side="right") - 1
+        prices = np.zeros(market.n_products)
+        block = np.searchsorted(self.edges, step, side="right") - 1
         bins = self.bin_of.take((counts - market.downloads)[self.members], mode="clip")
         prices[self.members] = self.shadow[block, np.arange(len(bins)), bins]
         return np.where(market.stock_left(counts) > 0, prices, 0.0)
@@ -64,7 +65,8 @@ def priced_for(market: Market, effort: float, progress: bool) -> Priced:
     widths = np.diff(plan.count_edges)
     shadow = np.diff(later, append=later[:, :, -1:]) / plan.widths
     future = later + relaxation.income(prices).to_come[1:, None, None] / len(prices.members)
-    edges, bin_of = np.append(prices.edges[:-1], relaxation.market.horizon), np.repeat(np.arange(len(widths)), widths)
+    edges = np.append(prices.edges[:-1], relaxation.market.horizon)
+    bin_of = np.repeat(np.arange(len(widths)), widths)
     return Priced(edges, prices.members, bin_of, np.ascontiguousarray(shadow), np.ascontiguousarray(future))
 
 
@@ -78,5 +80,6 @@ def unpriced(market: Market) -> Priced:
         ).table
         assert table is not None
         future = table.values[-2::-1].reshape(steps, 1, 1).copy()
-    edges, one = np.append(0, np.arange(market.horizon - steps + 1, market.horizon + 1)), np.zeros(1, np.int64)
+    edges = np.append(0, np.arange(market.horizon - steps + 1, market.horizon + 1))
+    one = np.zeros(1, np.int64)
     return Priced(edges, one, one, np.zeros_like(future), future)

@@ -77,9 +77,7 @@ def _fill_chances(stated: Model, truth: Truth | None, attraction: Floats, rankin
         model = true_model(stated, truth, world)
         _, _, weights = weigh(model, attraction[world], model.margin, ranking, len(ranking))
         for slot, product in enumerate(ranking):
-            weight, conversion = (
-                weight_of(model.visibility[slot], attraction[world, product]),
-                model.conversion[min(product, len(model.appeal) - 1)],
-            )
+            weight = weight_of(model.visibility[slot], attraction[world, product])
+            conversion = model.conversion[min(product, len(model.appeal) - 1)]
             pick = weight / denominator(model.outside_weight, weights)
             chances[world, 0, slot], chances[world, 1, slot] = pick * conversion, pick * (1 - conversion)

@@ -81,7 +81,8 @@ def train(
         if resume and (place := _place_to_resume(folder, market)):
             record = _resumed_record(place, market, steps, given)
         else:
-            record, place = _new_record(market, steps, given), _place_to_begin(folder, market, overwrite)
+            record = _new_record(market, steps, given)
+            place = _place_to_begin(folder, market, overwrite)
             if resume:
                 warnings.warn(f"{folder} holds no checkpoint, so training starts from step 0", InputWarning, 2)
         if record.steps < record.planned_steps:

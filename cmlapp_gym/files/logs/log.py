@@ -129,7 +129,8 @@ def _one_visit_for_each_pick(rows: Rows) -> None:
         raise TooLargeError(f"{rows.label} has so many picks in a visit that it makes over {LOG.most_rows:,} rows")
     rows["rank"] = rows["chosen"].cumsum() - np.append(0, picks.cumsum())[rows["visit"]] - 1  # among its visit's picks
     source = np.arange(len(picks)).repeat(copies)
-    copy, sizes = np.arange(len(source)) - (copies.cumsum() - copies)[source], np.diff(starts)[source]
+    copy = np.arange(len(source)) - (copies.cumsum() - copies)[source]
+    sizes = np.diff(starts)[source]
     rows.take(np.arange(sizes.sum()) + (starts[source] - (sizes.cumsum() - sizes)).repeat(sizes))
     rows["visit"], rows["chosen"] = (
         np.arange(len(source)).repeat(sizes),

@@ -35,7 +35,8 @@ def _from_totals(rows: Rows) -> None:
     count = len(rows)
     rows.notes.append("these are totals, which cannot show influence")
     rows.take(np.arange(count).repeat(3))
-    rows["weight"], rows["visit"] = np.column_stack([sales, picks - sales, shown - picks]).ravel(), np.arange(3 * count)
+    rows["weight"] = np.column_stack([sales, picks - sales, shown - picks]).ravel()
+    rows["visit"] = np.arange(3 * count)
     rows["chosen"], rows.visit_ids = np.tile([1.0, 1, 0], count), [""] * (3 * count)
     if "converted" in rows:
         rows["converted"] = np.tile([1.0, 0, 0], count)

@@ -60,7 +60,9 @@ def _seconds(text: str, day_first: bool) -> float:
         if match := _YEAR_FIRST.match(text):
             year, month, day = map(int, match.groups()[:3])
         elif match := _DAY_AND_MONTH.match(text):
-            day, month, year = int(match[2 - day_first]), int(match[1 + day_first]), int(match[3])
+            day = int(match[2 - day_first])
+            month = int(match[1 + day_first])
+            year = int(match[3])
         else:
             return _parsed(text)
         return _since_epoch(datetime(year + 2000 * (year < 100), month, day)) + (_parsed(match[4]) if match[4] else 0)

@@ -35,7 +35,8 @@ def _holding(relaxation: Relaxation, ranking: Ints, final_counts: Ints) -> Price
     scores *= market.outside_weight > 0  # without it z has no steady level, and no tolls are the better start
     rivals = (scores + np.append(scores[1:], scores[-1])) / 2
     by_slot = (rivals * -np.diff(visibility, append=0))[::-1].cumsum()[::-1]
-    shown, priced = ranking < market.n_products, np.searchsorted(-visibility, -relaxation.shelf.visibility)
+    shown = ranking < market.n_products
+    priced = np.searchsorted(-visibility, -relaxation.shelf.visibility)
     return _steady(relaxation, level, by_slot[priced], ranking[shown], (visibility * scores - by_slot)[shown].clip(0))
 
 

@@ -53,16 +53,15 @@ def solve_fluid(market: Market, attraction: Floats) -> Fluid | None:
     from scipy import sparse  # slow to import
     from scipy.optimize import linprog
 
-    (visibility, shares), margin = priced_slots(market), market.model.margin[:-1]
+    visibility, shares = priced_slots(market)
+    margin = market.model.margin[:-1]
     sellable = np.flatnonzero((margin > 0) & (attraction * visibility[0] > 0))
     if not len(sellable):
         return None
     own = sellable[np.argsort(-margin[sellable], kind="stable")[:_MOST_PRODUCTS]]
     unit_weight, unit_profit = visibility[0] * np.median(attraction[own]), margin[own[0]]
-    weights, limited = (
-        np.outer(attraction[own], visibility) / unit_weight,
-        np.flatnonzero(market.stock[own] < market.horizon),
-    )
+    weights = np.outer(attraction[own], visibility) / unit_weight
+    limited = np.flatnonzero(market.stock[own] < market.horizon)
     by_slot = sparse.kron(np.ones((1, len(own))), sparse.eye(len(visibility)))
     by_product = sparse.kron(sparse.eye(len(own)), np.ones((1, len(visibility))), "csr")
     sales = by_product.multiply((market.conversion[own, None] * weights).ravel()).tocsr()[limited]

@@ -135,7 +135,8 @@ class Proof:
         tolls = relaxation.tolls(prices)
         reach = np.searchsorted(counts, prices.edges[1:])
         grid = Grid(np.diff(prices.edges).astype(float), counts[:-1], reach, scheme.lifts)
-        own_tolls, free = dict(zip(prices.members.tolist(), tolls.product, strict=True)), np.zeros(len(reach))
+        own_tolls = dict(zip(prices.members.tolist(), tolls.product, strict=True))
+        free = np.zeros(len(reach))
         values = np.zeros((len(members), len(reach) + 1, width))
 
         def solve(piece: range) -> None:

@@ -95,7 +95,8 @@ def certify(shelf: Shelf, products: Products, tolls: Tolls, grid: Grid, index: i
         value[edge] = 0.0
     surplus, can_sell = 0.0, products.conversion[index] * products.most[index, 0] > 0
     for block in range(len(grid.lengths) - 1, -1, -1):
-        length, top = grid.lengths[block], bins_in_reach(products, grid, index, block) if can_sell else 1
+        length = grid.lengths[block]
+        top = bins_in_reach(products, grid, index, block) if can_sell else 1
         above, rise_above = value[top], 0.0  # at the bin's upper edge: the value as the block ends, and its rise
         shortfall = 0.0
         for bin_ in range(top - 1, -1, -1):
@@ -147,13 +148,15 @@ def _best_offers(
         lowest, highest = z_limits(shelf, slot, least, most, sold_by_others)
         light, heavy = shelf.visibility[slot] * least, shelf.visibility[slot] * most
         for band in range(tolls.pick.shape[1]):
-            low, high = max(tolls.bands[block, band], lowest), min(tolls.bands[block, band + 1], highest)
+            low = max(tolls.bands[block, band], lowest)
+            high = min(tolls.bands[block, band + 1], highest)
             if low > high * _ROUNDING:
                 continue
             net, base = reward - tolls.pick[block, band], tolls.base[block, band, slot]
             slope = tolls.slope[block, band, slot] + own_slope
             for z in (low, high):
-                gain, pull = gain_of(heavy if net > 0 else light, net, base, slope, z), stiffness * heavy * z
+                gain = gain_of(heavy if net > 0 else light, net, base, slope, z)
+                pull = stiffness * heavy * z
                 best = max(best, gain)
                 if gain + pull * rise_above > rise * (1 + pull):
                     rise = max(rise, (gain + pull * rise_above) / (1 + pull))

@@ -37,7 +37,8 @@ class Relaxation:
         """In the bins of added sales that have these edges. If ``endless``, a product may sell on past its stock."""
         market, own = self.market, self._own_edges(members, edges)
         in_stock = np.diff(own) > 0
-        least, most = self._attractions(members, own[:, :-1]), self._attractions(members, np.maximum(own[:, 1:] - 1, 0))
+        least = self._attractions(members, own[:, :-1])
+        most = self._attractions(members, np.maximum(own[:, 1:] - 1, 0))
         least[:, -1] *= own[:, -1] == edges[-1]  # it may sell out within the last bin
         bins = np.minimum(in_stock.sum(axis=1) + 1, in_stock.shape[1])
         widths = np.maximum(np.diff(own), 1.0)

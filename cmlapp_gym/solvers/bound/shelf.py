@@ -16,7 +16,8 @@ def shelf_of(market: Market, steps: int) -> tuple[Shelf, Floats]:
     A slot between two priced ones pays the price on the line between theirs. A product's gain there is the
     same mixture of its gains at the two, so only those need checking.
     """
-    visibility, (knots, shares) = market.model.visibility, priced_slots(market)
+    visibility = market.model.visibility
+    knots, shares = priced_slots(market)
     first, last = np.transpose([np.flatnonzero(share)[[0, -1]] for share in shares])
     exit_weight = market.outside_weight if market.no_purchase == "stop" else 0.0
     rest = (

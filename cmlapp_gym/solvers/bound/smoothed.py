@@ -41,11 +41,13 @@ class Smoothed:
 
     def evaluate(self, prices: Prices) -> Evaluation:
         relaxation = self._relaxation
-        tolls, (to_come, by_income) = relaxation.tolls(prices), relaxation.income(prices, 2 * self._temperature)
+        tolls = relaxation.tolls(prices)
+        to_come, by_income = relaxation.income(prices, 2 * self._temperature)
         by_product = np.zeros_like(tolls.product)
 
         def solve(piece: range) -> tuple[Any, ...]:
-            (value, choices), mass = self._scratch(), np.empty(len(self._grid.counts) + 1)
+            value, choices = self._scratch()
+            mass = np.empty(len(self._grid.counts) + 1)
             pick, base, slope = map(np.zeros_like, (tolls.pick, tolls.base, tolls.slope))
             total = 0.0
             for index in piece:

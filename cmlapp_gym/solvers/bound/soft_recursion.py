@@ -54,7 +54,8 @@ def soften(
                 weight = shelf.visibility[slot] * attraction
                 lowest, highest = z_limits(shelf, slot, attraction, attraction, sold_by_others)
                 for band in range(bands):
-                    low, high = max(tolls.bands[block, band], lowest), min(tolls.bands[block, band + 1], highest)
+                    low = max(tolls.bands[block, band], lowest)
+                    high = min(tolls.bands[block, band + 1], highest)
                     if low > high:
                         continue
                     base, slope = tolls.base[block, band, slot], tolls.slope[block, band, slot] + own_slope
@@ -130,9 +131,7 @@ def add_gradient(
 @inline
 def _crossing(shelf: Shelf, products: Products, index: int, bin_: int, length: float) -> tuple[float, float]:
     """The chance that a pick leads into the next bin; and the least implicit step that is stable."""
-    rate, weight = (
-        products.conversion[index] / products.widths[index, bin_],
-        shelf.visibility[0] * products.most[index, bin_],
-    )
+    rate = products.conversion[index] / products.widths[index, bin_]
+    weight = shelf.visibility[0] * products.most[index, bin_]
     crossings = length * rate * weight / (shelf.floor + weight)
     return rate, 1.0 - 1.0 / crossings if crossings > 1 else 0.0

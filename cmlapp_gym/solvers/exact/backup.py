@@ -56,7 +56,9 @@ def new_cursor(numbering: Numbering, attraction: Floats) -> Cursor:
         private(products + 1),
         private(products, np.uint32),
     )
-    cursor.successor[:], cursor.attraction[:], cursor.first_order[:] = -1, attraction, np.arange(products)
+    cursor.successor[:] = -1
+    cursor.attraction[:] = attraction
+    cursor.first_order[:] = np.arange(products)
     return cursor
 
 

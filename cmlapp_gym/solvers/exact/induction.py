@@ -35,7 +35,8 @@ def induct(space: StateSpace, table: Table | None, policy: Policy | None, parall
                 if table:
                     values, rankings = table.level(sales, sizes[sales])
                 else:
-                    values, rankings = rooms[sales % 2, : sizes[sales] * (columns + 1)].reshape(-1, columns + 1), None
+                    values = rooms[sales % 2, : sizes[sales] * (columns + 1)].reshape(-1, columns + 1)
+                    rankings = None
                 values[:, 0] = between[sales] if between else 0.0
                 solve = partial(_solve, space, Level(sales, values, above), steps.stop, rankings, policy)
                 for own in spans(columns, in_a_piece):

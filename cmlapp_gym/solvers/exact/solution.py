@@ -33,7 +33,8 @@ class Solution:
 
     def display_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0) -> Display:
         """The display that attains ``value_at``."""
-        ranking, states = self._ask(downloads, step, misses, []).rankings[0], self._state(downloads, step, misses)
+        ranking = self._ask(downloads, step, misses, []).rankings[0]
+        states = self._state(downloads, step, misses)
         market = self.space.market.with_values(states.known, 0) if states.known else self.space.market
         return describe_display(market, ranking, downloads)  # type: ignore[arg-type]
 

@@ -25,7 +25,8 @@ class Table(NamedTuple):
     rankings: Indices  # (backups, c)
 
     def level(self, sales: int, states: int) -> tuple[Floats, Indices]:
-        values, rankings = slice(*self.value_starts[sales : sales + 2]), slice(*self.ranking_starts[sales : sales + 2])
+        values = slice(*self.value_starts[sales : sales + 2])
+        rankings = slice(*self.ranking_starts[sales : sales + 2])
         return self.values[values].reshape(states, -1), self.rankings[rankings].reshape(
             states, -1, self.rankings.shape[1]
         )
@@ -62,7 +63,8 @@ class Answers(NamedTuple):
 
 
 def look_up(model: Model, table: Table, states: States, shown: Ints) -> Answers:
-    rows, known = len(states.steps), states.known and states.known._replace(misses=states.known.misses.copy())
+    rows = len(states.steps)
+    known = states.known and states.known._replace(misses=states.known.misses.copy())
     answers = Answers(np.empty(rows), np.empty(shown.shape, np.uint32), np.empty(rows))
     own = States(states.downloads.copy(), states.steps, known)  # the kernel steps through their neighbours
     _look_up(model, table, *own, shown.astype(np.uint32, order="C"), np.zeros((3, len(model.margin))), answers)
@@ -82,7 +84,8 @@ def _look_up(
 ) -> None:
     attraction, reward = work[0], work[1]
     for row, step in enumerate(steps):
-        model, counts = believed_model(stated, known, row, work[2]), counts_of(known, row, downloads[row])
+        model = believed_model(stated, known, row, work[2])
+        counts = counts_of(known, row, downloads[row])
         sales, misses = counts
         answers.best[row] = _value_at(model, table, counts, step)
         for slot, product in enumerate(table.rankings[ranking_row(model, table, counts, step)]):

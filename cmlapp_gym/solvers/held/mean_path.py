@@ -44,7 +44,8 @@ def final_counts(market: Market, order: Ints) -> Ints:
 def held_shadow_prices(market: Market, order: Ints, counts: Ints, step: int) -> Floats:
     """What one more sale of each product now adds to the later profit, if the order stays."""
     lengths = step_blocks(market, market.horizon - step - 1, _FINE_GROWTH)
-    waits, prices = first_waits(MOST_PATHS if len(order) < 100 else 1, market.capacity), np.zeros(market.n_products)
+    waits = first_waits(MOST_PATHS if len(order) < 100 else 1, market.capacity)
+    prices = np.zeros(market.n_products)
 
     def value(downloads: Ints) -> float:
         return play(market.model._replace(downloads=downloads), lengths, waits, order[None])[0][0]
@@ -63,10 +64,8 @@ def first_waits(paths: int, slots: int) -> Floats:
 
 def play(model: Model, lengths: Floats, waits: Floats, orders: Ints) -> tuple[Floats, Floats]:
     """Each order's value; and, given only one, each product's sales at the end of its last path."""
-    values, path = (
-        np.empty(len(orders)),
-        Path(np.empty(len(model.visibility), np.uint32), *np.zeros((4, len(model.margin)))),
-    )
+    values = np.empty(len(orders))
+    path = Path(np.empty(len(model.visibility), np.uint32), *np.zeros((4, len(model.margin))))
     _held_values(model, lengths, waits, orders.astype(np.uint32), path, values)
     return values, path.sales[:-1]
 
@@ -89,11 +88,9 @@ def _path_value(model: Model, lengths: Floats, waits: Floats, order: Indices, pa
             while filled < len(shown):
                 product, place = order[place] if place < len(order) else empty, place + 1
                 if product == empty or in_stock(model, product, model.downloads[product]):
-                    path.sales[product], path.rate[product], path.wait[product] = (
-                        0.0,
-                        0.0,
-                        waits[(place - 1) % len(waits)],
-                    )
+                    path.sales[product] = 0.0
+                    path.rate[product] = 0.0
+                    path.wait[product] = waits[(place - 1) % len(waits)]
                     shown[filled], filled = product, filled + 1
             for product in shown:
                 if product < empty:

@@ -25,7 +25,8 @@ class HeldSearch:
             2 * len(self._entries) * market.capacity * (len(self._lengths) + places - market.capacity)
         )
         paths = int(np.clip(self._work_left / (_USUAL_PASSES * places * self._cost_of_a_place), 1, MOST_PATHS))
-        self._waits, self._cost_of_a_place = first_waits(paths, market.capacity), paths * self._cost_of_a_place
+        self._waits = first_waits(paths, market.capacity)
+        self._cost_of_a_place = paths * self._cost_of_a_place
 
     def best(self) -> Ints:
         found = np.array([self._climb(start) for start in self.ranked(self._starts)])

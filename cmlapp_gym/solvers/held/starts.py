@@ -53,7 +53,8 @@ def _shortlist(market: Market, grown: list[Ints], turnover: int) -> Ints:
 
 def _queues(market: Market, shortlist: Ints, counts: Ints, places: int) -> list[Ints]:
     """The products above some margin, led by the most profitable, the best scoring, or the slowest to sell out."""
-    margin, attraction = market.model.margin[shortlist], attractions(market.model, counts)[shortlist]
+    margin = market.model.margin[shortlist]
+    attraction = attractions(market.model, counts)[shortlist]
     worth = np.sort(margin)[::-1]
     sizes = np.geomspace(1, min(places, len(shortlist)), _CUTS).round().astype(int)
     queues = []

@@ -19,7 +19,8 @@ _MOST_BARS = 12
 
 
 def fit_report(stem: str, title: str, fit: Fit, advice: Advice) -> Report:
-    market, (by_product, by_position) = fit.market, fit.evidence.tallies()
+    market = fit.market
+    by_product, by_position = fit.evidence.tallies()
     most_picked = np.argsort(-by_product.picked, kind="stable")[:_MOST_ROWS]
     listed = np.array(list(dict.fromkeys([*advice.display.ranking[:_MOST_ROWS], *most_picked])))
     positions = np.flatnonzero(by_position.shown)[:_MOST_ROWS]

@@ -77,7 +77,8 @@ def fit(log: Path, out: Path, no_shrink: bool, overwrite: bool, as_json: bool, *
       cmlapp fit may.xlsx --holdout june.xlsx --catalogue products.csv --column chosen=Clicked --out shop.toml
     """
     require_toml_name(out)
-    page, charts = out.with_name(f"{out.stem}-report.html"), [f"{out.stem}-{name}" for name in CHART_NAMES]
+    page = out.with_name(f"{out.stem}-report.html")
+    charts = [f"{out.stem}-{name}" for name in CHART_NAMES]
     require_writable([out, page, *chart_paths(charts, out.parent)], overwrite)
     result = fit_market(log, shrink=not no_shrink, progress=True, **options)
     advice = advise(result)

@@ -83,18 +83,14 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
         (str(position), name, *own)
         for position, name, *own in sorted(zip(data["positions"], data["ranking"], *cells.values(), strict=True))
     ]
-    heading, earns, leaves = (
-        "The one-step optimum, best for the next customer:",
-        f"{display.expected_profit:.8g}",
-        percent(display.no_purchase),
-    )
+    heading = "The one-step optimum, best for the next customer:"
+    earns = f"{display.expected_profit:.8g}"
+    leaves = percent(display.no_purchase)
     if is_estimated(estimated) and misses is None:
         data["range"] = low, high = _range_of(estimated, counts, display)
         heading = "The best display for the next customer, by the market's estimates:"
-        earns, leaves = (
-            f"about {as_known(display.expected_profit, low, high)} (90% range {span(low, high)})",
-            f"{display.no_purchase:.0%}",
-        )
+        earns = f"about {as_known(display.expected_profit, low, high)} (90% range {span(low, high)})"
+        leaves = f"{display.no_purchase:.0%}"
     if cautions := warnings_on(estimated, display.ranking):
         data["warnings"] = cautions
     show(

@@ -41,6 +41,7 @@ def bound(market: Market, effort: float, as_json: bool) -> None:
       cmlapp bound retail
       cmlapp bound large --effort 0.2
     """
-    value, caution = upper_bound(market, effort=effort, progress=True).value, why_loose(market, effort)
+    value = upper_bound(market, effort=effort, progress=True).value
+    caution = why_loose(market, effort)
     text = f"No policy can expect more than {value:.10g} over a horizon of {market.horizon:,}."
     show(as_json, {"value": value, "caution": caution}, text, caution, if_exact(market))

@@ -124,7 +124,8 @@ def _informed(players: Mapping[str, Agent], learner: Evaluation, draws: int, see
 
 def _difference(one: Score, other: Score) -> Evaluation:
     """Paired, where both are on the same episodes."""
-    (own, own_returns), (rival, rival_returns) = one, other
+    own, own_returns = one
+    rival, rival_returns = other
     if own_returns is not None and rival_returns is not None:
         error = estimate(own_returns - rival_returns).stderr
     else:

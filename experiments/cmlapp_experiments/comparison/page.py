@@ -88,7 +88,8 @@ def _profit(traces: Mapping[str, Trace], episodes: int) -> Section:
 
 
 def _regret(comparison: Standings, traces: Mapping[str, Trace]) -> Section:
-    rivals, edges = [name for name in traces if name not in ("informed", "no-influence")], traces["informed"].edges
+    rivals = [name for name in traces if name not in ("informed", "no-influence")]
+    edges = traces["informed"].edges
     series = {
         name: (edges, np.append(0, np.cumsum((traces["informed"].profit - traces[name].profit) * np.diff(edges))))
         for name in dict.fromkeys([*rivals[:_MOST_REGRETS], "thompson", "greedy"])

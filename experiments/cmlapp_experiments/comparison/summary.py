@@ -110,7 +110,8 @@ def method(comparison: Standings) -> str:
 
 
 def cost_text(comparison: Standings) -> str:
-    cost, informed = comparison.cost_of_not_knowing, next(row for row in comparison.rows if row.agent == "informed")
+    cost = comparison.cost_of_not_knowing
+    informed = next(row for row in comparison.rows if row.agent == "informed")
     assert cost
     share = f", or {percent(cost.value / informed.value)} of that" if informed.value > 0 else ""
     best = "the best policy" if comparison.share_of == "optimum" else "the best agent here"

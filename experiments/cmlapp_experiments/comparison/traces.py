@@ -35,7 +35,9 @@ def trace(agent: Agent, episodes: int, seed: int, progress: bool, repeats: int) 
     periods = max(1, min(market.horizon, _MOST_PERIODS, 2_000_000 // products))
     edges = np.arange(periods + 1) * market.horizon // periods
     visibility = market.model.visibility / (market.model.visibility[0] or 1)
-    profit, exposure, sales = np.zeros(periods), np.zeros((periods, products + 1)), np.zeros((periods, products))
+    profit = np.zeros(periods)
+    exposure = np.zeros((periods, products + 1))
+    sales = np.zeros((periods, products))
     runs_out, last_customer = np.zeros((2, products))
     for run in recorded_runs(agent, episodes, seed, progress, repeats):
         period = np.searchsorted(edges, run.steps, side="right") - 1

@@ -83,8 +83,10 @@ def _entries(task: str, seeds: range, steps: int) -> Iterator[Entry]:
 
 
 def _mean(task: str, rows: Records) -> dict[str, Any]:
-    own, (best, *trained) = baselines()[task], rows
-    shares, fixed = estimate(np.array([row["share"] for row in trained])), own.fixed / own.reference
+    own = baselines()[task]
+    best, *trained = rows
+    shares = estimate(np.array([row["share"] for row in trained]))
+    fixed = own.fixed / own.reference
     return {
         "task": task,
         "share": shares.value,
@@ -116,7 +118,8 @@ def _table(means: Records) -> Table:
 def _overview(means: Records) -> Chart:
     keys = {"PPO": "share", "our best": "best", "fixed": "fixed", "greedy": "greedy"}
     series = {name: [100 * mean[key] for mean in means] for name, key in keys.items()}
-    rows, errors = [_short(mean["task"]) for mean in means], [100 * mean["half_width"] for mean in means]
+    rows = [_short(mean["task"]) for mean in means]
+    errors = [100 * mean["half_width"] for mean in means]
     return charts.dots("tasks", "All tasks", "Percent of the reference", rows, series, errors)
 
 

@@ -53,7 +53,8 @@ def as_log(label: str, worlds: Sequence[Ints], ranked: bool) -> Log:
     downloads = running_totals(world, product, chosen)
     position = ranked * np.argsort(np.argsort(-downloads.reshape(-1, SONGS), kind="stable")).ravel() + 1
     names = [f"song-{number:02d}" for number in range(1, SONGS + 1)]
-    starts, weight = SONGS * np.arange(len(picks) + 1), np.ones(len(picks))
+    starts = SONGS * np.arange(len(picks) + 1)
+    weight = np.ones(len(picks))
     return Log(
         label,
         names,

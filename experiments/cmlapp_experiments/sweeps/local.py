@@ -50,7 +50,8 @@ def run_locally(jobs: Sequence[Job], workers: int | None) -> Generator[tuple[Job
                     outcome = ready.recv()
                 except (EOFError, OSError):
                     processes[ready].join()
-                    outcome, alive = (failure(f"its worker died with exit code {processes[ready].exitcode}"), False)
+                    outcome = failure(f"its worker died with exit code {processes[ready].exitcode}")
+                    alive = False
                 yield job, outcome
                 if waiting:
                     hand_out(ready if alive else start())

@@ -78,7 +78,8 @@ def _means(entries: Sequence[Entry], rows: Records) -> list[Mean]:
             groups[_place(entry), entry.agent].append((entry.job, row))
     means = []
     for (market, agent), group in groups.items():
-        (job, first), values = group[0], np.array([row["value"] for _, row in group])
+        job, first = group[0]
+        values = np.array([row["value"] for _, row in group])
         if len(values) > 1:
             spread = half_width(estimate(values).stderr, len(values))
         else:
