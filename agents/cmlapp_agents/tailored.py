@@ -16,9 +16,8 @@ class Tailored(Agent):
     def __init__(self, name: str, market: Market, make: Callable[[Market], Agent]) -> None:
         super().__init__(name, market)
         self._make, self._made = make, dict[Market, Agent]()
-        self.at_the_means = make(
-            told_market(market, stated_knowledge(market, market.downloads[None]), 0)
-        )  # so that a refusal comes at once
+        stated = told_market(market, stated_knowledge(market, market.downloads[None]), 0)
+        self.at_the_means = make(stated)  # so that a refusal comes at once
         self.deterministic, self.learns = self.at_the_means.deterministic, self.at_the_means.learns
         self._most_kept = _KEPT_BYTES / (_size(getattr(self.at_the_means, "rule", ())) + 200 * market.n_products + 5000)
 

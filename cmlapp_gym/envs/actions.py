@@ -108,11 +108,9 @@ class Scores(_ByProduct):
             advice = 'It is read as a score for each product; for rankings, use action="ranking".'
             warnings.warn(f"this scores action looks like a ranking. {advice}", InputWarning, 2)
         rankings = np.empty((len(actions), market.capacity), np.int64)
-        scores = (
-            self._finite(actions) * (market.stock_left(states.downloads) > 0)
-            if market.has_stock
-            else self._finite(actions)
-        )
+        scores = self._finite(actions)
+        if market.has_stock:
+            scores *= market.stock_left(states.downloads) > 0
         rank_scores(market.model, scores, new_scratch(market.model), rankings)
         return rankings
 

@@ -116,9 +116,9 @@ class Configured:
             )
         if "market" in options and not whole:
             raise InputError("all environments share one market, so a reset to another must cover them all")
-        simulator = (
-            self._in_market(options["market"]) if "market" in options else self._next if whole else self.simulator
-        )
+        simulator = self._next if whole else self.simulator
+        if "market" in options:
+            simulator = self._in_market(options["market"])
         start = simulator.start_from(options.get("downloads"), options.get("step", 0), mask)
         if whole:
             simulator.worlds.stream[:] = self.simulator.worlds.stream

@@ -38,14 +38,8 @@ def margin_units(market: Market, known: Knowledge | None, rows: int) -> Floats:
 
 def product_rows(market: Market, states: States) -> Rows:
     rows = np.empty((*states.downloads.shape, COLUMNS), np.float32)
-    _fill(
-        market.model,
-        *states,
-        margin_units(market, states.known, len(rows)),
-        _odds_scale(market),
-        np.arange(len(rows)),
-        rows,
-    )
+    units = margin_units(market, states.known, len(rows))
+    _fill(market.model, *states, units, _odds_scale(market), np.arange(len(rows)), rows)
     return rows
 
 

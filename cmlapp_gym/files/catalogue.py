@@ -37,7 +37,7 @@ def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
     if "name" in table:
         texts, codes = table.names("name")
         fields["name"] = checks.names([texts[code] for code in codes.tolist()], partial(table.where, "name"))
-        if len(codes) > 1 and fields["name"][-1].casefold().rstrip(":") in ("total", "totals", "grand total", "sum"):
+        if len(codes) > 1 and is_total(fields["name"][-1]):
             raise InputError(
                 f"{table.where('name', -1)} looks like a row of totals. Delete it, or move it up if it is a product."
             )
@@ -54,3 +54,7 @@ def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
 
 def read_stock(table: Table) -> Floats | None:
     return table.optional("stock", lambda: table.numbers({"stock": checks.PRODUCT_FIELDS["stock"]})["stock"])
+
+
+def is_total(name: str) -> bool:
+    return name.casefold().rstrip(":") in ("total", "totals", "grand total", "sum")

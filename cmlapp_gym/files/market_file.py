@@ -18,10 +18,8 @@ FORMAT = 2
 SETTINGS = ("horizon", "visibility", "capacity", "outside_weight", "display", "no_purchase", "draw", "influence")
 _TOP = (*SETTINGS, "influence_spread", "warnings")
 FIELDS = (*CATALOGUE.fields, *_TOP)
-OVERRIDES = (
-    *SETTINGS,
-    *(field for field in CATALOGUE.fields if field in LATER_FIELDS),
-)  # what flags and sweeps can set
+# What flags and sweeps can set.
+OVERRIDES = (*SETTINGS, *(field for field in CATALOGUE.fields if field in LATER_FIELDS))
 
 
 def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlapp_gym.errors import listing
 from cmlapp_gym.fields import checks
-from cmlapp_gym.files.catalogue import CATALOGUE, read_stock
+from cmlapp_gym.files.catalogue import CATALOGUE, is_total, read_stock
 from cmlapp_gym.files.table import Table, TableOptions
 from cmlapp_gym.kernels.model import Floats
 
@@ -26,7 +26,6 @@ PRICE_LIST = CATALOGUE._replace(
         ("cost", ("cost per item", "unit cost")),
     ),
 )
-_TOTALS = ("total", "totals", "grand total", "sum")
 
 
 class PriceList(NamedTuple):
@@ -60,18 +59,21 @@ def read_price_list(source: Any, options: TableOptions) -> PriceList:
         )
 
     kept = (name >= 0) & ~np.isnan(profit)
-    kept[-1] &= names[name[-1]].casefold().rstrip(":") not in _TOTALS if kept[-1] else False
+    if kept[-1] and is_total(names[name[-1]]):
+        kept[-1] = False
     present, product = np.unique(name[kept], return_inverse=True)
     names, profit, rows = [names[index] for index in present], profit[kept], np.bincount(product)
-    notes += [f"rows with no product or no profit are skipped ({np.sum(~kept):,})"] * int(not kept.all())
-    notes += [f"further variants are merged into their product ({np.sum(rows - 1):,})"] * int((rows > 1).any())
+    if not kept.all():
+        notes.append(f"rows with no product or no profit are skipped ({np.sum(~kept):,})")
+    if (rows > 1).any():
+        notes.append(f"further variants are merged into their product ({np.sum(rows - 1):,})")
     mean, varies = mean_by(product, profit, len(names))
-    cautions = [f"The variants of {listing(names, varies)} differ in profit, so each product has their mean."] * int(
-        varies.any()
-    )
-    stock = read_stock(table)
-    notes += [f"column {table.header('stock')!r} is used as the stock"] if stock is not None else []
-    stock = None if stock is None else np.bincount(product, stock[kept]).astype(float)
+    cautions = []
+    if varies.any():
+        cautions.append(f"The variants of {listing(names, varies)} differ in profit, so each product has their mean.")
+    if (stock := read_stock(table)) is not None:
+        notes.append(f"column {table.header('stock')!r} is used as the stock")
+        stock = np.bincount(product, stock[kept]).astype(float)
     return PriceList(names, mean, stock, [f"{table.label}: {note}" for note in notes], cautions)
 
 

@@ -33,16 +33,12 @@ class Estimate(NamedTuple):
 def layout_of(log: Log) -> Layout:
     picked, counts = log.picked, log.downloads[log.downloads > 0]
     forced = picked.all()
-    # The appeal at which a display of the usual length gets picks as often as the log does.
-    odds = 1.0 if forced else log.weight[picked].sum() / log.weight[~picked].sum()
-    unit = (
-        1.0
-        if forced
-        else odds * np.average(crowding(log), weights=log.weight) / np.average(log.sizes, weights=log.weight)
-    )
-    return Layout(
-        len(log.names), np.unique(log.position), float(not forced), counts.mean() if len(counts) else 1.0, unit
-    )
+    unit = 1.0
+    if not forced:  # the appeal at which a display of the usual length gets picks as often as the log does
+        odds = log.weight[picked].sum() / log.weight[~picked].sum()
+        unit = odds * np.average(crowding(log), weights=log.weight) / np.average(log.sizes, weights=log.weight)
+    typical_count = counts.mean() if len(counts) else 1.0
+    return Layout(len(log.names), np.unique(log.position), float(not forced), typical_count, unit)
 
 
 class Estimator:

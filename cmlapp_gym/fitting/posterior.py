@@ -25,9 +25,8 @@ class Posterior:
     def deviation_of_influence(self, count: float) -> float:
         """Of f(count) / count^exponent, with the divisor held. At 1 that is the strength."""
         layout = self._estimator.likelihood.layout
-        slopes = layout.strength_slopes(self._parameters) + np.array(
-            [0, layout.strength(self._parameters) * np.log(count)]
-        )
+        slopes = layout.strength_slopes(self._parameters)
+        slopes[1] += layout.strength(self._parameters) * np.log(count)
         return float(np.linalg.norm(slopes @ self._root[-2:]))
 
     def draw(self, rng: np.random.Generator) -> Floats:

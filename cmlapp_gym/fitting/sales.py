@@ -31,14 +31,12 @@ def conversion_of(log: Log, products: int, shrink: bool) -> tuple[Measured, Floa
     mean, worth = beta_prior(sales, picks) if shrink and 0 < overall < 1 else (overall, 0.0)
     trials = picks + worth
     rate = np.where(trials > 0, (sales + worth * mean) / np.maximum(trials, 1e-300), mean)
-    unsold = (picks > 0) & (rate == 0)
-    warnings = [f"Picked but never sold: {listing(log.names, unsold)}. Conversion is at its limit of 0."] * int(
-        unsold.any()
-    )
+    warnings = []
+    if (unsold := (picks > 0) & (rate == 0)).any():
+        warnings.append(f"Picked but never sold: {listing(log.names, unsold)}. Conversion is at its limit of 0.")
     trials = np.clip(trials, 1, 1e15)
-    return Measured(rate, np.sqrt(rate * (1 - rate) / trials), warnings), np.where(
-        (rate > 0) & (rate < 1), trials, np.inf
-    )
+    conversion = Measured(rate, np.sqrt(rate * (1 - rate) / trials), warnings)
+    return conversion, np.where((rate > 0) & (rate < 1), trials, np.inf)
 
 
 def profit_of(log: Log, names: list[str], prices: PriceList | None, shrink: bool) -> Measured:
@@ -78,10 +76,9 @@ def _logged_profit(log: Log, profit: Floats, shrink: bool) -> Measured:
     # Without a sale, a profit on other rows is the product's own; a 0 there only says that nothing was sold.
     rows |= stated & (np.bincount(log.product[rows], minlength=products) == 0)[log.product]
     mean, errors, seen = _means(log, rows, profit, products, shrink)
-    warnings = [f"The log has no profit for {listing(log.names, ~seen)}, so it is 0. A catalogue can give it."] * int(
-        not seen.all()
-    )
-
+    warnings = []
+    if not seen.all():
+        warnings.append(f"The log has no profit for {listing(log.names, ~seen)}, so it is 0. A catalogue can give it.")
     lowest, highest, rows = np.full(products, np.inf), np.full(products, -np.inf), rows | stated
     np.minimum.at(lowest, log.product[rows], profit[rows])
     np.maximum.at(highest, log.product[rows], profit[rows])

@@ -22,9 +22,8 @@ class KernelCache(FunctionCache):
     """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(
-            context
-        )  # numba's own `refresh` also imports its whole compiler: 60 MB that loading never uses
+        # numba's own `refresh` also imports its whole compiler: 60 MB that loading never uses.
+        rtsys.initialize(context)
         try:
             entry = self._cache_file.load(key := _key(signature, context.codegen()))
             if entry and entry[0] == self._seal(signature, key, entry[1]):

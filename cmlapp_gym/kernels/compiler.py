@@ -43,9 +43,8 @@ def by_record(function: Function) -> Function:
     def find(record: Any, *_: object) -> Any:
         return getattr(record.instance_class, function.__name__)
 
-    overload(function, jit_options={**_OPTIONS, "forceinline": True, "pipeline_class": HELPER_PIPELINE}, strict=False)(
-        find
-    )
+    options = {**_OPTIONS, "forceinline": True, "pipeline_class": HELPER_PIPELINE}
+    overload(function, jit_options=options, strict=False)(find)
     return function
 
 

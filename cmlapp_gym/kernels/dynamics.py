@@ -126,7 +126,5 @@ def _sell(model: Model, worlds: Worlds, truth: Truth | None, expected: bool, sta
     for world in range(start, stop):
         item = np.uint64(max(picked[world], 0))
         sales = worlds.downloads[world, item] + worlds.sold[world]
-        worlds.downloads[world, item], worlds.attraction[world, item] = (
-            sales,
-            attraction_of(true_model(model, truth, world), item, sales),
-        )
+        attraction = attraction_of(true_model(model, truth, world), item, sales)
+        worlds.downloads[world, item], worlds.attraction[world, item] = sales, attraction

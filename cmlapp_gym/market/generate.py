@@ -40,12 +40,8 @@ def random_market(
         horizon=horizon,
         influence=Influence("linear", strength) if rng.random() < 0.5 else Influence("power", strength, 0.5),
     )
-    return market.replace(
-        **{
-            "stock": _stocks(rng, products, min(products, 2 * capacity), 0.7 * market.horizon) if scarce else None,
-            **fields,
-        }
-    )
+    stock = _stocks(rng, products, min(products, 2 * capacity), 0.7 * market.horizon) if scarce else None
+    return market.replace(**{"stock": stock, **fields})
 
 
 def random_shop(
@@ -76,9 +72,8 @@ def random_shop(
         influence=Influence("power", rng.uniform(0.001, 0.003), 0.5),
         downloads=rng.poisson(appeal * rng.uniform(5000, 15_000, products)) if established else 0,
     )
-    return market.replace(
-        **{"stock": _stocks(rng, products, 2 * capacity, 0.1 * market.horizon) if scarce else None, **fields}
-    )
+    stock = _stocks(rng, products, 2 * capacity, 0.1 * market.horizon) if scarce else None
+    return market.replace(**{"stock": stock, **fields})
 
 
 def _stocks(rng: np.random.Generator, products: int, sellers: int, sales: float) -> Floats:

@@ -32,11 +32,8 @@ def plausible_influences(market: Market) -> list[Influence]:
 
 
 def if_exact(market: Market) -> str | None:
-    return (
-        "That holds only if the market's estimates are right. cmlapp compare gives ranges."
-        if is_estimated(market)
-        else None
-    )
+    caution = "That holds only if the market's estimates are right. cmlapp compare gives ranges."
+    return caution if is_estimated(market) else None
 
 
 def thin_products(market: Market) -> NDArray[np.bool_]:
@@ -49,7 +46,7 @@ def thin_products(market: Market) -> NDArray[np.bool_]:
 def thin_warning(market: Market, among: Ints | None = None) -> list[str]:
     """None, or one."""
     thin = thin_products(market) & (True if among is None else np.isin(np.arange(market.n_products), among))
-    return [f"{_THIN}{listing(market.name, thin)}."] * int(thin.any())
+    return [f"{_THIN}{listing(market.name, thin)}."] if thin.any() else []
 
 
 def warnings_on(market: Market, shown: Ints) -> list[str]:

@@ -40,9 +40,8 @@ def _room_in_groups() -> Iterator[int]:
                 with suppress(OSError, ValueError):  # no such group in this container, or no limit
                     room = int((group / limit).read_text()) - int((group / usage).read_text())
                     with suppress(OSError):
-                        room += int(
-                            dict(map(str.split, (group / "memory.stat").read_text().splitlines())).get(cache, 0)
-                        )
+                        statistics = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+                        room += int(statistics.get(cache, 0))
                     yield room
 
 

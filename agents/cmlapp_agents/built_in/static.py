@@ -11,6 +11,5 @@ from cmlapp_gym.solvers.one_step import ranking_of
 
 
 def make(market: Market, options: Options) -> Agent:
-    return RuleAgent(
-        "static", market, Held(ranking_of(market, best_display(market)).astype(np.uint32), keeps_sold_out=True)
-    )
+    ranking = ranking_of(market, best_display(market)).astype(np.uint32)
+    return RuleAgent("static", market, Held(ranking, keeps_sold_out=True))

@@ -105,11 +105,8 @@ class RuleAgent(Agent):
         work = np.empty(4 * products + 3), np.empty(products + market.capacity, np.uint32)
         out = np.empty((1, market.capacity), np.int64)
         decide_rows = _entry(type(self.rule), False)
-        return (
-            out[0]
-            if decide_rows(market.model, self.rule, counts[None], np.array([step]), None, 0, *work, out)
-            else None
-        )
+        in_range = decide_rows(market.model, self.rule, counts[None], np.array([step]), None, 0, *work, out)
+        return out[0] if in_range else None
 
 
 class LearningAgent(RuleAgent):

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from cmlapp_agents.training.wrapper import RewardWrapper
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.choice import denominator, weigh, weight_of
 from cmlapp_gym.kernels.compiler import kernel
@@ -24,15 +24,8 @@ from cmlapp_gym.market.arguments import display_rows
 from cmlapp_gym.market.states import States
 
 
-class ControlVariate(VecEnvWrapper):
+class ControlVariate(RewardWrapper):
     critic: Callable[[torch.Tensor], torch.Tensor]  # set once the model exists
-
-    def __init__(self, env: VecEnv) -> None:
-        super().__init__(env)
-        self._simulator = env.get_attr("simulator", 0)[0]
-
-    def reset(self) -> VecEnvObs:
-        return self.venv.reset()
 
     def step_async(self, actions: NDArray[Any]) -> None:
         simulator, market = self._simulator, self._simulator.market
@@ -60,8 +53,9 @@ class ControlVariate(VecEnvWrapper):
 def _outcomes(market: Market, states: States, shown: Ints) -> States:
     """For each world in turn: a sale from each slot; a miss from each, if that teaches anything; and no pick."""
     picks = shown[:, :, None] == np.arange(market.n_products)  # by world, slot and product
-    none, for_misses = 0 * picks[:, :1], [picks] * market.hides
-    sales = np.concatenate([picks, *(0 * own for own in for_misses), none], axis=1).reshape(-1, market.n_products)
+    none = 0 * picks[:, :1]
+    kinds = [picks, 0 * picks, none] if market.hides else [picks, none]
+    sales = np.concatenate(kinds, axis=1).reshape(-1, market.n_products)
     downloads, steps, known = states.among(np.arange(len(shown)).repeat(len(sales) // len(shown)))
     if known and market.hides:
         misses = np.concatenate([0 * picks, picks, none], axis=1).reshape(sales.shape)

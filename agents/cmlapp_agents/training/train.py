@@ -109,9 +109,10 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
     checks.option("observation to train on", observation, ("features", "products"))
     network = "plain"
     if algo in ON_POLICY and not outputs(market, action):
-        network = (
-            "set" if observation == "products" else "shared" if market.n_products > _MOST_PRODUCTS_UNSHARED else "plain"
-        )
+        if observation == "products":
+            network = "set"
+        elif market.n_products > _MOST_PRODUCTS_UNSHARED:
+            network = "shared"
     record = Record(algo, action, observation, network, [64, 64], seed, DEFAULT_STEPS, versions(trained=True))
     return _planned(record, market, steps)
 

@@ -67,11 +67,8 @@ _BY_ROW = Log._fields[Log._fields.index("world") : Log._fields.index("stock") + 
 def read_log(source: Any, options: TableOptions) -> Log:
     tidy(rows := Rows(source, options))
     has_sales, counted, timed = "converted" in rows, "downloads" not in rows, "time" in rows or "date" in rows
-    rows["world"] = (
-        np.unique(rows["world"], return_inverse=True)[1].astype(np.int32)
-        if "world" in rows
-        else np.zeros(len(rows), np.int32)
-    )
+    worlds = np.unique(rows["world"], return_inverse=True)[1] if "world" in rows else np.zeros(len(rows))
+    rows["world"] = worlds.astype(np.int32)
     rows["sold"], rows["weight"] = rows.columns.get("converted", rows["chosen"]), _as_counts(rows)
     if counted and not timed and (rows["weight"] != 1).any():
         rows.notes.append("weighted visits have no order without a time, so they cannot show influence")
@@ -132,10 +129,8 @@ def _one_visit_for_each_pick(rows: Rows) -> None:
     copy = np.arange(len(source)) - (copies.cumsum() - copies)[source]
     sizes = np.diff(starts)[source]
     rows.take(np.arange(sizes.sum()) + (starts[source] - (sizes.cumsum() - sizes)).repeat(sizes))
-    rows["visit"], rows["chosen"] = (
-        np.arange(len(source)).repeat(sizes),
-        rows["chosen"] & (rows["rank"] == copy.repeat(sizes)),
-    )
+    rows["visit"] = np.arange(len(source)).repeat(sizes)
+    rows["chosen"] = rows["chosen"] & (rows["rank"] == copy.repeat(sizes))
     rows["sold"] = rows["sold"] & rows["chosen"]
 
 

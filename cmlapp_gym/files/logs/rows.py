@@ -154,11 +154,8 @@ class Rows:
         weight = np.nan_to_num(self._amounts(field), nan=1)
         self.refuse(field, differs_within(visit_keys(self), weight), "differs from the rest of its visit")
         lone = len(self.visit_ids) == len(weight) > 2 * len(self.names) > 2
-        self.refuse(
-            field,
-            np.full(1, lone and not differs_within(self["product"], weight).any() and np.ptp(weight) > 0),
-            "goes by product, and not by visit",
-        )
+        by_product = lone and not differs_within(self["product"], weight).any() and np.ptp(weight) > 0
+        self.refuse(field, np.full(1, by_product), "goes by product, and not by visit")
         return weight
 
     def _times(self, field: str) -> Floats:

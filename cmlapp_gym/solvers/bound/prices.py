@@ -31,9 +31,7 @@ class Prices(NamedTuple):
         after = np.minimum(before + 1, len(self.pick) - 1)
 
         def moved(array: Floats) -> Floats:
-            return array[before] + (array[after] - array[before]) * (place - before).reshape(
-                -1, *[1] * (array.ndim - 1)
-            )
+            return (array[before].T + (array[after] - array[before]).T * (place - before)).T.copy()
 
         return Prices(edges, self.members, *map(moved, (self.bands, self.pick, self.slot, self.product)))
 

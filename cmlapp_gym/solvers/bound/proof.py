@@ -106,9 +106,8 @@ class Proof:
         relaxation, each = self._relaxation, np.arange(self._relaxation.steps + 1)
         prices = self._prices.on_blocks(each)
         gains = self._values(np.arange(relaxation.market.n_products), prices, each, exact_sales + 1, LIFTING, advance)
-        return solve_opening(relaxation.market, relaxation.income(prices).to_come, gains) + self._rounding(
-            prices, gains[:, 0, 0]
-        )
+        value = solve_opening(relaxation.market, relaxation.income(prices).to_come, gains)
+        return value + self._rounding(prices, gains[:, 0, 0])
 
     def gains(self, products: Ints, growth: float, scheme: Scheme, advance: Advance) -> Floats:
         """Each product's from the start, on blocks and bins that widen by this share."""
@@ -117,9 +116,8 @@ class Proof:
         return self._values(products, prices, bins, 1, scheme, advance)[:, 0, 0]
 
     def total(self, gains: Floats) -> float:
-        return float(self._relaxation.income(self._prices).to_come[0] + gains.sum()) + self._rounding(
-            self._prices, gains
-        )
+        value = float(self._relaxation.income(self._prices).to_come[0] + gains.sum())
+        return value + self._rounding(self._prices, gains)
 
     def _rounding(self, prices: Prices, gains: Floats) -> float:
         relaxation = self._relaxation

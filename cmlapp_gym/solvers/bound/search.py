@@ -124,9 +124,8 @@ class _Search:
         blocks, self.count_edges = _grid(relaxation, growth)
         self.prices = self.prices.on_blocks(np.arange(relaxation.steps + 1) if relaxation.stops else blocks)
         self._temperature = stage.temperature * self._unit / min(relaxation.market.capacity, 4)
-        for _ in range(
-            _ROUNDS_OF_NEWCOMERS if relaxation.market.n_products > relaxation.market.capacity + _SPARE_MEMBERS else 0
-        ):
+        many = relaxation.market.n_products > relaxation.market.capacity + _SPARE_MEMBERS
+        for _ in range(_ROUNDS_OF_NEWCOMERS if many else 0):
             self._minimise(stage, 1 / 6)
             newcomers = self._newcomers(stage)
             self.prices = self.prices.among(self._in_use()).with_members(newcomers)
@@ -163,9 +162,8 @@ class _Search:
             return others
         affordable = int(self._effort * stage.work / 10 * len(prices.members) / self.smoothed(prices).work) + _NEWCOMERS
         if len(others) > affordable:
-            others = others[
-                np.argsort(-self._gains(others, block_edges(self._relaxation.steps, 0.6)), kind="stable")[:affordable]
-            ]
+            rough = self._gains(others, block_edges(self._relaxation.steps, 0.6))
+            others = others[np.argsort(-rough, kind="stable")[:affordable]]
         gains = self._gains(others, self.count_edges)
         best = np.argsort(-gains, kind="stable")[:_NEWCOMERS]
         return others[best[gains[best] > 1e-5 * self._unit * self._relaxation.steps]]

@@ -20,11 +20,9 @@ def shelf_of(market: Market, steps: int) -> tuple[Shelf, Floats]:
     knots, shares = priced_slots(market)
     first, last = np.transpose([np.flatnonzero(share)[[0, -1]] for share in shares])
     exit_weight = market.outside_weight if market.no_purchase == "stop" else 0.0
-    rest = (
-        _heaviest(market, [*(np.delete(visibility, slot) for slot in last), visibility], steps)
-        if exit_weight
-        else np.empty((0, 0))
-    )
+    rest = np.empty((0, 0))
+    if exit_weight:
+        rest = _heaviest(market, [*(np.delete(visibility, slot) for slot in last), visibility], steps)
     shelf = Shelf(knots.copy(), visibility[last], visibility[first], denominator_floor(market), rest, exit_weight)
     return shelf, np.array([share.sum() for share in shares])
 

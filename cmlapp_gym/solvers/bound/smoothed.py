@@ -49,20 +49,10 @@ class Smoothed:
             value, choices = self._scratch()
             mass = np.empty(len(self._grid.counts) + 1)
             pick, base, slope = map(np.zeros_like, (tolls.pick, tolls.base, tolls.slope))
-            total = 0.0
+            total, slopes = 0.0, Tolls(tolls.bands, pick, base, slope, by_product)
             for index in piece:
-                total += soften(
-                    self._relaxation.shelf, self.products, tolls, self._grid, self._temperature, index, value, choices
-                )
-                add_gradient(
-                    relaxation.shelf,
-                    self.products,
-                    self._grid,
-                    index,
-                    choices,
-                    mass,
-                    Tolls(tolls.bands, pick, base, slope, by_product),
-                )
+                total += self._soften(tolls, index, value, choices)
+                add_gradient(relaxation.shelf, self.products, self._grid, index, choices, mass, slopes)
             return total, pick, base, slope
 
         parts = zip(*self._threads.map(solve, self._pieces), strict=True)
@@ -86,17 +76,20 @@ class Smoothed:
             rows = []
             for index in piece:
                 value[:] = 0.0  # a product with few bins leaves the rest as they are
-                soften(
-                    self._relaxation.shelf, self.products, tolls, self._grid, self._temperature, index, value, choices
-                )
+                self._soften(tolls, index, value, choices)
                 rows.append(value[blocks, :-1].copy())
             return rows
 
         return np.concatenate(list(self._threads.map(solve, self._pieces)))
 
+    def _soften(self, tolls: Tolls, index: int, value: Floats, choices: Choices) -> float:
+        shelf = self._relaxation.shelf
+        return soften(shelf, self.products, tolls, self._grid, self._temperature, index, value, choices)
+
     def _scratch(self) -> tuple[Floats, Choices]:
         blocks, bins, offers = len(self._grid.lengths), len(self._grid.counts), self._offers
         ends = np.empty((blocks, bins, 2), np.int64)
-        return np.zeros((blocks + 1, bins + 1)), Choices(
+        choices = Choices(
             ends, np.empty(offers, np.int64), np.empty(offers), np.empty(offers), np.empty((blocks, bins))
         )
+        return np.zeros((blocks + 1, bins + 1)), choices

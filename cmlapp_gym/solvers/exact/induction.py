@@ -1,5 +1,6 @@
 """Backward induction over a state space, level by level."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -41,9 +42,8 @@ def induct(space: StateSpace, table: Table | None, policy: Policy | None, parall
                 solve = partial(_solve, space, Level(sales, values, above), steps.stop, rankings, policy)
                 for own in spans(columns, in_a_piece):
                     rows = spans(len(values), _rows_in_a_piece(len(values), max(1, in_a_piece // columns)))
-                    for done in threads.map(
-                        solve, (Piece(each.start, len(each), own.start + 1, len(own)) for each in rows)
-                    ):
+                    pieces = (Piece(each.start, len(each), own.start + 1, len(own)) for each in rows)
+                    for done in threads.map(solve, pieces):
                         advance(done)
                 if between:
                     between[sales][:] = values[:, -1]
@@ -61,11 +61,8 @@ def _solve(
             own.repeat(piece.columns, axis=0) for own in space.counts(level.sales, range(rows.start, rows.stop))
         )
         steps = np.tile(last_step - piece.first_column - np.arange(piece.columns), piece.rows)
-        rankings = (
-            policy(states_at(market, counts, steps, misses if space.learns else 0))
-            .astype(np.uint32)
-            .reshape(piece.rows, piece.columns, -1)
-        )
+        states = states_at(market, counts, steps, misses if space.learns else 0)
+        rankings = policy(states).astype(np.uint32).reshape(piece.rows, piece.columns, -1)
     elif kept is not None:  # a piece has all its level's columns or else one row, so this is contiguous
         rankings = kept[rows, piece.first_column - 1 :][:, : piece.columns]
     scratch = new_cursor(space.numbering, market.attraction), new_scratch(market.model)
@@ -79,4 +76,7 @@ def _solve(
 
 def _rows_in_a_piece(rows: int, most: int) -> int:
     """Equal pieces, long enough to repay a thread's waking and short enough to hear Ctrl-C."""
-    return rows if 4 * rows <= most else -(-rows // (2 * -(-rows // (2 * most))))
+    if 4 * rows <= most:
+        return rows
+    pairs = math.ceil(rows / (2 * most))
+    return math.ceil(rows / (2 * pairs))

@@ -74,12 +74,8 @@ def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> S
     space = StateSpace(market, for_optimum=True)
     if not (space.dimensions or space.obstacle or keep or market.no_purchase == "stop"):
         return Solution(market.horizon * best_display(market).expected_profit, 1, space)  # all customers are alike
-    others = (
-        "the agent learner, which works"
-        if space.learns
-        else "upper_bound (cmlapp bound) and the planner agent, which work"
-    )
-    space.require_room(keep, f"Shorten the horizon, or use {others} at this size.")
+    others = "the agent learner" if space.learns else "upper_bound (cmlapp bound) and the planner agent"
+    space.require_room(keep, f"Shorten the horizon, or at this size use {others}.")
     table = new_table(space) if keep else None
     return Solution(induct(space, table, None, True, progress), int(space.backups), space, table)
 

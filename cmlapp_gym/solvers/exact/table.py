@@ -27,9 +27,8 @@ class Table(NamedTuple):
     def level(self, sales: int, states: int) -> tuple[Floats, Indices]:
         values = slice(*self.value_starts[sales : sales + 2])
         rankings = slice(*self.ranking_starts[sales : sales + 2])
-        return self.values[values].reshape(states, -1), self.rankings[rankings].reshape(
-            states, -1, self.rankings.shape[1]
-        )
+        slots = self.rankings.shape[1]
+        return self.values[values].reshape(states, -1), self.rankings[rankings].reshape(states, -1, slots)
 
 
 def new_table(space: StateSpace) -> Table:

@@ -110,7 +110,9 @@ def _path_value(model: Model, lengths: Floats, waits: Floats, order: Indices, pa
                     shown[slot] = shown[slot + 1]
             leaving = 1 - weights / denominator(model.outside_weight, weights) if model.stops else 0.0
             customers = (1 - (1 - leaving) ** length) / leaving if leaving else length
-            value, alive, left = value + alive * customers * profit, alive * (1 - customers * leaving), left - length
+            value += alive * customers * profit
+            alive *= 1 - customers * leaving
+            left -= length
     return value
 
 

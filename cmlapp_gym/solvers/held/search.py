@@ -7,7 +7,7 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.held.mean_path import MOST_PATHS, first_waits, play, step_blocks
 from cmlapp_gym.solvers.held.starts import first_orders
 
-_Granking_ofWTH = 0.3  # of the blocks of steps
+_GROWTH = 0.3  # of the blocks of steps
 _WORK = 4e7  # slots times blocks, over all the orders tried
 _USUAL_PASSES = 12  # over the places, from all starts together
 
@@ -17,7 +17,7 @@ class HeldSearch:
 
     def __init__(self, market: Market, effort: float) -> None:
         self._market, self._work_left = market, effort * _WORK
-        self._lengths = step_blocks(market, market.horizon, _Granking_ofWTH)
+        self._lengths = step_blocks(market, market.horizon, _GROWTH)
         self.shortlist, self._starts = first_orders(market)
         self._entries = np.append(self.shortlist, market.n_products) if market.display == "at-most" else self.shortlist
         places = self._starts.shape[1]

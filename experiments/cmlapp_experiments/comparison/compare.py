@@ -78,7 +78,8 @@ def compare(
         else:
             players["no-influence"] = make_agent(stand_in, calm, progress=progress)
             scores["no-influence"] = scored(players["no-influence"])
-            notes += [f"Here that is out of reach, so it is what the {stand_in} earns there."] * (stand_in != "optimal")
+            if stand_in != "optimal":
+                notes.append(f"Here that is out of reach, so it is what the {stand_in} earns there.")
     except TooLargeError:
         notes.append("No no-influence row: the market is too large.")
 

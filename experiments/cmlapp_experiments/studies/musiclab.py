@@ -128,13 +128,9 @@ def _section(text: str, rows: list[dict[str, Any]]) -> Section:
         return half_width(row.get(f"{key}_stderr") or 0.0, row["worlds"])
 
     def cell(row: dict[str, Any], key: str) -> str:
-        return (
-            "–"
-            if row[key] is None
-            else interval(row[key], spread(row, key))
-            if spread(row, key)
-            else f"{row[key]:,.4g}"
-        )
+        if row[key] is None:
+            return "–"
+        return interval(row[key], spread(row, key)) if spread(row, key) else f"{row[key]:,.4g}"
 
     table = Table(
         ("Condition", *MEASURES.values()), [(row["condition"], *(cell(row, key) for key in MEASURES)) for row in rows]

@@ -48,11 +48,12 @@ def sweep_report(title: str, entries: Sequence[Entry], swept: Swept) -> Report:
         by_market[mean.market].append(mean)
     markets = {_place(entry): entry.job.market for entry in entries}
     sections = [_section(number, markets[place], own) for number, (place, own) in enumerate(by_market.items(), 1)]
-    if failures := [
-        (_place(e), f"{e.agent}, seed {e.job.seed}", row["error"])
-        for e, row in zip(entries, swept.rows, strict=True)
+    failures = [
+        (_place(entry), f"{entry.agent}, seed {entry.job.seed}", row["error"])
+        for entry, row in zip(entries, swept.rows, strict=True)
         if row["error"]
-    ]:
+    ]
+    if failures:
         table = Table(("Market", "Job", "Cause"), failures, labels=3)
         sections.insert(0, Section("Jobs that failed", "The next run tries them again.", table))
     data = {
@@ -132,9 +133,8 @@ def _finding(means: list[Mean], markets: int, failed: int) -> str:
     if not average:
         return f"No agent has a share of the optimum or bound in every market{failures}."
     best = max(average, key=average.__getitem__)
-    reference = " or ".join(sorted({mean.share_of for mean in means}, reverse=True)).replace(
-        "informed", "informed planner"
-    )
+    kinds = sorted({mean.share_of for mean in means}, reverse=True)
+    reference = " or ".join(kinds).replace("informed", "informed planner")
     where = f"Over {markets:,} markets" if markets > 1 else "In this market"
     greedy = f", against {percent(average['greedy'])} for greedy" if best != "greedy" and "greedy" in average else ""
     return f"{where}, {best} does best, with {percent(average[best])} of the {reference} on average{greedy}{failures}."
