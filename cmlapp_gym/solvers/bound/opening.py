@@ -14,15 +14,14 @@ from cmlapp_gym.solvers.exact.backup import Level, Piece, back_up, new_cursor
 from cmlapp_gym.solvers.exact.induction import NO_RANKINGS, NOTHING_ABOVE
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
-_MOST_SALES = 6
-_MOST_SALES_UNDER_STOCK = 12  # chance then matters up to the last unit
+_MOST_SALES = 12
 _WORK = 5e7  # states times products times steps
 
 
 def opening_sales(market: Market, steps: int, effort: float) -> int:
     """How many sales can be afforded."""
     products = market.n_products
-    most = min(int((_MOST_SALES_UNDER_STOCK if market.can_run_out.any() else _MOST_SALES) * effort), steps - 1)
+    most = min(int(_MOST_SALES * effort), steps - 1)
     fits = (k for k in range(most, 0, -1) if math.comb(products + k, k) * products * steps <= _WORK * min(effort, 4))
     return next(fits, 0)
 
