@@ -44,7 +44,15 @@ def test_the_figures_in_the_readme_example_are_what_it_prints(capsys):
     code = next(code for _, language, code in BLOCK.findall(read(PAGES[0])) if language == "python")
     exec(code, {})
     stated = [float(figure) for pair in re.findall(r"# ([\d.]+), ([\d.]+)", code) for figure in pair]
-    assert list(map(float, capsys.readouterr().out.split())) == pytest.approx(stated, rel=0.005)
+    own, *printed = map(float, capsys.readouterr().out.split())
+    assert 0 < own < 1 and printed == pytest.approx(stated, abs=0.0005)
+
+
+def test_the_table_of_tasks_is_what_the_command_prints(cmlapp):
+    def figures(text):
+        return [re.findall(r"\d[\d,]*\.?\d+", line) for line in text.splitlines() if re.match(r"\W*CMLAPP-", line)]
+
+    assert figures(read(ROOT / "docs" / "tasks.md")) == figures(cmlapp("tasks").out) != []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
