@@ -20,7 +20,7 @@ _MOST_PERIODS = 200
 
 def shows_influence(log: Log) -> bool:
     """By who wins among the picks, which demand does not touch. Lone rows are set against those near them in time."""
-    alone = (log.sizes[log.picked] > 1).mean() < 0.5
+    alone = bool((log.sizes[log.picked] > 1).mean() < 0.5)
     tested = log if alone else log.among(log.picked)
     first = np.arange(len(tested.weight)) < _FIRST_LOOK
     if (

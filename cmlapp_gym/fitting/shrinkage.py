@@ -86,15 +86,15 @@ def beta_prior(successes: Floats, tries: Floats) -> tuple[float, float]:
     from scipy.special import betaln  # slow to import
 
     pairs, times = np.unique(np.column_stack([successes, tries - successes])[tries > 0], axis=0, return_counts=True)
-    mean, worth = (successes.sum() + 0.5) / (tries.sum() + 1), np.geomspace(1, 1000, 40)[:, None]
+    mean, worth = float(successes.sum() + 0.5) / float(tries.sum() + 1), np.geomspace(1, 1000, 40)[:, None]
     for _ in range(3):
         shapes = mean * worth, (1 - mean) * worth
         by_pair = betaln(shapes[0] + pairs[:, 0], shapes[1] + pairs[:, 1]) - betaln(*shapes)
         fit = by_pair @ times - np.log(worth[:, 0]) / 2
         trials = float(np.exp(np.average(np.log(worth[:, 0]), weights=np.exp(fit - fit.max()))))
         trust = 1 / (trials + tries)
-        mean = (trust @ successes + 0.5 * trust.min()) / (trust @ tries + trust.min())
-    return float(mean), trials
+        mean = float((trust @ successes + 0.5 * trust.min()) / (trust @ tries + trust.min()))
+    return mean, trials
 
 
 def normal_posterior(values: Floats, errors: Floats) -> tuple[Floats, Floats]:

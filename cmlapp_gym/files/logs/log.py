@@ -53,7 +53,7 @@ class Log(NamedTuple):
     @property
     def is_of_impressions(self) -> bool:
         """Whether it has the rows of several slots, but not which were shown together."""
-        return len(self.product) < _LONE * len(self.weight) and self.position.min() < self.position.max()
+        return len(self.product) < _LONE * len(self.weight) and bool(self.position.min() < self.position.max())
 
     def among(self, visits: Flags) -> "Log":
         rows = visits.repeat(self.sizes)

@@ -57,7 +57,7 @@ class StateSpace:
         horizon, caps = self.market.horizon, self._caps
         if horizon > MOST_STEPS or self.obstacle:
             return np.array([math.inf])
-        levels = np.arange(1, min(horizon - 1, caps.sum()) + 1)
+        levels = np.arange(1, min(horizon - 1, int(caps.sum())) + 1)
         free = np.count_nonzero(caps == horizon - 1)
         with np.errstate(over="ignore"):
             sizes = np.append(1, (levels + free - 1) / levels).cumprod().round()
