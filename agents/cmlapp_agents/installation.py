@@ -16,6 +16,8 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
         for module in modules:
             import_module(module)
     except ImportError as error:
+        if "failed to map segment" in str(error):  # the loader's way to say so
+            raise MemoryError(str(error)) from None
         raise MissingExtraError(
             f"{purpose} need the `{extra}` extra, cmlapp-gym[{extra}] ({error}). "
             f'In your clone, run: pip install ".[{extra}]"'

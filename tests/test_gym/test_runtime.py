@@ -37,9 +37,10 @@ def test_free_memory_is_what_the_tightest_group_has_left(own, root, files, tmp_p
 def test_training_past_a_memory_cap_is_refused_at_once(python, tmp_path):
     code = """
 import resource
+import psutil, stable_baselines3  # a build of torch for GPUs maps gigabytes
 from cmlapp_agents import train
 from cmlapp_gym import TooLargeError, random_market
-resource.setrlimit(resource.RLIMIT_AS, (2_300_000_000,) * 2)
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 1_500_000_000,) * 2)
 try:
     train(random_market(5000), "agent")
 except TooLargeError as error:

@@ -21,7 +21,7 @@ def tasks(as_json: bool) -> None:
 
     \b
     Examples:
-      cmlapp tasks
+      cmlapp tasks --json
     """
     values = scoring.baselines()
     rows = []
