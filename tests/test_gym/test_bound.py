@@ -62,7 +62,7 @@ def test_searched_prices_never_prove_less_than_the_optimum(first_seed):
     """The priced bound alone, with neither the ceiling nor a long exact opening to cover for it."""
     excess = []
     for market in priceable_markets(range(first_seed, first_seed + 30), longest=9):
-        plan, optimum = search.search(market, search.PROVING, 0.25, False), solve_dp(market).value
+        plan, optimum = search.search(market, search.for_proving(market), 0.25, False), solve_dp(market).value
         bound = proven(plan.relaxation, plan.prices)
         opened = proven(plan.relaxation, plan.prices, min(2, market.horizon - 1))
         assert optimum <= opened <= bound + 1e-9 * max(1, abs(bound)), market
@@ -87,7 +87,7 @@ def test_valid_with_shared_slot_prices_few_members_and_a_short_window(display, m
     monkeypatch.setattr(search, "_SPARE_MEMBERS", 1)
     for seed in range(3):
         market = random_market(6, 4, 10, seed=seed, display=display, sleepers=bool(seed))
-        plan = search.search(market, search.PROVING, 0.3, False)
+        plan = search.search(market, search.for_proving(market), 0.3, False)
         assert 1 <= proven(plan.relaxation, plan.prices) / solve_dp(market).value < 1.4
 
 
@@ -98,7 +98,7 @@ def test_a_coarse_grid_never_proves_less_than_the_exact_recursion(first_seed):
     for seed, market in enumerate(priceable_markets(range(first_seed, first_seed + 60), longest=40)):
         market = market.replace(no_purchase="continue")
         optimum, relaxed = solve_dp(market).value, Relaxation(market, market.horizon)
-        searched = search.search(market, search.PROVING, 0.05, False).prices
+        searched = search.search(market, search.for_proving(market), 0.05, False).prices
         for prices in (searched, random_prices(relaxed, block_edges(market.horizon, 1), np.random.default_rng(seed))):
             prices = prices.on_blocks(block_edges(market.horizon, 1.5))
             exact, _ = on_a_grid(relaxed, prices, 0)
@@ -146,7 +146,7 @@ def test_identical_on_one_thread_and_two(monkeypatch):
     market, bounds = random_market(40, 4, 60, seed=2), set()
     for threads in "12":
         monkeypatch.setenv("CMLAPP_THREADS", threads)
-        plan = search.search(market, search.PROVING, 0.1, False)
+        plan = search.search(market, search.for_proving(market), 0.1, False)
         bounds.add(proven(plan.relaxation, plan.prices))
     assert len(bounds) == 1
 

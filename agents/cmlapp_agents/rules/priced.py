@@ -55,9 +55,9 @@ def _bin(rule: Priced, model: Model, view: View, product: int) -> int:
 
 def priced_for(market: Market, effort: float, progress: bool) -> Priced:
     """By the bound's relaxation. Each block plays the mean of the values that follow its steps."""
-    from cmlapp_gym.solvers.bound.search import planning_stages, search  # SciPy is slow to import
+    from cmlapp_gym.solvers.bound.search import for_planning, search  # SciPy is slow to import
 
-    plan = search(market, planning_stages(market), effort, progress)
+    plan = search(market, for_planning(market), effort, progress)
     relaxation, prices = plan.relaxation, plan.prices
     values = plan.values.transpose(1, 0, 2)
     early = ((1 - 1 / np.diff(prices.edges)) / 2)[:, None, None]

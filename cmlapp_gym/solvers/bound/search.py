@@ -30,7 +30,12 @@ class Stage(NamedTuple):
     split: bool = False  # whether to lay bands around the present mean of z first
 
 
-PROVING = (
+class Schedule(NamedTuple):
+    start_effort: float  # spent on the held display that the first prices support
+    stages: tuple[Stage, ...]
+
+
+_PROVING = (
     Stage(1e-2, 0.25, 100, 1e9),
     Stage(3e-3, 0.15, 150, 1e9),
     Stage(3e-3, 0.15, 200, 1.5e9, split=True),
@@ -63,12 +68,12 @@ class Plan(NamedTuple):
     values: Floats  # (P, blocks + 1, bins)
 
 
-def search(market: Market, stages: tuple[Stage, ...], effort: float, progress: bool) -> Plan:
+def search(market: Market, schedule: Schedule, effort: float, progress: bool) -> Plan:
     """Minimise the smoothed bound at falling temperatures on ever finer grids, within a budget of work."""
-    relaxation = Relaxation(market, priced_steps(market, effort))
+    relaxation, stages = Relaxation(market, priced_steps(market, effort)), schedule.stages
     # Threads inside BLAS would make the result depend on their number.
     with Threads() as threads, threadpool_limits(1, "blas"), progress_bar("prices", len(stages), progress) as advance:
-        state = _Search(relaxation, effort, threads)
+        state = _Search(relaxation, schedule.start_effort, effort, threads)
         for stage in stages:
             state.run(stage)
             advance(1)
@@ -79,10 +84,16 @@ def search(market: Market, stages: tuple[Stage, ...], effort: float, progress: b
         )
 
 
-def planning_stages(market: Market) -> tuple[Stage, ...]:
+def for_proving(market: Market) -> Schedule:
+    """Long horizons start better and cooler, since heat would draw all their near-tied products into the search."""
+    scale = np.clip(math.sqrt(priced_steps(market, 1.0) / 1000), 1, 10)
+    return Schedule(0.1 * scale, tuple(stage._replace(temperature=stage.temperature / scale) for stage in _PROVING))
+
+
+def for_planning(market: Market) -> Schedule:
     """Longer horizons get more work. Most goes where products run out, since no held display is then near the best."""
     scale = np.clip(market.horizon / 300, 1, 20 if market.can_run_out.any() and market.horizon > 20_000 else 3)
-    return tuple(stage._replace(work=scale * stage.work) for stage in _PLANNING)
+    return Schedule(0.1, tuple(stage._replace(work=scale * stage.work) for stage in _PLANNING))
 
 
 def _grid(relaxation: Relaxation, growth: float) -> tuple[Ints, Ints]:
@@ -97,14 +108,14 @@ def _grid(relaxation: Relaxation, growth: float) -> tuple[Ints, Ints]:
 
 
 class _Search:
-    def __init__(self, relaxation: Relaxation, effort: float, threads: Threads) -> None:
+    def __init__(self, relaxation: Relaxation, start_effort: float, effort: float, threads: Threads) -> None:
         self._relaxation, self._effort, self._threads = relaxation, effort, threads
         market = relaxation.market
         grown = market.appeal + market.influence(market.downloads + relaxation.steps)
         weight = market.model.visibility.sum() * grown.max()
         self._lowest_z = 1 / (market.outside_weight + weight)
         priced = market.replace(horizon=relaxation.steps, no_purchase="continue")
-        held = HeldSearch(priced, effort / 10)
+        held = HeldSearch(priced, start_effort * effort)
         order = held.best()
         self._unit = abs(held.values(order[None])[0]) / relaxation.steps
         if market.display == "exactly":  # gains and losses may cancel

@@ -40,9 +40,9 @@ def upper_bound(market: Market, *, effort: float = 1.0, progress: bool = False) 
         value = min(value, fluid_bound(market))
     value += 1e-12 * abs(value)  # rounding must not take it under an optimum that it equals
     if effort and can_be_priced(market):
-        from cmlapp_gym.solvers.bound.search import PROVING, search  # SciPy is slow to import
+        from cmlapp_gym.solvers.bound.search import for_proving, search  # SciPy is slow to import
 
-        plan = search(market, PROVING, effort, progress)
+        plan = search(market, for_proving(market), effort, progress)
         with Threads() as threads, progress_bar("proof", 1, progress) as advance:
             priced = prove(plan.relaxation, plan.prices, effort, threads, advance)
         if math.isfinite(priced):
