@@ -21,6 +21,10 @@ class Regret:
         except TooLargeError as error:
             raise TooLargeError(f"regret needs the exact optimum of every state, but this market is {error}") from None
 
+    @property
+    def optimum(self) -> float:
+        return self._solution.value
+
     def require_known(self, states: States) -> None:
         self._solution.space.require_reachable(states)
 

@@ -5,9 +5,12 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
+from cmlapp_agents import evaluate, make_agent
+from cmlapp_agents.rollouts import told_markets
 from cmlapp_experiments import score
+from cmlapp_experiments.tasks.by_regret import value_by_regret
 from cmlapp_experiments.tasks.scoring import baselines, computed_baselines
-from cmlapp_gym import InputError
+from cmlapp_gym import InputError, Market, solve_dp
 from cmlapp_gym.envs.tasks import TASKS
 
 
@@ -48,3 +51,20 @@ def test_a_score_is_the_share_of_the_reference_and_of_the_gap(cmlapp):
     )
     with pytest.raises(InputError, match="Did you mean 'CMLAPP-React-v0'"):
         score("greedy", "CMLAPP-react-v0")
+
+
+def test_the_value_by_regret_is_near_the_exact_one_and_never_over_the_optimum():
+    family = Market.load("catalogues", horizon=12)
+    draws = list(told_markets(family, 20, 3))
+    optimum = np.mean([solve_dp(own).value for own in draws])
+    best = value_by_regret(make_agent("optimal", family), 20, 3, False)
+    assert (best.value, best.stderr) == pytest.approx((optimum, 0), abs=1e-9)
+
+    def held(seen):
+        return np.tile([2, 0, 4], (len(seen), 1))
+
+    forms = {"action": "ranking", "observation": "features"}
+    for agent in ("greedy", held):
+        exact = np.mean([evaluate(agent, own, exact=True, **forms).value for own in draws])
+        found = value_by_regret(make_agent(agent, family, **forms), 20, 3, False).value
+        assert optimum - found == pytest.approx(optimum - exact, rel=0.03)

@@ -9,6 +9,7 @@ from cmlapp_agents import Evaluation, make_agent
 from cmlapp_agents.evaluation import score as evaluation_of
 from cmlapp_agents.rollouts import PLANNED_DRAWS, is_judged_by_draw
 from cmlapp_experiments.comparison.reference import reference_for
+from cmlapp_experiments.tasks.by_regret import value_by_regret
 from cmlapp_gym import Market
 from cmlapp_gym.envs.tasks import TASKS
 from cmlapp_gym.fields import checks
@@ -71,6 +72,8 @@ def _evaluate(agent: Any, name: str, progress: bool) -> Evaluation:
     task = TASKS[name]
     market = Market.load(task.market)
     player = make_agent(agent, market, action=task.action, observation=task.observation, progress=progress)
+    if market.draw == "shown":
+        return value_by_regret(player, PLANNED_DRAWS, _HELD_OUT_SEED, progress)
     episodes = PLANNED_DRAWS if is_judged_by_draw(market) else _EPISODES
     return evaluation_of(player, True, episodes, _HELD_OUT_SEED, progress)[0]
 
