@@ -42,6 +42,7 @@ _PROVING = (
     Stage(1e-3, 0.15, 600, 2e9),
     Stage(3e-4, 0.08, 600, 3e9),
 )
+_COOLING = (10, 3, 10, 10, 10)  # of each stage, from a thousand steps to a million
 # The planner needs only the shape of each product's values, which settles long before the bound does.
 _PLANNING = (
     Stage(1e-2, 0.25, 60, 1e7),
@@ -86,8 +87,10 @@ def search(market: Market, schedule: Schedule, effort: float, progress: bool) ->
 
 def for_proving(market: Market) -> Schedule:
     """Long horizons start better and cooler, since heat would draw all their near-tied products into the search."""
-    scale = np.clip(math.sqrt(priced_steps(market, 1.0) / 1000), 1, 10)
-    return Schedule(0.1 * scale, tuple(stage._replace(temperature=stage.temperature / scale) for stage in _PROVING))
+    length = np.clip(math.log10(priced_steps(market, 1.0) / 1000) / 3, 0, 1)
+    stages = zip(_PROVING, _COOLING, strict=True)
+    cooled = tuple(stage._replace(temperature=stage.temperature / cooling**length) for stage, cooling in stages)
+    return Schedule(min(1.0, 0.1 * 30**length), cooled)
 
 
 def for_planning(market: Market) -> Schedule:
