@@ -31,7 +31,7 @@ def fitting() -> Iterator[Result]:
             (found.influence.strength - truth.influence.strength) / errors["strength"],
             (found.influence.exponent - (truth.influence.exponent or 1)) / errors["exponent"],
         ]
-        ours, best = (evaluate(make_agent("greedy", own), truth, episodes=2000).value for own in (found, truth))
+        ours, best = (evaluate(make_agent("greedy", market), truth, episodes=2000).value for market in (found, truth))
         shares.append(ours / best)
     one = np.mean(np.abs(scores) < 1)
     two = np.mean(np.abs(scores) < 1.96)

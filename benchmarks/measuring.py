@@ -35,7 +35,7 @@ def side_by_side(*jobs: Callable[[], object], rounds: int = 9) -> list[float]:
         job()  # compiles
         repeats.append(max(1, int(0.05 / _seconds(job, 1))))
     times = [[_seconds(job, count) for job, count in zip(jobs, repeats, strict=True)] for _ in range(rounds)]
-    return [statistics.median(own) for own in zip(*times, strict=True)]
+    return [statistics.median(taken) for taken in zip(*times, strict=True)]
 
 
 def _seconds(job: Callable[[], object], repeats: int) -> float:

@@ -179,7 +179,7 @@ def scarce_markets() -> list[Market]:
 def stock_small() -> Iterator[Result]:
     markets, work = scarce_markets(), "20 scarce markets, N=4 or 5, T=40"
     yield from against_the_optimum(work, markets, (0.995, 0.98), (0.03, 0.1))
-    shares = [evaluate(pricing_planner(own, Options()), own).value / solve_dp(own).value for own in markets]
+    shares = [evaluate(pricing_planner(market, Options()), market).value / solve_dp(market).value for market in markets]
     figure = f"mean {np.mean(shares):.2%}, worst {min(shares):.2%} of the optimum"
     yield Result(work, "", "planner, kept from solving", figure, "98%", np.mean(shares) >= 0.98)
 

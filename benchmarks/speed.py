@@ -28,7 +28,9 @@ INFLUENCES = ("linear:0.6", "power:0.7,0.5", "power:0.2,1.3", "log:1.5", "table:
 
 def varied(products: int, capacity: int, horizon: int) -> list[Market]:
     """Five markets, each with another kind of influence."""
-    return [random_market(products, capacity, horizon, seed=seed, influence=own) for seed, own in enumerate(INFLUENCES)]
+    return [
+        random_market(products, capacity, horizon, seed=seed, influence=kind) for seed, kind in enumerate(INFLUENCES)
+    ]
 
 
 def one_step() -> Iterator[Result]:
@@ -55,7 +57,9 @@ def one_step() -> Iterator[Result]:
         worth = np.outer(market.visibility, np.sort(scores)[-200:].clip(0))
         require_same(level, worth[linear_sum_assignment(worth, maximize=True)].sum())  # true only at the optimum
         pairs.append(
-            side_by_side(partial(best_display, market, counts), lambda own=market: (own.appeal * own.profit).max())
+            side_by_side(
+                partial(best_display, market, counts), lambda market=market: (market.appeal * market.profit).max()
+            )
         )
     yield within("`best_display` at given counts, N=1,000,000, c=100", *with_peer("one NumPy pass", pairs), 5)
 
@@ -70,7 +74,7 @@ def exact() -> Iterator[Result]:
 
     market = random_market(5, 3, 20)
     short, long = market.replace(horizon=40), market.replace(horizon=80)
-    backups = [solve_dp(own).backups for own in (long, short)]
+    backups = [solve_dp(market).backups for market in (long, short)]
     ours, theirs = side_by_side(lambda: solve_dp(long), lambda: [solve_dp(short) for _ in range(20)], rounds=3)
     yield within("`solve_dp`, T=80, a backup", ours / backups[0], "at T=40", theirs / 20 / backups[1], 1.3)
     memory = in_new_process("from cmlapp_gym import *", "solve_dp(random_market(5, 3, 80))").memory
@@ -80,8 +84,10 @@ def exact() -> Iterator[Result]:
 def exact_with_stock() -> Iterator[Result]:
     scarce = "random_market(6, 3, 300, stock=9, outside_weight=12)"
     markets = random_market(6, 3, 300, stock=9, outside_weight=12), random_market(6, 3, 36)
-    times = side_by_side(*(partial(solve_dp, own) for own in markets), rounds=2)
-    each = [seconds / StateSpace(own, for_optimum=True).backups for seconds, own in zip(times, markets, strict=True)]
+    times = side_by_side(*(partial(solve_dp, market) for market in markets), rounds=2)
+    each = [
+        seconds / StateSpace(market, for_optimum=True).backups for seconds, market in zip(times, markets, strict=True)
+    ]
     work = "`solve_dp`, 9 each of 6 products, T=300"
     yield within(f"{work}, a backup", each[0], "without stock, T=36", each[1], 1.5)
     memory = in_new_process("from cmlapp_gym import *", f"solve_dp({scarce})").memory

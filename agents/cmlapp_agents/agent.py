@@ -86,16 +86,16 @@ class Agent:
         return f"<Agent {self.name!r} for {self.market!r}>"
 
 
-def matching_products(own: Market, other: Market) -> Ints:
+def matching_products(made_for: Market, other: Market) -> Ints:
     """The index in ``other`` of each of our products: by name if both have the same names, else in order."""
-    if set(own.name) != set(other.name):
-        return np.arange(own.n_products)
+    if set(made_for.name) != set(other.name):
+        return np.arange(made_for.n_products)
     index = {name: number for number, name in enumerate(other.name)}
-    return np.array([index[name] for name in own.name])
+    return np.array([index[name] for name in made_for.name])
 
 
-def require_fitting(name: str, own: Market, other: Market) -> None:
+def require_fitting(name: str, made_for: Market, other: Market) -> None:
     """A network, or the evidence of an agent that learns, knows products by their places."""
-    require_same_shape(name, own, other)
-    if (np.diff(matching_products(own, other)) < 0).any():
+    require_same_shape(name, made_for, other)
+    if (np.diff(matching_products(made_for, other)) < 0).any():
         raise InputError(f"{name} was made for these products in another order")

@@ -129,9 +129,9 @@ def _play(
                     attraction = memory.told[1]
                     fill_attraction(told, worlds.downloads[world], attraction)
                 view = View(worlds.downloads[world], attraction, step, worlds.stream[world], known, world)
-                own = Scratch(memory.order[world], scratch.score, scratch.reward)
+                search = Scratch(memory.order[world], scratch.score, scratch.reward)
                 ranking = memory.ranking[world]
-                memory.due[world] = decide(rule, told, view, own, ranking)
+                memory.due[world] = decide(rule, told, view, search, ranking)
                 for slot in range(len(ranking)):
                     worlds.shown[slot, world] = ranking[slot]
         if len(visits.picked):

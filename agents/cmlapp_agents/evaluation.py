@@ -9,7 +9,7 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.estimates import EXACT, Evaluation, estimate
 from cmlapp_agents.factory import make_agent
-from cmlapp_agents.own import OwnAgent
+from cmlapp_agents.policies.function import FunctionAgent
 from cmlapp_agents.rollouts import affordable_repeats, checked_episodes, episode_returns, is_judged_by_draw
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import InputError, Market, solve_dp
@@ -79,7 +79,7 @@ def _is_quickly_exact(agent: Agent) -> bool:
     if isinstance(agent, RuleAgent):
         most_work = 1e8
     else:
-        most_work = 5e5 if isinstance(agent, OwnAgent) and not agent.batched else 3e7
+        most_work = 5e5 if isinstance(agent, FunctionAgent) and not agent.batched else 3e7
     return agent.deterministic and StateSpace(agent.market, for_optimum=False).work <= most_work
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent, matching_products, require_fitting
 from cmlapp_agents.built_in import AGENT_NAMES, Options, make_built_in
-from cmlapp_agents.own import OwnAgent, name_of
+from cmlapp_agents.policies.function import FunctionAgent, name_of
 from cmlapp_agents.policies.loading import IMPORT_PATH, import_policy, load_zip
 from cmlapp_agents.policies.origin import origin_of
 from cmlapp_agents.policies.policy import PolicyAgent, takes
@@ -58,7 +58,7 @@ def make_agent(
         if isinstance(agent, Agent):
             return make_agent(agent, market)
     if not _is_policy(agent, forms_given=bool(action or observation)):
-        return OwnAgent(agent, market)
+        return FunctionAgent(agent, market)
     interface, prepare = origin_of(name_of(agent), agent, market, action, observation)
     return PolicyAgent(name_of(agent), interface, agent, prepare=prepare, deterministic=deterministic, seed=seed)
 
@@ -105,8 +105,8 @@ class _Visitor(Agent):
         return self._agent.market if self._agent.learns else self.market
 
     def for_episodes(self, seed: int) -> "_Visitor":
-        own = self._agent.at_the_means if isinstance(self._agent, Tailored) else self._agent.for_episodes(seed)
-        return self if own is self._agent else _Visitor(own, self.market)
+        player = self._agent.at_the_means if isinstance(self._agent, Tailored) else self._agent.for_episodes(seed)
+        return self if player is self._agent else _Visitor(player, self.market)
 
     def rankings(self, states: States) -> Ints:
         if self._agent.learns and states.known:

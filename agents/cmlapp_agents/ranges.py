@@ -28,7 +28,7 @@ def plausible_range(agent: Agent, progress: bool = False) -> tuple[float, float]
     draws = math.ceil(np.clip(_WORK / repeats / episode_work(market), 40, 2000) / len(influences))
     players = (_playing_in(market.replace(influence=influence), agent) for influence in influences)
     returns = [
-        episode_returns(own, draws, seed, progress=progress, repeats=repeats) for seed, own in enumerate(players)
+        episode_returns(player, draws, seed, progress=progress, repeats=repeats) for seed, player in enumerate(players)
     ]
     return middle_90(np.concatenate(returns))
 

@@ -114,6 +114,6 @@ def _one_each(info: dict[str, Any]) -> list[dict[str, Any]]:
         for step, picked in zip(info["step"].tolist(), info["picked"].tolist(), strict=True)
     ]
     for key in info.keys() & {"ranking", "regret"}:
-        for own, value in zip(infos, info[key].tolist() if key == "regret" else info[key], strict=True):
-            own[key] = value
+        for single, value in zip(infos, info[key].tolist() if key == "regret" else info[key], strict=True):
+            single[key] = value
     return infos

@@ -27,9 +27,9 @@ class Tailored(Agent):
 
     def rankings(self, states: States) -> Ints:
         assert states.known
-        own = states if self.market.hides else states._replace(known=None)
+        seen = states if self.market.hides else states._replace(known=None)
         agents = (self._for(told_market(self.market, states.known, row)) for row in range(len(states.steps)))
-        return np.concatenate([agent.rankings(own.among([row])) for row, agent in enumerate(agents)])
+        return np.concatenate([agent.rankings(seen.among([row])) for row, agent in enumerate(agents)])
 
     def _for(self, told: Market) -> Agent:
         if told not in self._made:

@@ -143,8 +143,8 @@ class Prices(_ByProduct):
         told = known if known and not known.hidden else market
         by_product = told.appeal + market.influence(states.downloads), told.conversion, (known or market).profit
         attraction, conversion, profit = (
-            np.take_along_axis(np.broadcast_to(own, states.downloads.shape), rankings * filled, axis=1)
-            for own in by_product
+            np.take_along_axis(np.broadcast_to(values, states.downloads.shape), rankings * filled, axis=1)
+            for values in by_product
         )
         scores = filled * np.arange(market.capacity, 0, -1.0)
         with np.errstate(all="ignore"):  # what cannot be expressed is noticed by the caller

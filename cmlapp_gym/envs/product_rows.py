@@ -96,15 +96,15 @@ def _follow(model: Model, worlds: Worlds, known: Knowledge | None, units: Floats
     last = np.uint32(len(model.appeal) - 1)
     for world in range(np.uint64(len(rows))):
         counts = worlds.downloads[world]
-        own = rows[world]
+        shelf = rows[world]
         picked = np.uint64(max(worlds.picked[world], 0))
         for slot in range(len(worlds.shown)):
             product = np.uint64(min(worlds.shown[slot, world], last))
-            _set_pull(model, known, world, product, counts[product], scale, own[product])
-        _set_beliefs(model, known, world, picked, units[world], own[picked])
-        _set_time(model, worlds.step[world], own)
+            _set_pull(model, known, world, product, counts[product], scale, shelf[product])
+        _set_beliefs(model, known, world, picked, units[world], shelf[picked])
+        _set_time(model, worlds.step[world], shelf)
         if worlds.sold[world]:
-            _set_sales(model, picked, counts[picked], scale, own[picked])
+            _set_sales(model, picked, counts[picked], scale, shelf[picked])
 
 
 _FOLLOW = fixed_types(_follow), fixed_types(_follow)  # with draws and without

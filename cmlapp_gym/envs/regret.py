@@ -29,8 +29,8 @@ class Regret:
         self._solution.space.require_reachable(states)
 
     def __call__(self, states: States, rankings: Ints) -> Floats:
-        best, _, own = self._solution.answers(states, rankings)
-        return np.maximum(best - own, 0.0)  # an equally good display may round higher
+        best, _, after_shown = self._solution.answers(states, rankings)
+        return np.maximum(best - after_shown, 0.0)  # an equally good display may round higher
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Regret, (self._solution.space.market,)

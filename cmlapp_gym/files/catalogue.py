@@ -10,7 +10,7 @@ import numpy as np
 from cmlapp_gym.errors import InputError, InputWarning
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.headers import Schema
-from cmlapp_gym.files.table import Table, TableOptions
+from cmlapp_gym.files.table import InputTable, TableOptions
 from cmlapp_gym.kernels.model import Floats
 
 CATALOGUE = Schema(
@@ -32,7 +32,7 @@ _SPREADS = ("appeal_spread", "profit_spread")  # a blank is 0
 
 def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
     """The product fields of a market."""
-    table = Table(source, CATALOGUE, options)
+    table = InputTable(source, CATALOGUE, options)
     fields: dict[str, Any] = {}
     if "name" in table:
         texts, codes = table.names("name")
@@ -52,7 +52,7 @@ def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
     return fields
 
 
-def read_stock(table: Table) -> Floats | None:
+def read_stock(table: InputTable) -> Floats | None:
     return table.optional("stock", lambda: table.numbers({"stock": checks.PRODUCT_FIELDS["stock"]})["stock"])
 
 

@@ -33,9 +33,9 @@ class _Section(NamedTuple):
 def as_shown(value: float, code: str) -> float | Formatted | Unreadable:
     if code in ("General", "@"):
         return value
-    section, is_own = _section_for(value, _sections(code))
+    section, for_negatives = _section_for(value, _sections(code))
     literal = "".join(filter(None, section.pieces))
-    hides_sign = value < 0 and is_own and not (section.coloured or re.search("[-−(▲△▼]", literal))
+    hides_sign = value < 0 and for_negatives and not (section.coloured or re.search("[-−(▲△▼]", literal))
     if value and (None not in section.pieces or hides_sign):
         return Unreadable(f"{value!r}, which its format {code!r} hides or shows as something else. Clear the format")
     number: float | None = value
@@ -49,7 +49,11 @@ def as_shown(value: float, code: str) -> float | Formatted | Unreadable:
 def _section_for(value: float, sections: tuple[_Section, ...]) -> tuple[_Section, bool]:
     """The section that applies, and whether it is the one for negative numbers, which writes no sign itself."""
     if any(section.condition for section in sections):
-        fitting = (own for own in sections if not own.condition or _TESTS[own.condition[0]](value, own.condition[1]))
+        fitting = (
+            section
+            for section in sections
+            if not section.condition or _TESTS[section.condition[0]](value, section.condition[1])
+        )
         return next(fitting, sections[-1]), False
     index = 1 if value < 0 else 2 if value == 0 else 0
     return (sections[index], index == 1) if index < len(sections) else (sections[0], False)

@@ -9,7 +9,7 @@ import numpy as np
 from cmlapp_gym.errors import listing
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.catalogue import CATALOGUE, is_total, read_stock
-from cmlapp_gym.files.table import Table, TableOptions
+from cmlapp_gym.files.table import InputTable, TableOptions
 from cmlapp_gym.kernels.model import Floats
 
 PRICE_LIST = CATALOGUE._replace(
@@ -37,15 +37,15 @@ class PriceList(NamedTuple):
 
     def spelt_as(self, names: Sequence[str]) -> "PriceList":
         """Unicode has two ways to write an accent, and two files need not agree."""
-        own, used = set(self.names), set(names)
-        theirs = {unicodedata.normalize("NFC", name): name for name in names if name not in own}
+        listed, used = set(self.names), set(names)
+        theirs = {unicodedata.normalize("NFC", name): name for name in names if name not in listed}
         spelt = [name if name in used else theirs.pop(unicodedata.normalize("NFC", name), name) for name in self.names]
         return self._replace(names=spelt)
 
 
 def read_price_list(source: Any, options: TableOptions) -> PriceList:
     """The rows of one name are its variants. Rows without a name or a profit, such as those of images, are skipped."""
-    table = Table(source, PRICE_LIST, options)
+    table = InputTable(source, PRICE_LIST, options)
     names, name = table.names("name", may_be_blank=True)
     notes = [f"column {header!r} is taken as the {field}" for field, header in table.guessed.items()]
     used = ("profit",) if "profit" in table else ("price", "cost")

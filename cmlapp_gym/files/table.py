@@ -44,7 +44,7 @@ class Column(NamedTuple):
         return np.fromiter(map(cells.is_blank, self.distinct), bool, len(self.distinct))[self.codes]
 
 
-class Table:
+class InputTable:
     """The columns of ``source`` that ``schema`` asks for, without its empty rows."""
 
     def __init__(self, source: Any, schema: Schema, options: TableOptions) -> None:
@@ -135,11 +135,11 @@ class Table:
             for field in ranges
             if field in self
         }
-        own_marks = {field: self._own_mark(field, both) for field, both in readings.items()}
-        shown = set(own_marks.values()) - {None}
+        column_marks = {field: self._column_mark(field, both) for field, both in readings.items()}
+        shown = set(column_marks.values()) - {None}
         result = {}
         for field, both in readings.items():
-            mark = own_marks[field] or (next(iter(shown)) if len(shown) == 1 else None)
+            mark = column_marks[field] or (next(iter(shown)) if len(shown) == 1 else None)
             values = self._under_mark(field, both, mark, ranges[field], use_usual=not shown)
             known = ~np.isnan(values)
             checked = checks.numbers(
@@ -170,7 +170,7 @@ class Table:
             both[:, bare] /= 100
         return both
 
-    def _own_mark(self, field: str, both: Floats) -> str | None:
+    def _column_mark(self, field: str, both: Floats) -> str | None:
         """The decimal mark that the user names or this column proves."""
         codes = self._columns[field].codes
         only = {".": np.isnan(both[1]) & ~np.isnan(both[0]), ",": np.isnan(both[0]) & ~np.isnan(both[1])}

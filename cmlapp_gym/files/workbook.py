@@ -63,7 +63,7 @@ class Workbook:
                 if cell.data_type == "f" and self._is_placeholder(cells[column]):
                     row[column] = _NEVER_CALCULATED
             for column, (last, value) in reaching.items():
-                if number <= last and any(own is not None for own in row):
+                if number <= last and any(cell is not None for cell in row):
                     row += [None] * (column + 1 - len(row))
                     row[column] = value
             for column, last in layout.merged.get(number, {}).items():

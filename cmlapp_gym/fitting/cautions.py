@@ -65,7 +65,9 @@ def _separate_shelves(log: Log) -> Iterator[str]:
     count, group = csgraph.connected_components(links, directed=False)
     if count > 1:
         largest = np.argsort(-np.bincount(group), kind="stable")[:_MOST_GROUPS_NAMED]
-        named = "; ".join(listing(log.names, group == own) for own in largest) + "; and others" * (count > len(largest))
+        named = "; ".join(listing(log.names, group == shelf) for shelf in largest) + "; and others" * (
+            count > len(largest)
+        )
         yield (
             f"These {count:,} groups were never shown together: {named}. "
             "Their visitors may differ, so the log cannot rank one group against another. Fit each by itself."

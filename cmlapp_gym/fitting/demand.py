@@ -61,8 +61,8 @@ def _beats_shuffles(likelihood: Likelihood, without: Estimate) -> bool:
         counts = start[rows] + running_totals(log.world[rows], log.product[rows], log.sold[rows])
         return float(surprise[rows] @ counts**0.7)
 
-    own = score(np.arange(len(log.weight)))
-    return bool(own > np.quantile([score(rng.permutation(len(log.weight))) for _ in range(_SHUFFLES)], 0.985))
+    logged = score(np.arange(len(log.weight)))
+    return bool(logged > np.quantile([score(rng.permutation(len(log.weight))) for _ in range(_SHUFFLES)], 0.985))
 
 
 def periods_of(log: Log) -> Ints:
@@ -82,7 +82,7 @@ def unsteady_demand(likelihood: Likelihood, estimate: Estimate) -> Floats | None
         return None
     chance = np.add.reduceat(likelihood.chances(estimate.parameters), log.starts[:-1])
     picks, expected, variance = (
-        np.bincount(period, log.weight * own, _PERIODS) for own in (log.picked, chance, chance * (1 - chance))
+        np.bincount(period, log.weight * values, _PERIODS) for values in (log.picked, chance, chance * (1 - chance))
     )
     if variance.min() < 3 or chdtrc(_PERIODS - 1, np.sum((picks - expected) ** 2 / variance)) > 0.005:
         return None

@@ -80,7 +80,7 @@ class Estimator:
         advance(0.2)
         full = self.maximise(popular.parameters)
         if full.log_likelihood < positioned.log_likelihood + 10:
-            full = max(full, self.maximise(positioned.parameters), key=lambda own: own.log_likelihood)
+            full = max(full, self.maximise(positioned.parameters), key=lambda estimate: estimate.log_likelihood)
         advance(0.2)
         return dict(zip(MODELS, (plain, positioned, popular, full), strict=True))
 

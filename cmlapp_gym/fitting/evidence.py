@@ -35,7 +35,7 @@ class Evidence(NamedTuple):
         log, weight = self.log, self.log.row_weight
         rows = weight, weight * log.chosen, weight * self.estimator.likelihood.chances(self.estimate.parameters)
         by_product, by_position = (
-            Tally._make(np.bincount(key, own) for own in rows) for key in (log.product, log.position - 1)
+            Tally._make(np.bincount(key, values) for values in rows) for key in (log.product, log.position - 1)
         )
         return by_product, by_position
 

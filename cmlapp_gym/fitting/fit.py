@@ -82,8 +82,8 @@ def fit_market(
     for_log = dict(columns or {})
     for name in for_log:
         checks.option("field", name, (*LOG.fields, "name", "price", "cost"))
-    own = () if catalogue is None else ("name", "profit", "price", "cost")
-    for_catalogue = {name: for_log.pop(name) for name in own if name in for_log}
+    listed = () if catalogue is None else ("name", "profit", "price", "cost")
+    for_catalogue = {name: for_log.pop(name) for name in listed if name in for_log}
     prices = None if catalogue is None else read_price_list(catalogue, TableOptions(for_catalogue, encoding, decimal))
     options = TableOptions(for_log, encoding, decimal, sheet)
     logs = read_log(log, options), None if holdout is None else read_log(holdout, options)
@@ -112,8 +112,10 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         )
         posterior = Posterior(estimator, estimate)
 
-    def scores(own: Estimate) -> tuple[float, float | None]:
-        return own.log_likelihood / float(log.weight.sum()), held_out.per_visit(own.parameters) if held_out else None
+    def scores(model: Estimate) -> tuple[float, float | None]:
+        return model.log_likelihood / float(log.weight.sum()), held_out.per_visit(
+            model.parameters
+        ) if held_out else None
 
     market, stderr, assumptions = fitted_market(estimator, estimate, posterior, names, traits, population, wishes)
     notes = [*log.notes, *(wishes.prices.notes if wishes.prices else ())]
@@ -128,7 +130,7 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         int(log.downloads.max()),
         *scores(estimate),
         stderr,
-        {name: scores(own) for name, own in models.items()},
+        {name: scores(model) for name, model in models.items()},
         market.warnings,
         Evidence(market, estimator, estimate, posterior),
     )

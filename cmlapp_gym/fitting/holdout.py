@@ -36,5 +36,7 @@ class Holdout:
         """Of parameters with or without a demand by period, which is then that of the last."""
         layout = self._layout
         appeal = parameters[layout.appeal]
-        own = np.concatenate([appeal, [np.log(np.exp(appeal).mean())], parameters[layout.visibility], parameters[-2:]])
-        return self._likelihood(own)[0] / float(self._likelihood.log.weight.sum())
+        extended = np.concatenate(
+            [appeal, [np.log(np.exp(appeal).mean())], parameters[layout.visibility], parameters[-2:]]
+        )
+        return self._likelihood(extended)[0] / float(self._likelihood.log.weight.sum())

@@ -101,13 +101,13 @@ class Likelihood:
         index = np.where(among, among.cumsum() - 1, among.sum()).astype(np.int32)
         total = np.zeros((size + 1, size + 1))  # the last row gathers the other parameters
         for visits in spans(len(self._weight), _VISITS_AT_ONCE):
-            own = slice(visits.start, visits.stop)
-            starts, weight = self.log.starts[visits.start : visits.stop + 1], self._weight[own]
+            part = slice(visits.start, visits.stop)
+            starts, weight = self.log.starts[visits.start : visits.stop + 1], self._weight[part]
             rows, sizes = slice(starts[0], starts[-1]), np.diff(starts)
             state, count = self._state[rows], starts[-1] - starts[0]
             parts: list[Any] = [(self._product[state], slopes[0, state]), (layout.products + self.position[rows], 1.0)]
             parts += [(-2, slopes[1, state]), (-1, slopes[2, state])]
-            parts += [] if self.period is None else [(layout.demand.start + self.period[own].repeat(sizes), 1.0)]
+            parts += [] if self.period is None else [(layout.demand.start + self.period[part].repeat(sizes), 1.0)]
             columns, entries = (
                 np.column_stack(np.broadcast_arrays(*side)).ravel() for side in zip(*parts, strict=True)
             )
@@ -180,17 +180,17 @@ def _log_likelihood(
         rows = range(np.uint64(starts[visit]), np.uint64(starts[visit + 1]))
         weights, picked, any_pick = 0.0, outside[visit], False
         for row in rows:
-            own = weight_of(visibility[position[row]], attraction[state[row]])
-            weights = weights + own
-            picked = own if chosen[row] else picked
+            row_weight = weight_of(visibility[position[row]], attraction[state[row]])
+            weights = weights + row_weight
+            picked = row_weight if chosen[row] else picked
             any_pick = any_pick | chosen[row]
         z = 1 / denominator(outside[visit], weights)
         result += weight[visit] * math.log(picked * z)
         by_visit[visit] = weight[visit] * (any_pick - weights * z)
         for row in rows:
-            own = weight_of(visibility[position[row]], attraction[state[row]]) * z
-            by_state[state[row]] += weight[visit] * (chosen[row] - own)
-            by_position[position[row]] += weight[visit] * (chosen[row] - own)
+            row_chance = weight_of(visibility[position[row]], attraction[state[row]]) * z
+            by_state[state[row]] += weight[visit] * (chosen[row] - row_chance)
+            by_position[position[row]] += weight[visit] * (chosen[row] - row_chance)
             if len(chance):
-                chance[row] = own
+                chance[row] = row_chance
     return result

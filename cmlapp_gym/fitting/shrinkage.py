@@ -46,17 +46,17 @@ def shrunk(estimator: Estimator, estimate: Estimate, traits: Floats) -> tuple[Es
         curvature = likelihood.curvature(parameters)
         slope = likelihood(parameters)[1]
         populations = {}
-        for kind, own_traits in kinds.items():
-            own = getattr(layout, kind)
-            held = 1e6 * ~estimate.free[own]  # what fixes the scale is known
+        for kind, predictors in kinds.items():
+            block = getattr(layout, kind)
+            held = 1e6 * ~estimate.free[block]  # what fixes the scale is known
             evidence = (
-                np.maximum(curvature[own] + slope[own], 0) + held,
-                (curvature[own] + held) * np.exp(-parameters[own]),
+                np.maximum(curvature[block] + slope[block], 0) + held,
+                (curvature[block] + held) * np.exp(-parameters[block]),
             )
-            populations[kind], variance = _population(*evidence, own_traits, kind)
+            populations[kind], variance = _population(*evidence, predictors, kind)
             # The parameter is the logarithm of the posterior mean, which lies half a variance above its median.
-            centre[own] = own_traits @ populations[kind].slopes + variance / 2
-            precision[own] = 1 / populations[kind].variance
+            centre[block] = predictors @ populations[kind].slopes + variance / 2
+            precision[block] = 1 / populations[kind].variance
         estimate = estimator.maximise(parameters, influence=influence, prior=Prior(centre, precision))
     return estimate, populations["appeal"]
 
@@ -69,16 +69,16 @@ def _population(picks: Floats, exposure: Floats, traits: Floats, kind: str) -> t
     ridge = np.diag(np.append(1e-9, np.full(traits.shape[1] - 1, _SLOPE_SPREADS[kind] ** -2)))
     level = np.log((picks.sum() + 1) / max(exposure.sum(), 1e-300))
     median = np.log((picks + 1) / (exposure + np.exp(-level)))
-    variance, own = _USUAL_SPREADS[kind] ** 2, 1 / (picks + 1)
+    variance, doubt = _USUAL_SPREADS[kind] ** 2, 1 / (picks + 1)
     for _ in range(100):
-        expected = exposure * np.exp(median + own / 2) + 1e-9
+        expected = exposure * np.exp(median + doubt / 2) + 1e-9
         seen, trust = median + (picks - expected) / expected, 1 / (variance + 1 / expected)  # one Newton step's view
         slopes = np.linalg.solve(traits.T @ (trust[:, None] * traits) + ridge, traits.T @ (trust * seen))
-        mean, own = traits @ slopes, 1 / (expected + 1 / variance)
+        mean, doubt = traits @ slopes, 1 / (expected + 1 / variance)
         median += np.clip(mean + variance * trust * (seen - mean) - median, -1, 1)
         known = np.sum(variance * trust)
         variance = min((np.sum((median - mean) ** 2) + _DOUBT * _USUAL_SPREADS[kind] ** 2) / (known + _DOUBT), 9.0)
-    return Population(slopes, variance), own
+    return Population(slopes, variance), doubt
 
 
 def beta_prior(successes: Floats, tries: Floats) -> tuple[float, float]:

@@ -118,11 +118,11 @@ def _sell(model: Model, worlds: Worlds, truth: Truth | None, expected: bool, sta
         picked[world] = product | -np.int64(picked[world] == slots)  # −1 past the last slot
     for world in range(start, stop):
         item = np.uint64(max(picked[world], 0))
-        own = true_model(model, truth, world)
-        sale = (picked[world] >= 0) & (chance[world] < own.conversion[item])
+        real = true_model(model, truth, world)
+        sale = (picked[world] >= 0) & (chance[world] < real.conversion[item])
         worlds.sold[world] = sale
         if not expected:
-            worlds.reward[world] = own.profit[item] * sale + 0.0  # adding 0 turns -0.0 into 0.0
+            worlds.reward[world] = real.profit[item] * sale + 0.0  # adding 0 turns -0.0 into 0.0
     for world in range(start, stop):
         item = np.uint64(max(picked[world], 0))
         sales = worlds.downloads[world, item] + worlds.sold[world]

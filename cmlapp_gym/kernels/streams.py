@@ -50,9 +50,9 @@ def log_normal(counter: np.uint64, mean: float, spread: float) -> float:
 def beta(counter: np.uint64, mean: float, trials: float) -> float:
     if trials == np.inf:
         return mean
-    own, own_shrink = _gamma(branch(counter, 0), mean * trials)
-    other, shrink = _gamma(branch(counter, 1), (1 - mean) * trials)
-    return own / (own + other * math.exp(shrink - own_shrink)) if shrink != own_shrink else own / (own + other)
+    hits, hit_shrink = _gamma(branch(counter, 0), mean * trials)
+    misses, shrink = _gamma(branch(counter, 1), (1 - mean) * trials)
+    return hits / (hits + misses * math.exp(shrink - hit_shrink)) if shrink != hit_shrink else hits / (hits + misses)
 
 
 @inline

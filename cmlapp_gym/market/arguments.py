@@ -74,10 +74,10 @@ def one_state(market: Market, downloads: Any, step: Any = 0) -> tuple[Ints, int]
     return counts[0], int(steps[0])
 
 
-def require_same_shape(name: str, own: Market, other: Market) -> None:
-    if (own.n_products, own.capacity) != (other.n_products, other.capacity):
+def require_same_shape(name: str, made_for: Market, other: Market) -> None:
+    if (made_for.n_products, made_for.capacity) != (other.n_products, other.capacity):
         raise InputError(
-            f"{name} was made for {own.n_products:,} products and {own.capacity:,} slots, "
+            f"{name} was made for {made_for.n_products:,} products and {made_for.capacity:,} slots, "
             f"but this market has {other.n_products:,} products and {other.capacity:,} slots"
         )
 

@@ -202,9 +202,9 @@ class Market:
 
     def among(self, products: Ints, **fields: Any) -> "Market":
         """The market of only these products."""
-        own = {key: getattr(self, key)[products] for key in self._given if key in checks.PRODUCT_FIELDS}
+        kept = {key: getattr(self, key)[products] for key in self._given if key in checks.PRODUCT_FIELDS}
         return self.replace(
-            **own, name=None, warnings=None, **{"visibility": self.model.visibility, "capacity": None, **fields}
+            **kept, name=None, warnings=None, **{"visibility": self.model.visibility, "capacity": None, **fields}
         )
 
     @property

@@ -61,8 +61,8 @@ class Draws:
         draw_markets(market.model, market.spreads, self.streams, evidence, rows, truth)
         _attract(market.model, truth, rows, self._worlds)
         start = stated_knowledge(market, counts if evidence.any() else counts[:1])
-        for own, stated in zip(known[1:], start[1:], strict=True):
-            own[rows] = stated
+        for values, stated in zip(known[1:], start[1:], strict=True):
+            values[rows] = stated
         for field in ("profit",) if market.hides else ("profit", "appeal", "conversion"):
             getattr(known, field)[rows] = getattr(truth, field)[rows]
 

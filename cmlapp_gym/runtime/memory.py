@@ -10,7 +10,7 @@ import psutil
 from cmlapp_gym.errors import TooLargeError
 
 _ALWAYS_FITS = 64e6
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By cgroup's controller, which version 2 leaves blank: its limit, its usage, and the file cache that it would drop.
 _GROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
@@ -31,12 +31,12 @@ def free_memory() -> float:
 
 def _room_in_groups() -> Iterator[int]:
     """What is left in this process's control group, and in each one above it."""
-    lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
+    lines = _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []
     for _, controllers, name in (line.split(":", 2) for line in lines):
         for controller in _GROUP_FILES.keys() & controllers.split(","):
             limit, usage, cache = _GROUP_FILES[controller]
-            own = Path(name.lstrip("/"))
-            for group in (_GROUPS / controller / path for path in (own, *own.parents)):
+            innermost = Path(name.lstrip("/"))
+            for group in (_GROUPS / controller / path for path in (innermost, *innermost.parents)):
                 with suppress(OSError, ValueError):  # no such group in this container, or no limit
                     room = int((group / limit).read_text()) - int((group / usage).read_text())
                     with suppress(OSError):

@@ -28,7 +28,7 @@ def _solve(model: Model, counts: Ints, reward: Floats, floats: Floats, ranking: 
     indices = floats[3 * products :].view(np.uint32)
     listed, order = indices[:products], indices[products:]
     attraction = floats[:products]
-    own_reward = floats[products : 2 * products]
+    listed_reward = floats[products : 2 * products]
     score = floats[2 * products : 3 * products]
     level, bar, whole = -np.inf, np.inf, products <= 2 * max(_SAMPLE, slots)
     leader = -1
@@ -40,15 +40,15 @@ def _solve(model: Model, counts: Ints, reward: Floats, floats: Floats, ranking: 
         for place in range(length):
             product = listed[place]
             attraction[place] = attraction_of(model, product, counts[product])
-            own_reward[place] = reward[product]
+            listed_reward[place] = reward[product]
             order[place] = place
             if product == leader:  # the search starts from that one alone
                 order[0], order[place] = place, 0
-        scratch = Scratch(order[:length], score, own_reward)
-        shown, value, weights = best_ranking(model, attraction, own_reward, scratch, int(leader >= 0))
+        scratch = Scratch(order[:length], score, listed_reward)
+        shown, value, weights = best_ranking(model, attraction, listed_reward, scratch, int(leader >= 0))
         lowest = np.inf if shown == slots else 0.0
         for product in order[: 0 if whole else shown]:
-            lowest = min(lowest, attraction[product] * (own_reward[product] - value - _ROUNDING * abs(value)))
+            lowest = min(lowest, attraction[product] * (listed_reward[product] - value - _ROUNDING * abs(value)))
         if whole or lowest >= bar or value <= level + _ROUNDING * abs(level):  # scores only fall as the level rises
             break
         level, bar = value, lowest

@@ -28,7 +28,7 @@ def test_free_memory_is_what_the_tightest_group_has_left(own, root, files, tmp_p
         folder.mkdir(parents=True, exist_ok=True)
         for name, text in ((files[0], limit), (files[1], usage), ("memory.stat", f"anon 7\n{files[2]} 500")):
             (folder / name).write_text(f"{text}\n")
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "own")
     monkeypatch.setattr(memory, "_GROUPS", tmp_path)
     assert memory.free_memory() == 0.8 * (9000 - 8000 + 500)
 

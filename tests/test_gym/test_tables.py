@@ -9,7 +9,7 @@ import pytest
 
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError
 from cmlapp_gym.files import catalogue
-from cmlapp_gym.files.table import Table, TableOptions
+from cmlapp_gym.files.table import InputTable, TableOptions
 
 COLUMNS = {
     "name": ["007", "NA", "4710154012144", "Café"],
@@ -183,4 +183,4 @@ def test_a_misspelt_optional_column_is_not_dropped_in_silence(tmp_path):
 def test_too_many_rows_are_refused(tmp_path):
     (tmp_path / "list.csv").write_text("appeal,profit\n" + "1,1\n" * 200)
     with pytest.raises(TooLargeError, match="more than 100 rows"):
-        Table(tmp_path / "list.csv", catalogue.CATALOGUE._replace(most_rows=100), TableOptions())
+        InputTable(tmp_path / "list.csv", catalogue.CATALOGUE._replace(most_rows=100), TableOptions())

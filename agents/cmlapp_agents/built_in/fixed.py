@@ -43,7 +43,7 @@ def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
     work = StateSpace(sellers, for_optimum=False).work + _WORK_OF_A_LEVEL * (market.horizon + 10)
     affordable = effort * _EXACT_WORK / work
     if affordable >= _FINALISTS and (orders := every_order(market, _MOST_TO_LIST)) is not None:
-        return max(search.ranked(orders)[: int(affordable)], key=lambda own: held_value(market, own))
+        return max(search.ranked(orders)[: int(affordable)], key=lambda order: held_value(market, order))
 
     best = search.best()
     episodes = int(effort * _TRIAL_WORK / _ROUNDS / (market.horizon * (market.capacity + 4) + market.n_products))
@@ -51,9 +51,9 @@ def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
         rivals = search.ranked(search.around(best))
         rivals = np.vstack([best, rivals[(rivals != best).any(axis=1)]])
         if affordable >= _ROUNDS * _FINALISTS:
-            index = int(np.argmax([held_value(market, own) for own in rivals[: int(affordable / _ROUNDS)]]))
+            index = int(np.argmax([held_value(market, order) for order in rivals[: int(affordable / _ROUNDS)]]))
         else:
-            index = winner(market, [holding(market, own) for own in rivals[:_FINALISTS]], episodes)
+            index = winner(market, [holding(market, order) for order in rivals[:_FINALISTS]], episodes)
         best = rivals[index]
         if index == 0:
             break

@@ -36,7 +36,7 @@ _WORK_IN_A_LONG_FINAL = 5e9
 _EPISODES_IN_A_LONG_FINAL = 300
 _LONGEST_TRIAL = 2000  # customers, under `stop`
 _COMMON_SCALES = (0.5, 0.7, 1.4, 2.0)
-_OWN_SCALES = (0.6, 1.5)
+_PRODUCT_SCALES = (0.6, 1.5)
 _PRODUCTS_TO_TUNE = 4
 _FEWEST_TO_TUNE = 200  # episodes
 _TUNING_SEED = 100  # apart from those of the final, which tuning must not have seen
@@ -133,7 +133,7 @@ def _tuned(rule: Priced, market: Market, episodes: int) -> Priced:
     leaders = np.argsort(-np.abs(rule.shadow[0, :, 0]), kind="stable")[:_PRODUCTS_TO_TUNE]
     changes: list[tuple[Any, float]] = [(slice(None), scale) for scale in _COMMON_SCALES]
     best, best_returns = rule, trial(market, rule, episodes, _TUNING_SEED)
-    for members, scale in (*changes, *itertools.product(leaders, _OWN_SCALES)):
+    for members, scale in (*changes, *itertools.product(leaders, _PRODUCT_SCALES)):
         shadow = (rule if isinstance(members, slice) else best).shadow.copy()
         shadow[:, members] *= scale
         candidate = rule._replace(shadow=shadow)

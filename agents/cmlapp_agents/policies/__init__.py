@@ -1,1 +1,1 @@
-"""Policies from any library, which speak in an environment's observations and actions."""
+"""Users' policies as agents: functions of the counts, and those from any library that speak as an environment does."""

@@ -116,5 +116,5 @@ def takes(function: Any, arguments: int) -> bool:
 
 def _keywords_of(predict: Any) -> set[str]:
     parameters = inspect.signature(predict).parameters
-    takes_any = any(own.kind is own.VAR_KEYWORD for own in parameters.values())
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     return {*parameters, *(("state", "episode_start", "deterministic") if takes_any else ())}

@@ -9,11 +9,11 @@ from cmlapp_gym import Market, solve_dp
 from cmlapp_gym.kernels.knowledge import counts_of
 from cmlapp_gym.kernels.model import Indices, Ints, Model, Scratch
 from cmlapp_gym.market.states import States
-from cmlapp_gym.solvers.exact.table import Table, ranking_row
+from cmlapp_gym.solvers.exact.table import ValueTable, ranking_row
 
 
 class Lookup(NamedTuple):
-    table: Table
+    table: ValueTable
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         row = ranking_row(model, self.table, counts_of(view.known, view.world, view.downloads), view.step)

@@ -16,8 +16,8 @@ from stable_baselines3.common.utils import LinearSchedule
 
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_agents.training.control_variate import ControlVariate
+from cmlapp_agents.training.draw_units import DrawUnits
 from cmlapp_agents.training.folder import ON_POLICY, Record, outputs
-from cmlapp_agents.training.own_units import OwnUnits
 from cmlapp_agents.training.set_policy import SetPolicy
 from cmlapp_agents.training.shared_policy import SharedPolicy, traits_of
 from cmlapp_gym import Market
@@ -42,7 +42,7 @@ def new_model(record: Record, market: Market) -> BaseAlgorithm:
     build = partial(
         _CLASSES[record.algo], policy, gamma=1.0, seed=seed, device="cpu", policy_kwargs=options, **settings
     )
-    scaled = OwnUnits(env) if market.told_varies and record.observation == "products" else env
+    scaled = DrawUnits(env) if market.told_varies and record.observation == "products" else env
     if record.algo not in ON_POLICY or market.n_products * market.capacity > _MOST_FOR_CONTROL_VARIATE:
         return build(scaled)
     model = build(steadied := ControlVariate(scaled))

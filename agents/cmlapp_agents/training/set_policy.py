@@ -35,6 +35,7 @@ class _Towers(nn.Module):
         super().__init__()
         self.latent_dim_pi = self.latent_dim_vf = width
         self.actor, self.critic = _Reader(width), _Reader(width)
+        # Saved networks know the layer for a product's code as `own`.
         self.own, self.score = nn.Linear(width // 2, width, bias=False), nn.Linear(width, 1)
         self.score.weight.data *= 0.01  # so that the first actions are all exploration
         self.score.bias.data *= 0

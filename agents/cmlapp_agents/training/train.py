@@ -118,8 +118,8 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
 
 
 def _resumed_record(folder: Path, market: Market, steps: int | None, given: dict[str, Any]) -> Record:
-    record, own_market = open_folder(folder)
-    if own_market != market:
+    record, trained_on = open_folder(folder)
+    if trained_on != market:
         raise InputError(
             f"{folder} was trained on another market, the one in its {MARKET}, so it cannot resume on this"
         )

@@ -24,14 +24,14 @@ class TrainedAgent(PolicyAgent):
 
 
 def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> TrainedAgent:
-    record, own_market = open_folder(folder)
+    record, trained_on = open_folder(folder)
     if record.network != "set":
-        require_fitting(f"the agent in {folder}", own_market, market)
+        require_fitting(f"the agent in {folder}", trained_on, market)
     require_train_extra()
     from cmlapp_agents.training.networks import load_policy
 
     policy = load_policy(record, Interface(market, record.action, record.observation), folder / BEST)
-    if own_market != market and not (record.network == "set" and own_market.drawn):  # that one is for a family
+    if trained_on != market and not (record.network == "set" and trained_on.drawn):  # that one is for a family
         warnings.warn(f"the agent in {folder} was trained on another market", InputWarning, 3)
     if record.steps < record.planned_steps:
         warnings.warn(

@@ -57,8 +57,8 @@ class Log(NamedTuple):
 
     def among(self, visits: Flags) -> "Log":
         rows = visits.repeat(self.sizes)
-        own = {field: values[rows] for field in _BY_ROW if (values := getattr(self, field)) is not None}
-        return self._replace(starts=np.append(0, self.sizes[visits].cumsum()), weight=self.weight[visits], **own)
+        kept = {field: values[rows] for field in _BY_ROW if (values := getattr(self, field)) is not None}
+        return self._replace(starts=np.append(0, self.sizes[visits].cumsum()), weight=self.weight[visits], **kept)
 
 
 _BY_ROW = Log._fields[Log._fields.index("world") : Log._fields.index("stock") + 1]
@@ -108,11 +108,13 @@ def _as_counts(rows: Rows) -> Floats:
     """Whole weights count like visits. Others say only how visits compare, and must not add evidence."""
     if "weight" not in rows:
         return np.broadcast_to(1.0, len(rows))
-    own = rows["weight"][_starts(rows)[:-1]]
-    if (own % 1).any():
-        rows.note(own.sum() ** 2 / (own @ own), "weights that are not whole are scaled to their effective visits")
-        return rows["weight"] * own.sum() / (own @ own)
-    rows.note("impressions" not in rows and own.sum(), "a weight is taken as a number of like visits")
+    weights = rows["weight"][_starts(rows)[:-1]]
+    if (weights % 1).any():
+        rows.note(
+            weights.sum() ** 2 / (weights @ weights), "weights that are not whole are scaled to their effective visits"
+        )
+        return rows["weight"] * weights.sum() / (weights @ weights)
+    rows.note("impressions" not in rows and weights.sum(), "a weight is taken as a number of like visits")
     return rows["weight"]
 
 

@@ -14,7 +14,7 @@ from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.headers import Schema
 from cmlapp_gym.files.logs.times import read_times
-from cmlapp_gym.files.table import Codes, Table, TableOptions
+from cmlapp_gym.files.table import Codes, InputTable, TableOptions
 from cmlapp_gym.kernels.model import Floats
 
 Flags = NDArray[np.bool_]
@@ -70,7 +70,7 @@ class Rows:
     """Columns of one length, by field. Blanks are −1 among names and NaN among numbers."""
 
     def __init__(self, source: Any, options: TableOptions) -> None:
-        self._table = table = Table(source, LOG, options)
+        self._table = table = InputTable(source, LOG, options)
         self.label, self.notes = table.label, list[str]()
         self.names, product = _in_natural_order(*table.names("product", may_be_blank=True))
         _warn_of_look_alikes(table.label, "products", self.names)

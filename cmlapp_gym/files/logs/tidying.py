@@ -120,7 +120,7 @@ def _merge_repeats(rows: Rows) -> None:
     position, chosen = rows.columns.get("position", 0 * rows["visit"]), rows["chosen"]
     outcome = chosen.astype(np.int64) + rows.columns.get("converted", 0)
     order = np.lexsort((position, -outcome, rows["product"], rows["visit"]))
-    same = [np.diff(own[order], prepend=-1) == 0 for own in (rows["visit"], rows["product"], position, outcome)]
+    same = [np.diff(key[order], prepend=-1) == 0 for key in (rows["visit"], rows["product"], position, outcome)]
     repeat, exact = np.empty((2, len(rows)), bool)
     repeat[order], exact[order] = same[0] & same[1], np.logical_and.reduce(same)
     rows.note(
@@ -134,7 +134,7 @@ def _sort(rows: Rows) -> None:
     """By time if there is any, with each visit at its first row's. Otherwise as in the file."""
     visit = _first_rows(rows["visit"])
     clocks = [rows[field][_last_known(np.isnan(rows[field]))][visit] for field in ("time", "date") if field in rows]
-    clocks = [np.nan_to_num(own, nan=-np.inf) for own in clocks]
+    clocks = [np.nan_to_num(clock, nan=-np.inf) for clock in clocks]
     newest_first = bool(clocks) and direction(clocks[-1][np.sort(visit)]) < 0
     order = np.lexsort((-visit if newest_first else visit, *clocks))
     moved = np.count_nonzero(np.diff(visit[order]) < 0)

@@ -35,7 +35,7 @@ def read_times(cells: Sequence[Any], codes: NDArray[np.int32]) -> Floats:
         raise errors[0]
     if len(readings) == 2 and np.diff(np.argsort(readings, kind="stable"), axis=0).any():
         dotted = all("." in text[:3] for text in texts if text)  # nobody who writes dots puts the month first
-        readings = readings[:1] if dotted else [own for own in readings if direction(own[codes])]
+        readings = readings[:1] if dotted else [times for times in readings if direction(times[codes])]
         if len(readings) != 1:
             raise InputError(
                 f"has dates such as {brief(texts[0])}, with the day or the month first. Write them as 2025-03-31"

@@ -31,10 +31,10 @@ def log_writer(
     schema = pa.schema([(field, types.get(field, pa.int64())) for field in fields], {"cmlapp_log_format": version})
 
     def append(columns: Mapping[str, Any]) -> None:
-        own = {**columns, "product": labels.take(columns["product"])}
+        named = {**columns, "product": labels.take(columns["product"])}
         if with_stock:  # blank where it is unlimited
-            own["stock"] = pa.array(columns["stock"], mask=np.isinf(columns["stock"]))
-        writer.write_table(pa.table(own, schema))
+            named["stock"] = pa.array(columns["stock"], mask=np.isinf(columns["stock"]))
+        writer.write_table(pa.table(named, schema))
 
     with atomic(path, overwrite) as draft, draft.open("wb") as file:
         if kind == ".csv":

@@ -42,9 +42,11 @@ def mean_attraction(market: Market, sales: int) -> Floats:
     growth = max(0.005, np.log(sales + 1) * market.n_products / _WORK)
     units, waiting = np.minimum(market.stock, sales), np.zeros(market.n_products)
     for start, stop in pairwise(block_edges(int(units.max()), growth)):
-        own = np.clip(units - start, 0, stop - start)
+        in_bin = np.clip(units - start, 0, stop - start)
         with np.errstate(divide="ignore", invalid="ignore"):
-            waiting += np.where(own, own / (market.appeal + market.influence(market.downloads + start + own - 1)), 0)
+            waiting += np.where(
+                in_bin, in_bin / (market.appeal + market.influence(market.downloads + start + in_bin - 1)), 0
+            )
     return units / np.where(units, waiting, 1)
 
 
@@ -58,30 +60,32 @@ def solve_fluid(market: Market, attraction: Floats) -> Fluid | None:
     sellable = np.flatnonzero((margin > 0) & (attraction * visibility[0] > 0))
     if not len(sellable):
         return None
-    own = sellable[np.argsort(-margin[sellable], kind="stable")[:_MOST_PRODUCTS]]
-    unit_weight, unit_profit = visibility[0] * np.median(attraction[own]), margin[own[0]]
-    weights = np.outer(attraction[own], visibility) / unit_weight
-    limited = np.flatnonzero(market.stock[own] < market.horizon)
-    by_slot = sparse.kron(np.ones((1, len(own))), sparse.eye(len(visibility)))
-    by_product = sparse.kron(sparse.eye(len(own)), np.ones((1, len(visibility))), "csr")
-    sales = by_product.multiply((market.conversion[own, None] * weights).ravel()).tocsr()[limited]
+    listed = sellable[np.argsort(-margin[sellable], kind="stable")[:_MOST_PRODUCTS]]
+    unit_weight, unit_profit = visibility[0] * np.median(attraction[listed]), margin[listed[0]]
+    weights = np.outer(attraction[listed], visibility) / unit_weight
+    limited = np.flatnonzero(market.stock[listed] < market.horizon)
+    by_slot = sparse.kron(np.ones((1, len(listed))), sparse.eye(len(visibility)))
+    by_product = sparse.kron(sparse.eye(len(listed)), np.ones((1, len(visibility))), "csr")
+    sales = by_product.multiply((market.conversion[listed, None] * weights).ravel()).tocsr()[limited]
     constraints = [  # the last variable is z
         [weights.reshape(1, -1), [[market.outside_weight / unit_weight]]],
         [by_slot, -np.sum(shares, axis=1, keepdims=True)],
-        [by_product, -np.ones((len(own), 1))],
+        [by_product, -np.ones((len(listed), 1))],
         [sales, None],
     ]
-    limits = np.concatenate([[1], np.zeros(len(visibility) + len(own)), market.stock[own][limited] / market.horizon])
-    result = linprog(np.append(-margin[own, None] / unit_profit * weights, 0), sparse.bmat(constraints), limits)
+    limits = np.concatenate(
+        [[1], np.zeros(len(visibility) + len(listed)), market.stock[listed][limited] / market.horizon]
+    )
+    result = linprog(np.append(-margin[listed, None] / unit_profit * weights, 0), sparse.bmat(constraints), limits)
     if not result.success:
         return None
 
     prices = np.maximum(-result.ineqlin.marginals, 0) * unit_profit
-    (pick,), slot, by_own, by_limited = np.split(prices, np.cumsum([1, len(visibility), len(own)]))
+    (pick,), slot, by_listed, by_limited = np.split(prices, np.cumsum([1, len(visibility), len(listed)]))
     product, stock = np.zeros((2, market.n_products))
     # A product outside the programme is priced until no slot is worth its toll.
     least_score = np.min(slot[visibility > 0] * unit_weight / visibility[visibility > 0])
     stock[sellable] = (margin[sellable] - pick - least_score / attraction[sellable]) / market.conversion[sellable]
-    stock[own], stock[own[limited]], product[own] = 0.0, by_limited, by_own * unit_weight
-    sellers = own[by_product @ result.x[:-1] > 0]
+    stock[listed], stock[listed[limited]], product[listed] = 0.0, by_limited, by_listed * unit_weight
+    sellers = listed[by_product @ result.x[:-1] > 0]
     return Fluid(sellers, pick, slot * unit_weight, product, stock.clip(0) * market.can_run_out)

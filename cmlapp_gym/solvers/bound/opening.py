@@ -26,16 +26,16 @@ def opening_sales(market: Market, steps: int, effort: float) -> int:
     return next(fits, 0)
 
 
-def solve_opening(market: Market, common: Floats, own: Floats) -> float:
-    """A bound on the start, given that ``common[t] + Σ_i own[i, t, sales of i]`` bounds every state at step t."""
-    products, _, width = own.shape
+def solve_opening(market: Market, common: Floats, gains: Floats) -> float:
+    """A bound on the start, given that ``common[t] + Σ_i gains[i, t, sales of i]`` bounds every state at step t."""
+    products, _, width = gains.shape
     space, steps = StateSpace(market.replace(horizon=width), for_optimum=False), len(common) - 1
     sizes = space.level_sizes.astype(np.int64).tolist()
     top = min(width - 1, len(sizes))
     above = NOTHING_ABOVE
     if top < len(sizes):
         sales = space.counts(top, range(sizes[top]))[0] - market.downloads
-        by_step = common + sum(own[product, :, sales[:, product]] for product in range(products))
+        by_step = common + sum(gains[product, :, sales[:, product]] for product in range(products))
         above = by_step[:, ::-1].copy()
     for level in reversed(range(top)):
         values = np.full((sizes[level], steps - level + 1), common[-1])

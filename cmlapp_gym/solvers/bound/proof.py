@@ -133,14 +133,14 @@ class Proof:
         tolls = relaxation.tolls(prices)
         reach = np.searchsorted(counts, prices.edges[1:])
         grid = Grid(np.diff(prices.edges).astype(float), counts[:-1], reach, scheme.lifts)
-        own_tolls = dict(zip(prices.members.tolist(), tolls.product, strict=True))
+        tolls_of = dict(zip(prices.members.tolist(), tolls.product, strict=True))
         free = np.zeros(len(reach))
         values = np.zeros((len(members), len(reach) + 1, width))
 
         def solve(piece: range) -> None:
-            own = members[piece.start : piece.stop]
-            products = relaxation.products(own, counts, scheme.endless)
-            charged = tolls._replace(product=np.array([own_tolls.get(product, free) for product in own.tolist()]))
+            group = members[piece.start : piece.stop]
+            products = relaxation.products(group, counts, scheme.endless)
+            charged = tolls._replace(product=np.array([tolls_of.get(product, free) for product in group.tolist()]))
             for index, row in enumerate(piece):
                 certify(relaxation.shelf, products, charged, grid, index, np.empty(len(counts)), values[row])
 

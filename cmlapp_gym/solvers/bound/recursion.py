@@ -141,7 +141,7 @@ def _best_offers(
     """
     index, block, bin_, sold_by_others = state
     least, most = products.least[index, bin_], products.most[index, bin_]
-    own_slope = tolls.product[index, block] + shelf.exit_weight * value
+    product_slope = tolls.product[index, block] + shelf.exit_weight * value
     best = rise = -hazard_off_the_shelf(shelf, sold_by_others) * value
     lift = 0.0
     for slot in range(len(shelf.visibility)):
@@ -153,7 +153,7 @@ def _best_offers(
             if low > high * _ROUNDING:
                 continue
             net, base = reward - tolls.pick[block, band], tolls.base[block, band, slot]
-            slope = tolls.slope[block, band, slot] + own_slope
+            slope = tolls.slope[block, band, slot] + product_slope
             for z in (low, high):
                 gain = gain_of(heavy if net > 0 else light, net, base, slope, z)
                 pull = stiffness * heavy * z

@@ -35,13 +35,13 @@ class Relaxation:
 
     def products(self, members: Ints, edges: Ints, endless: bool = False) -> Products:
         """In the bins of added sales that have these edges. If ``endless``, a product may sell on past its stock."""
-        market, own = self.market, self._own_edges(members, edges)
-        in_stock = np.diff(own) > 0
-        least = self._attractions(members, own[:, :-1])
-        most = self._attractions(members, np.maximum(own[:, 1:] - 1, 0))
-        least[:, -1] *= own[:, -1] == edges[-1]  # it may sell out within the last bin
+        market, cuts = self.market, self._edges_within_stock(members, edges)
+        in_stock = np.diff(cuts) > 0
+        least = self._attractions(members, cuts[:, :-1])
+        most = self._attractions(members, np.maximum(cuts[:, 1:] - 1, 0))
+        least[:, -1] *= cuts[:, -1] == edges[-1]  # it may sell out within the last bin
         bins = np.minimum(in_stock.sum(axis=1) + 1, in_stock.shape[1])
-        widths = np.maximum(np.diff(own), 1.0)
+        widths = np.maximum(np.diff(cuts), 1.0)
         return Products(
             market.model.margin[members],
             market.conversion[members],
@@ -53,12 +53,12 @@ class Relaxation:
 
     def middles(self, members: Ints, edges: Ints) -> Products:
         """The same, with the attraction at the middle of each bin. Nothing lies beyond a product's last one."""
-        products, own = self.products(members, edges), self._own_edges(members, edges)
-        attraction = self._attractions(members, centres(own).round().clip(0)) * (np.diff(own) > 0)
+        products, cuts = self.products(members, edges), self._edges_within_stock(members, edges)
+        attraction = self._attractions(members, centres(cuts).round().clip(0)) * (np.diff(cuts) > 0)
         widths = np.where(np.arange(1, len(edges)) < products.bins[:, None], products.widths, np.inf)
         return products._replace(least=attraction, most=attraction, widths=widths)
 
-    def _own_edges(self, members: Ints, edges: Ints) -> Floats:
+    def _edges_within_stock(self, members: Ints, edges: Ints) -> Floats:
         return np.minimum(edges, self.market.stock[members, None])
 
     def _attractions(self, members: Ints, sales: Floats) -> Floats:

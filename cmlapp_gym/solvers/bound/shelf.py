@@ -54,10 +54,10 @@ def _heaviest(market: Market, screens: list[Floats], steps: int) -> Floats:
     rows = []
     for visibility in screens:
         most = np.full(steps, market.outside_weight + float(np.sum(visibility * starts[: len(visibility)])))
-        for rank, own in enumerate(visibility, 1):
+        for rank, theta in enumerate(visibility, 1):
             if rank <= _SLOTS_THAT_SHARE_SALES:
-                most = np.where(left >= 0, most[left] + own * growth, 0).max(axis=1)
+                most = np.where(left >= 0, most[left] + theta * growth, 0).max(axis=1)
             else:  # the slots before it have grown no less
-                most += own * growth[sales // rank]
+                most += theta * growth[sales // rank]
         rows.append(most)
     return np.array(rows)

@@ -47,7 +47,7 @@ def soften(
             rate, implicit = _crossing(shelf, products, index, bin_, length)
             reward = margin + rate * (later[bin_ + 1] - later[bin_] + implicit * rise)
             stiffness = length * rate * implicit
-            own_slope = tolls.product[index, block] + shelf.exit_weight * later[bin_]
+            product_slope = tolls.product[index, block] + shelf.exit_weight * later[bin_]
             hazard = hazard_off_the_shelf(shelf, sold_by_others)
             start, best = end, -hazard * later[bin_]
             for slot in range(slots):
@@ -58,7 +58,7 @@ def soften(
                     high = min(tolls.bands[block, band + 1], highest)
                     if low > high:
                         continue
-                    base, slope = tolls.base[block, band, slot], tolls.slope[block, band, slot] + own_slope
+                    base, slope = tolls.base[block, band, slot], tolls.slope[block, band, slot] + product_slope
                     for z in (low, high):
                         gain = gain_of(weight, reward - tolls.pick[block, band], base, slope, z)
                         damping = 1.0 + stiffness * weight * z

@@ -12,7 +12,7 @@ from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.exact.backup import Level, Piece, Prior, back_up, new_cursor
 from cmlapp_gym.solvers.exact.state_space import StateSpace
-from cmlapp_gym.solvers.exact.table import Table
+from cmlapp_gym.solvers.exact.table import ValueTable
 
 Policy = Callable[[States], Ints]  # to tidy rankings
 
@@ -20,7 +20,7 @@ NOTHING_ABOVE = np.empty((0, 0))
 NO_RANKINGS = np.empty((0, 0, 0), np.uint32)
 
 
-def induct(space: StateSpace, table: Table | None, policy: Policy | None, parallel: bool, progress: bool) -> float:
+def induct(space: StateSpace, table: ValueTable | None, policy: Policy | None, parallel: bool, progress: bool) -> float:
     """The value of the start: under ``policy``, or else at the optimum, which goes into ``table`` if there is one."""
     horizon, sizes = space.market.horizon, space.level_sizes.astype(np.int64).tolist()
     in_a_pass = horizon if table else space.steps_in_a_pass
@@ -40,9 +40,9 @@ def induct(space: StateSpace, table: Table | None, policy: Policy | None, parall
                     rankings = None
                 values[:, 0] = between[sales] if between else 0.0
                 solve = partial(_solve, space, Level(sales, values, above), steps.stop, rankings, policy)
-                for own in spans(columns, in_a_piece):
+                for span in spans(columns, in_a_piece):
                     rows = spans(len(values), _rows_in_a_piece(len(values), max(1, in_a_piece // columns)))
-                    pieces = (Piece(each.start, len(each), own.start + 1, len(own)) for each in rows)
+                    pieces = (Piece(each.start, len(each), span.start + 1, len(span)) for each in rows)
                     for done in threads.map(solve, pieces):
                         advance(done)
                 if between:
@@ -58,7 +58,7 @@ def _solve(
     rows = slice(piece.first_row, piece.first_row + piece.rows)
     if policy:
         counts, misses = (
-            own.repeat(piece.columns, axis=0) for own in space.counts(level.sales, range(rows.start, rows.stop))
+            array.repeat(piece.columns, axis=0) for array in space.counts(level.sales, range(rows.start, rows.stop))
         )
         steps = np.tile(last_step - piece.first_column - np.arange(piece.columns), piece.rows)
         states = states_at(market, counts, steps, misses if space.learns else 0)

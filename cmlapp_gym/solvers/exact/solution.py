@@ -11,7 +11,7 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.induction import Policy, induct
 from cmlapp_gym.solvers.exact.state_space import StateSpace
-from cmlapp_gym.solvers.exact.table import Answers, Table, look_up, new_table
+from cmlapp_gym.solvers.exact.table import Answers, ValueTable, look_up, new_table
 from cmlapp_gym.solvers.one_step import Display, best_display, describe_display
 
 
@@ -22,7 +22,7 @@ class Solution:
     value: float  # the most expected profit that any policy earns over the horizon
     backups: int  # the states solved
     space: StateSpace = field(repr=False)
-    table: Table | None = field(default=None, repr=False)
+    table: ValueTable | None = field(default=None, repr=False)
 
     def value_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0) -> float:
         """The most expected profit still to come at these counts, after ``step`` customers.
@@ -40,7 +40,7 @@ class Solution:
 
     def value_of(self, ranking: ArrayLike, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0) -> float:
         """The most expected profit still to come if this `ranking` action is shown now, and the best after it."""
-        return float(self._ask(downloads, step, misses, ranking).own[0])
+        return float(self._ask(downloads, step, misses, ranking).after_shown[0])
 
     def answers(self, states: States, shown: Ints) -> Answers:
         """All three, for checked states and tidy rankings."""

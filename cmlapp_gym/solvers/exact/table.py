@@ -15,7 +15,7 @@ from cmlapp_gym.solvers.exact.numbering import Numbering, locate
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 
-class Table(NamedTuple):
+class ValueTable(NamedTuple):
     """Level after level. Within one, a row for each state and a column for each step, from the last."""
 
     numbering: Numbering
@@ -31,22 +31,22 @@ class Table(NamedTuple):
         return self.values[values].reshape(states, -1), self.rankings[rankings].reshape(states, -1, slots)
 
 
-def new_table(space: StateSpace) -> Table:
+def new_table(space: StateSpace) -> ValueTable:
     sizes = space.level_sizes.astype(np.int64)
     steps = space.market.horizon - np.arange(len(sizes))
     value_starts, ranking_starts = (np.append(0, np.cumsum(sizes * columns)) for columns in (steps + 1, steps))
     rankings = np.empty((ranking_starts[-1], space.market.capacity), np.uint32)
-    return Table(space.numbering, value_starts, ranking_starts, np.zeros(value_starts[-1]), rankings)
+    return ValueTable(space.numbering, value_starts, ranking_starts, np.zeros(value_starts[-1]), rankings)
 
 
 @inline
-def ranking_row(model: Model, table: Table, counts: Counts, step: int) -> int:
+def ranking_row(model: Model, table: ValueTable, counts: Counts, step: int) -> int:
     level, place = locate(table.numbering, counts, model.downloads)
     return table.ranking_starts[level] + (place + 1) * (model.horizon - level) - 1 - (step - level)
 
 
 @inline
-def _value_at(model: Model, table: Table, counts: Counts, step: int) -> float:
+def _value_at(model: Model, table: ValueTable, counts: Counts, step: int) -> float:
     if step == model.horizon:
         return 0.0
     level, place = locate(table.numbering, counts, model.downloads)
@@ -58,22 +58,22 @@ class Answers(NamedTuple):
 
     best: Floats  # the optimum
     rankings: Indices  # the display that attains it
-    own: Floats  # the most that can be had after showing the given display
+    after_shown: Floats  # the most that can be had after showing the given display
 
 
-def look_up(model: Model, table: Table, states: States, shown: Ints) -> Answers:
+def look_up(model: Model, table: ValueTable, states: States, shown: Ints) -> Answers:
     rows = len(states.steps)
     known = states.known and states.known._replace(misses=states.known.misses.copy())
     answers = Answers(np.empty(rows), np.empty(shown.shape, np.uint32), np.empty(rows))
-    own = States(states.downloads.copy(), states.steps, known)  # the kernel steps through their neighbours
-    _look_up(model, table, *own, shown.astype(np.uint32, order="C"), np.zeros((3, len(model.margin))), answers)
+    copied = States(states.downloads.copy(), states.steps, known)  # the kernel steps through their neighbours
+    _look_up(model, table, *copied, shown.astype(np.uint32, order="C"), np.zeros((3, len(model.margin))), answers)
     return answers
 
 
 @kernel
 def _look_up(
     stated: Model,
-    table: Table,
+    table: ValueTable,
     downloads: Ints,
     steps: Ints,
     known: Knowledge | None,
@@ -103,4 +103,4 @@ def _look_up(
                 reward[product] += miss_reward(model, product, _value_at(model, table, counts, step + 1) - future)
                 misses[product] -= 1
         value, _, _ = weigh(model, attraction, reward, shown[row], shown.shape[1])
-        answers.own[row] = value if model.stops else future + value
+        answers.after_shown[row] = value if model.stops else future + value

@@ -74,8 +74,8 @@ def play(model: Model, lengths: Floats, waits: Floats, orders: Ints) -> tuple[Fl
 def _held_values(model: Model, lengths: Floats, waits: Floats, orders: Indices, path: Path, values: Floats) -> None:
     for row in range(len(orders)):
         values[row] = 0.0
-        for own_waits in waits:
-            values[row] += _path_value(model, lengths, own_waits, orders[row], path) / len(waits)
+        for path_waits in waits:
+            values[row] += _path_value(model, lengths, path_waits, orders[row], path) / len(waits)
 
 
 @inline

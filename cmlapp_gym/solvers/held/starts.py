@@ -20,7 +20,7 @@ def first_orders(market: Market) -> tuple[Ints, Ints]:
     margin = np.where(market.stock > 0, market.model.margin[:-1], -np.inf)
     by_margin = np.argsort(-margin, kind="stable")
     displays = np.array(
-        [by_margin[: market.capacity], *(ranking_of(market, best_display(market, own)) for own in grown)]
+        [by_margin[: market.capacity], *(ranking_of(market, best_display(market, counts)) for counts in grown)]
     )
     turnover = _turnover(market, by_margin, grown[-1])
     shortlist = np.union1d(_shortlist(market, grown, turnover), displays[displays < market.n_products])

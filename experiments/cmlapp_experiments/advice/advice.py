@@ -48,12 +48,17 @@ def advise(fit: Fit) -> Advice:
     full = (logged < len(products)).sum(axis=1) >= market.capacity
     rivals = [logged, logged[full]] if market.display == "exactly" and full.any() and not full.all() else [logged]
     profits = [
-        [_held_value(drawn, order, market.positions, lengths), *(mixture_value(drawn, own, lengths) for own in rivals)]
+        [
+            _held_value(drawn, order, market.positions, lengths),
+            *(mixture_value(drawn, rival, lengths) for rival in rivals),
+        ]
         for drawn in fit.evidence.plausible_markets(products, _DRAWS)
     ]
     ours, *theirs = np.transpose(profits) / market.horizon
     gain = np.where(np.isclose(ours, theirs[-1], 1e-12, 0), 0, ours - theirs[-1])
-    profit, forecast, gained = (Forecast(float(own.mean()), *middle_90(own)) for own in (ours, theirs[0], gain))
+    profit, forecast, gained = (
+        Forecast(float(values.mean()), *middle_90(values)) for values in (ours, theirs[0], gain)
+    )
     display = describe_display(market, fixed.act(market.downloads, 0))
     return Advice(display, market.horizon, profit, forecast, gained, len(rivals) > 1)
 

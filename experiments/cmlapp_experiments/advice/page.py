@@ -8,7 +8,7 @@ from cmlapp_experiments.advice import summary
 from cmlapp_experiments.advice.advice import Advice
 from cmlapp_experiments.advice.charts import fit_charts
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Report, Section, Table
+from cmlapp_experiments.report.content import Report, Section, TextTable
 from cmlapp_gym import Fit
 from cmlapp_gym.fitting.evidence import Tally
 from cmlapp_gym.kernels.model import Ints
@@ -29,14 +29,14 @@ def fit_report(stem: str, title: str, fit: Fit, advice: Advice) -> Report:
         estimates += f" These are the advised and the most picked of {market.n_products:,} products."
     sections = [
         Section("What to show", summary.scope(fit, advice), summary.display_table(market, advice)),
-        *_remarks("Cautions", [own for own in fit.warnings if not own.startswith(READING)]),
+        *_remarks("Cautions", [text for text in fit.warnings if not text.startswith(READING)]),
         Section("The products", estimates, summary.product_table(fit, listed)),
         Section("Positions and influence", "", summary.shared_table(fit), fit_charts(stem, fit)),
         _against_the_log("position", [str(at + 1) for at in range(len(by_position.shown))], by_position, positions),
         _against_the_log("product", market.name, by_product, most_picked),
         Section("Simpler models", "The first four are by plain maximum likelihood.", summary.model_table(fit)),
         *_remarks(
-            "How the files were read", [own.removeprefix(READING) for own in fit.warnings if own.startswith(READING)]
+            "How the files were read", [text.removeprefix(READING) for text in fit.warnings if text.startswith(READING)]
         ),
     ]
     return Report(f"What to show: {title}", summary.finding(fit, advice), sections, {})
@@ -54,5 +54,8 @@ def _against_the_log(kind: str, names: Sequence[str], tally: Tally, which: Ints)
     )
     text = "Where the evidence is thin, the model departs from the log on purpose."
     return Section(
-        f"The model against the log, by {kind}", text, Table((kind.title(), "Shown", "Picked", "Model"), rows), [chart]
+        f"The model against the log, by {kind}",
+        text,
+        TextTable((kind.title(), "Shown", "Picked", "Model"), rows),
+        [chart],
     )

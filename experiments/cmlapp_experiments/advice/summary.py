@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cmlapp_experiments.advice.advice import Advice
-from cmlapp_experiments.report.content import Table, amount, interval, ranged
+from cmlapp_experiments.report.content import TextTable, amount, interval, ranged
 from cmlapp_gym import Fit, Market
 from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.uncertainty import thin_products
@@ -31,16 +31,16 @@ def scope(fit: Fit, advice: Advice) -> str:
     return f"{plans} Without influence or stock, it is the same for any number."
 
 
-def display_table(market: Market, advice: Advice) -> Table:
+def display_table(market: Market, advice: Advice) -> TextTable:
     thin, display = thin_products(market), advice.display
     rows = [
         (str(position), market.name[product], amount(market.profit[product]), "little" if thin[product] else "enough")
         for position, product in sorted(zip(display.positions.tolist(), display.ranking.tolist(), strict=True))
     ]
-    return Table(("Position", "Product", "Profit", "Evidence"), rows or [("–", "nothing", "–", "–")], labels=2)
+    return TextTable(("Position", "Product", "Profit", "Evidence"), rows or [("–", "nothing", "–", "–")], labels=2)
 
 
-def product_table(fit: Fit, products: Ints | range) -> Table:
+def product_table(fit: Fit, products: Ints | range) -> TextTable:
     market, errors = fit.market, fit.stderr
     rows = [
         (
@@ -49,10 +49,10 @@ def product_table(fit: Fit, products: Ints | range) -> Table:
         )
         for index in products
     ]
-    return Table(("Product", "Appeal", "Conversion", "Profit"), rows)
+    return TextTable(("Product", "Appeal", "Conversion", "Profit"), rows)
 
 
-def shared_table(fit: Fit) -> Table:
+def shared_table(fit: Fit) -> TextTable:
     market, errors = fit.market, fit.stderr
     keys = ("strength", "exponent") if market.influenced else ()
     rows = [(f"influence {key}", interval(getattr(market.influence, key), errors[key])) for key in keys]
@@ -60,15 +60,16 @@ def shared_table(fit: Fit) -> Table:
         (f"visibility {at}", interval(*pair))
         for at, pair in enumerate(zip(market.visibility, errors["visibility"], strict=True), 1)
     ]
-    return Table(("Parameter", "Estimate"), rows)
+    return TextTable(("Parameter", "Estimate"), rows)
 
 
-def model_table(fit: Fit) -> Table:
+def model_table(fit: Fit) -> TextTable:
     scores = {**fit.models, "as written": (fit.log_likelihood_per_visit, fit.holdout_log_likelihood_per_visit)}
     rows = [
-        (name, amount(own), "–" if held_out is None else amount(held_out)) for name, (own, held_out) in scores.items()
+        (name, amount(fitted), "–" if held_out is None else amount(held_out))
+        for name, (fitted, held_out) in scores.items()
     ]
-    return Table(("Model", "Log-likelihood per visit", "Held out"), rows)
+    return TextTable(("Model", "Log-likelihood per visit", "Held out"), rows)
 
 
 def as_data(fit: Fit, advice: Advice) -> dict[str, Any]:

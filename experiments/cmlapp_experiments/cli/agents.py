@@ -12,8 +12,8 @@ from cmlapp_agents.estimates import EXACT
 from cmlapp_agents.training.folder import CURVE, RECORD, open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS
 from cmlapp_experiments.cli.options import (
-    OWN_AGENT,
     PATH,
+    USERS_AGENT,
     form_options,
     json_option,
     overwrite_option,
@@ -36,7 +36,7 @@ agent_option = click.option(
     default="greedy",
     show_default=True,
     metavar="AGENT",
-    help=f"{', '.join(AGENT_NAMES)}; or {OWN_AGENT}",
+    help=f"{', '.join(AGENT_NAMES)}; or {USERS_AGENT}",
 )
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from cmlapp_experiments.cli.options import (
-    OWN_AGENT,
     PATH,
+    USERS_AGENT,
     cluster_options,
     form_options,
     json_option,
@@ -33,7 +33,7 @@ from cmlapp_gym.fields import checks
 
 @click.command()
 @takes_market
-@click.option("--agent", "agents", multiple=True, metavar="AGENT", help=f"Add {OWN_AGENT} May be repeated.")
+@click.option("--agent", "agents", multiple=True, metavar="AGENT", help=f"Add {USERS_AGENT} May be repeated.")
 @form_options
 @whole_option("--episodes", "Evaluate the agents by Monte Carlo over this many episodes.")
 @seed_option

@@ -77,7 +77,7 @@ cluster_options = _stacked(
     whole_option("--workers", "Local processes.  [default: one a core]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler. Needs the cluster extra."),
 )
-OWN_AGENT = "a trained agent's folder, module:name, or an SB3 zip. Loading either of the last two runs its code."
+USERS_AGENT = "a trained agent's folder, module:name, or an SB3 zip. Loading either of the last two runs its code."
 table_options = _stacked(
     click.option(
         "--column",

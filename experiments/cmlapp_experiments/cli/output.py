@@ -6,13 +6,13 @@ from typing import Any
 
 import click
 
-from cmlapp_experiments.report.content import Table
+from cmlapp_experiments.report.content import TextTable
 from cmlapp_gym.files.safe_text import printable
 
 _MOST_ROWS = 60
 
 
-def show(as_json: bool, data: Mapping[str, Any], *parts: str | Table | None) -> None:
+def show(as_json: bool, data: Mapping[str, Any], *parts: str | TextTable | None) -> None:
     if as_json:
         click.echo(json.dumps(data, allow_nan=False))
         return
@@ -23,7 +23,7 @@ def show(as_json: bool, data: Mapping[str, Any], *parts: str | Table | None) -> 
             _print_table(part)
 
 
-def _print_table(table: Table) -> None:
+def _print_table(table: TextTable) -> None:
     from rich import box, console
     from rich import table as rich_table
     from rich.text import Text

@@ -23,7 +23,7 @@ from cmlapp_experiments.cli.options import (
     whole_option,
 )
 from cmlapp_experiments.cli.output import show
-from cmlapp_experiments.report.content import Table, amount, as_known, percent, span
+from cmlapp_experiments.report.content import TextTable, amount, as_known, percent, span
 from cmlapp_gym import Display, InputWarning, Market, best_display
 from cmlapp_gym.errors import listing
 from cmlapp_gym.kernels.model import Ints
@@ -80,8 +80,8 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
         data |= addition.data
         notes.append(addition.note)
     rows = [
-        (str(position), name, *own)
-        for position, name, *own in sorted(zip(data["positions"], data["ranking"], *cells.values(), strict=True))
+        (str(position), name, *figures)
+        for position, name, *figures in sorted(zip(data["positions"], data["ranking"], *cells.values(), strict=True))
     ]
     heading = "The one-step optimum, best for the next customer:"
     earns = f"{display.expected_profit:.8g}"
@@ -97,7 +97,7 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
         as_json,
         data,
         f"What {player.name} shows now:" if player else heading,
-        Table(("Position", "Product", *cells), rows, labels=2) if rows else "Show nothing.",
+        TextTable(("Position", "Product", *cells), rows, labels=2) if rows else "Show nothing.",
         f"Expected profit {earns} from this customer, who picks nothing with chance {leaves}.",
         *notes,
         *(f"Warning: {caution}" for caution in cautions),
@@ -140,7 +140,7 @@ def _trials(player: Agent | None, state: States, display: Display) -> Addition |
     note = (
         "A product that is there to be tried may prove much better than it is believed to be, and its picks will tell."
     )
-    cells = ["to be tried" if own else "on merit" for own in tried]
+    cells = ["to be tried" if on_trial else "on merit" for on_trial in tried]
     return Addition("Shown", cells, {"to_try": names}, note if names else "No product is there only to be tried.")
 
 

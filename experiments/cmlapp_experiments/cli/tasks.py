@@ -8,7 +8,7 @@ from cmlapp_experiments.cli.agents import agent_option
 from cmlapp_experiments.cli.options import json_option
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison.reference import name_of
-from cmlapp_experiments.report.content import Table, amount, percent
+from cmlapp_experiments.report.content import TextTable, amount, percent
 from cmlapp_experiments.tasks import scoring
 from cmlapp_gym import Market
 from cmlapp_gym.envs.tasks import TASKS
@@ -32,7 +32,7 @@ def tasks(as_json: bool) -> None:
     show(
         as_json,
         {"rows": [{"id": name, **task._asdict(), **values[name]._asdict()} for name, task in TASKS.items()]},
-        Table(("Task", "Tests", "Against", "Reference", "Fixed", "Greedy"), rows, labels=3),
+        TextTable(("Task", "Tests", "Against", "Reference", "Fixed", "Greedy"), rows, labels=3),
         "informed is the planner that is told the truth: a yardstick, and no proof.",
     )
 

@@ -108,8 +108,8 @@ def _warnings(best: Agent) -> tuple[str, ...]:
 
 
 def _as_score(reference: Reference) -> Score:
-    own = Evaluation(reference.value, 0.0, EXACT) if reference.by_draw is None else estimate(reference.by_draw)
-    return replace(own, method="bound") if reference.kind == "bound" else own, reference.by_draw
+    result = Evaluation(reference.value, 0.0, EXACT) if reference.by_draw is None else estimate(reference.by_draw)
+    return replace(result, method="bound") if reference.kind == "bound" else result, reference.by_draw
 
 
 def _informed(players: Mapping[str, Agent], learner: Evaluation, draws: int, seed: int, progress: bool) -> Score:
@@ -125,15 +125,15 @@ def _informed(players: Mapping[str, Agent], learner: Evaluation, draws: int, see
 
 def _difference(one: Score, other: Score) -> Evaluation:
     """Paired, where both are on the same episodes."""
-    own, own_returns = one
+    first, first_returns = one
     rival, rival_returns = other
-    if own_returns is not None and rival_returns is not None:
-        error = estimate(own_returns - rival_returns).stderr
+    if first_returns is not None and rival_returns is not None:
+        error = estimate(first_returns - rival_returns).stderr
     else:
-        error = math.hypot(own.stderr, rival.stderr)
-    rounding = 1e-10 * max(abs(own.value), abs(rival.value))
-    value, error = (gap if abs(gap) > rounding else 0.0 for gap in (own.value - rival.value, error))
-    return replace(own, value=value, stderr=error)
+        error = math.hypot(first.stderr, rival.stderr)
+    rounding = 1e-10 * max(abs(first.value), abs(rival.value))
+    value, error = (gap if abs(gap) > rounding else 0.0 for gap in (first.value - rival.value, error))
+    return replace(first, value=value, stderr=error)
 
 
 def _is_one(agents: Any) -> bool:
@@ -155,9 +155,9 @@ def _players(market: Market, agents: Iterable[Any], forms: Mapping[str, Any]) ->
 
 
 def _row(name: str, scores: Mapping[str, Score], first: str, reference: Reference) -> Row:
-    own, lead = scores[name][0], _difference(scores[name], scores["greedy"])
-    row = Row(name, own.value, own.stderr, own.method, reference.share(own.value), lead.value, lead.stderr)
+    result, lead = scores[name][0], _difference(scores[name], scores["greedy"])
+    row = Row(name, result.value, result.stderr, result.method, reference.share(result.value), lead.value, lead.stderr)
     if name != "no-influence":
         noise = _difference(scores[first], scores["fixed"]).stderr
-        row.gap_closed = reference.gap_closed(own.value, scores["fixed"][0].value, noise)
+        row.gap_closed = reference.gap_closed(result.value, scores["fixed"][0].value, noise)
     return row

@@ -15,7 +15,7 @@ from cmlapp_experiments.comparison.standings import Standings
 from cmlapp_experiments.comparison.stock import stock_records, stock_section
 from cmlapp_experiments.comparison.traces import Trace, leaders, trace
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Records, Report, Section, Table, half_width, versions_text
+from cmlapp_experiments.report.content import Records, Report, Section, TextTable, half_width, versions_text
 from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_gym import Market
@@ -81,7 +81,9 @@ def _standings(comparison: Standings) -> Section:
 
 
 def _profit(traces: Mapping[str, Trace], episodes: int) -> Section:
-    series = {name: ((own.edges[:-1] + own.edges[1:] + 1) / 2, own.profit) for name, own in traces.items()}
+    series = {
+        name: ((history.edges[:-1] + history.edges[1:] + 1) / 2, history.profit) for name, history in traces.items()
+    }
     chart = charts.lines("profit", "Profit per customer", ("Customer", "Expected profit"), series)
     text = f"Looking ahead may earn less at first. This and what follows are means over {episodes:,} episodes."
     return Section("Profit per customer over time", text, charts=[chart])
@@ -101,16 +103,16 @@ def _regret(comparison: Standings, traces: Mapping[str, Trace]) -> Section:
 
 def _shelves(market: Market, traces: Mapping[str, Trace]) -> Section:
     drawn = []
-    for number, (name, own) in enumerate(traces.items(), 1):
-        top = leaders(own.exposure.sum(axis=0), 8)
+    for number, (name, history) in enumerate(traces.items(), 1):
+        top = leaders(history.exposure.sum(axis=0), 8)
         names = [market.name[product] for product in top]
-        drawn.append(charts.timeline(f"shown-{number}", name, names, own.edges, own.exposure[:, top].T))
+        drawn.append(charts.timeline(f"shown-{number}", name, names, history.edges, history.exposure[:, top].T))
     text = "Each agent's most shown products, up to eight. Dark is always in the best slot, and white is not shown."
     return Section("What each agent shows", text, charts=drawn)
 
 
 def _shares(market: Market, traces: Mapping[str, Trace]) -> Section:
-    shares = np.array([_share_of_sales(own) for own in traces.values()]).T
+    shares = np.array([_share_of_sales(history) for history in traces.values()]).T
     top = leaders(shares.max(axis=1), 12)
     names, shown = [market.name[product] for product in top], shares[top]
     if len(top) < market.n_products:
@@ -120,8 +122,8 @@ def _shares(market: Market, traces: Mapping[str, Trace]) -> Section:
     return Section("Final market shares", "Of the sales made over the horizon, under each agent.", charts=[chart])
 
 
-def _share_of_sales(own: Trace) -> Floats:
-    return own.sales / (own.sales.sum() or 1)
+def _share_of_sales(history: Trace) -> Floats:
+    return history.sales / (history.sales.sum() or 1)
 
 
 def _trained(comparison: Standings) -> dict[str, TrainedAgent]:
@@ -160,21 +162,25 @@ def _recipe(comparison: Standings, versions: Mapping[str, str], market_file: str
         ("Versions", versions_text(versions)),
     ]
     text = f"The whole market is in {market_file}, beside this page. Give it to cmlapp compare with these settings."
-    return Section("To repeat this", text, Table(("Setting", "Value"), rows, labels=2))
+    return Section("To repeat this", text, TextTable(("Setting", "Value"), rows, labels=2))
 
 
 def _tables(market: Market, traces: Mapping[str, Trace]) -> dict[str, Records]:
     """The charts' data, for each agent's 100 leading products."""
     profit, shown, shares = [], [], []
-    for name, own in traces.items():
-        top, share = leaders(own.exposure.sum(axis=0), 100), _share_of_sales(own)
-        for index, value in enumerate(own.profit):
-            period = {"agent": name, "first_customer": own.edges[index] + 1, "last_customer": own.edges[index + 1]}
+    for name, history in traces.items():
+        top, share = leaders(history.exposure.sum(axis=0), 100), _share_of_sales(history)
+        for index, value in enumerate(history.profit):
+            period = {
+                "agent": name,
+                "first_customer": history.edges[index] + 1,
+                "last_customer": history.edges[index + 1],
+            }
             profit.append({**period, "profit_per_customer": value})
-            shown += [{**period, "product": market.name[i], "exposure": own.exposure[index, i]} for i in top]
+            shown += [{**period, "product": market.name[i], "exposure": history.exposure[index, i]} for i in top]
         shares += [
-            {"agent": name, "product": market.name[i], "sales": own.sales[i], "share": share[i]}
-            for i in leaders(own.sales, 100)
+            {"agent": name, "product": market.name[i], "sales": history.sales[i], "share": share[i]}
+            for i in leaders(history.sales, 100)
         ]
     stock = {"stock": stock_records(market, traces)} if market.has_stock else {}
     return {"profit": profit, "shown": shown, "shares": shares, **stock}

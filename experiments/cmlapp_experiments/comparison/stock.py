@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlapp_experiments.comparison.traces import Trace, leaders
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Chart, Records, Section, Table
+from cmlapp_experiments.report.content import Chart, Records, Section, TextTable
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.model import Ints
 
@@ -28,13 +28,13 @@ def stock_section(market: Market, traces: Mapping[str, Trace]) -> Section:
         for i in top
     ]
     columns = ("Product", "Stock", *(f"{name}: {what}" for name in shown for what in ("runs out", "unsold")))
-    unsold = [(name, float(np.sum((market.stock - own.sales)[limited])), 0.0) for name, own in traces.items()]
+    unsold = [(name, float(np.sum((market.stock - trace.sales)[limited])), 0.0) for name, trace in traces.items()]
     drawn = [_left(f"stock-{number}", name, market, traces[name], top) for number, name in enumerate(shown, 1)]
     drawn.append(charts.bars("unsold", "Stock left unsold, by agent", "Units", unsold, {}))
     text = "How often each product runs out, and then at which customer on average; and the units left at the end."
     if limited.sum() > len(top):
         text += f" These are the {len(top)} that sell most, of {limited.sum():,} with a limited stock."
-    return Section("Stock", text, Table(columns, rows), drawn)
+    return Section("Stock", text, TextTable(columns, rows), drawn)
 
 
 def stock_records(market: Market, traces: Mapping[str, Trace]) -> Records:
@@ -43,17 +43,17 @@ def stock_records(market: Market, traces: Mapping[str, Trace]) -> Records:
             "agent": name,
             "product": market.name[i],
             "stock": int(market.stock[i]),
-            "chance_to_run_out": own.runs_out[i],
-            "runs_out_at_customer": own.last_customer[i] if own.runs_out[i] else None,
-            "unsold": max(0.0, market.stock[i] - own.sales[i]),
+            "chance_to_run_out": trace.runs_out[i],
+            "runs_out_at_customer": trace.last_customer[i] if trace.runs_out[i] else None,
+            "unsold": max(0.0, market.stock[i] - trace.sales[i]),
         }
-        for name, own in traces.items()
-        for i in _limited_leaders(market, [own], 1000)
+        for name, trace in traces.items()
+        for i in _limited_leaders(market, [trace], 1000)
     ]
 
 
 def _limited_leaders(market: Market, traces: list[Trace], most: int) -> Ints:
-    return leaders((1.0 + np.sum([own.sales for own in traces], axis=0)) * (market.stock < np.inf), most)
+    return leaders((1.0 + np.sum([trace.sales for trace in traces], axis=0)) * (market.stock < np.inf), most)
 
 
 def _cells(market: Market, trace: Trace, product: int) -> tuple[str, str]:

@@ -8,7 +8,7 @@ from cmlapp_agents.installation import versions
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison.reference import NAMES, name_of
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
-from cmlapp_experiments.report.content import Table, amount, as_known, gap_text, half_width, interval, percent, span
+from cmlapp_experiments.report.content import TextTable, amount, as_known, gap_text, half_width, interval, percent, span
 
 _NEAR = 0.1  # within this share of the bound, the best agent shows that it is tight
 
@@ -66,15 +66,15 @@ def _against_best(comparison: Standings, row: Row, joint: str) -> str:
     return f"{joint} {percent(row.share)} of {reference}"
 
 
-def table(comparison: Standings) -> Table:
+def table(comparison: Standings) -> TextTable:
     def spread(value: float, stderr: float, sign: str = "") -> str:
         return interval(value, half_width(stderr, comparison.episodes), sign)
 
     def profit(row: Row) -> tuple[str, ...]:
         if not comparison.ranges:
             return (spread(row.value, row.stderr),)
-        own = comparison.ranges.get(row.agent)
-        return as_known(row.value, *own or comparison.ranges["greedy"]), span(*own) if own else "–"
+        ends = comparison.ranges.get(row.agent)
+        return as_known(row.value, *ends or comparison.ranges["greedy"]), span(*ends) if ends else "–"
 
     rows = [
         (
@@ -88,7 +88,9 @@ def table(comparison: Standings) -> Table:
         for row in comparison.rows
     ]
     profits = ("Profit at the estimates", "90% range") if comparison.ranges else ("Expected profit",)
-    return Table(("Agent", *profits, f"Share of {comparison.share_of}", "Gap closed", "Against greedy", "Method"), rows)
+    return TextTable(
+        ("Agent", *profits, f"Share of {comparison.share_of}", "Gap closed", "Against greedy", "Method"), rows
+    )
 
 
 def method(comparison: Standings) -> str:

@@ -52,7 +52,7 @@ def bars(
         names, values, errors = zip(*rows, strict=True)
         axes.barh(range(len(rows)), values, color=BLUE, height=0.65)
         axes.errorbar(values, range(len(rows)), xerr=errors, fmt="none", color="black", linewidth=1)
-        axes.set_yticks(range(len(rows)), [label(own, 28) for own in names])
+        axes.set_yticks(range(len(rows)), [label(row, 28) for row in names])
         axes.set(xlabel=unit, ylim=(len(rows) - 0.4, -0.6))
         axes.locator_params(axis="x", nbins=5)
         handles = [axes.axvline(value, color=_PALETTE[1], linestyle="--") for value in marks.values()]
@@ -67,7 +67,7 @@ def against(name: str, title: str, rows: Sequence[str], seen: ArrayLike, expecte
     def draw(axes: Any) -> None:
         drawn = axes.barh(range(len(rows)), seen, color=BLUE, height=0.65)
         marks = axes.plot(expected, range(len(rows)), "D", color=_PALETTE[1], markersize=4)
-        axes.set_yticks(range(len(rows)), [label(own, 28) for own in rows])
+        axes.set_yticks(range(len(rows)), [label(row, 28) for row in rows])
         axes.set(xlabel="Picks", ylim=(len(rows) - 0.4, -0.6))
         axes.locator_params(axis="x", nbins=5)
         _legend(axes, [drawn, *marks], ["the log", "the model"])

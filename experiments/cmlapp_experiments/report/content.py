@@ -10,7 +10,7 @@ from cmlapp_gym import Market
 Records = Sequence[Mapping[str, Any]]
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Cells as text. The first ``labels`` columns name the row, and the rest are figures."""
 
     columns: Sequence[str]
@@ -28,7 +28,7 @@ class Chart(NamedTuple):
 class Section(NamedTuple):
     title: str
     text: str
-    table: Table | None = None
+    table: TextTable | None = None
     charts: Sequence[Chart] = ()
     points: Sequence[str] = ()
 

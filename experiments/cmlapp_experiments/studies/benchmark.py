@@ -15,7 +15,7 @@ from cmlapp_experiments.report.content import (
     Records,
     Report,
     Section,
-    Table,
+    TextTable,
     gap_text,
     half_width,
     interval,
@@ -83,10 +83,10 @@ def _entries(task: str, seeds: range, steps: int) -> Iterator[Entry]:
 
 
 def _mean(task: str, rows: Records) -> dict[str, Any]:
-    own = baselines()[task]
+    shipped = baselines()[task]
     best, *trained = rows
     shares = estimate(np.array([row["share"] for row in trained]))
-    fixed = own.fixed / own.reference
+    fixed = shipped.fixed / shipped.reference
     return {
         "task": task,
         "share": shares.value,
@@ -94,7 +94,7 @@ def _mean(task: str, rows: Records) -> dict[str, Any]:
         "gap_closed": (shares.value - fixed) / (1 - fixed),
         "best": best["share"],
         "fixed": fixed,
-        "greedy": own.greedy / own.reference,
+        "greedy": shipped.greedy / shipped.reference,
     }
 
 
@@ -102,7 +102,7 @@ def _short(task: str) -> str:
     return task.split("-")[1]
 
 
-def _table(means: Records) -> Table:
+def _table(means: Records) -> TextTable:
     rows = [
         (
             _short(mean["task"]),
@@ -112,7 +112,7 @@ def _table(means: Records) -> Table:
         )
         for mean in means
     ]
-    return Table(("Task", "Greedy", "Fixed", "Our best", "PPO", "Gap closed"), rows)
+    return TextTable(("Task", "Greedy", "Fixed", "Our best", "PPO", "Gap closed"), rows)
 
 
 def _overview(means: Records) -> Chart:
@@ -132,7 +132,7 @@ def _curve(settings: Settings, mean: Any, rows: Sequence[Any]) -> Chart:
         ]
     )
     steps, name = [point["step"] for point in records[0].curve], _short(mean["task"])
-    errors = [half_width(estimate(own).stderr, len(own)) for own in curves.T]
+    errors = [half_width(estimate(shares).stderr, len(shares)) for shares in curves.T]
     marks = {"the reference": 100, "fixed": 100 * mean["fixed"], "greedy": 100 * mean["greedy"]}
     labels = ("Training steps", "Percent of the reference")
     return charts.lines(

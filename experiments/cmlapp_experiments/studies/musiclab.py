@@ -12,7 +12,7 @@ from cmlapp_agents.rollouts import recorded_runs
 from cmlapp_experiments.advice.charts import fit_charts
 from cmlapp_experiments.comparison.reference import without_influence
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Report, Section, Table, half_width, interval
+from cmlapp_experiments.report.content import Report, Section, TextTable, half_width, interval
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_experiments.studies.musiclab_data import SONGS, as_log, experiment_in, read_worlds
 from cmlapp_gym import Market
@@ -78,7 +78,7 @@ def run(settings: Settings) -> Report:
 def _against_the_experiment(folder: Path, worlds: int, settings: Settings) -> Report:
     experiment = experiment_in(folder)
     picks, ranked = read_worlds(folder, experiment), experiment == 2
-    observed = np.array([np.bincount(own, minlength=SONGS) for own in picks])
+    observed = np.array([np.bincount(songs, minlength=SONGS) for songs in picks])
     logs = as_log("worlds 1 to 6", picks[:6], ranked), as_log("worlds 7 and 8", picks[6:8], ranked)
     one_each = PriceList(list(logs[0].names), np.ones(SONGS), None, [], [])
     # Plain maximum likelihood, which is what published fits can be set against.
@@ -105,9 +105,9 @@ def _against_the_experiment(folder: Path, worlds: int, settings: Settings) -> Re
         f"Worlds 1 to 8 showed counts, {'and ranked by them' if ranked else 'in a random order'}; the "
         f"independent world 9 had a random order and no counts. Simulated: {worlds} worlds from seed {settings.seed}."
     )
-    models = [(name, f"{own:.4f}", f"{held_out:.4f}") for name, (own, held_out) in fit.models.items()]
+    models = [(name, f"{fitted:.4f}", f"{held_out:.4f}") for name, (fitted, held_out) in fit.models.items()]
     method = "Log-likelihood for each download, taken as one forced choice among all songs. "
-    table = Table(("Model", "Worlds 1 to 6", "Held out: 7 and 8"), models)
+    table = TextTable(("Model", "Worlds 1 to 6", "Held out: 7 and 8"), models)
     sections = [
         _section(source, rows),
         Section("The fit", method + " ".join(fit.warnings), table, fit_charts("fitted", fit)),
@@ -132,7 +132,7 @@ def _section(text: str, rows: list[dict[str, Any]]) -> Section:
             return "–"
         return interval(row[key], spread(row, key)) if spread(row, key) else f"{row[key]:,.4g}"
 
-    table = Table(
+    table = TextTable(
         ("Condition", *MEASURES.values()), [(row["condition"], *(cell(row, key) for key in MEASURES)) for row in rows]
     )
     drawn = [

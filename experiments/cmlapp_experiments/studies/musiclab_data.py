@@ -47,7 +47,7 @@ def _read_world(path: Path) -> Ints:
 def as_log(label: str, worlds: Sequence[Ints], ranked: bool) -> Log:
     """Each download as a visit that shows every song: if ``ranked``, by running count, ties in column order."""
     picks = np.concatenate(worlds)
-    world = np.repeat(np.arange(len(worlds), dtype=np.int32), [SONGS * len(own) for own in worlds])
+    world = np.repeat(np.arange(len(worlds), dtype=np.int32), [SONGS * len(songs) for songs in worlds])
     product = np.tile(np.arange(SONGS, dtype=np.int32), len(picks))
     chosen = product == np.repeat(picks, SONGS)
     downloads = running_totals(world, product, chosen)

@@ -8,7 +8,7 @@ import numpy as np
 from cmlapp_agents import evaluate
 from cmlapp_experiments.comparison.reference import without_influence
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Report, Section, Table, amount
+from cmlapp_experiments.report.content import Report, Section, TextTable, amount
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_gym import Display, Market, best_display, candidate_displays, random_market, solve_dp
 from cmlapp_gym.kernels.model import Floats
@@ -38,7 +38,7 @@ def lemma_3(market: Market) -> bool:
     candidates = [set(display.ranking) for display in candidate_displays(unpositioned)]
     levels = np.linspace(0.01, 11, 60)[:, None]
     scores = market.appeal * (market.profit - levels)
-    totals = np.array([scores[:, own.ranking] @ market.visibility[own.positions - 1] for own in displays])
+    totals = np.array([scores[:, display.ranking] @ market.visibility[display.positions - 1] for display in displays])
     return all(set(displays[best].ranking) in candidates for best in totals.argmax(axis=0))
 
 
@@ -109,7 +109,7 @@ def run(settings: Settings) -> Report:
         for r in rows
     ]
     text = f"Markets of 2 to 6 products and 8 customers, from seed {settings.seed}. Checks are exact to {ROUNDING:g}."
-    claims = Section("The claims", text, Table(("Claim", "No purchase", "Markets", "Verdict"), cells, labels=2))
+    claims = Section("The claims", text, TextTable(("Claim", "No purchase", "Markets", "Verdict"), cells, labels=2))
     return Report(
         "The paper's claims, computed",
         finding,
@@ -138,7 +138,7 @@ def _lemma_4() -> tuple[Section, bool]:
             (source, str(capacity), *map(str, values))
             for source, values in (("computed", computed[capacity]), ("printed", printed))
         ]
-    table = Table(("Source", "Capacity", "Display", "Profit", "No purchase"), rows)
+    table = TextTable(("Source", "Capacity", "Display", "Profit", "No purchase"), rows)
     return Section("Lemma 4's table", "The paper's example of two products.", table), computed == LEMMA_4
 
 
@@ -155,7 +155,7 @@ def _two_readings() -> Section:
         "The printed recurrence has no term for a customer who picks nothing, so taken literally the market stops "
         "there. The paper's section 5 lets it continue. Exact values for the preset small over 15 customers:"
     )
-    return Section("Two readings of the recurrence", text, Table(("Agent", *READINGS), rows), [chart])
+    return Section("Two readings of the recurrence", text, TextTable(("Agent", *READINGS), rows), [chart])
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from cmlapp_experiments.report.content import (
     Records,
     Report,
     Section,
-    Table,
+    TextTable,
     gap_text,
     half_width,
     interval,
@@ -47,14 +47,14 @@ def sweep_report(title: str, entries: Sequence[Entry], swept: Swept) -> Report:
     for mean in means:
         by_market[mean.market].append(mean)
     markets = {_place(entry): entry.job.market for entry in entries}
-    sections = [_section(number, markets[place], own) for number, (place, own) in enumerate(by_market.items(), 1)]
+    sections = [_section(number, markets[place], group) for number, (place, group) in enumerate(by_market.items(), 1)]
     failures = [
         (_place(entry), f"{entry.agent}, seed {entry.job.seed}", row["error"])
         for entry, row in zip(entries, swept.rows, strict=True)
         if row["error"]
     ]
     if failures:
-        table = Table(("Market", "Job", "Cause"), failures, labels=3)
+        table = TextTable(("Market", "Job", "Cause"), failures, labels=3)
         sections.insert(0, Section("Jobs that failed", "The next run tries them again.", table))
     data = {
         "rows": swept.rows,
@@ -113,7 +113,7 @@ def _section(number: int, market: Market, means: list[Mean]) -> Section:
         )
         for mean in means
     ]
-    table = Table(("Agent", "Expected profit", f"Share of {first.share_of}", "Gap closed", "Seeds"), rows)
+    table = TextTable(("Agent", "Expected profit", f"Share of {first.share_of}", "Gap closed", "Seeds"), rows)
     bars = [(mean.agent, mean.value, mean.half_width) for mean in means]
     chart = charts.bars(f"market-{number}", first.market, "Expected profit", bars, {first.share_of: first.reference})
     text = "± is a 95% interval across the seeds, or over the episodes where there is one seed."
@@ -128,7 +128,7 @@ def _finding(means: list[Mean], markets: int, failed: int) -> str:
     for mean in means:
         if mean.share is not None and mean.agent not in ("optimal", "no-influence"):
             shares[mean.agent].append(mean.share)
-    average = {agent: float(np.mean(own)) for agent, own in shares.items() if len(own) == markets}
+    average = {agent: float(np.mean(values)) for agent, values in shares.items() if len(values) == markets}
     failures = f"; {failed:,} of the jobs failed" if failed else ""
     if not average:
         return f"No agent has a share of the optimum or bound in every market{failures}."

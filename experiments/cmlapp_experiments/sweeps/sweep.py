@@ -71,10 +71,10 @@ def _is_makeshift(job: Job, result: Mapping[str, Any]) -> bool:
 def _versions(results: Sequence[Mapping[str, Any]]) -> dict[str, str]:
     found: dict[str, set[str]] = defaultdict(set)
     for result in results:
-        own = result.get("versions")
-        for name, version in (own if isinstance(own, dict) else {"cmlapp-gym": "unknown"}).items():
+        used = result.get("versions")
+        for name, version in (used if isinstance(used, dict) else {"cmlapp-gym": "unknown"}).items():
             found[name].add(str(version))
-    return {name: " and ".join(sorted(own)) for name, own in found.items()}
+    return {name: " and ".join(sorted(seen)) for name, seen in found.items()}
 
 
 def _read_job(path: Path) -> dict[str, Any]:

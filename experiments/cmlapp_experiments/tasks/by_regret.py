@@ -22,8 +22,8 @@ def value_by_regret(agent: Agent, draws: int, seed: int, progress: bool) -> Eval
     for episodes, runs in groupby(recorded_runs(agent, draws, seed, progress, repeats), lambda run: run.episodes):
         visits = Visits(*map(np.concatenate, zip(*(run.visits for run in runs), strict=True)))
         for first in range(0, len(episodes) * repeats, repeats):
-            own = Visits._make(array[:, first : first + repeats] for array in visits)
-            rows.append(_optimum_and_regret(next(markets), own))
+            drawn = Visits._make(array[:, first : first + repeats] for array in visits)
+            rows.append(_optimum_and_regret(next(markets), drawn))
     optima, regrets = np.transpose(rows)
     regret = estimate(regrets)
     return Evaluation(float(optima.mean()) - regret.value, regret.stderr, MONTE_CARLO, draws)

@@ -47,9 +47,9 @@ def score(agent: Any, task: str, *, progress: bool = False) -> Score:
     it is by Monte Carlo, on held-out markets and customers that are the same for everyone.
     """
     name = task_id(task)
-    result, own = _evaluate(agent, name, progress), baselines()[name]
-    closed = (result.value - own.fixed) / (own.reference - own.fixed)
-    return Score(name, result.value / own.reference, closed, result.value, result.stderr, result.method)
+    result, shipped = _evaluate(agent, name, progress), baselines()[name]
+    closed = (result.value - shipped.fixed) / (shipped.reference - shipped.fixed)
+    return Score(name, result.value / shipped.reference, closed, result.value, result.stderr, result.method)
 
 
 def task_id(given: str) -> str:
@@ -58,7 +58,7 @@ def task_id(given: str) -> str:
 
 @cache
 def baselines() -> dict[str, Baselines]:
-    return {name: Baselines(**own) for name, own in read_json(VALUES, FORMAT)["tasks"].items()}
+    return {name: Baselines(**values) for name, values in read_json(VALUES, FORMAT)["tasks"].items()}
 
 
 def computed_baselines(name: str) -> Baselines:

@@ -1,4 +1,4 @@
-"""A user's own policy as an agent."""
+"""A user's function of the counts and the step, as an agent."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,7 @@ from cmlapp_gym.market.arguments import display_rows, numeric_array
 from cmlapp_gym.market.states import States
 
 
-class OwnAgent(Agent):
+class FunctionAgent(Agent):
     """A user's function of (downloads, step), or an object with such an ``act`` method.
 
     It gets one state at a time unless it has ``batched = True``: a function written for one state often

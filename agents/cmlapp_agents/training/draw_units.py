@@ -10,7 +10,7 @@ from cmlapp_agents.training.wrapper import RewardWrapper
 from cmlapp_gym.envs.product_rows import margin_units
 
 
-class OwnUnits(RewardWrapper):
+class DrawUnits(RewardWrapper):
     def step_async(self, actions: NDArray[Any]) -> None:
         market, known = self._simulator.market, self._simulator.draws.known
         self._scale = margin_units(market, None, 1) / margin_units(market, known, self.num_envs)
