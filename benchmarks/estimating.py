@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cmlapp_agents import evaluate, make_agent, simulate
-from cmlapp_agents.ranges import plausible_range
+from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_experiments.advice.advice import advise

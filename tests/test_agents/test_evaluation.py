@@ -6,9 +6,10 @@ import pandas as pd
 import pytest
 
 from brute_force import MARKETS, awkward_market, displays, total_value
-from cmlapp_agents import Agent, evaluate, make_agent, rollouts, simulate
+from cmlapp_agents import Agent, evaluate, make_agent, simulate
 from cmlapp_agents.built_in import AGENT_NAMES
-from cmlapp_agents.rollouts import Purpose, episode_returns
+from cmlapp_agents.episodes import rollouts
+from cmlapp_agents.episodes.rollouts import Purpose, episode_returns
 from cmlapp_gym import InputError, Market, TooLargeError, fit_market, random_market, solve_dp
 
 ANSWERS = json.loads((MARKETS / "answers.json").read_text())

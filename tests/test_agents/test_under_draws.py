@@ -7,7 +7,7 @@ import brute_force
 from brute_force import hidden_market
 from cmlapp_agents import evaluate, make_agent, simulate, train
 from cmlapp_agents.built_in import AGENT_NAMES
-from cmlapp_agents.rollouts import episode_returns, told_markets
+from cmlapp_agents.episodes.rollouts import episode_returns, told_markets
 from cmlapp_gym import InputError, InputWarning, Market, random_market, solve_dp
 
 ID = "CMLAPP-v0"

@@ -10,7 +10,7 @@ import pytest
 
 from brute_force import MARKETS, total_value
 from cmlapp_agents import evaluate, make_agent
-from cmlapp_agents.rollouts import episode_returns, told_markets
+from cmlapp_agents.episodes.rollouts import episode_returns, told_markets
 from cmlapp_experiments import compare
 from cmlapp_experiments.comparison.summary import finding
 from cmlapp_gym import Market, random_market

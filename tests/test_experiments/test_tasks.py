@@ -6,9 +6,9 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from cmlapp_agents import evaluate, make_agent
-from cmlapp_agents.rollouts import told_markets
+from cmlapp_agents.episodes.rollouts import told_markets
+from cmlapp_agents.evaluation.by_regret import value_by_regret
 from cmlapp_experiments import score
-from cmlapp_experiments.tasks.by_regret import value_by_regret
 from cmlapp_experiments.tasks.scoring import baselines, computed_baselines
 from cmlapp_gym import InputError, Market, solve_dp
 from cmlapp_gym.envs.tasks import TASKS

@@ -9,9 +9,9 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
+from cmlapp_agents.episodes.trials import winner
 from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.rule import RuleAgent
-from cmlapp_agents.trials import winner
 from cmlapp_gym import Market, best_display
 from cmlapp_gym.kernels.model import Ints
 from cmlapp_gym.market.displays import every_order

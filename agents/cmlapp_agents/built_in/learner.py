@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options, make_built_in
-from cmlapp_agents.rollouts import episode_work
+from cmlapp_agents.episodes.rollouts import episode_work
+from cmlapp_agents.episodes.trials import winner
 from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.priced import Priced, fill_shadow_prices, priced_for, unpriced
 from cmlapp_agents.rules.rule import LearningAgent, Rule, View, show_best
-from cmlapp_agents.trials import winner
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.choice import denominator
 from cmlapp_gym.kernels.compiler import inline, kernel

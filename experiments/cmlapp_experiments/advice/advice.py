@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_agents import make_agent
-from cmlapp_agents.ranges import middle_90
+from cmlapp_agents.evaluation.ranges import middle_90
 from cmlapp_agents.rules.held import Held
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_experiments.advice.logged import logged_displays, mixture_value

@@ -8,7 +8,7 @@ import click
 
 import cmlapp_agents
 from cmlapp_agents.built_in import AGENT_NAMES
-from cmlapp_agents.estimates import EXACT
+from cmlapp_agents.episodes.estimates import EXACT
 from cmlapp_agents.training.folder import CURVE, RECORD, open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS
 from cmlapp_experiments.cli.options import (

@@ -10,7 +10,7 @@ import numpy as np
 from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.built_in.learner import Learner
 from cmlapp_agents.built_in.planner import Planner, SolvingPlanner
-from cmlapp_agents.ranges import plausible_range
+from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_experiments.cli.agents import agent_option

@@ -10,10 +10,10 @@ from typing import Any
 
 from cmlapp_agents import Agent, Evaluation, make_agent
 from cmlapp_agents.built_in import AGENT_NAMES, suited_names
-from cmlapp_agents.estimates import EXACT, estimate
-from cmlapp_agents.evaluation import episodes_to_compare, score
-from cmlapp_agents.ranges import plausible_range
-from cmlapp_agents.rollouts import PLANNED_DRAWS, affordable_repeats, episode_returns
+from cmlapp_agents.episodes.estimates import EXACT, estimate
+from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats, episode_returns
+from cmlapp_agents.evaluation.evaluate import episodes_to_compare, score
+from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_experiments.comparison.page import save_comparison
 from cmlapp_experiments.comparison.reference import Reference, as_played, informed_planner, reference_for
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings

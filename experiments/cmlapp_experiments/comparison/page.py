@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cmlapp_agents import Agent, make_agent
-from cmlapp_agents.rollouts import PLANNED_DRAWS, affordable_repeats
+from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats
 from cmlapp_agents.training.folder import MARKET, RECORD, holds_market
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary

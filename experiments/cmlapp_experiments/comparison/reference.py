@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_agents import Agent, make_agent
-from cmlapp_agents.evaluation import episodes_to_compare, score
-from cmlapp_agents.rollouts import told_markets
+from cmlapp_agents.episodes.rollouts import told_markets
+from cmlapp_agents.evaluation.evaluate import episodes_to_compare, score
 from cmlapp_gym import InputWarning, Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.kernels.model import Floats
 from cmlapp_gym.runtime.progress import progress_bar

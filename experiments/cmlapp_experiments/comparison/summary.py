@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from cmlapp_agents.estimates import MONTE_CARLO
+from cmlapp_agents.episodes.estimates import MONTE_CARLO
 from cmlapp_agents.installation import versions
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison.reference import NAMES, name_of

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_agents import Agent
-from cmlapp_agents.rollouts import recorded_runs
+from cmlapp_agents.episodes.rollouts import recorded_runs
 from cmlapp_gym.kernels.model import Floats, Ints
 
 _MOST_PERIODS = 50

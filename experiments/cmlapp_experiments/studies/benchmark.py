@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cmlapp_agents.estimates import estimate
+from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.installation import require_train_extra
 from cmlapp_agents.training.folder import open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS

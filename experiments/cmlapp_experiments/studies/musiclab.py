@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cmlapp_agents import make_agent
-from cmlapp_agents.estimates import estimate
-from cmlapp_agents.rollouts import recorded_runs
+from cmlapp_agents.episodes.estimates import estimate
+from cmlapp_agents.episodes.rollouts import recorded_runs
 from cmlapp_experiments.advice.charts import fit_charts
 from cmlapp_experiments.comparison.reference import without_influence
 from cmlapp_experiments.report import charts

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cmlapp_agents import Evaluation, make_agent
-from cmlapp_agents.evaluation import score as evaluation_of
-from cmlapp_agents.rollouts import PLANNED_DRAWS, is_judged_by_draw
+from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, is_judged_by_draw
+from cmlapp_agents.evaluation.by_regret import value_by_regret
+from cmlapp_agents.evaluation.evaluate import score as evaluation_of
 from cmlapp_experiments.comparison.reference import reference_for
-from cmlapp_experiments.tasks.by_regret import value_by_regret
 from cmlapp_gym import Market
 from cmlapp_gym.envs.tasks import TASKS
 from cmlapp_gym.fields import checks

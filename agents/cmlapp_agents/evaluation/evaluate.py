@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from cmlapp_agents.agent import Agent
-from cmlapp_agents.estimates import EXACT, Evaluation, estimate
+from cmlapp_agents.episodes.estimates import EXACT, Evaluation, estimate
+from cmlapp_agents.episodes.rollouts import affordable_repeats, checked_episodes, episode_returns, is_judged_by_draw
 from cmlapp_agents.factory import make_agent
 from cmlapp_agents.policies.function import FunctionAgent
-from cmlapp_agents.rollouts import affordable_repeats, checked_episodes, episode_returns, is_judged_by_draw
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import InputError, Market, solve_dp
 from cmlapp_gym.fields import checks

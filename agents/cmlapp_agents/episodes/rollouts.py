@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from cmlapp_agents.agent import Agent
-from cmlapp_agents.batch import Batch, Run
+from cmlapp_agents.episodes.batch import Batch, Run
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_agents.tailored import Tailored
 from cmlapp_gym import Market, TooLargeError

@@ -7,10 +7,10 @@ from itertools import groupby
 
 import numpy as np
 
-from cmlapp_agents import Agent, Evaluation
-from cmlapp_agents.batch import Visits
-from cmlapp_agents.estimates import MONTE_CARLO, estimate
-from cmlapp_agents.rollouts import affordable_repeats, recorded_runs, told_markets
+from cmlapp_agents.agent import Agent
+from cmlapp_agents.episodes.batch import Visits
+from cmlapp_agents.episodes.estimates import MONTE_CARLO, Evaluation, estimate
+from cmlapp_agents.episodes.rollouts import affordable_repeats, recorded_runs, told_markets
 from cmlapp_gym import Market
 from cmlapp_gym.envs.regret import Regret
 from cmlapp_gym.market.states import States

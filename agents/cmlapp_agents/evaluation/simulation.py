@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from cmlapp_agents.episodes.rollouts import Run, checked_episodes, recorded_runs
 from cmlapp_agents.factory import make_agent
-from cmlapp_agents.rollouts import Run, checked_episodes, recorded_runs
 from cmlapp_gym import Market, TooLargeError
 from cmlapp_gym.files.logs.writer import log_writer
 
