@@ -14,7 +14,7 @@ CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
 # What the three packages share, and users may not rely on.
 SHARED = {
     "Market": (
-        *("model", "attraction", "plain_fields", "among", "counts_matter", "influenced"),
+        *("model", "allowed", "attraction", "plain_fields", "among", "counts_matter", "influenced"),
         *("has_stock", "can_run_out", "stock_left"),
         *("spreads", "uncertain", "hides", "told_varies", "drawn", "stated", "draw_from", "with_values"),
     ),

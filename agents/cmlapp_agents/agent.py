@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.simulator import Simulator
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, display_rows, is_plain_state, require_same_shape
 from cmlapp_gym.market.states import States
 

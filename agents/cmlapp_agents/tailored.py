@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.states import States, stated_knowledge, told_market
 
 _KEPT_BYTES = 3e8

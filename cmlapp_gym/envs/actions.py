@@ -8,12 +8,12 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
+from cmlapp_gym.kernels.allowed import write_ranking
+from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import inline, kernel
-from cmlapp_gym.kernels.displays import rank_scores
 from cmlapp_gym.kernels.knowledge import Knowledge, told_model
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, fill_attraction, new_scratch
-from cmlapp_gym.kernels.one_step import COLD, best_ranking, write_ranking
-from cmlapp_gym.market.displays import display_count, every_display
+from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
+from cmlapp_gym.kernels.one_step import COLD, best_ranking
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 
@@ -38,7 +38,7 @@ class Ranking:
     def actions(self, rankings: Ints, states: States) -> Array:
         return rankings
 
-    def masks(self, wanted: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def masks(self, wanted: Flags) -> Flags:
         """``wanted`` says, for each world, which products and whether a gap are worth choosing."""
         return np.tile(wanted, self.market.capacity)
 
@@ -49,12 +49,12 @@ class Index:
     shape = ()
 
     def __init__(self, market: Market) -> None:
-        if display_count(market, MOST_INDICES) > MOST_INDICES:
+        if market.allowed.display_count(MOST_INDICES) > MOST_INDICES:
             raise TooLargeError(
                 f"{market.n_products:,} products in {market.capacity:,} slots make over {MOST_INDICES:,} displays, "
                 "which is the limit for an index action. Use the action ranking, scores or prices."
             )
-        self._displays = every_display(market)
+        self._displays = market.allowed.every_display()
         self._places = (market.n_products + 1) ** np.arange(market.capacity)[::-1]
 
     def space(self) -> spaces.Space[Any]:
@@ -69,7 +69,7 @@ class Index:
     def actions(self, rankings: Ints, states: States) -> Array:
         return np.searchsorted(self._displays @ self._places, rankings @ self._places)
 
-    def masks(self, wanted: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def masks(self, wanted: Flags) -> Flags:
         unwanted = (~wanted)[:, self._displays].sum(axis=2, dtype=np.int8)
         return unwanted == unwanted.min(axis=1, keepdims=True)  # where the slots must be filled, some may be needed
 
@@ -83,7 +83,7 @@ class _ByProduct:
     def space(self) -> spaces.Space[Any]:
         return spaces.Box(-1, 1, self.shape, np.float32)
 
-    def masks(self, wanted: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def masks(self, wanted: Flags) -> Flags:
         raise InputError("only a ranking or an index action has masks")
 
     def _finite(self, actions: Array) -> Floats:
@@ -107,16 +107,14 @@ class Scores(_ByProduct):
         if market.capacity == market.n_products and _looks_like_rankings(actions):
             advice = 'It is read as a score for each product; for rankings, use action="ranking".'
             warnings.warn(f"this scores action looks like a ranking. {advice}", InputWarning, 2)
-        rankings = np.empty((len(actions), market.capacity), np.int64)
         scores = self._finite(actions)
         if market.has_stock:
             scores *= market.stock_left(states.downloads) > 0
-        rank_scores(market.model, scores, new_scratch(market.model), rankings)
-        return rankings
+        return market.allowed.by_scores(scores)
 
     def actions(self, rankings: Ints, states: States) -> Array:
         scores = np.linspace(1, 0, self.market.capacity, endpoint=False)[None]
-        if self.market.display == "exactly":  # those that follow a sold-out product must score under its 0
+        if self.market.allowed.exactly:  # those that follow a sold-out product must score under its 0
             sold_out = np.take_along_axis(self.market.stock_left(states.downloads), rankings, axis=1) == 0
             scores = scores - np.maximum.accumulate(sold_out, axis=1)
         return self._by_slot(rankings, scores)

@@ -17,7 +17,7 @@ from cmlapp_gym.errors import InputError, InputWarning, brief, unknown
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.market_file import FIELDS
 from cmlapp_gym.files.table import TableOptions
-from cmlapp_gym.kernels.dynamics import Flags
+from cmlapp_gym.kernels.arrays import Flags
 from cmlapp_gym.market.arguments import require_same_shape
 from cmlapp_gym.market.market import Market
 

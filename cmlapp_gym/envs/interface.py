@@ -12,8 +12,9 @@ from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.envs.product_rows import COLUMNS, product_rows, rows_space
 from cmlapp_gym.errors import InputWarning
 from cmlapp_gym.fields import checks
+from cmlapp_gym.kernels.arrays import Flags, Ints
 from cmlapp_gym.kernels.compiler import kernel
-from cmlapp_gym.kernels.model import Ints, Model, share_sold
+from cmlapp_gym.kernels.model import Model, share_sold
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 
@@ -63,7 +64,7 @@ class Interface:
         in_time = counts[:, :-1].sum(axis=1) <= counts[:, -1] + 1e-5 * horizon
         return bool((whole & (observations >= 0) & (observations <= 1)).all() and in_time.all())
 
-    def masks(self, downloads: Ints) -> NDArray[np.bool_]:
+    def masks(self, downloads: Ints) -> Flags:
         """For each row, the flat mask of the actions that show nothing sold out."""
         return self.form.masks(np.pad(self.market.stock_left(downloads) > 0, ((0, 0), (0, 1)), constant_values=True))
 

@@ -9,10 +9,11 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
 from cmlapp_gym.kernels.dynamics import Worlds
 from cmlapp_gym.kernels.knowledge import Knowledge
-from cmlapp_gym.kernels.model import Floats, Ints, Model, in_stock, influence_at, share_sold, stock_of
+from cmlapp_gym.kernels.model import Model, in_stock, influence_at, share_sold, stock_of
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 

@@ -6,7 +6,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from cmlapp_gym.errors import TooLargeError
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.solution import Solution, solve_dp

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.files.figure_text import label, text_style
-from cmlapp_gym.kernels.model import Indices, Ints
+from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.market.market import Market
 
 _MOST_ROWS = 12

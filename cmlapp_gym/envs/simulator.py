@@ -11,12 +11,13 @@ from cmlapp_gym.envs.product_rows import RunningRows
 from cmlapp_gym.envs.regret import Regret
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.fields import checks
+from cmlapp_gym.kernels.allowed import repair
+from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.kernels.compiler import fixed_types, kernel
-from cmlapp_gym.kernels.displays import tidy_columns
 from cmlapp_gym.kernels.draws import Truth
-from cmlapp_gym.kernels.dynamics import Flags, Worlds, new_worlds, serve
+from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
 from cmlapp_gym.kernels.knowledge import Knowledge, learn
-from cmlapp_gym.kernels.model import Floats, Ints, Model, attractions
+from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.arguments import numeric_array, state_rows
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import Draws, States
@@ -165,7 +166,7 @@ def _step_worlds(
         highest = max(highest, np.uint64(index))  # a negative index becomes a huge one
     if highest > len(model.appeal):
         return False
-    tidy_columns(actions, model.exactly, seen, worlds.shown)
+    repair(model.allowed, actions, seen, worlds.shown)
     serve(model, worlds, truth, expected)
     learn(model, worlds, known)
     return True

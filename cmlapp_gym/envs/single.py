@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from cmlapp_gym.envs.configured import Configured, load_market
 from cmlapp_gym.envs.simulator import METADATA, Settings
 from cmlapp_gym.errors import InputError
+from cmlapp_gym.kernels.arrays import Flags
 from cmlapp_gym.market.arguments import numeric_array
 
 
@@ -113,7 +114,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         reward = simulator.worlds.reward.item() * simulator.settings.reward_scale
         return simulator.observe()[0], reward, not self._running, False, info
 
-    def action_masks(self) -> NDArray[np.bool_]:
+    def action_masks(self) -> Flags:
         """Which `index` actions, or which entries of each slot of a `ranking` in turn, show nothing sold out."""
         return self.simulator.masks()[0]
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from cmlapp_gym.errors import InputError, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels import model
+from cmlapp_gym.kernels.arrays import Floats
 
 # Each kind's code in the kernels, and its parameters in the order that text gives them.
 KINDS = {
@@ -75,7 +76,7 @@ def _coefficients(influence: Influence) -> tuple[int, float, float]:
 
 
 @lru_cache(maxsize=32)
-def compiled(influence: Influence) -> tuple[int, float, float, model.Floats, int]:
+def compiled(influence: Influence) -> tuple[int, float, float, Floats, int]:
     """f as kernels take it, with its first values worked out; and the highest count at which it is within the limit.
 
     One that is 0 everywhere is NONE.

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.errors import InputError, brief
 from cmlapp_gym.fields import checks
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 
 
 def appeals(appeal: Any, log_appeal: Any) -> Floats:

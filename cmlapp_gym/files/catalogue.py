@@ -11,7 +11,7 @@ from cmlapp_gym.errors import InputError, InputWarning
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.headers import Schema
 from cmlapp_gym.files.table import InputTable, TableOptions
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 
 CATALOGUE = Schema(
     kind="catalogue",

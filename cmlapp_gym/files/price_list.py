@@ -10,7 +10,7 @@ from cmlapp_gym.errors import listing
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.catalogue import CATALOGUE, is_total, read_stock
 from cmlapp_gym.files.table import InputTable, TableOptions
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 
 PRICE_LIST = CATALOGUE._replace(
     fields=("name", "profit", "price", "cost", "stock"),

@@ -19,7 +19,7 @@ from cmlapp_gym.files import cells
 from cmlapp_gym.files.headers import Headers, Schema
 from cmlapp_gym.files.safe_text import unguard_formula
 from cmlapp_gym.files.sources import open_source
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Flags, Floats
 from cmlapp_gym.runtime.memory import without_collection
 
 Codes = NDArray[np.int32]
@@ -40,7 +40,7 @@ class Column(NamedTuple):
     distinct: list[Any]
     codes: Codes
 
-    def blank(self) -> NDArray[np.bool_]:
+    def blank(self) -> Flags:
         return np.fromiter(map(cells.is_blank, self.distinct), bool, len(self.distinct))[self.codes]
 
 
@@ -199,7 +199,7 @@ class InputTable:
         if kind in set(map(type, column.distinct)):
             self._refuse(field, np.array([type(cell) is kind for cell in column.distinct])[column.codes], reason)
 
-    def _refuse(self, field: str, bad: NDArray[np.bool_], reason: str) -> None:
+    def _refuse(self, field: str, bad: Flags, reason: str) -> None:
         if bad.any():
             index, column = int(bad.argmax()), self._columns[field]
             cell = column.distinct[column.codes[index]]

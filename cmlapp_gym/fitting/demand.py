@@ -6,7 +6,7 @@ from cmlapp_gym.files.logs.log import Log, running_totals
 from cmlapp_gym.files.logs.rows import differs_within
 from cmlapp_gym.fitting.estimation import Estimate, Estimator, layout_of
 from cmlapp_gym.fitting.likelihood import Likelihood
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 
 _CHANCE_GAIN = 3.0  # in log-likelihood; an influence that is not there passes it once or twice in a hundred
 _ANY_GAIN = 0.01

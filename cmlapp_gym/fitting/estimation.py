@@ -3,11 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.fitting.likelihood import Layout, Likelihood, crowding
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Flags, Floats
 from cmlapp_gym.runtime.progress import Advance
 
 EXPONENTS = (0.05, 3.0)
@@ -24,7 +23,7 @@ class Prior(NamedTuple):
 
 class Estimate(NamedTuple):
     parameters: Floats
-    free: NDArray[np.bool_]
+    free: Flags
     log_likelihood: float
     converged: bool
     prior: Prior

@@ -10,7 +10,7 @@ from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.fitting.estimation import Estimate, Estimator
 from cmlapp_gym.fitting.likelihood import Layout
 from cmlapp_gym.fitting.posterior import Posterior
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 
 

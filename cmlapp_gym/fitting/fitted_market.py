@@ -12,7 +12,7 @@ from cmlapp_gym.fitting.likelihood import visits_behind
 from cmlapp_gym.fitting.posterior import Posterior
 from cmlapp_gym.fitting.sales import conversion_of, listed_profit, profit_of, starting_counts, starting_stock
 from cmlapp_gym.fitting.shrinkage import Population
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.market import Market
 
 _LONGEST_DEFAULT_HORIZON = 1000

@@ -5,7 +5,7 @@ import numpy as np
 from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.fitting.likelihood import Layout, Likelihood
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 
 
 class Holdout:

@@ -4,12 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cmlapp_gym.files.logs.log import Log
+from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import kernel
-from cmlapp_gym.kernels.model import POWER, Floats, Indices, Ints, influence_formula
+from cmlapp_gym.kernels.model import POWER, influence_formula
 from cmlapp_gym.runtime.threads import spans
 
 _VISITS_AT_ONCE = 50_000
@@ -90,7 +90,7 @@ class Likelihood:
         )
         return np.append(by_appeal, np.bincount(self.position, variance, len(self.layout.positions)))
 
-    def information(self, parameters: Floats, among: NDArray[np.bool_]) -> Floats:
+    def information(self, parameters: Floats, among: Flags) -> Floats:
         """Fisher's: the sum over visits of the covariance of the picked row's derivatives of ln weight."""
         from scipy import sparse  # slow to import
 
@@ -163,7 +163,7 @@ def _log_likelihood(
     outside: Floats,
     state: Indices,
     position: Indices,
-    chosen: NDArray[np.bool_],
+    chosen: Flags,
     attraction: Floats,
     visibility: Floats,
     chance: Floats,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmlapp_gym.fitting.estimation import Estimate, Estimator
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 
 _MOST_JOINT = 1500  # parameters; the least known of the others count as independent
 

@@ -8,7 +8,7 @@ from cmlapp_gym.errors import InputError, brief, listing
 from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.files.price_list import PriceList, mean_by
 from cmlapp_gym.fitting.shrinkage import beta_prior, normal_posterior
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 
 _PRICE_CHANGE = 0.05  # of a profit's mean
 

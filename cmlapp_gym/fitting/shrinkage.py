@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_gym.fitting.estimation import Estimate, Estimator, Prior
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 
 _ROUNDS = 2
 _DOUBT = 3.0  # the usual spread counts as so many well-known values

@@ -1,7 +1,8 @@
 """The choice rule: a product is picked with chance its weight / (outside_weight + the shown weights)."""
 
+from cmlapp_gym.kernels.arrays import Floats, Indices
 from cmlapp_gym.kernels.compiler import inline
-from cmlapp_gym.kernels.model import Floats, Indices, Model
+from cmlapp_gym.kernels.model import Model
 
 
 @inline

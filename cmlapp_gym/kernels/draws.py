@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.compiler import inline, kernel
-from cmlapp_gym.kernels.model import Floats, Ints, Model, with_values
+from cmlapp_gym.kernels.model import Model, with_values
 from cmlapp_gym.kernels.streams import STRIDE, Streams, beta, branch, log_normal, scramble
 
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import inline
 from cmlapp_gym.kernels.draws import Truth, true_model
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, attraction_of
+from cmlapp_gym.kernels.model import Model, attraction_of
 from cmlapp_gym.kernels.streams import STRIDE, two_uniforms
 
-Flags = NDArray[np.bool_]
 BLOCK = 128  # worlds whose arrays stay in the fastest cache from one stage to the next
 
 
@@ -75,8 +75,9 @@ def _weigh(
 ) -> None:
     """Leave the sum of the weights above slot k in ``work[k]``, and Σ weight·margin in ``reward``."""
     earned = worlds.reward
-    for world in range(start, stop if expected else start):
-        earned[world] = 0.0
+    if expected:
+        for world in range(start, stop):
+            earned[world] = 0.0
     for slot in range(len(model.visibility)):
         visibility, shown = model.visibility[slot], worlds.shown[slot]
         above, through = worlds.work[slot], worlds.work[slot + 1]
@@ -100,9 +101,10 @@ def _draw(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: 
         spot = point[world] * denominator(model.outside_weight, weights[world])
         point[world] = np.inf if worlds.ended[world] else spot
         worlds.picked[world] = 0
-    for world in range(start, stop if expected else start):
-        mean = worlds.reward[world] / denominator(model.outside_weight, weights[world])
-        worlds.reward[world] = 0.0 if worlds.ended[world] else mean
+    if expected:
+        for world in range(start, stop):
+            mean = worlds.reward[world] / denominator(model.outside_weight, weights[world])
+            worlds.reward[world] = 0.0 if worlds.ended[world] else mean
     for slot in range(slots):
         through = worlds.work[slot + 1]
         for world in range(start, stop):

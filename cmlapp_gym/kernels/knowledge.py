@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.draws import updated_conversion
 from cmlapp_gym.kernels.dynamics import BLOCK, Worlds
-from cmlapp_gym.kernels.model import Floats, Ints, Model, in_stock, influence_at, with_values
+from cmlapp_gym.kernels.model import Model, in_stock, influence_at, with_values
 
 
 class Knowledge(NamedTuple):
@@ -72,9 +73,9 @@ def learn(model: Model, worlds: Worlds, known: Knowledge | None) -> None:
 
     An appeal is taken as gamma, and its picks as Poisson at the rate that the believed denominator gives.
     """
-    if known is None:
+    if known is None or not known.hidden:
         return
-    for first in range(0, len(worlds.step) if known.hidden else 0, BLOCK):
+    for first in range(0, len(worlds.step), BLOCK):
         start = np.uint64(first)
         stop = np.uint64(min(first + BLOCK, len(worlds.step)))
         _from_exposure(model, worlds, known, start, stop)

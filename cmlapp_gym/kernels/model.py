@@ -5,12 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cmlapp_gym.kernels.allowed import Allowed
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import inline, kernel
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-# Products, with N for an empty slot. Unsigned, so that numba indexes by them without testing the sign.
-Indices = NDArray[np.uint32]
 
 NONE, LINEAR, POWER, LOG, TABLE = range(5)
 NEVER = 2**62  # a count that no product reaches
@@ -31,8 +28,11 @@ class Model(NamedTuple):
     count_limit: int  # the highest that a state may hold
     outside_weight: float
     horizon: int
-    exactly: bool
+    allowed: Allowed
     stops: bool
+
+
+FIRST_SHARED = Model._fields.index("downloads")  # from here on, all draws of a market have the same fields
 
 
 class Scratch(NamedTuple):
@@ -55,7 +55,9 @@ def new_scratch(model: Model) -> Scratch:
 
 @inline
 def with_values(model: Model, appeal: Floats, profit: Floats, conversion: Floats, margin: Floats) -> Model:
-    return Model(*((appeal, profit, conversion, margin) + model[4:]))  # noqa: RUF005 (numba cannot unpack in a tuple)
+    """Kernels have no ``_replace``."""
+    shared: Any = model[FIRST_SHARED:]
+    return Model(*((appeal, profit, conversion, margin) + shared))  # noqa: RUF005 (nor can they unpack in a tuple)
 
 
 @inline

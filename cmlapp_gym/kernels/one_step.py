@@ -3,12 +3,12 @@
 from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cmlapp_gym.kernels.allowed import select
+from cmlapp_gym.kernels.arrays import Floats, Indices
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import inline
-from cmlapp_gym.kernels.model import Floats, Indices, Model, Scratch
-from cmlapp_gym.kernels.selection import promote
+from cmlapp_gym.kernels.model import Model, Scratch
 
 _ROUNDING = 2.0**-51
 # Where a search starts from nothing. A plain 0 would make numba compile its callee once more, for that literal.
@@ -36,7 +36,7 @@ def best_ranking(
     and equally good displays resolve the same way from any start.
     """
     order, slots = scratch.order, len(model.visibility)
-    if model.exactly:
+    if model.allowed.exactly:
         shown = slots
     value, size, weights = weigh(model, attraction, reward, order, shown)
     nudge = 1.0
@@ -67,7 +67,7 @@ def _still_ranked(model: Model, attraction: Floats, reward: Floats, level: float
     for place in range(shown):
         score = _score(attraction, reward, level, order[place])
         sorted_, bar = sorted_ & (score < bar), score
-    if not sorted_ or (bar <= 0.0 and not model.exactly):
+    if not sorted_ or (bar <= 0.0 and not model.allowed.exactly):
         return False
     bar, above = bar if shown == len(model.visibility) else 0.0, 0
     for product in range(len(order)):  # in this order it vectorises
@@ -80,20 +80,7 @@ def _rank(model: Model, attraction: Floats, reward: Floats, level: float, scratc
     """Rank by score at λ = ``level``; return how many to show."""
     for product in range(len(scratch.order)):
         scratch.score[product] = _score(attraction, reward, level, product)
-    shown = promote(scratch.score, scratch.order, len(model.visibility), least_shown(model))
-    while not model.exactly and shown > 0 and model.visibility[shown - 1] == 0.0:
+    shown = select(model.allowed, scratch.score, scratch.order)
+    while not model.allowed.exactly and shown > 0 and model.visibility[shown - 1] == 0.0:
         shown -= 1
     return shown
-
-
-@inline
-def least_shown(model: Model) -> float:
-    """A product needs a score above this to get a slot."""
-    return -np.inf if model.exactly else 0.0
-
-
-@inline
-def write_ranking(order: Indices, shown: int, ranking: NDArray[np.integer]) -> None:
-    """Turn ``order[:shown]`` into a `ranking` action, with N in the empty slots."""
-    for slot in range(len(ranking)):
-        ranking[slot] = order[slot] if slot < shown else len(order)

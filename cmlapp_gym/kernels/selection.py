@@ -1,7 +1,7 @@
 """Move the highest scores to the front of a permutation. Ties go to the lower index."""
 
+from cmlapp_gym.kernels.arrays import Floats, Indices
 from cmlapp_gym.kernels.compiler import helper, inline
-from cmlapp_gym.kernels.model import Floats, Indices
 
 # Insertion is fastest on the nearly sorted order that the last search left, but quadratic in the slots.
 _MOST_SLOTS_FOR_INSERTION = 128

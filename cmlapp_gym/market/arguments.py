@@ -7,9 +7,7 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.errors import InputError, brief
 from cmlapp_gym.fields import checks
-from cmlapp_gym.kernels.compiler import kernel
-from cmlapp_gym.kernels.displays import tidy_columns
-from cmlapp_gym.kernels.model import Indices, Ints
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States, states_at
 
@@ -89,11 +87,4 @@ def display_rows(market: Market, actions: Any, rows: int) -> Ints:
         raise InputError(f"the agent's rankings have shape {actions.shape}, not {(rows, market.capacity)}")
     rankings = np.full((rows, market.capacity), market.n_products)
     rankings[:, : actions.shape[1]] = actions
-    shown = np.empty((market.capacity, rows), np.uint32)
-    _tidy_rankings(rankings, market.display == "exactly", np.empty(market.n_products + 1, np.int64), shown)
-    return shown.T.astype(np.int64, order="C")
-
-
-@kernel
-def _tidy_rankings(actions: Ints, exactly: bool, seen: Ints, shown: Indices) -> None:
-    tidy_columns(actions, exactly, seen, shown)
+    return market.allowed.repaired(rankings)

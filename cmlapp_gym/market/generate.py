@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.influence import Influence
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.market import Market
 
 

@@ -8,16 +8,18 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.fields import checks, lists
 from cmlapp_gym.fields.influence import Influence, as_table, compiled, parse_influence
 from cmlapp_gym.files import market_file
 from cmlapp_gym.files.table import TableOptions
+from cmlapp_gym.kernels.allowed import Allowed
+from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.kernels.draws import Spreads, Truth, draw_markets, new_truth
 from cmlapp_gym.kernels.knowledge import Knowledge
-from cmlapp_gym.kernels.model import NEVER, NONE, Floats, Ints, Model, attractions
+from cmlapp_gym.kernels.model import NEVER, NONE, Model, attractions
 from cmlapp_gym.kernels.streams import Streams
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
@@ -143,7 +145,7 @@ class Market:
             *compiled(self.influence),
             self.outside_weight,
             self.horizon,
-            display == "exactly",
+            Allowed(products, slots, display == "exactly"),
             no_purchase == "stop",
         )
         # Kernels compile once for each kind of array, so theirs all stay writable. Users get views that are not.
@@ -208,6 +210,10 @@ class Market:
         )
 
     @property
+    def allowed(self) -> Allowed:
+        return self.model.allowed
+
+    @property
     def counts_matter(self) -> bool:
         """Whether a sale changes what later customers do."""
         return self.influenced or bool(self.can_run_out.any())
@@ -222,7 +228,7 @@ class Market:
         return len(self.model.sold_out_at) > 0
 
     @cached_property
-    def can_run_out(self) -> NDArray[np.bool_]:
+    def can_run_out(self) -> Flags:
         """For each product, whether it can sell out while customers are still to come."""
         return (self.stock > 0) & (self.stock < self.horizon)
 

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.draws import Truth, draw_markets, new_truth, true_model, updated_conversion
 from cmlapp_gym.kernels.dynamics import Worlds
 from cmlapp_gym.kernels.knowledge import Knowledge
-from cmlapp_gym.kernels.model import Ints, Model, fill_attraction
+from cmlapp_gym.kernels.model import Model, fill_attraction
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.market.market import Market
 

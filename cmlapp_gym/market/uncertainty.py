@@ -4,11 +4,10 @@ import math
 from statistics import NormalDist
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cmlapp_gym.errors import brief, listing
 from cmlapp_gym.fields.influence import Influence, scaled
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.arrays import Flags, Ints
 from cmlapp_gym.market.market import Market
 
 READING = "In reading "  # opens a warning that says only how a file was read
@@ -36,7 +35,7 @@ def if_exact(market: Market) -> str | None:
     return caution if is_estimated(market) else None
 
 
-def thin_products(market: Market) -> NDArray[np.bool_]:
+def thin_products(market: Market) -> Flags:
     spreads, attraction = market.spreads, market.appeal + market.influence(market.downloads)
     of_appeal = spreads.appeal * market.appeal / np.maximum(attraction, 1e-300)
     of_conversion = (1 - market.conversion) / np.maximum(market.conversion, 1e-300) / (spreads.trials + 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 
 
 def block_edges(total: int, growth: float, shortest: int = 1, longest: float = np.inf) -> Ints:

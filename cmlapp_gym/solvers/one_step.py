@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import TooLargeError
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import kernel
-from cmlapp_gym.kernels.displays import rank_scores
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, attractions, new_scratch
+from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.arguments import is_plain_state, one_state
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.shortlist import solve_one_step
@@ -65,8 +65,7 @@ def candidate_displays(market: Market, downloads: ArrayLike | None = None) -> li
     reach = 1 + np.abs(crossings).max()
     levels = np.array([sum(pair) / 2 for pair in pairwise([-2 * reach, *crossings, 2 * reach])])
 
-    rankings = np.empty((len(levels), market.capacity), np.int64)
-    rank_scores(model, attraction[:-1] * (model.margin[:-1] - levels[:, None]), new_scratch(model), rankings)
+    rankings = market.allowed.by_scores(attraction[:-1] * (model.margin[:-1] - levels[:, None]))
     _, first_seen = np.unique(rankings, axis=0, return_index=True)
     return [_weighed(market, attraction, rankings[row]) for row in sorted(first_seen)]
 

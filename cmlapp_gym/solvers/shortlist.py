@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from cmlapp_gym.kernels.allowed import least_shown
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, attraction_of, counts_in_range, influence_at
-from cmlapp_gym.kernels.one_step import best_ranking, least_shown
+from cmlapp_gym.kernels.model import Model, Scratch, attraction_of, counts_in_range, influence_at
+from cmlapp_gym.kernels.one_step import best_ranking
 
 _SAMPLE = 4096  # products, from which a large catalogue gets its first display
 _CHUNK = 2048
@@ -46,10 +48,12 @@ def _solve(model: Model, counts: Ints, reward: Floats, floats: Floats, ranking: 
                 order[0], order[place] = place, 0
         scratch = Scratch(order[:length], score, listed_reward)
         shown, value, weights = best_ranking(model, attraction, listed_reward, scratch, int(leader >= 0))
+        if whole:
+            break
         lowest = np.inf if shown == slots else 0.0
-        for product in order[: 0 if whole else shown]:
+        for product in order[:shown]:
             lowest = min(lowest, attraction[product] * (listed_reward[product] - value - _ROUNDING * abs(value)))
-        if whole or lowest >= bar or value <= level + _ROUNDING * abs(level):  # scores only fall as the level rises
+        if lowest >= bar or value <= level + _ROUNDING * abs(level):  # scores only fall as the level rises
             break
         level, bar = value, lowest
         length = _rivals(model, counts, reward, influence_at(model, highest), level, bar, listed)
@@ -71,9 +75,9 @@ def _worth_listing(model: Model, counts: Ints, reward: Floats, listed: Indices) 
 
     Return how many do, and that one, or −1.
     """
-    level, length, leader = least_shown(model), 0, -1
-    for product in range(0 if model.exactly else len(counts)):
-        if reward[product] > level:
+    level, length, leader = least_shown(model.allowed), 0, -1
+    for product in range(len(counts)):
+        if reward[product] > level and not model.allowed.exactly:
             weight = model.visibility[0] * attraction_of(model, product, counts[product])
             if weight * (reward[product] - level) > model.outside_weight * level:
                 level, leader = weight * reward[product] / (model.outside_weight + weight), product
@@ -90,7 +94,7 @@ def _rivals(
 ) -> int:
     """List the products that score at least ``bar``. Most are ruled out without a look at their counts."""
     length, hopeless = 0, bar - _ROUNDING * abs(bar)
-    if model.exactly and bar <= 0 and len(model.sold_out_at):  # what is sold out scores 0, whatever its appeal
+    if model.allowed.exactly and bar <= 0 and len(model.sold_out_at):  # what is sold out scores 0, whatever its appeal
         hopeless = -np.inf
     for first in range(0, len(counts), _CHUNK):
         hopeful = length

@@ -7,7 +7,8 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.rule import RuleAgent, View, show_best
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.model import Floats, Indices, Model, Scratch
+from cmlapp_gym.kernels.arrays import Floats, Indices
+from cmlapp_gym.kernels.model import Model, Scratch
 
 FOR_ANY_DRAW = True
 

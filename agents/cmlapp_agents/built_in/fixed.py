@@ -5,6 +5,8 @@ The mean path ranks them, and the leading ones are then judged exactly if that i
 In a small market that is all of them.
 """
 
+from functools import partial
+
 import numpy as np
 
 from cmlapp_agents.agent import Agent
@@ -13,8 +15,7 @@ from cmlapp_agents.episodes.trials import winner
 from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market, best_display
-from cmlapp_gym.kernels.model import Ints
-from cmlapp_gym.market.displays import every_order
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.solvers.exact.solution import policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.held.search import HeldSearch
@@ -42,8 +43,9 @@ def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
     sellers = market if market.has_stock else market.among(np.arange(market.capacity))
     work = StateSpace(sellers, for_optimum=False).work + _WORK_OF_A_LEVEL * (market.horizon + 10)
     affordable = effort * _EXACT_WORK / work
-    if affordable >= _FINALISTS and (orders := every_order(market, _MOST_TO_LIST)) is not None:
-        return max(search.ranked(orders)[: int(affordable)], key=lambda order: held_value(market, order))
+    listing = partial(market.allowed.every_order, np.flatnonzero(market.stock), market.can_run_out, _MOST_TO_LIST)
+    if affordable >= _FINALISTS and (orders := listing()) is not None:
+        return max(search.ranked(orders)[: int(affordable)], key=partial(held_value, market))
 
     best = search.best()
     episodes = int(effort * _TRIAL_WORK / _ROUNDS / (market.horizon * (market.capacity + 4) + market.n_products))

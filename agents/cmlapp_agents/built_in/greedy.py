@@ -6,7 +6,8 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.rule import RuleAgent, View, show_best
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.model import Indices, Ints, Model, Scratch
+from cmlapp_gym.kernels.arrays import Indices, Ints
+from cmlapp_gym.kernels.model import Model, Scratch
 from cmlapp_gym.solvers.shortlist import solve_one_step
 
 FOR_ANY_DRAW = True

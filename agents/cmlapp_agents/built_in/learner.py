@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options, make_built_in
@@ -19,9 +18,10 @@ from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.priced import Priced, fill_shadow_prices, priced_for, unpriced
 from cmlapp_agents.rules.rule import LearningAgent, Rule, View, show_best
 from cmlapp_gym import Market
+from cmlapp_gym.kernels.arrays import Flags, Floats, Indices
 from cmlapp_gym.kernels.choice import denominator
 from cmlapp_gym.kernels.compiler import inline, kernel
-from cmlapp_gym.kernels.model import Floats, Indices, Model, Scratch, in_stock, influence_between, stock_of
+from cmlapp_gym.kernels.model import Model, Scratch, in_stock, influence_between, stock_of
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.bound.upper_bound import can_be_priced
 from cmlapp_gym.solvers.held.search import HeldSearch
@@ -75,7 +75,7 @@ def _chance_at_the_top(model: Model, attraction: float) -> float:
 
 
 class Learner(LearningAgent):
-    def on_trial(self, states: States) -> NDArray[np.bool_]:
+    def on_trial(self, states: States) -> Flags:
         """For each product in one state, whether much of its worth lies in what it may prove to be."""
         if not isinstance(self.rule, Hopeful):
             return np.zeros(self.market.n_products, bool)

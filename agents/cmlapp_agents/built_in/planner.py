@@ -21,7 +21,7 @@ from cmlapp_agents.rules.lookup import Solved
 from cmlapp_agents.rules.priced import Priced, priced_for, unpriced
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market, TooLargeError
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.arguments import one_state
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.bound.upper_bound import MOST_PRODUCTS_TO_PRICE, can_be_priced

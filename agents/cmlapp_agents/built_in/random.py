@@ -6,7 +6,8 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.rule import RuleAgent, View, fill_up
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.model import Indices, Model, Scratch, in_stock
+from cmlapp_gym.kernels.arrays import Indices
+from cmlapp_gym.kernels.model import Model, Scratch, in_stock
 from cmlapp_gym.kernels.streams import STRIDE, scramble, two_uniforms
 
 FOR_ANY_DRAW = True

@@ -8,7 +8,8 @@ from cmlapp_agents.built_in import Options
 from cmlapp_agents.built_in.greedy import Greedy
 from cmlapp_agents.rules.rule import LearningAgent, RuleAgent, View, show_best
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.model import Indices, Model, Scratch, in_stock, influence_at
+from cmlapp_gym.kernels.arrays import Indices
+from cmlapp_gym.kernels.model import Model, Scratch, in_stock, influence_at
 from cmlapp_gym.kernels.streams import beta, branch, log_normal
 
 FOR_ANY_DRAW = True

@@ -6,11 +6,12 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.rules.rule import Rule, RuleAgent, View, decide
+from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.draws import Truth
-from cmlapp_gym.kernels.dynamics import Flags, Worlds, new_worlds, serve
+from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
 from cmlapp_gym.kernels.knowledge import Knowledge, learn, learn_from_visits, told_model
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, fill_attraction, new_scratch
+from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.market.states import Draws, States, stated_knowledge
 

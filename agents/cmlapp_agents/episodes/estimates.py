@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 
 EXACT, MONTE_CARLO = "exact", "monte-carlo"
 

@@ -12,7 +12,7 @@ from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_agents.tailored import Tailored
 from cmlapp_gym import Market, TooLargeError
 from cmlapp_gym.fields import checks
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.market.states import told_market
 from cmlapp_gym.runtime.progress import progress_bar

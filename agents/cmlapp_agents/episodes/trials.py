@@ -7,7 +7,7 @@ import numpy as np
 from cmlapp_agents.episodes.rollouts import Purpose, episode_returns
 from cmlapp_agents.rules.rule import Rule, RuleAgent
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 
 FEWEST_EPISODES = 4
 _FEWEST_TO_GLIMPSE = 100

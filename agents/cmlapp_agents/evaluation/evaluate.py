@@ -14,7 +14,7 @@ from cmlapp_agents.policies.function import FunctionAgent
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import InputError, Market, solve_dp
 from cmlapp_gym.fields import checks
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.solution import evaluable_states, policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace

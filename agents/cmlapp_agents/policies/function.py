@@ -8,7 +8,7 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.errors import brief
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, numeric_array
 from cmlapp_gym.market.states import States
 

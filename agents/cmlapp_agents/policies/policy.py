@@ -13,7 +13,7 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym import InputError
 from cmlapp_gym.envs.interface import Interface
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, numeric_array
 from cmlapp_gym.market.states import States, states_at
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from cmlapp_agents.rules.rule import View, fill_up
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, in_stock
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
+from cmlapp_gym.kernels.model import Model, Scratch, in_stock
 
 
 class Held(NamedTuple):
@@ -26,7 +27,7 @@ class Held(NamedTuple):
 
 def holding(market: Market, order: Ints) -> Held:
     """Where the slots must be filled and products run out, the others follow by their margins."""
-    if market.display == "exactly" and market.has_stock:
+    if market.allowed.exactly and market.has_stock:
         rest = np.argsort(-market.model.margin[:-1], kind="stable")
         order = np.append(order[order < market.n_products], rest[~np.isin(rest, order)])
     return Held(order.astype(np.uint32))
@@ -34,4 +35,4 @@ def holding(market: Market, order: Ints) -> Held:
 
 def sorted_by(market: Market, scores: Floats) -> Held:
     best = np.argsort(-scores, kind="stable")[: None if market.has_stock else market.capacity]
-    return holding(market, best[(scores[best] > 0) | (market.display == "exactly")])
+    return holding(market, best[(scores[best] > 0) | (market.allowed.exactly)])

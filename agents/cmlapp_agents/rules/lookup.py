@@ -6,8 +6,9 @@ import numpy as np
 
 from cmlapp_agents.rules.rule import RuleAgent, View
 from cmlapp_gym import Market, solve_dp
+from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.kernels.knowledge import counts_of
-from cmlapp_gym.kernels.model import Indices, Ints, Model, Scratch
+from cmlapp_gym.kernels.model import Model, Scratch
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.table import ValueTable, ranking_row
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from cmlapp_agents.rules.rule import View, block_at, show_best
 from cmlapp_gym import Market, solve_dp
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import inline
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch
+from cmlapp_gym.kernels.model import Model, Scratch
 from cmlapp_gym.kernels.one_step import pick_reward
 
 _MOST_STEPS_SOLVED = 10_000

@@ -8,20 +8,12 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_gym import Market
+from cmlapp_gym.kernels.allowed import write_ranking
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import by_record, fixed_types, inline, kernel
 from cmlapp_gym.kernels.knowledge import Knowledge, told_model
-from cmlapp_gym.kernels.model import (
-    Floats,
-    Indices,
-    Ints,
-    Model,
-    Scratch,
-    counts_in_range,
-    fill_attraction,
-    in_stock,
-    private,
-)
-from cmlapp_gym.kernels.one_step import best_ranking, write_ranking
+from cmlapp_gym.kernels.model import Model, Scratch, counts_in_range, fill_attraction, in_stock, private
+from cmlapp_gym.kernels.one_step import best_ranking
 from cmlapp_gym.kernels.streams import STRIDE
 from cmlapp_gym.market.states import States
 
@@ -63,9 +55,10 @@ def show_best(model: Model, attraction: Floats, reward: Floats, scratch: Scratch
 @inline
 def fill_up(model: Model, view: View, ranking: Indices, filled: int) -> None:
     """Leave the other slots empty. Where they must be filled, only sold-out products are left to do it."""
-    for product in range(len(model.appeal) if model.exactly and filled < len(ranking) else 0):
-        if filled < len(ranking) and not in_stock(model, product, view.downloads[product]):
-            ranking[filled], filled = product, filled + 1
+    if model.allowed.exactly and filled < len(ranking):
+        for product, count in enumerate(view.downloads):
+            if filled < len(ranking) and not in_stock(model, product, count):
+                ranking[filled], filled = product, filled + 1
     for slot in range(filled, len(ranking)):
         ranking[slot] = len(model.appeal)
 

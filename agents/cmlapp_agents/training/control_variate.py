@@ -16,10 +16,11 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from cmlapp_agents.training.wrapper import RewardWrapper
 from cmlapp_gym import Market
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weigh, weight_of
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.draws import Truth, true_model, updated_conversion
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model
+from cmlapp_gym.kernels.model import Model
 from cmlapp_gym.market.arguments import display_rows
 from cmlapp_gym.market.states import States
 

@@ -9,7 +9,6 @@ from cmlapp_gym.envs.actions import ACTIONS, MOST_INDICES
 from cmlapp_gym.envs.interface import OBSERVATIONS
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.paths import read_json, write_json
-from cmlapp_gym.market.displays import display_count
 
 FORMAT = 2
 RECORD = "agent.json"  # the anchor
@@ -87,5 +86,5 @@ def holds_market(folder: Path, market: Market) -> bool:
 def outputs(market: Market, action: str) -> int:
     """How many choices a network must score under a discrete action."""
     if action == "index":
-        return display_count(market, MOST_INDICES)
+        return market.allowed.display_count(MOST_INDICES)
     return market.capacity * (market.n_products + 1) if action == "ranking" else 0

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.errors import TooLargeError
-from cmlapp_gym.files.logs.rows import LOG, Flags, Rows
+from cmlapp_gym.files.logs.rows import LOG, Rows
 from cmlapp_gym.files.logs.tidying import tidy
 from cmlapp_gym.files.table import Codes, TableOptions
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 
 _LONE = 1.02  # rows for each visit
 

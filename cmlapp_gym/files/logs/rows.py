@@ -15,9 +15,8 @@ from cmlapp_gym.fields import checks
 from cmlapp_gym.files.headers import Schema
 from cmlapp_gym.files.logs.times import read_times
 from cmlapp_gym.files.table import Codes, InputTable, TableOptions
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Flags, Floats
 
-Flags = NDArray[np.bool_]
 _BUYING = (
     "purchase",
     "purchased",

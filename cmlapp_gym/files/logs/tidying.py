@@ -3,9 +3,9 @@
 import numpy as np
 
 from cmlapp_gym.files.headers import key_of
-from cmlapp_gym.files.logs.rows import Flags, Rows, visit_keys
+from cmlapp_gym.files.logs.rows import Rows, visit_keys
 from cmlapp_gym.files.logs.times import direction
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.arrays import Flags, Ints
 
 _NOTHING = {
     *("none", "nothing", "nochoice", "nopick", "noclick", "nopurchase", "nobuy", "nosale", "noneofthese"),

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.errors import InputError, brief
 from cmlapp_gym.files.cells import as_number, as_text
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d\d)\b[,T ]*(.*)")
 _YEAR_FIRST = re.compile(r"(\d{4})\D(\d{1,2})\D(\d{1,2})日?[,T ]*(.*)")

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.shortlist import solve_one_step
@@ -42,7 +42,7 @@ def _step_ceiling(market: Market, sales: int, bonus: float = 0.0) -> float:
 
     level = best(grown)
     # Under `exactly`, a product that earns less than the display does least harm while it is obscure, or sold out.
-    while model.exactly:
+    while model.allowed.exactly:
         slack = 1e-13 * abs(level)
         improved = best(np.where(reward[:-1] > level + slack, grown, dullest))
         if improved <= level + slack / 2:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Floats, Ints, attractions
+from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.kernels.model import attractions
 from cmlapp_gym.solvers.bound.fluid import mean_attraction, solve_fluid
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
@@ -30,7 +31,7 @@ def _holding(relaxation: Relaxation, ranking: Ints, final_counts: Ints) -> Price
     market, visibility = relaxation.market, relaxation.market.model.visibility
     level = describe_display(market, ranking, final_counts).expected_profit
     scores = (attractions(market.model, final_counts) * (market.model.margin - level))[ranking]
-    scores = scores if market.display == "exactly" else scores.clip(0)
+    scores = scores if market.allowed.exactly else scores.clip(0)
     ranking, scores = ranking[np.argsort(-scores, kind="stable")], np.sort(scores)[::-1]
     scores *= market.outside_weight > 0  # without it z has no steady level, and no tolls are the better start
     rivals = (scores + np.append(scores[1:], scores[-1])) / 2

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import TABLE, Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.kernels.model import TABLE
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.bound.shelf import priced_slots
@@ -32,7 +33,8 @@ def fluid_bound(market: Market) -> float:
     attraction, model = mean_attraction(market, market.horizon), market.model
     fluid = solve_fluid(market, attraction)
     prices, nothing = fluid.stock if fluid else np.zeros(market.n_products), np.zeros(0, np.int64)
-    steady = model._replace(appeal=attraction, influence=TABLE, table=np.zeros(1), sold_out_at=nothing, exactly=False)
+    gaps = model.allowed._replace(exactly=False)
+    steady = model._replace(appeal=attraction, influence=TABLE, table=np.zeros(1), sold_out_at=nothing, allowed=gaps)
     _, (_, each, _) = solve_one_step(steady, model.downloads, model.margin - np.append(market.conversion * prices, 0))
     return float(market.horizon * each + prices @ np.minimum(market.stock, market.horizon))
 

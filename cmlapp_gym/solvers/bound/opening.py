@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Floats, new_scratch
+from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.kernels.model import new_scratch
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.exact.backup import Level, Piece, back_up, new_cursor
 from cmlapp_gym.solvers.exact.induction import NO_RANKINGS, NOTHING_ABOVE

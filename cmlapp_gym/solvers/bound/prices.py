@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.solvers.blocks import centres
 
 
@@ -55,5 +54,5 @@ class Prices(NamedTuple):
         product = np.pad(self.product, ((0, 0), (0, len(newcomers))))
         return self._replace(members=np.append(self.members, newcomers), product=product)
 
-    def among(self, kept: NDArray[np.bool_]) -> "Prices":
+    def among(self, kept: Flags) -> "Prices":
         return self._replace(members=self.members[kept], product=self.product[:, kept])

@@ -4,9 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import Advance
 from cmlapp_gym.runtime.threads import Threads, spans
@@ -60,7 +59,7 @@ def prove(relaxation: Relaxation, prices: Prices, effort: float, threads: Thread
     # All grids must charge the same tolls, so the prices hold still within the blocks of the coarsest.
     gains, scarce = np.full(market.n_products, np.inf), market.can_run_out
 
-    def lower(which: NDArray[np.bool_], growth: float, scheme: Scheme, report: Advance = lambda _: None) -> None:
+    def lower(which: Flags, growth: float, scheme: Scheme, report: Advance = lambda _: None) -> None:
         products = np.flatnonzero(which & (gains > 0))
         gains[products] = np.fmin(gains[products], proof.gains(products, growth, scheme, report))
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.compiler import inline, kernel
-from cmlapp_gym.kernels.model import Floats, Ints
 
 _HOPELESS = 1e200
 _ROUNDING = 1 + 1e-12  # limits on z that meet must not seem to cross

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.compiler import kernel
-from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.blocks import centres
 from cmlapp_gym.solvers.bound.ceiling import ceiling

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 from threadpoolctl import threadpool_limits
 
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
@@ -121,7 +121,7 @@ class _Search:
         held = HeldSearch(priced, start_effort * effort)
         order = held.best()
         self._unit = abs(held.values(order[None])[0]) / relaxation.steps
-        if market.display == "exactly":  # gains and losses may cancel
+        if market.allowed.exactly:  # gains and losses may cancel
             self._unit = max(self._unit, 0.1 * np.abs(market.model.margin).max() * weight * self._lowest_z)
         self._unit = self._unit or 1.0
         self.prices = first_prices(relaxation, order, final_counts(priced, order))

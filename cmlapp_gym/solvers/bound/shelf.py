@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Floats, attractions
+from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.kernels.model import attractions
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.bound.recursion import Shelf
 
@@ -38,7 +39,7 @@ def priced_slots(market: Market) -> tuple[Floats, list[Floats]]:
 
 def denominator_floor(market: Market) -> float:
     """The least that the outside weight and the other slots add to a shown product's weight."""
-    if market.display == "at-most":
+    if not market.allowed.exactly:
         return market.outside_weight
     # The c − 1 least attractive products, the most attractive of them in the least visible slot.
     lowest = np.sort(market.attraction[:-1] * ~market.can_run_out)[: market.capacity - 1]

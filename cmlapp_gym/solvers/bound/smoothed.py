@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.blocks import centres
 from cmlapp_gym.solvers.bound.prices import Prices

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.compiler import inline, kernel
-from cmlapp_gym.kernels.model import Floats, Ints
 from cmlapp_gym.solvers.bound.recursion import Grid, Products, Shelf, Tolls, gain_of, hazard_off_the_shelf, z_limits
 
 _NEGLIGIBLE = 16.0  # temperatures below the best offer
@@ -111,7 +111,9 @@ def add_gradient(
             rate, implicit = _crossing(shelf, products, index, bin_, grid.lengths[block])
             stiffness = grid.lengths[block] * rate * implicit
             start, end = choices.ends[block, bin_, 0], choices.ends[block, bin_, 1]
-            for entry in range(start, end if abs(present) > 1e-12 else start):
+            if abs(present) <= 1e-12:  # too unlikely a state for its offers to count
+                end = start
+            for entry in range(start, end):
                 band, slot = divmod(np.uint32(choices.kind[entry]), np.uint32(slots))
                 z = choices.z[entry]
                 chance = shelf.visibility[slot] * products.most[index, bin_] * z

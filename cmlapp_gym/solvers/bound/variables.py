@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
 
@@ -22,7 +22,7 @@ class Variables:
         self.start = _flat(layout) / self._scale
         # The price of a constraint that always binds may take either sign.
         market = relaxation.market
-        always_filled = market.display == "exactly"
+        always_filled = market.allowed.exactly
         signed = [True, always_filled, always_filled and market.capacity == market.n_products]
         self.lowest = np.repeat(np.where(signed, -np.inf, 0), list(map(len, self._scales)))
 

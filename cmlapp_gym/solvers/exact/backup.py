@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.kernels.allowed import write_ranking
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.draws import updated_conversion
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, Scratch, attraction_of, private
-from cmlapp_gym.kernels.one_step import COLD, best_ranking, pick_reward, write_ranking
+from cmlapp_gym.kernels.model import Model, Scratch, attraction_of, private
+from cmlapp_gym.kernels.one_step import COLD, best_ranking, pick_reward
 from cmlapp_gym.solvers.exact.numbering import Numbering, advance, count_in, seek
 
 
@@ -118,9 +120,10 @@ def _arrive(model: Model, numbering: Numbering, level: Level, row: int, changed:
         if product < len(model.appeal):
             cursor.attraction[product] = attraction_of(model, product, model.downloads[product] + count_in(sums, j))
         stride[j] = stride[j + 1] + numbering.terms[j, sums[j] + 1] - numbering.terms[j, sums[j]]
-    for j in range(len(sums) if len(level.above) else 0):
-        full = count_in(sums, j) == numbering.caps[j]
-        cursor.successor[numbering.products[j]] = -1 if full else row + stride[j] - len(level.values)
+    if len(level.above):
+        for j in range(len(sums)):
+            full = count_in(sums, j) == numbering.caps[j]
+            cursor.successor[numbering.products[j]] = -1 if full else row + stride[j] - len(level.values)
 
 
 @inline

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Indices, Ints, new_scratch
+from cmlapp_gym.kernels.arrays import Indices, Ints
+from cmlapp_gym.kernels.model import new_scratch
 from cmlapp_gym.market.states import States, states_at
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans

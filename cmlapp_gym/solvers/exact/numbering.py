@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.knowledge import Counts
-from cmlapp_gym.kernels.model import Ints
 
 
 class Numbering(NamedTuple):

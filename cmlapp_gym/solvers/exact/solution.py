@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, display_rows, numeric_array, one_state
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cmlapp_gym.errors import InputError, TooLargeError
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.memory import require_memory

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.knowledge import Counts, Knowledge, believed_model, counts_of
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, fill_attraction
+from cmlapp_gym.kernels.model import Model, fill_attraction
 from cmlapp_gym.kernels.one_step import pick_reward
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.backup import miss_reward

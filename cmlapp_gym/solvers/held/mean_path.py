@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weigh, weight_of
 from cmlapp_gym.kernels.compiler import inline, kernel
-from cmlapp_gym.kernels.model import Floats, Indices, Ints, Model, in_stock, influence_between, stock_of
+from cmlapp_gym.kernels.model import Model, in_stock, influence_between, stock_of
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.blocks import block_edges
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.held.mean_path import MOST_PATHS, first_waits, play, step_blocks
 from cmlapp_gym.solvers.held.starts import first_orders
@@ -19,7 +19,7 @@ class HeldSearch:
         self._market, self._work_left = market, effort * _WORK
         self._lengths = step_blocks(market, market.horizon, _GROWTH)
         self.shortlist, self._starts = first_orders(market)
-        self._entries = np.append(self.shortlist, market.n_products) if market.display == "at-most" else self.shortlist
+        self._entries = market.allowed.entries(self.shortlist)
         places = self._starts.shape[1]
         self._cost_of_a_place = (
             2 * len(self._entries) * market.capacity * (len(self._lengths) + places - market.capacity)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cmlapp_gym.kernels.model import Ints, attractions
+from cmlapp_gym.kernels.arrays import Ints
+from cmlapp_gym.kernels.model import attractions
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.one_step import best_display, ranking_of
 
@@ -63,6 +64,6 @@ def _queues(market: Market, shortlist: Ints, counts: Ints, places: int) -> list[
         slowness = np.minimum(market.stock[shortlist], market.horizon) / np.maximum(attraction, 1e-100)
         for key in (margin, attraction * (margin - 0.9 * cut), slowness):
             order = np.argsort(np.where(kept, -key, np.inf), kind="stable")
-            order = shortlist[order[: len(order) if market.display == "exactly" else kept.sum()][:places]]
+            order = shortlist[order[: len(order) if market.allowed.exactly else kept.sum()][:places]]
             queues.append(np.pad(order, (0, places - len(order)), constant_values=market.n_products))
     return queues

@@ -10,7 +10,7 @@ from cmlapp_agents.rules.held import Held
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_experiments.advice.logged import logged_displays, mixture_value
 from cmlapp_gym import Display, Fit, Market
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.solvers.held.mean_path import first_waits, play, step_blocks
 from cmlapp_gym.solvers.one_step import describe_display
 
@@ -46,7 +46,7 @@ def advise(fit: Fit) -> Advice:
 
     lengths = step_blocks(market, market.horizon, _GROWTH) if market.counts_matter else np.full(1, 1.0 * market.horizon)
     full = (logged < len(products)).sum(axis=1) >= market.capacity
-    rivals = [logged, logged[full]] if market.display == "exactly" and full.any() and not full.all() else [logged]
+    rivals = [logged, logged[full]] if market.allowed.exactly and full.any() and not full.all() else [logged]
     profits = [
         [
             _held_value(drawn, order, market.positions, lengths),

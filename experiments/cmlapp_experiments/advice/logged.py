@@ -4,7 +4,7 @@ import numpy as np
 
 from cmlapp_gym import Market
 from cmlapp_gym.files.logs.log import Log
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 
 _MOST_ENTRIES = 20_000  # displays times positions
 

@@ -11,7 +11,7 @@ from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Report, Section, TextTable
 from cmlapp_gym import Fit
 from cmlapp_gym.fitting.evidence import Tally
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.uncertainty import READING
 
 _MOST_ROWS = 40

@@ -26,7 +26,7 @@ from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.report.content import TextTable, amount, as_known, percent, span
 from cmlapp_gym import Display, InputWarning, Market, best_display
 from cmlapp_gym.errors import listing
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.uncertainty import is_estimated, warnings_on

@@ -19,7 +19,7 @@ from cmlapp_experiments.comparison.reference import Reference, as_played, inform
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.fields import checks
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.uncertainty import is_estimated, warnings_on
 
 _LISTED = (*AGENT_NAMES, *NOT_AGENTS)

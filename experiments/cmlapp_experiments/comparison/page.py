@@ -20,7 +20,7 @@ from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_gym import Market
 from cmlapp_gym.files.paths import require_writable
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 _BESIDE_AN_AGENT = "report-market.toml"

@@ -9,7 +9,7 @@ from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.episodes.rollouts import told_markets
 from cmlapp_agents.evaluation.evaluate import episodes_to_compare, score
 from cmlapp_gym import InputWarning, Market, TooLargeError, solve_dp, upper_bound
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 

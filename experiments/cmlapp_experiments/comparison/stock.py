@@ -8,7 +8,7 @@ from cmlapp_experiments.comparison.traces import Trace, leaders
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Chart, Records, Section, TextTable
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.model import Ints
+from cmlapp_gym.kernels.arrays import Ints
 
 _MOST_IN_THE_TABLE = 20
 _MOST_DRAWN = 8

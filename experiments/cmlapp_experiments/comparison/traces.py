@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlapp_agents import Agent
 from cmlapp_agents.episodes.rollouts import recorded_runs
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 
 _MOST_PERIODS = 50
 

@@ -30,7 +30,7 @@ from cmlapp_experiments.sweeps.sweep import AGENTS, run_sweep
 from cmlapp_experiments.tasks.scoring import baselines
 from cmlapp_gym import Market
 from cmlapp_gym.envs.tasks import TASKS
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 
 TITLE = "The benchmark"
 # Tasks, seeds and steps.

@@ -10,7 +10,7 @@ from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Chart, Report, Section, percent
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_gym import Influence, Market, random_market, solve_dp
-from cmlapp_gym.kernels.model import Floats
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.runtime.progress import progress_bar
 
 PRODUCTS, SLOTS = 4, 2

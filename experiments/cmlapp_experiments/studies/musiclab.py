@@ -19,7 +19,7 @@ from cmlapp_gym import Market
 from cmlapp_gym.files.price_list import PriceList
 from cmlapp_gym.fitting.fit import fit_log
 from cmlapp_gym.fitting.fitted_market import Wishes
-from cmlapp_gym.kernels.model import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 
 RANKINGS = ("popularity", "quality", "random", "greedy", "fixed")
 MEASURES = {"downloads": "Downloads in a world", "gini": "Inequality (Gini)", "unpredictability": "Unpredictability"}
