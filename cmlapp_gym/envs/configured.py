@@ -15,7 +15,7 @@ from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.envs.simulator import METADATA, Settings, Simulator
 from cmlapp_gym.errors import InputError, InputWarning, brief, unknown
 from cmlapp_gym.fields import checks
-from cmlapp_gym.files.market_file import FIELDS
+from cmlapp_gym.fields.declared import FIELDS
 from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.kernels.arrays import Flags
 from cmlapp_gym.market.arguments import require_same_shape

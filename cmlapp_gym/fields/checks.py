@@ -34,30 +34,7 @@ class Range(NamedTuple):
 
 # Within these, no product of a weight, a reward and a horizon leaves the range of a float.
 WEIGHT = Range(0, LARGEST_WEIGHT, 1 / LARGEST_WEIGHT)
-VISIBILITY = Range(0, 1e50, 1e-50)
 COUNT = Range(0, LARGEST_COUNT, whole=True)
-SPREAD = Range(0, 10)
-PRODUCT_FIELDS = {
-    "appeal": WEIGHT,
-    "log_appeal": Range(-230, 230),
-    "profit": Range(-1e50, 1e50, 1e-50),
-    "conversion": Range(0, 1, 1e-50),
-    "downloads": COUNT,
-    "stock": COUNT._replace(endless=True),
-    "appeal_spread": SPREAD,
-    "conversion_trials": Range(1e-3, 1e15, endless=True),
-    "profit_spread": SPREAD,
-}
-# At its default, one of these is left out of files and digests, which so stay those of format 1.
-LATER_FIELDS: dict[str, Any] = {
-    "stock": math.inf,
-    "appeal_spread": 0.0,
-    "conversion_trials": math.inf,
-    "profit_spread": 0.0,
-    "influence_spread": 0.0,
-    "draw": "none",
-    "warnings": (),
-}
 
 Where = Callable[[int], str]
 

@@ -9,13 +9,14 @@ import numpy as np
 
 from cmlapp_gym.errors import InputError, InputWarning
 from cmlapp_gym.fields import checks
+from cmlapp_gym.fields.declared import PRODUCT_FIELDS, RANGES
 from cmlapp_gym.files.headers import Schema
 from cmlapp_gym.files.table import InputTable, TableOptions
 from cmlapp_gym.kernels.arrays import Floats
 
 CATALOGUE = Schema(
     kind="catalogue",
-    fields=("name", *checks.PRODUCT_FIELDS),
+    fields=tuple(PRODUCT_FIELDS),
     required=(("appeal", "log_appeal"), ("profit",)),
     synonyms={"product": "name", "product name": "name", "conversion rate": "conversion"},
     ambiguous={
@@ -41,7 +42,7 @@ def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
             raise InputError(
                 f"{table.where('name', -1)} looks like a row of totals. Delete it, or move it up if it is a product."
             )
-    ranges = {field: allowed for field, allowed in checks.PRODUCT_FIELDS.items() if field != "stock"}
+    ranges = {field: allowed for field, allowed in RANGES.items() if field != "stock"}
     for field, values in table.numbers(ranges, may_be_blank=_SPREADS).items():
         fields[field] = np.nan_to_num(values) if field in _SPREADS else values
     if (stock := read_stock(table)) is not None:
@@ -53,7 +54,7 @@ def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
 
 
 def read_stock(table: InputTable) -> Floats | None:
-    return table.optional("stock", lambda: table.numbers({"stock": checks.PRODUCT_FIELDS["stock"]})["stock"])
+    return table.optional("stock", lambda: table.numbers({"stock": RANGES["stock"]})["stock"])
 
 
 def is_total(name: str) -> bool:

@@ -1,6 +1,6 @@
 """Market files, in TOML."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,18 +8,13 @@ from typing import Any
 import tomli_w
 
 from cmlapp_gym.errors import InputError, TooLargeError, brief, unknown
-from cmlapp_gym.fields.checks import LATER_FIELDS
-from cmlapp_gym.files.catalogue import CATALOGUE, read_catalogue
+from cmlapp_gym.fields.declared import FIELDS, PRODUCT_FIELDS, SETTINGS
+from cmlapp_gym.files.catalogue import read_catalogue
 from cmlapp_gym.files.encoding import LARGEST_TOML, read_toml
 from cmlapp_gym.files.paths import require_format, write_text
 from cmlapp_gym.files.table import TableOptions
 
-FORMAT = 2
-SETTINGS = ("horizon", "visibility", "capacity", "outside_weight", "display", "no_purchase", "draw", "influence")
-_TOP = (*SETTINGS, "influence_spread", "warnings")
-FIELDS = (*CATALOGUE.fields, *_TOP)
-# What flags and sweeps can set.
-OVERRIDES = (*SETTINGS, *(field for field in CATALOGUE.fields if field in LATER_FIELDS))
+FORMAT = max(field.format for field in FIELDS.values())
 
 
 def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
@@ -31,10 +26,10 @@ def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
     require_format(path, fields.pop("format", 1), FORMAT)
     products, reading = fields.pop("products", None), fields.pop("catalogue", {})
     try:
-        require_keys("key", fields, (*_TOP, "products", "catalogue"))
+        require_keys("key", fields, (*SETTINGS, "products", "catalogue"))
         require_keys("[catalogue] key", reading, TableOptions._fields)
         if isinstance(products, dict):
-            require_keys("[products] key", products, CATALOGUE.fields)
+            require_keys("[products] key", products, PRODUCT_FIELDS)
             return fields | products
         if not isinstance(products, str):
             raise InputError(f"products must be a [products] table or a catalogue's name, not {brief(products)}")
@@ -46,9 +41,9 @@ def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
 
 def write_fields(path: Path, fields: Mapping[str, Any], overwrite: bool) -> None:
     require_toml_name(path)
-    settings = {key: fields[key] for key in _TOP if key in fields}
-    products = {key: fields[key] for key in CATALOGUE.fields if key in fields}
-    version = FORMAT if fields.keys() & LATER_FIELDS else 1
+    settings = {key: fields[key] for key in SETTINGS if key in fields}
+    products = {key: fields[key] for key in PRODUCT_FIELDS if key in fields}
+    version = max(FIELDS[key].format for key in fields)
     text = tomli_w.dumps({"format": version, **settings, "products": products})
     if len(text.encode()) > LARGEST_TOML:
         raise TooLargeError(f"{path} would pass the limit of {LARGEST_TOML / 1e6:.0f} MB for a market file")
@@ -60,9 +55,9 @@ def require_toml_name(path: Path) -> None:
         raise InputError(f"{path}: the name of a market file must end in .toml")
 
 
-def require_keys(what: str, table: Any, known: tuple[str, ...]) -> None:
+def require_keys(what: str, table: Any, known: Collection[str]) -> None:
     if not isinstance(table, dict):
-        raise InputError(f"expected a table with a {what} such as {known[0]}, not {brief(table)}")
+        raise InputError(f"expected a table with a {what} such as {next(iter(known))}, not {brief(table)}")
     for key in table:
         if key not in known:
             hint = " Settings go above the first [table]." if key in SETTINGS and what.startswith("[") else ""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_gym.errors import listing
-from cmlapp_gym.fields import checks
+from cmlapp_gym.fields.declared import RANGES
 from cmlapp_gym.files.catalogue import CATALOGUE, is_total, read_stock
 from cmlapp_gym.files.table import InputTable, TableOptions
 from cmlapp_gym.kernels.arrays import Floats
@@ -49,7 +49,7 @@ def read_price_list(source: Any, options: TableOptions) -> PriceList:
     names, name = table.names("name", may_be_blank=True)
     notes = [f"column {header!r} is taken as the {field}" for field, header in table.guessed.items()]
     used = ("profit",) if "profit" in table else ("price", "cost")
-    values = table.numbers(dict.fromkeys(used, checks.PRODUCT_FIELDS["profit"]), may_be_blank=used)
+    values = table.numbers(dict.fromkeys(used, RANGES["profit"]), may_be_blank=used)
     profit = values[used[0]] - values.get("cost", 0)
     if "profit" not in table:
         notes.append(

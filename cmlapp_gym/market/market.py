@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.fields import checks, lists
-from cmlapp_gym.fields.influence import Influence, as_table, compiled, parse_influence
+from cmlapp_gym.fields import checks
+from cmlapp_gym.fields.declared import DEFAULT, FIELDS, PRODUCT_FIELDS, RANGES, checked_fields, screen_of
+from cmlapp_gym.fields.influence import Influence, as_table, compiled
 from cmlapp_gym.files import market_file
 from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.kernels.allowed import Allowed
@@ -84,63 +85,43 @@ class Market:
         appeal: ArrayLike | None = None,
         log_appeal: ArrayLike | None = None,
         profit: ArrayLike | None = None,
-        conversion: ArrayLike = 1.0,
-        downloads: ArrayLike = 0,
-        stock: ArrayLike | None = math.inf,
-        appeal_spread: ArrayLike | None = 0.0,
-        conversion_trials: ArrayLike | None = math.inf,
-        profit_spread: ArrayLike | None = 0.0,
-        draw: str | None = "none",
+        conversion: ArrayLike = DEFAULT["conversion"],
+        downloads: ArrayLike = DEFAULT["downloads"],
+        stock: ArrayLike | None = DEFAULT["stock"],
+        appeal_spread: ArrayLike | None = DEFAULT["appeal_spread"],
+        conversion_trials: ArrayLike | None = DEFAULT["conversion_trials"],
+        profit_spread: ArrayLike | None = DEFAULT["profit_spread"],
+        draw: str | None = DEFAULT["draw"],
         name: Sequence[str] | None = None,
         visibility: ArrayLike | None = None,
         capacity: int | None = None,
-        horizon: int = 1,
-        influence: Influence | Mapping[str, Any] | str = "none",
-        influence_spread: float | None = 0.0,
-        outside_weight: float = 1.0,
-        display: str = "at-most",
-        no_purchase: str = "continue",
-        warnings: Sequence[str] | None = (),
+        horizon: int = DEFAULT["horizon"],
+        influence: Influence | Mapping[str, Any] | str = DEFAULT["influence"],
+        influence_spread: float | None = DEFAULT["influence_spread"],
+        outside_weight: float = DEFAULT["outside_weight"],
+        display: str = DEFAULT["display"],
+        no_purchase: str = DEFAULT["no_purchase"],
+        warnings: Sequence[str] | None = DEFAULT["warnings"],
     ) -> None:
-        appeal = lists.appeals(appeal, log_appeal)
-        products = len(appeal)
-        given: dict[str, Any] = {
-            "appeal": appeal,
-            "profit": lists.per_product("profit", profit, products),
-            "conversion": lists.per_product("conversion", conversion, products),
-            "downloads": lists.per_product("downloads", downloads, products),
-            "horizon": checks.whole("horizon", horizon, 1, checks.LONGEST_HORIZON),
-            "influence": parse_influence(influence),
-            "outside_weight": checks.number("outside_weight", outside_weight, checks.WEIGHT),
-            "display": checks.option("display", display, ("at-most", "exactly")),
-            "no_purchase": checks.option("no_purchase", no_purchase, ("continue", "stop")),
-        }
-        optional = {
-            "stock": stock,
-            "appeal_spread": appeal_spread,
-            "conversion_trials": conversion_trials,
-            "profit_spread": profit_spread,
-        }
-        later: dict[str, Any] = {
-            field: lists.unless_default(field, values, products) for field, values in optional.items()
-        }
-        screen, slots = lists.screen_of(visibility, capacity, products)
+        given = checked_fields(locals())
+        products = len(given["appeal"])
+        screen, slots = screen_of(given["visibility"], given["capacity"], products)
         positions = np.argsort(-screen, kind="stable")[:slots] + 1
-        vars(self).update(given, visibility=screen, capacity=slots, n_products=products, positions=positions)
-        given["visibility"] = None if visibility is None else screen
-        given["capacity"] = None if capacity is None else slots
-        given["name"] = None if name is None else lists.same_length("name", checks.names(name), products)
+        fields = {key: _or_default(key, value, products) for key, value in given.items() if key != "name"}
+        fields |= {"visibility": screen, "capacity": slots, "n_products": products, "positions": positions}
+        # Kernels compile once for each kind of array, so theirs all stay writable. Users get views that are not.
+        vars(self).update({key: _read_only(value) for key, value in fields.items()}, _given=given)
 
         highest = int(self.downloads.max()) + self.horizon
         if not self.influence(highest) <= checks.LARGEST_WEIGHT:
             raise InputError(f"influence passes the limit of {checks.LARGEST_WEIGHT:g} by a count of {highest:,}")
-        model = Model(
-            self.appeal,
-            self.profit,
-            self.conversion,
+        vars(self)["model"] = Model(
+            given["appeal"],
+            given["profit"],
+            given["conversion"],
             np.append(self.conversion * self.profit, 0.0),
-            self.downloads,
-            _sold_out_at(self.downloads, later["stock"]),
+            given["downloads"],
+            _sold_out_at(self.downloads, given["stock"]),
             screen[positions - 1],
             *compiled(self.influence),
             self.outside_weight,
@@ -148,19 +129,6 @@ class Market:
             Allowed(products, slots, display == "exactly"),
             no_purchase == "stop",
         )
-        # Kernels compile once for each kind of array, so theirs all stay writable. Users get views that are not.
-        fields = {**given, "visibility": screen, "capacity": slots, "n_products": products, "positions": positions}
-        del fields["name"]
-        for key, value in later.items():
-            fields[key] = np.broadcast_to(checks.LATER_FIELDS[key], products) if value is None else value
-        settings = {
-            "influence_spread": checks.number("influence_spread", influence_spread or 0.0, checks.SPREAD),
-            "draw": checks.option("draw", "none" if draw is None else draw, ("none", "shown", "hidden")),
-            "warnings": checks.sentences("warnings", () if warnings is None else warnings),
-        }
-        fields |= settings
-        later |= {key: None if value == checks.LATER_FIELDS[key] else value for key, value in settings.items()}
-        vars(self).update({key: _read_only(value) for key, value in fields.items()}, _given=given | later, model=model)
 
     @classmethod
     def load(
@@ -204,7 +172,7 @@ class Market:
 
     def among(self, products: Ints, **fields: Any) -> "Market":
         """The market of only these products."""
-        kept = {key: getattr(self, key)[products] for key in self._given if key in checks.PRODUCT_FIELDS}
+        kept = {key: getattr(self, key)[products] for key in self._given if key in RANGES}
         return self.replace(
             **kept, name=None, warnings=None, **{"visibility": self.model.visibility, "capacity": None, **fields}
         )
@@ -315,17 +283,8 @@ class Market:
         return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b for a, b in pairs)
 
     def __hash__(self) -> int:
-        return hash(
-            (
-                self.n_products,
-                self.capacity,
-                self.horizon,
-                self.influence,
-                self.profit.sum(),
-                self.appeal.sum(),
-                self.conversion.sum(),
-            )
-        )
+        sums = self.profit.sum(), self.appeal.sum(), self.conversion.sum()
+        return hash((self.n_products, self.capacity, self.horizon, self.influence, sums))
 
     def __repr__(self) -> str:
         shape = f"N={self.n_products:,}, c={self.capacity:,}, T={self.horizon:,}"
@@ -343,6 +302,12 @@ class Market:
         return self
 
 
+def _or_default(key: str, value: Any, products: int) -> Any:
+    if value is not None:
+        return value
+    return np.broadcast_to(DEFAULT[key], products) if key in PRODUCT_FIELDS else DEFAULT[key]
+
+
 def _read_only(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         value = value.view()
@@ -352,7 +317,7 @@ def _read_only(value: Any) -> Any:
 
 def _require_known(fields: Mapping[str, Any]) -> None:
     for key in fields:
-        checks.option("market field", key, market_file.FIELDS)
+        checks.option("market field", key, FIELDS)
 
 
 def _override(fields: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

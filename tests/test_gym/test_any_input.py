@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from brute_force import MARKETS
 from cmlapp_gym import InputError, Market, best_display, fit_market
+from cmlapp_gym.fields.declared import FIELDS
 from cmlapp_gym.files.cells import as_number
-from cmlapp_gym.files.market_file import FIELDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmlapp_gym.InputWarning", "error::RuntimeWarning")
 
@@ -20,7 +20,7 @@ ATOMS = st.floats() | st.integers(-2, 5) | st.integers() | st.booleans() | st.te
 VALUES = st.recursive(
     ATOMS, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=2), max_leaves=5
 )
-CHANGES = st.dictionaries(st.sampled_from(FIELDS), VALUES, max_size=2)
+CHANGES = st.dictionaries(st.sampled_from(list(FIELDS)), VALUES, max_size=2)
 SPLICES = st.lists(
     st.tuples(
         st.integers(0, 250),

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.fields import checks
+from cmlapp_gym.fields.declared import RANGES
 from cmlapp_gym.files.headers import Schema
 from cmlapp_gym.files.logs.times import read_times
 from cmlapp_gym.files.table import Codes, InputTable, TableOptions
@@ -60,7 +61,7 @@ LOG = Schema(
 _RANGES = {
     "position": checks.Range(0, 10_000, whole=True),
     "downloads": checks.COUNT,
-    "profit": checks.PRODUCT_FIELDS["profit"],
+    "profit": RANGES["profit"],
 }
 _AMOUNT = checks.Range(0, 1e15)
 
@@ -133,7 +134,7 @@ class Rows:
         return self._table.numbers({field: _AMOUNT}, may_be_blank=(field,))[field]
 
     def _stock(self, field: str) -> Floats:
-        stock = self._table.numbers({field: checks.PRODUCT_FIELDS[field]})[field]
+        stock = self._table.numbers({field: RANGES[field]})[field]
         self.refuse(field, (self["chosen"] > 0) & (stock == 0), "is 0, but the product was picked")
         return stock
 

@@ -10,7 +10,7 @@ import click
 
 from cmlapp_gym import Market
 from cmlapp_gym.errors import brief
-from cmlapp_gym.files.market_file import OVERRIDES
+from cmlapp_gym.fields.declared import FIELDS, ONE_OR_EACH, OVERRIDES
 from cmlapp_gym.files.table import TableOptions
 
 Command = Callable[..., Any]
@@ -55,8 +55,11 @@ def numbers_option(name: str, text: str) -> Callable[[Command], Command]:
     return click.option(name, type=_numbers, metavar="A,B,…", help=text)
 
 
-def _product_option(name: str, text: str) -> Callable[[Command], Command]:
-    return click.option(name, type=_one_or_each, metavar="A[,B,…]", help=f"{text} One for all products, or one each.")
+def _field_option(name: str) -> Callable[[Command], Command]:
+    spelling, text = FIELDS[name].flag or ("", "")
+    read = {"N": _whole, "A,B,…": _numbers, ONE_OR_EACH: _one_or_each, "WEIGHT": float}.get(spelling, str)
+    text += " One for all products, or one each." * (spelling == ONE_OR_EACH)
+    return click.option(f"--{name.replace('_', '-')}", type=read, metavar=spelling, help=text)
 
 
 def _stacked(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -91,22 +94,7 @@ table_options = _stacked(
     click.option("--decimal", metavar="MARK", help="A table's decimal mark: a point or a comma."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
-_market_options = _stacked(
-    click.argument("source", metavar="MARKET"),
-    whole_option("--capacity", "The number of slots."),
-    numbers_option("--visibility", "Of each screen position, in screen order."),
-    whole_option("--horizon", "The number of customers."),
-    click.option("--display", metavar="RULE", help="at-most or exactly as many products as slots."),
-    click.option("--influence", metavar="SPEC", help="none, linear:0.5, power:0.7,0.5, log:2 or table:0,1,1.5."),
-    click.option("--outside-weight", type=float, help="The weight of picking nothing; 0 forces a choice."),
-    click.option("--no-purchase", metavar="RULE", help="continue or stop after a customer who picks nothing."),
-    _product_option("--stock", "The units left to sell, or inf."),
-    click.option("--draw", metavar="RULE", help="none; or draw each episode's market, and leave it shown or hidden."),
-    _product_option("--appeal-spread", "The standard deviation of a drawn appeal's logarithm."),
-    _product_option("--conversion-trials", "The picks that a stated conversion is worth, or inf."),
-    _product_option("--profit-spread", "The standard deviation of a drawn profit's logarithm."),
-    table_options,
-)
+_market_options = _stacked(click.argument("source", metavar="MARKET"), *map(_field_option, OVERRIDES), table_options)
 _FOR_LOAD = (*OVERRIDES, *TableOptions._fields)
 
 

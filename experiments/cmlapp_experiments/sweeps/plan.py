@@ -14,8 +14,9 @@ from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Job, Jobs, Pl
 from cmlapp_gym import InputError, Market, TooLargeError
 from cmlapp_gym.errors import brief, unknown
 from cmlapp_gym.fields import checks
+from cmlapp_gym.fields.declared import OVERRIDES
 from cmlapp_gym.files.encoding import read_toml
-from cmlapp_gym.files.market_file import OVERRIDES, require_keys
+from cmlapp_gym.files.market_file import require_keys
 from cmlapp_gym.files.paths import naming_failures, require_format
 from cmlapp_gym.market.market import PRESETS
 
