@@ -95,7 +95,7 @@ def learner_small() -> Iterator[Result]:
 
 def learner_launch() -> Iterator[Result]:
     market = Market.load("launch")
-    on_the_means = LearningAgent("greedy on posterior means", market, Hopeful(0.0, 0.0, unpriced(market.stated)))
+    on_the_means = LearningAgent("greedy on posterior means", market, Hopeful(0.0, 0.0, unpriced(market.family.stated)))
     informed = evaluate("planner", market.replace(draw="shown"), episodes=300, seed=1).value
     greedy, ours, thompson, means = (
         evaluate(agent, market, episodes=300, seed=1).value / informed

@@ -15,8 +15,7 @@ CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
 SHARED = {
     "Market": (
         *("model", "allowed", "attraction", "plain_fields", "among", "counts_matter", "influenced"),
-        *("has_stock", "can_run_out", "stock_left"),
-        *("spreads", "uncertain", "hides", "told_varies", "drawn", "stated", "draw_from", "with_values"),
+        *("has_stock", "can_run_out", "stock_left", "spreads", "family"),
     ),
     "Solution": ("table", "space", "answers"),
     "Agent": ("rankings", "for_episodes", "recurrent", "learns", "believed_market"),

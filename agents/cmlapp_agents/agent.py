@@ -36,7 +36,7 @@ class Agent:
         evidence, and for the values of a shown draw, use ``act_in``.
         """
         market = self.market
-        if type(step) is int and 0 <= step < market.horizon and not market.drawn and is_plain_state(market, downloads):
+        if type(step) is int and 0 <= step < market.horizon and not market.family and is_plain_state(market, downloads):
             ranking = self._act_plainly(downloads, step)  # type: ignore[arg-type]
             if ranking is not None:
                 return ranking

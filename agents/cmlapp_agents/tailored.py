@@ -7,7 +7,7 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Ints
-from cmlapp_gym.market.states import States, stated_knowledge, told_market
+from cmlapp_gym.market.states import States
 
 _KEPT_BYTES = 3e8
 
@@ -16,19 +16,19 @@ class Tailored(Agent):
     def __init__(self, name: str, market: Market, make: Callable[[Market], Agent]) -> None:
         super().__init__(name, market)
         self._make, self._made = make, dict[Market, Agent]()
-        stated = told_market(market, stated_knowledge(market, market.downloads[None]), 0)
+        stated = market.family.as_told(market.family.knowledge(market.downloads[None]))
         self.at_the_means = make(stated)  # so that a refusal comes at once
         self.deterministic, self.learns = self.at_the_means.deterministic, self.at_the_means.learns
         self._most_kept = _KEPT_BYTES / (_size(getattr(self.at_the_means, "rule", ())) + 200 * market.n_products + 5000)
 
     def for_episodes(self, seed: int) -> Agent:
         """They must all be in the first one's market."""
-        return self._for(told_market(self.market, self.market.draw_from(np.array([seed], np.uint64)), 0))
+        return self._for(self.market.family.as_told(self.market.family.draw(np.array([seed], np.uint64))))
 
     def rankings(self, states: States) -> Ints:
         assert states.known
-        seen = states if self.market.hides else states._replace(known=None)
-        agents = (self._for(told_market(self.market, states.known, row)) for row in range(len(states.steps)))
+        seen = states if states.known.hidden else states._replace(known=None)
+        agents = (self._for(self.market.family.as_told(states.known, row)) for row in range(len(states.steps)))
         return np.concatenate([agent.rankings(seen.among([row])) for row, agent in enumerate(agents)])
 
     def _for(self, told: Market) -> Agent:

@@ -79,8 +79,7 @@ class Configured:
 
     def drawn_market(self, index: int = 0) -> Market:
         """The true market of the running episode, in the copy ``index``. Under `hidden`, it is not for the agent."""
-        draws = self.simulator.draws
-        return draws.market.with_values(draws.truth, index) if draws else self.simulator.market
+        return self.simulator.market.family.member(self.simulator.draws.truth, index)
 
     @property
     def spec(self) -> EnvSpec | None:

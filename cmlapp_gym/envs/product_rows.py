@@ -33,7 +33,7 @@ def rows_space(market: Market) -> spaces.Box:
 def margin_units(market: Market, known: Knowledge | None, rows: int) -> Floats:
     """In each world, the largest margin that the seller is told."""
     told = known if known and not known.hidden else market
-    largest = np.abs(told.conversion * (known if known and market.told_varies else market).profit).max(axis=-1)
+    largest = np.abs(told.conversion * (known or market).profit).max(axis=-1)
     return np.full(rows, np.where(largest > 0, largest, 1.0))
 
 

@@ -19,8 +19,9 @@ from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
 from cmlapp_gym.kernels.knowledge import Knowledge, learn
 from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.arguments import numeric_array, state_rows
+from cmlapp_gym.market.family import Draws
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.states import Draws, States
+from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.memory import require_memory
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}
@@ -41,7 +42,7 @@ class Simulator:
     def __init__(self, settings: Settings, count: int) -> None:
         market, products = settings.market, settings.market.n_products
         require_memory(
-            (64.0 + 160 * market.drawn + 80 * (settings.observation == "products")) * count * (products + 2),
+            (64.0 + 160 * bool(market.family) + 80 * (settings.observation == "products")) * count * (products + 2),
             f"{count:,} environments of {products:,} products",
             "Use fewer.",
         )
@@ -49,9 +50,8 @@ class Simulator:
         self.interface = Interface(market, settings.action, settings.observation)
         self.worlds = new_worlds(market.model, market.attraction, np.zeros(count, np.uint64))
         self.draw_streams = np.zeros(count, np.uint64)  # apart from the customers', so that no action can shift them
-        self.draws = Draws(market, self.worlds, self.draw_streams) if market.drawn else None
-        self._truth = self.draws.truth if self.draws else None
-        self._known = self.draws.known if self.draws else None
+        self.draws = Draws(market, self.worlds, self.draw_streams)
+        self._truth, self._known = self.draws.truth, self.draws.known
         self._rows = RunningRows(market, self.worlds, self._known) if settings.observation == "products" else None
         self._now = States(self.worlds.downloads, self.worlds.step, self._known)
         self.regrets = np.zeros(count)  # of each world's last action
@@ -85,13 +85,12 @@ class Simulator:
         if start:
             worlds.downloads[mask], worlds.step[mask] = start
             worlds.attraction[mask] = attractions(self.market.model, start[0])
-        if self.draws or self._rows:
+        if self._truth or self._rows:
             self.begin(np.flatnonzero(mask))
 
     def begin(self, worlds: Ints) -> None:
         """Draw the markets of worlds that stand at their start."""
-        if self.draws:
-            self.draws.begin(worlds)
+        self.draws.begin(worlds)
         if self._rows:
             self._rows.begin(worlds)
 
@@ -100,7 +99,7 @@ class Simulator:
         worlds = self.worlds
         rankings = self.interface.form.rankings(actions, self._now)
         before = self.states() if self._regret else None
-        step_worlds = _STEP_WORLDS[self.draws is None]
+        step_worlds = _STEP_WORLDS[self._truth is None]
         if not step_worlds(self.market.model, worlds, self._truth, self._known, rankings, self._seen, self._expected):
             empty = self.market.n_products
             index = actions[(actions < 0) | (actions > empty)][0]

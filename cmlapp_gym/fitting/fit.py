@@ -21,8 +21,8 @@ from cmlapp_gym.fitting.holdout import Holdout
 from cmlapp_gym.fitting.likelihood import Likelihood, visits_behind
 from cmlapp_gym.fitting.posterior import Posterior
 from cmlapp_gym.fitting.shrinkage import shrunk
+from cmlapp_gym.market.estimated import READING, thin_warning
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.uncertainty import READING, thin_warning
 from cmlapp_gym.runtime.progress import progress_bar
 
 MOST_PRODUCTS = 500_000

@@ -17,6 +17,11 @@ class Spreads(NamedTuple):
     trials: Floats
     profit: Floats
 
+    @property
+    def on_customers(self) -> bool:
+        """Whether an appeal or a conversion has one, which only customers could tell."""
+        return bool(self.appeal.any() or np.isfinite(self.trials).any())
+
 
 class Truth(NamedTuple):
     appeal: Floats  # (worlds, N)

@@ -9,7 +9,7 @@ from cmlapp_gym.errors import InputError, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.states import States, states_at
+from cmlapp_gym.market.states import States
 
 _INT64 = np.dtype(np.int64)
 
@@ -52,7 +52,7 @@ def checked_states(market: Market, downloads: Any, step: Any, misses: Any) -> tu
     missed = whole_array("misses", 0 if misses is None else misses, checks.LARGEST_COUNT)
     if missed.shape not in ((), counts.shape[1:], counts.shape):
         raise InputError(f"misses has shape {missed.shape}, but must have that of downloads")
-    return states_at(market, counts, steps, missed), single
+    return market.family.states(counts, steps, missed), single
 
 
 def is_plain_state(market: Market, downloads: Any) -> bool:

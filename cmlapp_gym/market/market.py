@@ -18,10 +18,9 @@ from cmlapp_gym.files import market_file
 from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.kernels.allowed import Allowed
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
-from cmlapp_gym.kernels.draws import Spreads, Truth, draw_markets, new_truth
-from cmlapp_gym.kernels.knowledge import Knowledge
+from cmlapp_gym.kernels.draws import Spreads
 from cmlapp_gym.kernels.model import NEVER, NONE, Model, attractions
-from cmlapp_gym.kernels.streams import Streams
+from cmlapp_gym.market.family import Family
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 
@@ -207,50 +206,17 @@ class Market:
     def sample(self, seed: int = 0) -> "Market":
         """One market drawn from the spreads: the one that an environment meets after ``reset(seed=seed)``."""
         stream = np.random.default_rng(checks.seed_value(seed)).integers(2**64, size=1, dtype=np.uint64)
-        return self.with_values(self.draw_from(stream), 0)
+        return self.family.member(self.family.draw(stream))
 
-    def draw_from(self, streams: Streams) -> Truth:
-        """The first market of each stream."""
-        truth = new_truth(len(streams), self.n_products)
-        no_sales = np.zeros((len(streams), self.n_products), np.int64)
-        draw_markets(self.model, self.spreads, streams.copy(), no_sales, np.arange(len(streams)), truth)
-        return truth
-
-    def with_values(self, values: Truth | Knowledge, world: int) -> "Market":
-        drawn = {field: getattr(values, field)[world] for field in ("appeal", "profit", "conversion")}
-        known = dict.fromkeys(("appeal_spread", "conversion_trials", "profit_spread", "influence_spread", "draw"))
-        return self.replace(**drawn, **known)
+    @cached_property
+    def family(self) -> Family:
+        return Family(self)
 
     @cached_property
     def spreads(self) -> Spreads:
         uncertain = (self.conversion > 0) & (self.conversion < 1)
         trials = np.where(uncertain, self.conversion_trials, math.inf)
         return Spreads(self.appeal_spread * (self.appeal > 0), trials, self.profit_spread * (self.profit != 0))
-
-    @property
-    def uncertain(self) -> bool:
-        """Whether an appeal or a conversion has a spread, drawn or not."""
-        return bool(self.spreads.appeal.any() or np.isfinite(self.spreads.trials).any())
-
-    @cached_property
-    def hides(self) -> bool:
-        """Whether there is anything to learn."""
-        return self.draw == "hidden" and self.uncertain
-
-    @cached_property
-    def told_varies(self) -> bool:
-        """Whether agents are told other values in each episode."""
-        return (self.draw == "shown" and self.uncertain) or (self.draw != "none" and bool(self.spreads.profit.any()))
-
-    @cached_property
-    def drawn(self) -> bool:
-        """Whether episodes differ in their markets."""
-        return self.hides or self.told_varies
-
-    @property
-    def stated(self) -> "Market":
-        """At the stated means."""
-        return self.replace(draw=None) if self.draw != "none" else self
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a market file that loads as an equal market."""
@@ -288,7 +254,7 @@ class Market:
 
     def __repr__(self) -> str:
         shape = f"N={self.n_products:,}, c={self.capacity:,}, T={self.horizon:,}"
-        return f"<Market {shape}, {self.influence.kind} influence{f', {self.draw} draws' if self.drawn else ''}>"
+        return f"<Market {shape}, {self.influence.kind} influence{f', {self.draw} draws' if self.family else ''}>"
 
     def __setattr__(self, key: str, value: object = None) -> NoReturn:
         raise AttributeError(f"a Market is immutable; use market.replace({key}=...)")

@@ -6,16 +6,16 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmlapp_gym.errors import TooLargeError
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.arguments import is_plain_state, one_state
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.support import Support
 from cmlapp_gym.solvers.shortlist import solve_one_step
 
-MOST_PRODUCTS_TO_SWEEP = 300
+SWEEP_SUPPORT = Support("candidate_displays, unlike best_display,", most_products=300)
 
 
 @dataclass(slots=True, eq=False)
@@ -51,11 +51,7 @@ def candidate_displays(market: Market, downloads: ArrayLike | None = None) -> li
     Each product's score a·(r − λ) is a line in λ. The ranking by score changes only where two lines
     cross or one crosses 0, so one λ between each two crossings gives every candidate.
     """
-    if market.n_products > MOST_PRODUCTS_TO_SWEEP:
-        raise TooLargeError(
-            f"the sweep takes at most {MOST_PRODUCTS_TO_SWEEP} products, not {market.n_products:,}. "
-            "best_display finds the same optimum at any size."
-        )
+    SWEEP_SUPPORT.require(market)
     model, attraction = market.model, _attraction(market, downloads)
     one, other = np.triu_indices(market.n_products, 1)
     with np.errstate(all="ignore"):

@@ -52,7 +52,7 @@ def test_rollouts_give_agents_that_do_not_learn_only_the_stated_means(tmp_path):
     simulate("greedy", market, tmp_path / "log.csv", episodes=200)
     log = pd.read_csv(tmp_path / "log.csv")
     shown = log[log.visit % 6 == 1].groupby("world")["product"].agg(tuple)
-    assert set(shown) == {tuple(f"p{i}" for i in make_agent("greedy", market.stated).act([0] * 4, 0) if i < 4)}
+    assert set(shown) == {tuple(f"p{i}" for i in make_agent("greedy", market.family.stated).act([0] * 4, 0) if i < 4)}
 
 
 @pytest.mark.parametrize("name", ["greedy", "static", "optimal"])

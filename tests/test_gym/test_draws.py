@@ -18,7 +18,7 @@ SPREADS = {"appeal_spread": 0.8, "profit_spread": 0.5, "conversion": 0.6, "conve
 
 
 def many_draws(market, count):
-    return market.draw_from(np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64))
+    return market.family.draw(np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64))
 
 
 def test_draws_follow_their_distributions_and_are_independent():
@@ -53,7 +53,7 @@ def test_extreme_spreads_give_legal_markets():
         profit_spread=10,
         conversion_trials=1e-3,
     )
-    assert all(not market.sample(seed).drawn for seed in range(200))
+    assert all(not market.sample(seed).family for seed in range(200))
 
 
 def test_a_sample_is_the_market_that_the_environment_meets():

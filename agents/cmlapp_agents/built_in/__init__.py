@@ -1,7 +1,4 @@
-"""The built-in agents. Each is a module of its name, whose ``make(market, options)`` builds it.
-
-Where agents are told other values in each episode, one is made for each, unless its module sets ``FOR_ANY_DRAW``.
-"""
+"""The built-in agents. Each is a module of its name, whose ``make(market, options)`` builds it."""
 
 import pkgutil
 from functools import partial
@@ -12,6 +9,7 @@ from typing import NamedTuple
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.tailored import Tailored
 from cmlapp_gym import Market
+from cmlapp_gym.market.support import Support, traits_of
 
 AGENT_NAMES = tuple(module.name.replace("_", "-") for module in pkgutil.iter_modules(__path__))
 EFFORT_FOR_A_DRAW = 0.05
@@ -24,16 +22,19 @@ class Options(NamedTuple):
 
 
 def make_built_in(name: str, market: Market, options: Options) -> Agent:
-    module = _module(name)
-    if market.told_varies and not getattr(module, "FOR_ANY_DRAW", False):
+    if market.family.tells and support_of(name).remade:
         for_one_draw = options._replace(effort=options.effort * EFFORT_FOR_A_DRAW, progress=False)
         return Tailored(name, market, partial(make_built_in, name, options=for_one_draw))
-    return module.make(market, options)
+    return _module(name).make(market, options)
+
+
+def support_of(name: str) -> Support:
+    return _module(name).SUPPORT
 
 
 def suited_names(market: Market) -> list[str]:
-    """A module's ``suits(market)``, if it has one, says where the agent is more than another's twin."""
-    return [name for name in AGENT_NAMES if getattr(_module(name), "suits", lambda _: True)(market)]
+    traits = traits_of(market)
+    return [name for name in AGENT_NAMES if (wanted := support_of(name).meant_for) is None or wanted & traits]
 
 
 def _module(name: str) -> ModuleType:

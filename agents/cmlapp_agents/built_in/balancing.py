@@ -9,8 +9,9 @@ from cmlapp_agents.rules.rule import RuleAgent, View, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Indices
 from cmlapp_gym.kernels.model import Model, Scratch
+from cmlapp_gym.market.support import Support, Trait
 
-FOR_ANY_DRAW = True
+SUPPORT = Support("balancing", meant_for=Trait.SCARCE_STOCK)
 
 
 class Balancing(NamedTuple):
@@ -22,10 +23,6 @@ class Balancing(NamedTuple):
             scratch.reward[product] = -math.expm1(-left) * model.margin[product]
         show_best(model, view.attraction, scratch.reward, scratch, ranking)
         return model.horizon
-
-
-def suits(market: Market) -> bool:
-    return bool(market.can_run_out.any())
 
 
 def make(market: Market, options: Options) -> Agent:

@@ -16,11 +16,13 @@ from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market, best_display
 from cmlapp_gym.kernels.arrays import Ints
+from cmlapp_gym.market.support import Support
 from cmlapp_gym.solvers.exact.solution import policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.held.search import HeldSearch
 from cmlapp_gym.solvers.one_step import ranking_of
 
+SUPPORT = Support("fixed", remade=True)
 _MOST_TO_LIST = 5000
 _EXACT_WORK = 3e8  # backups times products
 _WORK_OF_A_LEVEL = 6000  # what its calls cost, in the same unit
@@ -34,7 +36,7 @@ def make(market: Market, options: Options) -> Agent:
     if market.horizon == 1 or not (market.counts_matter or market.no_purchase == "stop"):
         order = ranking_of(market, best_display(market))
     else:
-        stated = market.stated
+        stated = market.family.stated
         order = best_to_hold(stated, HeldSearch(stated, options.effort), options.effort)
     return RuleAgent("fixed", market, holding(market, order))
 

@@ -8,9 +8,10 @@ from cmlapp_agents.rules.rule import RuleAgent, View, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.kernels.model import Model, Scratch
+from cmlapp_gym.market.support import Support
 from cmlapp_gym.solvers.shortlist import solve_one_step
 
-FOR_ANY_DRAW = True
+SUPPORT = Support("greedy")
 
 
 class Greedy(NamedTuple):

@@ -23,10 +23,11 @@ from cmlapp_gym.kernels.choice import denominator
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.model import Model, Scratch, in_stock, influence_between, stock_of
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.support import Support, Trait
 from cmlapp_gym.solvers.bound.upper_bound import can_be_priced
 from cmlapp_gym.solvers.held.search import HeldSearch
 
-FOR_ANY_DRAW = True
+SUPPORT = Support("learner", meant_for=Trait.HIDDEN)
 _OPTIMISMS = (0.6, 0.2)  # the first of each is played unless trials show better
 _FORESIGHTS = (0.25, 0.1, 0.6)
 _WORK_IN_TRIALS = 6e7
@@ -93,16 +94,12 @@ def _fill_worth(rule: Hopeful, model: Model, view: View, worth: Floats) -> None:
         worth[product] = attraction * conversion
 
 
-def suits(market: Market) -> bool:
-    return market.hides
-
-
 def make(market: Market, options: Options) -> Agent:
-    if not market.hides:  # with nothing to learn, only looking ahead is left
+    if not market.family.hides:  # with nothing to learn, only looking ahead is left
         planner = make_built_in("planner", market, options)
         planner.name = "learner"
         return planner
-    stated, no_prices = market.stated, unpriced(market.stated)
+    stated, no_prices = market.family.stated, unpriced(market.family.stated)
     rules: list[Rule] = [
         Hopeful(optimism, foresight, no_prices) for foresight in _FORESIGHTS for optimism in _OPTIMISMS
     ]

@@ -4,6 +4,9 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.lookup import Solved
 from cmlapp_gym import Market
+from cmlapp_gym.solvers.exact import state_space
+
+SUPPORT = state_space.SUPPORT._replace(remade=True)
 
 
 def make(market: Market, options: Options) -> Agent:

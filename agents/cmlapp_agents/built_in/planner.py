@@ -20,15 +20,17 @@ from cmlapp_agents.rules.held import Held, holding
 from cmlapp_agents.rules.lookup import Solved
 from cmlapp_agents.rules.priced import Priced, priced_for, unpriced
 from cmlapp_agents.rules.rule import RuleAgent
-from cmlapp_gym import Market, TooLargeError
+from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.arguments import one_state
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.support import Support
 from cmlapp_gym.solvers.bound.upper_bound import MOST_PRODUCTS_TO_PRICE, can_be_priced
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.held.mean_path import held_shadow_prices
 from cmlapp_gym.solvers.held.search import HeldSearch
 
+SUPPORT = Support("the planner", most_products=MOST_PRODUCTS_TO_PRICE, remade=True)  # where counts matter
 _WORK_TO_SOLVE = 5e7  # backups times products: sooner done than a search for prices
 _WORK_IN_A_TRIAL = 3e7
 _TRIALS_IN_THE_FINAL = 12
@@ -81,7 +83,7 @@ class SolvingPlanner(Solved):
 
 def make(market: Market, options: Options) -> Agent:
     if (
-        not market.drawn
+        not market.family
         and market.can_run_out.any()
         and StateSpace(market, for_optimum=True).work <= min(options.effort, 1) * _WORK_TO_SOLVE
     ):
@@ -90,15 +92,13 @@ def make(market: Market, options: Options) -> Agent:
 
 
 def pricing_planner(market: Market, options: Options) -> Planner:
-    return Planner("planner", market, _best_rule(market.stated, options.effort, options.progress))
+    return Planner("planner", market, _best_rule(market.family.stated, options.effort, options.progress))
 
 
 def _best_rule(market: Market, effort: float, progress: bool) -> Held | Priced:
     if market.horizon == 1 or not market.counts_matter:
         return unpriced(market)
-    if market.n_products > MOST_PRODUCTS_TO_PRICE:
-        raise TooLargeError(f"the planner takes at most {MOST_PRODUCTS_TO_PRICE:,} products, not {market.n_products:,}")
-
+    SUPPORT.require(market)
     search = HeldSearch(market, effort)
     held = best_to_hold(market, search, effort / 8)
     products = np.union1d(search.shortlist, held[held < market.n_products])

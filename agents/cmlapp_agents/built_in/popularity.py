@@ -11,8 +11,9 @@ from cmlapp_gym import Market
 from cmlapp_gym.kernels.allowed import select
 from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.kernels.model import Model, Scratch, in_stock
+from cmlapp_gym.market.support import Support
 
-FOR_ANY_DRAW = True
+SUPPORT = Support("popularity")
 
 
 class Popularity(NamedTuple):

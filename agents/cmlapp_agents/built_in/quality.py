@@ -5,6 +5,9 @@ from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.held import sorted_by
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market
+from cmlapp_gym.market.support import Support
+
+SUPPORT = Support("quality", remade=True)
 
 
 def make(market: Market, options: Options) -> Agent:

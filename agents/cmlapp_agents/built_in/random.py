@@ -9,8 +9,9 @@ from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Indices
 from cmlapp_gym.kernels.model import Model, Scratch, in_stock
 from cmlapp_gym.kernels.streams import STRIDE, scramble, two_uniforms
+from cmlapp_gym.market.support import Support
 
-FOR_ANY_DRAW = True
+SUPPORT = Support("random")
 
 
 class Shuffle(NamedTuple):

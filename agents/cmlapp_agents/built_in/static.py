@@ -7,7 +7,10 @@ from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.held import Held
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market, best_display
+from cmlapp_gym.market.support import Support
 from cmlapp_gym.solvers.one_step import ranking_of
+
+SUPPORT = Support("static", remade=True)
 
 
 def make(market: Market, options: Options) -> Agent:

@@ -11,8 +11,9 @@ from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Indices
 from cmlapp_gym.kernels.model import Model, Scratch, in_stock, influence_at
 from cmlapp_gym.kernels.streams import beta, branch, log_normal
+from cmlapp_gym.market.support import Support, Trait
 
-FOR_ANY_DRAW = True
+SUPPORT = Support("thompson", meant_for=Trait.HIDDEN)
 
 
 class Thompson(NamedTuple):
@@ -29,11 +30,7 @@ class Thompson(NamedTuple):
         return view.step + 1
 
 
-def suits(market: Market) -> bool:
-    return market.hides
-
-
 def make(market: Market, options: Options) -> Agent:
-    if not market.hides:
+    if not market.family.hides:
         return RuleAgent("thompson", market, Greedy())
     return LearningAgent("thompson", market, Thompson(), options.seed)

@@ -13,7 +13,8 @@ from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
 from cmlapp_gym.kernels.knowledge import Knowledge, learn, learn_from_visits, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
 from cmlapp_gym.kernels.streams import Streams
-from cmlapp_gym.market.states import Draws, States, stated_knowledge
+from cmlapp_gym.market.family import Draws
+from cmlapp_gym.market.states import States
 
 _BETWEEN_REPEATS = np.uint64(0xD1B54A32D192ED03)
 
@@ -63,12 +64,11 @@ class Batch:
         market, count = self._agent.market, len(episodes) * repeats
         customers = streams[:, None] + np.arange(repeats, dtype=np.uint64) * _BETWEEN_REPEATS
         self._worlds = worlds = new_worlds(market.model, market.attraction, customers.ravel())
-        self._truth = self._known = None
-        if market.drawn:
-            (draws := Draws(market, worlds, streams.repeat(repeats))).begin(np.arange(count))
-            self._truth, self._known = draws.truth, draws.known
+        draws = Draws(market, worlds, streams.repeat(repeats))
+        draws.begin(np.arange(count))
+        self._truth, self._known = draws.truth, draws.known
         if (believed := self._agent.believed_market) is not market:
-            self._known = stated_knowledge(believed, np.tile(believed.downloads, (count, 1)))
+            self._known = believed.family.knowledge(np.tile(believed.downloads, (count, 1)))
         self._memory = Memory(
             np.tile(np.arange(market.n_products, dtype=np.uint32), (count, 1)),
             np.full((count, market.capacity), market.n_products, np.uint32),

@@ -10,7 +10,7 @@ from cmlapp_agents.factory import make_agent
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.uncertainty import plausible_influences
+from cmlapp_gym.market.estimated import plausible_influences
 
 _WORK = 2e8
 

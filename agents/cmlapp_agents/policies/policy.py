@@ -15,7 +15,7 @@ from cmlapp_gym import InputError
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, numeric_array
-from cmlapp_gym.market.states import States, states_at
+from cmlapp_gym.market.states import States
 
 Array = NDArray[Any]
 _PROBES = 32
@@ -46,8 +46,8 @@ class PolicyAgent(Agent):
         self._memory: Any = None  # of a recurrent policy, after the steps below
         self._last_steps = np.empty(0, np.int64)
 
-        self.learns = self.market.hides and interface.observation == "products"
-        start = states_at(self.market, np.tile(self.market.downloads, (_PROBES, 1)), np.zeros(_PROBES, np.int64))
+        self.learns = self.market.family.hides and interface.observation == "products"
+        start = self.market.family.states(np.tile(self.market.downloads, (_PROBES, 1)), np.zeros(_PROBES, np.int64))
         actions, memory = self._ask(start)
         again, _ = self._ask(start)
         self.recurrent = memory is not None

@@ -30,11 +30,11 @@ class ControlVariate(RewardWrapper):
 
     def step_async(self, actions: NDArray[Any]) -> None:
         simulator, market = self._simulator, self._simulator.market
-        states, truth = simulator.states(), simulator.draws and simulator.draws.truth
+        states, truth = simulator.states(), simulator.draws.truth
         self._shown = shown = display_rows(market, simulator.interface.form.rankings(actions, states), self.num_envs)
         chances = np.empty((self.num_envs, 2, market.capacity))
         _fill_chances(market.model, truth, simulator.worlds.attraction, shown.astype(np.uint32), chances)
-        self._counts, self._chances = states.downloads, chances[:, : 1 + market.hides].reshape(self.num_envs, -1)
+        self._counts, self._chances = states.downloads, chances[:, : 1 + market.family.hides].reshape(self.num_envs, -1)
 
         with torch.no_grad():
             seen = torch.as_tensor(simulator.interface.observe(_outcomes(market, states, shown)))
@@ -55,10 +55,10 @@ def _outcomes(market: Market, states: States, shown: Ints) -> States:
     """For each world in turn: a sale from each slot; a miss from each, if that teaches anything; and no pick."""
     picks = shown[:, :, None] == np.arange(market.n_products)  # by world, slot and product
     none = 0 * picks[:, :1]
-    kinds = [picks, 0 * picks, none] if market.hides else [picks, none]
+    kinds = [picks, 0 * picks, none] if market.family.hides else [picks, none]
     sales = np.concatenate(kinds, axis=1).reshape(-1, market.n_products)
     downloads, steps, known = states.among(np.arange(len(shown)).repeat(len(sales) // len(shown)))
-    if known and market.hides:
+    if known and known.hidden:
         misses = np.concatenate([0 * picks, picks, none], axis=1).reshape(sales.shape)
         after = updated_conversion.py_func(known.conversion, known.conversion_trials, sales, misses)  # type: ignore[attr-defined]
         known = known._replace(conversion=after[0], conversion_trials=after[1])

@@ -30,11 +30,12 @@ from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.paths import naming_failures, require_writable
 from cmlapp_gym.files.results import locked, swap
+from cmlapp_gym.market.support import Support
 from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.runtime.progress import progress_bar
 
 DEFAULT_STEPS = 500_000
-MOST_PRODUCTS = 5000
+SUPPORT = Support("training", most_products=5000)
 MOST_OUTPUTS = 20_000
 LONGEST_HORIZON = 100_000
 _MOST_PRODUCTS_UNSHARED = 8  # up to here, a plain network does better
@@ -105,7 +106,7 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
     algo, action = check_options(given["algo"], given["action"])
     require_train_extra()
     seed = checks.whole("seed", 0 if given["seed"] is None else given["seed"], 0)
-    observation = given["observation"] or ("products" if market.drawn else "features")
+    observation = given["observation"] or ("products" if market.family else "features")
     checks.option("observation to train on", observation, ("features", "products"))
     network = "plain"
     if algo in ON_POLICY and not outputs(market, action):
@@ -137,8 +138,7 @@ def _planned(record: Record, market: Market, steps: int | None) -> Record:
 
     if steps is not None:
         record.planned_steps = checks.whole("steps", steps, 1, 10**10)
-    if market.n_products > MOST_PRODUCTS:
-        raise TooLargeError(f"training takes at most {MOST_PRODUCTS:,} products, not {market.n_products:,}")
+    SUPPORT.require(market)
     if outputs(market, record.action) > MOST_OUTPUTS:
         raise TooLargeError(
             f"the action {record.action} needs over {MOST_OUTPUTS:,} network outputs here, which is the limit. "

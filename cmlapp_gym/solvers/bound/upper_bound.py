@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from cmlapp_gym.errors import InputError
 from cmlapp_gym.fields import checks
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.support import Support, Trait
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.bound.ceiling import ceiling
@@ -13,6 +13,8 @@ from cmlapp_gym.solvers.bound.fluid import fluid_bound
 from cmlapp_gym.solvers.bound.proof import priced_steps, prove
 from cmlapp_gym.solvers.bound.shelf import denominator_floor
 
+_OF_ONE_DRAW = "drawn markets have no one proven bound. Bound one draw, from market.sample, or use compare."
+SUPPORT = Support("the bound", {Trait.SHOWN_DRAWS | Trait.HIDDEN: _OF_ONE_DRAW})
 MOST_PRODUCTS_TO_PRICE = 10_000
 
 
@@ -30,11 +32,7 @@ def upper_bound(market: Market, *, effort: float = 1.0, progress: bool = False) 
     product. Any prices give a valid bound, and a search looks for low ones. ``effort`` scales its work,
     not a clock, so the result is repeatable. At 0 there is no search, and the bound is quick but loose.
     """
-    if market.drawn:
-        raise InputError(
-            f"a market with {market.draw} draws has no one proven bound. Bound one draw, from market.sample; "
-            "or use compare, which finds a reference for the draws."
-        )
+    SUPPORT.require(market)
     effort, value = checks.effort_value(effort), ceiling(market)
     if market.can_run_out.any():
         value = min(value, fluid_bound(market))

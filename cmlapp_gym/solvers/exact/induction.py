@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.kernels.model import new_scratch
-from cmlapp_gym.market.states import States, states_at
+from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.exact.backup import Level, Piece, Prior, back_up, new_cursor
@@ -62,7 +62,7 @@ def _solve(
             array.repeat(piece.columns, axis=0) for array in space.counts(level.sales, range(rows.start, rows.stop))
         )
         steps = np.tile(last_step - piece.first_column - np.arange(piece.columns), piece.rows)
-        states = states_at(market, counts, steps, misses if space.learns else 0)
+        states = market.family.states(counts, steps, misses if space.learns else 0)
         rankings = policy(states).astype(np.uint32).reshape(piece.rows, piece.columns, -1)
     elif kept is not None:  # a piece has all its level's columns or else one row, so this is contiguous
         rankings = kept[rows, piece.first_column - 1 :][:, : piece.columns]

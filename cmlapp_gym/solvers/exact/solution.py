@@ -34,8 +34,7 @@ class Solution:
     def display_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0) -> Display:
         """The display that attains ``value_at``."""
         ranking = self._ask(downloads, step, misses, []).rankings[0]
-        states = self._state(downloads, step, misses)
-        market = self.space.market.with_values(states.known, 0) if states.known else self.space.market
+        market = self.space.market.family.member(self._state(downloads, step, misses).known)
         return describe_display(market, ranking, downloads)  # type: ignore[arg-type]
 
     def value_of(self, ranking: ArrayLike, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0) -> float:

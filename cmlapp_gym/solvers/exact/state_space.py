@@ -9,9 +9,17 @@ from cmlapp_gym.errors import InputError, TooLargeError
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.support import Support, Trait
 from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.solvers.exact.numbering import Numbering, list_states, new_numbering, sums_of_last
 
+SUPPORT = Support(
+    "the exact solver",
+    {
+        Trait.SHOWN_DRAWS: "each episode shows another market. Solve one, from market.sample, or use compare.",
+        Trait.HIDDEN_APPEALS: "a hidden appeal is known by every display so far. Only conversions may be hidden.",
+    },
+)
 MOST_WORK = 1e11  # backups times products
 _QUICK_WORK = 2.5e9  # five products over 80 customers
 MOST_STEPS = 10**6
@@ -28,7 +36,7 @@ class StateSpace:
     """
 
     def __init__(self, market: Market, *, for_optimum: bool) -> None:
-        self.market, self.learns = market, market.hides
+        self.market, self.learns = market, market.family.hides
         all_counts = market.influenced or not for_optimum
         unknown = np.isfinite(market.spreads.trials) & (market.stock > 0) if self.learns else False
         self._followed = (market.stock < math.inf) | unknown | all_counts  # the counts that a state must get right
@@ -40,16 +48,7 @@ class StateSpace:
         self._width = len(caps)
         self._products = np.flatnonzero(caps)
         self._caps = caps[self._products]
-        self.dimensions = len(self._products)
-
-    @property
-    def obstacle(self) -> str | None:
-        """Why no counts can stand for all that the seller knows."""
-        if self.market.told_varies:
-            return "each episode shows another market. Solve one, from market.sample, or let compare take the mean."
-        if self.learns and self.market.spreads.appeal.any():
-            return "what is known of a hidden appeal depends on every display so far. Only conversions may be hidden."
-        return None
+        self.dimensions, self.obstacle = len(self._products), SUPPORT.obstacle(market)
 
     @cached_property
     def level_sizes(self) -> Floats:
@@ -106,8 +105,7 @@ class StateSpace:
 
     def require_room(self, keep: bool, advice: str) -> None:
         market = self.market
-        if self.obstacle:
-            raise TooLargeError(f"beyond the exact solver: {self.obstacle}")
+        SUPPORT.require(market)
         count = f"{self.backups:,.0f}" if math.isfinite(self.backups) else "too many"
         problem = f"{market.n_products:,} products over {market.horizon:,} customers take {count} backups"
         problem += ", as hidden conversions make misses count too" * self.learns

@@ -12,7 +12,7 @@ from cmlapp_experiments.report.content import Report, Section, TextTable
 from cmlapp_gym import Fit
 from cmlapp_gym.fitting.evidence import Tally
 from cmlapp_gym.kernels.arrays import Ints
-from cmlapp_gym.market.uncertainty import READING
+from cmlapp_gym.market.estimated import READING
 
 _MOST_ROWS = 40
 _MOST_BARS = 12

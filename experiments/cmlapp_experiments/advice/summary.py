@@ -8,7 +8,7 @@ from cmlapp_experiments.advice.advice import Advice
 from cmlapp_experiments.report.content import TextTable, amount, interval, ranged
 from cmlapp_gym import Fit, Market
 from cmlapp_gym.kernels.arrays import Ints
-from cmlapp_gym.market.uncertainty import thin_products
+from cmlapp_gym.market.estimated import thin_products
 
 _PRODUCT_FIELDS = ("appeal", "conversion", "profit")
 

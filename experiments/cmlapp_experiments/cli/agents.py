@@ -28,7 +28,7 @@ from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import chart_paths, write_chart
 from cmlapp_gym import Market
 from cmlapp_gym.files.paths import require_writable
-from cmlapp_gym.market.uncertainty import if_exact
+from cmlapp_gym.market.estimated import if_exact
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
 
 agent_option = click.option(
@@ -103,7 +103,7 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
     reference = reference_for(market, progress=True)
     fixed, greedy = (cmlapp_agents.evaluate(name, market) for name in ("fixed", "greedy"))
     marks = {reference.kind: reference.value, "fixed": fixed.value, "greedy": greedy.value}
-    kept = cmlapp_agents.evaluate(out, market).value if market.drawn else None
+    kept = cmlapp_agents.evaluate(out, market).value if market.family else None
     write_chart(learning_curve(CURVE, record.algo, record, marks, kept), out, replacing)
     earned = f"{amount(record.best['value'])} in validation" if kept is None else f"{amount(kept)} on new draws"
     show(

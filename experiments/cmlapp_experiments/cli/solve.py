@@ -28,8 +28,8 @@ from cmlapp_gym import Display, InputWarning, Market, best_display
 from cmlapp_gym.errors import listing
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
+from cmlapp_gym.market.estimated import is_estimated, warnings_on
 from cmlapp_gym.market.states import States
-from cmlapp_gym.market.uncertainty import is_estimated, warnings_on
 from cmlapp_gym.solvers.one_step import describe_display
 
 
@@ -58,10 +58,10 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
     """
     counts, step = one_state(market, market.downloads if downloads is None else downloads, step)
     market = _with_stock_now(market, counts)
-    estimated, market = market.stated, _as_the_seller_knows_it(market, agent)
+    estimated, market = market.family.stated, _as_the_seller_knows_it(market, agent)
     player = None if agent == "greedy" else make_agent(agent, market, progress=True, **options)
     state, _ = checked_states(market, counts, step, misses)
-    believed = market.with_values(state.known, 0) if state.known and player and player.learns else market
+    believed = market.family.member(state.known) if player and player.learns else market
     if player:
         display = describe_display(believed, player.act(counts, step, misses=misses), counts)
     else:
@@ -155,8 +155,8 @@ def _stock(market: Market, counts: Ints, display: Display) -> Addition | None:
 
 def _as_the_seller_knows_it(market: Market, agent: str) -> Market:
     """There is no episode here to draw for. What is shown stands at its stated values."""
-    hidden = market.hides or (agent in ("learner", "thompson") and market.uncertain)
-    return market.replace(draw="hidden", profit_spread=None) if hidden else market.stated
+    learns = market.spreads.on_customers and (market.draw == "hidden" or agent in ("learner", "thompson"))
+    return market.replace(draw="hidden", profit_spread=None) if learns else market.family.stated
 
 
 def _with_stock_now(market: Market, counts: Ints) -> Market:

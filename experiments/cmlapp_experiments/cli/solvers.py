@@ -9,7 +9,7 @@ from cmlapp_experiments.cli.options import (
 )
 from cmlapp_experiments.cli.output import show
 from cmlapp_gym import Market, solve_dp, upper_bound
-from cmlapp_gym.market.uncertainty import if_exact
+from cmlapp_gym.market.estimated import if_exact
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
 
 

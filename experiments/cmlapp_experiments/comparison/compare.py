@@ -20,7 +20,7 @@ from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.uncertainty import is_estimated, warnings_on
+from cmlapp_gym.market.estimated import is_estimated, warnings_on
 
 _LISTED = (*AGENT_NAMES, *NOT_AGENTS)
 Score = tuple[Evaluation, Floats | None]  # and the return of each episode, if it was by Monte Carlo
@@ -62,7 +62,7 @@ def compare(
     reference = reference_for(market, progress, episodes, seed)
     first = "optimal" if reference.kind == "optimum" else reference.kind
     scores[first], cost = _as_score(reference), None
-    if market.hides:
+    if market.family.hides:
         players["informed"] = informed_planner(market)
         if reference.by_draw is None:
             scores["informed"] = _informed(players, scores["learner"][0], min(count, PLANNED_DRAWS), seed, progress)
@@ -73,7 +73,7 @@ def compare(
 
     stand_in, calm = as_played("no-influence", market)
     try:
-        if stand_in == "optimal" and not calm.told_varies:
+        if stand_in == "optimal" and not calm.family.tells:
             scores["no-influence"] = Evaluation(solve_dp(calm).value, 0.0, EXACT), None
         else:
             players["no-influence"] = make_agent(stand_in, calm, progress=progress)
@@ -86,7 +86,7 @@ def compare(
     rows = [_row(name, scores, first, reference) for name in scores]
     rows.sort(key=lambda row: (row.agent != first, -row.value, row.agent != "fixed"))
     optimum, bound = (reference.value if reference.kind == kind else None for kind in ("optimum", "bound"))
-    if bound is None and not market.drawn:
+    if bound is None and not market.family:
         bound = upper_bound(market, progress=progress).value
     ranges = {
         name: plausible_range(players[name], progress)

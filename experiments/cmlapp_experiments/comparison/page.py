@@ -41,8 +41,8 @@ def reserve_comparison(market: Market, folder: Path, overwrite: bool) -> str:
 def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: bool, progress: bool) -> Path:
     market = comparison.market
     market_file = reserve_comparison(market, folder, overwrite)
-    episodes = min(comparison.episodes, PLANNED_DRAWS if market.drawn else _MOST_EPISODES_TRACED)
-    repeats = affordable_repeats(market) if market.drawn else 1
+    episodes = min(comparison.episodes, PLANNED_DRAWS if market.family else _MOST_EPISODES_TRACED)
+    repeats = affordable_repeats(market) if market.family else 1
     traces = {
         name: trace(agent, episodes, comparison.seed, progress, repeats) for name, agent in _agents_to_trace(comparison)
     }
@@ -51,7 +51,7 @@ def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: 
         _standings(comparison),
         *([Section("Cautions", "", points=comparison.warnings)] if comparison.warnings else []),
         _profit(traces, episodes * repeats),
-        *([_regret(comparison, traces)] if market.hides else []),
+        *([_regret(comparison, traces)] if market.family.hides else []),
         _shelves(market, traces),
         _shares(market, traces),
         *([stock_section(market, traces)] if market.has_stock else []),
@@ -136,7 +136,7 @@ def _learning(comparison: Standings) -> Iterator[Section]:
     trained = enumerate(_trained(comparison).items(), 1)
     drawn = [
         learning_curve(
-            f"learning-{number}", name, agent.record, marks, values[name] if comparison.market.drawn else None
+            f"learning-{number}", name, agent.record, marks, values[name] if comparison.market.family else None
         )
         for number, (name, agent) in trained
     ]
@@ -153,7 +153,7 @@ def _recipe(comparison: Standings, versions: Mapping[str, str], market_file: str
         ("Customers", f"{market.horizon:,}"),
         ("Influence", str(market.influence)[:200]),
         ("Picking nothing", f"weight {market.outside_weight:g}, then {market.no_purchase}"),
-        *([("Draws", market.draw)] if market.drawn else []),
+        *([("Draws", market.draw)] if market.family else []),
         ("Evaluation", f"seed {comparison.seed}, {comparison.episodes:,} episodes where not exact"),
         *(
             (name, f"{agent.record.action} action, seed {agent.record.seed}, {agent.record.steps:,} steps")

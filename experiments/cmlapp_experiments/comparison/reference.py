@@ -20,7 +20,7 @@ _EFFORT_TO_BOUND_A_DRAW = 0.15
 
 
 def name_of(kind: str, market: Market) -> str:
-    return _OVER_DRAWS.get(kind, NAMES[kind]) if market.told_varies else NAMES[kind]
+    return _OVER_DRAWS.get(kind, NAMES[kind]) if market.family.tells else NAMES[kind]
 
 
 class Reference(NamedTuple):
@@ -59,7 +59,7 @@ def reference_for(market: Market, progress: bool = False, episodes: int | None =
             warnings.warn(
                 "the exact optimum needs more memory than is free, so shares are of another reference", InputWarning, 2
             )
-    if market.drawn:
+    if market.family:
         return _over_draws(market, episodes, seed, progress)
     return Reference("bound", upper_bound(market, progress=progress).value)
 
@@ -67,7 +67,7 @@ def reference_for(market: Market, progress: bool = False, episodes: int | None =
 def _over_draws(market: Market, episodes: int | None, seed: int, progress: bool) -> Reference:
     draws = episodes_to_compare(market, episodes)
     solvable = StateSpace(next(told_markets(market, 1, seed)), for_optimum=True).work <= _WORK_FOR_A_DRAW
-    if market.hides and not (solvable and market.told_varies):
+    if market.family.hides and not (solvable and market.family.tells):
         result, returns = score(informed_planner(market), episodes is None, draws, seed, progress)
         return Reference("informed", result.value, returns)
     values = np.empty(draws)
@@ -87,6 +87,6 @@ def as_played(agent: Any, market: Market) -> tuple[Any, Market]:
     if agent != "no-influence":
         return agent, market
     calm = without_influence(market)
-    if is_solved_exactly(calm) or not (calm.counts_matter or calm.hides):
+    if is_solved_exactly(calm) or not (calm.counts_matter or calm.family.hides):
         return "optimal", calm
-    return "learner" if calm.hides else "planner", calm
+    return "learner" if calm.family.hides else "planner", calm

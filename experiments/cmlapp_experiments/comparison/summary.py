@@ -97,13 +97,13 @@ def method(comparison: Standings) -> str:
     market, parts = comparison.market, []
     if comparison.ranges:
         parts.append("The range is over the markets that the spreads allow. All else is at the estimates.")
-    if not market.drawn and comparison.bound is not None:
+    if not market.family and comparison.bound is not None:
         parts.append(f"No policy can earn more than {amount(comparison.bound)} (proven bound).")
     if any(row.method == MONTE_CARLO for row in comparison.rows):
-        shared = "markets and customers" if market.drawn else "customers"
-        sample = f"{comparison.episodes:,} {'draws' if market.drawn else 'episodes'}"
+        shared = "markets and customers" if market.family else "customers"
+        sample = f"{comparison.episodes:,} {'draws' if market.family else 'episodes'}"
         parts.append(f"± is a 95% interval over {sample}, in which all agents meet the same {shared}.")
-    if market.hides:
+    if market.family.hides:
         parts.append(f"informed is {NAMES['informed']}: a yardstick, and no proof. {cost_text(comparison)}")
     parts.append(
         f"The gap is from fixed, the best display to hold throughout, up to {name_of(comparison.share_of, market)}."

@@ -73,7 +73,7 @@ def run(settings: Settings) -> Report:
 
 def _entries(task: str, seeds: range, steps: int) -> Iterator[Entry]:
     market = Market.load(TASKS[task].market)
-    jobs, best = Jobs(market), "learner" if market.hides else "planner"
+    jobs, best = Jobs(market), "learner" if market.family.hides else "planner"
     reference = jobs.new(Player(REFERENCE, task=task))
     yield Entry(task, {}, best, jobs.new(Player(best, task=task)), reference)
     for seed in seeds:

@@ -95,7 +95,7 @@ def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     result: Evaluation | Score
     if player.task:
         result = score(name or folder, player.task)
-    elif name == "optimal" and not market.told_varies:
+    elif name == "optimal" and not market.family.tells:
         result = evaluate(name, market, exact=True)
     else:
         result = evaluate(name or folder, market, episodes=job.episodes, seed=job.seed)

@@ -1,4 +1,4 @@
-"""What a market's spreads and warnings mean for advice that is built on it."""
+"""Spreads as the errors of an estimate, and what they mean for advice. In ``family.py`` they are drawn from."""
 
 import math
 from statistics import NormalDist
@@ -19,7 +19,9 @@ _ABOUT_SOME = ("Never picked: ", "Never moved", "Picked but never sold")
 
 def is_estimated(market: Market) -> bool:
     """Whether it has spreads that stand for what is not known of it, and not for a family of markets."""
-    unsure = market.uncertain or market.spreads.profit.any() or (market.influenced and market.influence_spread)
+    unsure = (
+        market.spreads.on_customers or market.spreads.profit.any() or (market.influenced and market.influence_spread)
+    )
     return market.draw == "none" and bool(unsure)
 
 
