@@ -70,7 +70,7 @@ def test_an_episode_is_the_same_whatever_the_threads_batches_or_calls(name, monk
     expected = episode_returns(agent, 3000, 7)
     monkeypatch.setenv("CMLAPP_THREADS", "2")
     assert np.array_equal(episode_returns(agent, 3000, 7), expected)
-    monkeypatch.setattr(rollouts, "_WORK_IN_A_CALL", 20_000)
+    monkeypatch.setattr(rollouts, "_WORK_IN_A_CALL", 10_000)
     assert np.array_equal(episode_returns(agent, 100, 7), expected[:100])
 
 
@@ -141,7 +141,7 @@ def test_limits():
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_a_simulated_log_replays_the_evaluated_episodes(suffix, tmp_path, monkeypatch):
-    monkeypatch.setattr(rollouts, "_WORK_IN_A_CALL", 20_000)
+    monkeypatch.setattr(rollouts, "_WORK_IN_A_CALL", 10_000)
     names = ["=1+1", "007", 'Tea, "loose"', "Café 東京", "'@home"]
     market = Market.load("small", name=names, visibility=[0.3, 1, 0.1, 0.6], capacity=3, conversion=0.7, downloads=2)
     path = tmp_path / f"log.{suffix}"

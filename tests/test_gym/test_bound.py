@@ -111,7 +111,7 @@ def test_a_coarse_grid_never_proves_less_than_the_exact_recursion(first_seed):
 
 @pytest.mark.parametrize("influence", ["linear:0.002", "power:0.02,0.5", "log:0.05", "table:0,0,0.1,0.1,0.3"])
 def test_a_long_horizon_on_screened_grids(influence, monkeypatch):
-    monkeypatch.setattr(proof, "WORK", 1e7)
+    monkeypatch.setattr(proof, "WORK", 2e7)
     market = Market(appeal=[0.02, 0.2], profit=[9, 4], visibility=[1, 0.4], horizon=900, influence=influence)
     assert 1 <= upper_bound(market, effort=0.3).value / solve_dp(market).value < 1.06
 

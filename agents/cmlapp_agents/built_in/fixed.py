@@ -17,6 +17,7 @@ from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market, best_display
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.support import Support
+from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.solution import policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.held.search import HeldSearch
@@ -24,9 +25,9 @@ from cmlapp_gym.solvers.one_step import ranking_of
 
 SUPPORT = Support("fixed", remade=True)
 _MOST_TO_LIST = 5000
-_EXACT_WORK = 3e8  # backups times products
-_WORK_OF_A_LEVEL = 6000  # what its calls cost, in the same unit
-_TRIAL_WORK = 1e8  # customers times slots
+_EXACT_WORK = 1.2 * SECOND  # enough for every display of five products over 30 customers
+_TRIAL_WORK = 0.4 * SECOND
+_WORK_OF_A_LEVEL, _WORK_OF_A_SLOT = 24_000, 4  # the calls that a level takes; and one customer's look at a held slot
 _FINALISTS = 16
 _ROUNDS = 3
 _EPISODES_TO_TELL = 1000  # with fewer, trials judge no better than the mean path
@@ -50,7 +51,8 @@ def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
         return max(search.ranked(orders)[: int(affordable)], key=partial(held_value, market))
 
     best = search.best()
-    episodes = int(effort * _TRIAL_WORK / _ROUNDS / (market.horizon * (market.capacity + 4) + market.n_products))
+    episode = (market.horizon * (market.capacity + 4) + market.n_products) * _WORK_OF_A_SLOT
+    episodes = int(effort * _TRIAL_WORK / _ROUNDS / episode)
     for _ in range(_ROUNDS if episodes >= _EPISODES_TO_TELL else 0):
         rivals = search.ranked(search.around(best))
         rivals = np.vstack([best, rivals[(rivals != best).any(axis=1)]])

@@ -24,13 +24,14 @@ from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.model import Model, Scratch, in_stock, influence_between, stock_of
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support, Trait
+from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.bound.upper_bound import can_be_priced
 from cmlapp_gym.solvers.held.search import HeldSearch
 
 SUPPORT = Support("learner", meant_for=Trait.HIDDEN)
 _OPTIMISMS = (0.6, 0.2)  # the first of each is played unless trials show better
 _FORESIGHTS = (0.25, 0.1, 0.6)
-_WORK_IN_TRIALS = 6e7
+_WORK_IN_TRIALS = 0.03 * SECOND  # as rollouts count it; a learner takes some thirty times that
 _FEWEST_TO_TELL = 600  # episodes
 _EFFORT_FOR_PRICES = 0.3
 _ON_TRIAL = 1.1  # hope adds this much to the worth of a product that is shown to be tried

@@ -25,16 +25,17 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.arguments import one_state
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support
+from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.bound.upper_bound import MOST_PRODUCTS_TO_PRICE, can_be_priced
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.held.mean_path import held_shadow_prices
 from cmlapp_gym.solvers.held.search import HeldSearch
 
 SUPPORT = Support("the planner", most_products=MOST_PRODUCTS_TO_PRICE, remade=True)  # where counts matter
-_WORK_TO_SOLVE = 5e7  # backups times products: sooner done than a search for prices
-_WORK_IN_A_TRIAL = 3e7
+_WORK_TO_SOLVE = 0.2 * SECOND  # sooner done than a search for prices
+_WORK_IN_A_TRIAL = 0.015 * SECOND  # tuning and the final together then take about a second
 _TRIALS_IN_THE_FINAL = 12
-_WORK_IN_A_LONG_FINAL = 5e9
+_WORK_IN_A_LONG_FINAL = 2.5 * SECOND
 _EPISODES_IN_A_LONG_FINAL = 300
 _LONGEST_TRIAL = 2000  # customers, under `stop`
 _COMMON_SCALES = (0.5, 0.7, 1.4, 2.0)

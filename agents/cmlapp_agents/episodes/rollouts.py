@@ -16,12 +16,13 @@ from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans, thread_count
+from cmlapp_gym.runtime.work import GLANCE, SECOND
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 MOST_EPISODES = 10**8
-MOST_WORK = 1e12  # in the units of episode_work
+MOST_WORK = 500 * SECOND
 PLANNED_DRAWS = 100
-_WORK_IN_A_CALL = 2**22
+_WORK_IN_A_CALL = 2**21  # about two milliseconds, after which Ctrl-C is heard
 
 
 class Purpose(IntEnum):
@@ -35,7 +36,7 @@ class Purpose(IntEnum):
 def default_episodes(market: Market) -> int:
     """A thousand, or fewer where that would take long. Draws add noise, and may each need a plan."""
     most = PLANNED_DRAWS if is_judged_by_draw(market) else 10_000 if market.family else 1000
-    return int(np.clip(2e9 / episode_work(market), 10, most))
+    return int(np.clip(SECOND / episode_work(market), 10, most))
 
 
 def is_judged_by_draw(market: Market) -> bool:
@@ -45,7 +46,7 @@ def is_judged_by_draw(market: Market) -> bool:
 
 def affordable_repeats(market: Market) -> int:
     """How many streams of customers to send into each of few draws."""
-    return int(np.clip(5e7 / (PLANNED_DRAWS * episode_work(market)), 1, 64))
+    return int(np.clip(0.025 * SECOND / (PLANNED_DRAWS * episode_work(market)), 1, 64))
 
 
 def told_markets(market: Market, episodes: int, seed: int) -> Iterator[Market]:
@@ -103,12 +104,13 @@ def recorded_runs(agent: Agent, episodes: int, seed: int, progress: bool = False
 
 
 def episode_work(market: Market) -> float:
-    """Roughly in proportion to an episode's time. Its cold start costs as much as a few customers."""
+    """Its cold start costs as much as a few customers."""
     return (market.horizon + 4) * _customer_work(market)
 
 
-def _customer_work(market: Market) -> int:
-    return market.n_products + 50 + market.capacity * (100 if market.capacity > 128 else 2)  # many slots need a heap
+def _customer_work(market: Market) -> float:
+    """Many slots need a heap."""
+    return GLANCE * (market.n_products + 50 + market.capacity * (100 if market.capacity > 128 else 2))
 
 
 def _generator(seed: int, purpose: Purpose) -> np.random.Generator:
@@ -129,8 +131,8 @@ def _batches(
 
 def _runs(agent: Agent, episodes: range, streams: Streams, repeats: int, recording: bool) -> Iterator[Run]:
     market, batch = agent.market, Batch(agent, episodes, streams, repeats)
-    cost = len(episodes) * repeats * (_customer_work(market) + recording * 16 * market.capacity)
-    for steps in spans(market.horizon, max(1, _WORK_IN_A_CALL // cost)):
+    cost = len(episodes) * repeats * (_customer_work(market) + recording * 8 * market.capacity)
+    for steps in spans(market.horizon, max(1, int(_WORK_IN_A_CALL / cost))):
         yield batch.play(steps, recording)
         if batch.ended:
             return

@@ -16,6 +16,7 @@ from cmlapp_gym import InputError, Market, solve_dp
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.states import States
+from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.solution import evaluable_states, policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
@@ -76,10 +77,11 @@ def episodes_to_compare(market: Market, episodes: int | None) -> int:
 
 
 def _is_quickly_exact(agent: Agent) -> bool:
+    """Asking Python costs far more than a backup, so those budgets are smaller. Each comes to a few seconds."""
     if isinstance(agent, RuleAgent):
-        most_work = 1e8
+        most_work = 0.4 * SECOND
     else:
-        most_work = 5e5 if isinstance(agent, FunctionAgent) and not agent.batched else 3e7
+        most_work = SECOND * (0.002 if isinstance(agent, FunctionAgent) and not agent.batched else 0.12)
     return agent.deterministic and StateSpace(agent.market, for_optimum=False).work <= most_work
 
 

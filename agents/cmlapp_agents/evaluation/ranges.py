@@ -11,8 +11,9 @@ from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.estimated import plausible_influences
+from cmlapp_gym.runtime.work import SECOND
 
-_WORK = 2e8
+_WORK = 0.1 * SECOND  # for each agent of a comparison
 
 
 def middle_90(values: Floats) -> tuple[float, float]:

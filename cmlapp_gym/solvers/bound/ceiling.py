@@ -6,16 +6,17 @@ import numpy as np
 
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.runtime.work import ARRAY_ENTRY, SECOND
 from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.shortlist import solve_one_step
 
-_WORK = 2e7  # blocks times products
+_WORK = 0.04 * SECOND  # every bound begins with it, at any size
 
 
 def ceiling(market: Market, first_step: int = 0) -> float:
     """A bound on the profit from ``first_step`` on, in any state. It is quick at any size."""
     steps = market.horizon - first_step
-    cost = market.n_products + 20 * market.capacity
+    cost = (market.n_products + 20 * market.capacity) * ARRAY_ENTRY
     growth = max(0.005, np.log(steps + 1) * cost / _WORK)
     future = 0.0
     for start, stop in reversed(list(pairwise(block_edges(steps, growth).tolist()))):

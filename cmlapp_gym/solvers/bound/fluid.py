@@ -12,12 +12,13 @@ import numpy as np
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.model import TABLE
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.runtime.work import ARRAY_ENTRY, SECOND
 from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.bound.shelf import priced_slots
 from cmlapp_gym.solvers.shortlist import solve_one_step
 
 _MOST_PRODUCTS = 1500
-_WORK = 2e7  # bins times products
+_WORK = 0.04 * SECOND  # this bound is the quick one, at any size
 
 
 class Fluid(NamedTuple):
@@ -41,7 +42,7 @@ def fluid_bound(market: Market) -> float:
 
 def mean_attraction(market: Market, sales: int) -> Floats:
     """At least the harmonic mean over so many sales, or over the stock. No fewer come at a higher rate."""
-    growth = max(0.005, np.log(sales + 1) * market.n_products / _WORK)
+    growth = max(0.005, np.log(sales + 1) * market.n_products * ARRAY_ENTRY / _WORK)
     units, waiting = np.minimum(market.stock, sales), np.zeros(market.n_products)
     for start, stop in pairwise(block_edges(int(units.max()), growth)):
         in_bin = np.clip(units - start, 0, stop - start)

@@ -11,20 +11,21 @@ import numpy as np
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.kernels.model import new_scratch
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.runtime.work import BACKUP, SECOND
 from cmlapp_gym.solvers.exact.backup import Level, Piece, back_up, new_cursor
 from cmlapp_gym.solvers.exact.induction import NO_RANKINGS, NOTHING_ABOVE
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 _MOST_SALES = 12
-_WORK = 5e7  # states times products times steps
+_WORK = 0.2 * SECOND  # little beside the search
 
 
 def opening_sales(market: Market, steps: int, effort: float) -> int:
     """How many sales can be afforded."""
     products = market.n_products
     most = min(int(_MOST_SALES * effort), steps - 1)
-    fits = (k for k in range(most, 0, -1) if math.comb(products + k, k) * products * steps <= _WORK * min(effort, 4))
-    return next(fits, 0)
+    states = _WORK * min(effort, 4) / (products * steps * BACKUP)
+    return next((sales for sales in range(most, 0, -1) if math.comb(products + sales, sales) <= states), 0)
 
 
 def solve_opening(market: Market, common: Floats, gains: Floats) -> float:

@@ -9,13 +9,14 @@ from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import Advance
 from cmlapp_gym.runtime.threads import Threads, spans
+from cmlapp_gym.runtime.work import OFFER, SECOND
 from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.bound.opening import opening_sales, solve_opening
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.recursion import Grid, certify
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
 
-WORK = 6e9  # offers weighed on the last grid
+WORK = 12 * SECOND  # on the last grid, which keeps a whole bound near a minute
 _SCREENS = (0.2, 0.03)  # the growth of the grids that show which products gain nothing
 _FINEST = 0.001
 _MOST_EXACT_ROWS = 1e7
@@ -37,7 +38,7 @@ SPREADING = Scheme(False, False)  # in every case, but only on a fine grid
 
 def exact_steps(products: int, offers: int, effort: float) -> int:
     """How many steps the exact recursion can afford."""
-    return int(math.sqrt(2 * WORK * effort / (products * offers)))
+    return int(math.sqrt(2 * WORK * effort / (products * offers * OFFER)))
 
 
 def priced_steps(market: Market, effort: float) -> int:
@@ -69,7 +70,7 @@ def prove(relaxation: Relaxation, prices: Prices, effort: float, threads: Thread
     last = ((everyone, ENDLESS), (scarce, SPREADING)) if scarce.any() else ((everyone, ENDLESS),)
     for which, scheme in last:
         stocks = market.stock[which & (gains > 0)]
-        states = WORK * effort / offers / max(1, len(stocks))
+        states = WORK * effort / (offers * OFFER) / max(1, len(stocks))
         lower(which, _affordable_growth(steps, stocks, scheme, states), scheme, lambda done: advance(done / len(last)))
     return proof.total(gains)
 
@@ -77,8 +78,8 @@ def prove(relaxation: Relaxation, prices: Prices, effort: float, threads: Thread
 def _can_be_exact(relaxation: Relaxation, effort: float) -> bool:
     market, offers = relaxation.market, 2 * BANDS * len(relaxation.slots)
     states = market.horizon * np.minimum(market.horizon / 2, market.stock + 1).sum()
-    affordable = states * offers <= WORK * effort and market.horizon * (market.n_products + offers) <= _MOST_EXACT_ROWS
-    return relaxation.stops or bool(affordable)
+    fits = market.horizon * (market.n_products + offers) <= _MOST_EXACT_ROWS
+    return relaxation.stops or bool(fits and states * offers * OFFER <= WORK * effort)
 
 
 def _affordable_growth(steps: int, stocks: Floats, scheme: Scheme, states: float) -> float:

@@ -11,6 +11,7 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
+from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.bound.first_prices import first_prices
 from cmlapp_gym.solvers.bound.prices import Prices
@@ -26,29 +27,29 @@ class Stage(NamedTuple):
     temperature: float  # as a share of what a leading slot earns from one customer
     growth: float  # of the blocks of steps and the bins of counts
     evaluations: int
-    work: float  # the most offers to weigh
+    work: float  # the most
+    cooling: float = 1.0  # by how much the temperature falls, from a thousand steps to a million
     split: bool = False  # whether to lay bands around the present mean of z first
 
 
 class Schedule(NamedTuple):
-    start_effort: float  # spent on the held display that the first prices support
     stages: tuple[Stage, ...]
+    start_effort: float = 0.1  # spent on the held display that the first prices support
 
 
 _PROVING = (
-    Stage(1e-2, 0.25, 100, 1e9),
-    Stage(3e-3, 0.15, 150, 1e9),
-    Stage(3e-3, 0.15, 200, 1.5e9, split=True),
-    Stage(1e-3, 0.15, 600, 2e9),
-    Stage(3e-4, 0.08, 600, 3e9),
+    Stage(1e-2, 0.25, 100, 2 * SECOND, cooling=10),
+    Stage(3e-3, 0.15, 150, 2 * SECOND, cooling=3),  # it admits most products, and needs its heat for that
+    Stage(3e-3, 0.15, 200, 3 * SECOND, cooling=10, split=True),
+    Stage(1e-3, 0.15, 600, 4 * SECOND, cooling=10),
+    Stage(3e-4, 0.08, 600, 6 * SECOND, cooling=10),
 )
-_COOLING = (10, 3, 10, 10, 10)  # of each stage, from a thousand steps to a million
 # The planner needs only the shape of each product's values, which settles long before the bound does.
 _PLANNING = (
-    Stage(1e-2, 0.25, 60, 1e7),
-    Stage(3e-3, 0.15, 100, 1e7),
-    Stage(3e-3, 0.15, 150, 1e7, split=True),
-    Stage(1e-3, 0.15, 250, 1e7),
+    Stage(1e-2, 0.25, 60, 0.02 * SECOND),
+    Stage(3e-3, 0.15, 100, 0.02 * SECOND),
+    Stage(3e-3, 0.15, 150, 0.02 * SECOND, split=True),
+    Stage(1e-3, 0.15, 250, 0.02 * SECOND),
 )
 _BAND_RATIOS = np.geomspace(1 / 1.5, 1.5, BANDS - 1)
 _FIRST_BLOCK = 0.02  # the share of the horizon before which blocks of steps do not widen
@@ -88,15 +89,14 @@ def search(market: Market, schedule: Schedule, effort: float, progress: bool) ->
 def for_proving(market: Market) -> Schedule:
     """Long horizons start better and cooler, since heat would draw all their near-tied products into the search."""
     length = np.clip(math.log10(priced_steps(market, 1.0) / 1000) / 3, 0, 1)
-    stages = zip(_PROVING, _COOLING, strict=True)
-    cooled = tuple(stage._replace(temperature=stage.temperature / cooling**length) for stage, cooling in stages)
-    return Schedule(min(1.0, 0.1 * 30**length), cooled)
+    cool = Schedule(tuple(stage._replace(temperature=stage.temperature / stage.cooling**length) for stage in _PROVING))
+    return cool._replace(start_effort=min(1.0, cool.start_effort * 30**length))
 
 
 def for_planning(market: Market) -> Schedule:
     """Longer horizons get more work. Most goes where products run out, since no held display is then near the best."""
     scale = np.clip(market.horizon / 300, 1, 20 if market.can_run_out.any() and market.horizon > 20_000 else 3)
-    return Schedule(0.1, tuple(stage._replace(work=scale * stage.work) for stage in _PLANNING))
+    return Schedule(tuple(stage._replace(work=scale * stage.work) for stage in _PLANNING))
 
 
 def _grid(relaxation: Relaxation, growth: float) -> tuple[Ints, Ints]:

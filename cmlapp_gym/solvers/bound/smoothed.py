@@ -6,13 +6,14 @@ import numpy as np
 
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.runtime.threads import Threads, spans
+from cmlapp_gym.runtime.work import OFFER, SECOND
 from cmlapp_gym.solvers.blocks import centres
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.recursion import Grid, Tolls
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
 from cmlapp_gym.solvers.bound.soft_recursion import Choices, add_gradient, soften
 
-_WORK_IN_A_PIECE = 250_000
+_WORK_IN_A_PIECE = 0.0005 * SECOND  # enough to repay waking a thread
 
 
 class Evaluation(NamedTuple):
@@ -36,8 +37,8 @@ class Smoothed:
         reach = np.minimum(np.where(np.maximum.accumulate(lengths) > 1, spread, layout.edges[1:]), bins)
         self._grid = Grid(lengths, centres(count_edges).round().astype(np.int64), reach)
         self._offers = int(np.minimum(reach, self.products.bins.max(initial=1)).sum()) * layout.slot[0].size
-        self.work = len(layout.members) * self._offers
-        self._pieces = list(spans(len(layout.members), max(1, _WORK_IN_A_PIECE // self._offers)))
+        self.work = len(layout.members) * self._offers * OFFER
+        self._pieces = list(spans(len(layout.members), max(1, int(_WORK_IN_A_PIECE // (self._offers * OFFER)))))
 
     def evaluate(self, prices: Prices) -> Evaluation:
         relaxation = self._relaxation

@@ -11,6 +11,7 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support, Trait
 from cmlapp_gym.runtime.memory import require_memory
+from cmlapp_gym.runtime.work import BACKUP, SECOND
 from cmlapp_gym.solvers.exact.numbering import Numbering, list_states, new_numbering, sums_of_last
 
 SUPPORT = Support(
@@ -20,8 +21,9 @@ SUPPORT = Support(
         Trait.HIDDEN_APPEALS: "a hidden appeal is known by every display so far. Only conversions may be hidden.",
     },
 )
-MOST_WORK = 1e11  # backups times products
-_QUICK_WORK = 2.5e9  # five products over 80 customers
+MOST_WORK = 400 * SECOND
+TABLE_WORK = 0.4 * SECOND  # a table that is kept unasked: it then takes under half a gigabyte
+_QUICK_WORK = 10 * SECOND  # five products over 80 customers
 MOST_STEPS = 10**6
 _MOST_COUNTED = 1e15
 _USUAL_MEMORY = 32e6  # bytes; past it, the steps are solved in several passes if that saves any
@@ -74,8 +76,7 @@ class StateSpace:
 
     @property
     def work(self) -> float:
-        """Backups times products, which the running time follows."""
-        return self.backups * self.market.n_products
+        return self.backups * self.market.n_products * BACKUP
 
     @property
     def within_limits(self) -> bool:
@@ -111,7 +112,7 @@ class StateSpace:
         problem += ", as hidden conversions make misses count too" * self.learns
         if not self.within_limits:
             raise TooLargeError(
-                f"too large to solve exactly: {problem}. The limits are {MOST_WORK / market.n_products:,.0f} "
+                f"too large to solve exactly: {problem}. The limits are {MOST_WORK / BACKUP / market.n_products:,.0f} "
                 f"backups at this many products, and {MOST_STEPS:,} customers. {advice}"
             )
         kept = 8 * float(self.level_sizes.sum()) + self.backups * (8 + 4 * market.capacity)

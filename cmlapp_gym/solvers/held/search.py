@@ -4,11 +4,12 @@ import numpy as np
 
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.runtime.work import PATH_STEP, SECOND
 from cmlapp_gym.solvers.held.mean_path import MOST_PATHS, first_waits, play, step_blocks
 from cmlapp_gym.solvers.held.starts import first_orders
 
 _GROWTH = 0.3  # of the blocks of steps
-_WORK = 4e7  # slots times blocks, over all the orders tried
+_WORK = 0.32 * SECOND  # over all the orders tried. The planner and the bound both wait for it
 _USUAL_PASSES = 12  # over the places, from all starts together
 
 
@@ -21,9 +22,8 @@ class HeldSearch:
         self.shortlist, self._starts = first_orders(market)
         self._entries = market.allowed.entries(self.shortlist)
         places = self._starts.shape[1]
-        self._cost_of_a_place = (
-            2 * len(self._entries) * market.capacity * (len(self._lengths) + places - market.capacity)
-        )
+        blocks = len(self._lengths) + places - market.capacity  # each product that sells out cuts one more
+        self._cost_of_a_place = 2 * len(self._entries) * market.capacity * blocks * PATH_STEP
         paths = int(np.clip(self._work_left / (_USUAL_PASSES * places * self._cost_of_a_place), 1, MOST_PATHS))
         self._waits = first_waits(paths, market.capacity)
         self._cost_of_a_place = paths * self._cost_of_a_place

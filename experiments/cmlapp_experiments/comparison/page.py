@@ -21,12 +21,11 @@ from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_gym import Market
 from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.solvers.exact.state_space import StateSpace
+from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 
 _BESIDE_AN_AGENT = "report-market.toml"
 _MOST_EPISODES_TRACED = 500
 _MOST_REGRETS = 4
-_MOST_WORK_TRACED = 1e8  # for the solver's table of displays
 
 
 def reserve_comparison(market: Market, folder: Path, overwrite: bool) -> str:
@@ -69,7 +68,7 @@ def _agents_to_trace(comparison: Standings) -> Iterator[tuple[str, Agent]]:
             yield row.agent, comparison.agents[row.agent]
             continue
         agent, market = as_played(row.agent, comparison.market)
-        if agent == "optimal" and StateSpace(market, for_optimum=True).work <= _MOST_WORK_TRACED:
+        if agent == "optimal" and StateSpace(market, for_optimum=True).work <= TABLE_WORK:
             yield row.agent, make_agent(agent, market)
 
 

@@ -11,11 +11,10 @@ from cmlapp_agents.evaluation.evaluate import episodes_to_compare, score
 from cmlapp_gym import InputWarning, Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.runtime.progress import progress_bar
-from cmlapp_gym.solvers.exact.state_space import StateSpace
+from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 
 NAMES = {"optimum": "the exact optimum", "bound": "the proven bound", "informed": "the planner that is told the truth"}
 _OVER_DRAWS = {"optimum": "the draws' mean optimum", "bound": "the draws' mean bound"}
-_WORK_FOR_A_DRAW = 1e8  # backups times products
 _EFFORT_TO_BOUND_A_DRAW = 0.15
 
 
@@ -66,7 +65,7 @@ def reference_for(market: Market, progress: bool = False, episodes: int | None =
 
 def _over_draws(market: Market, episodes: int | None, seed: int, progress: bool) -> Reference:
     draws = episodes_to_compare(market, episodes)
-    solvable = StateSpace(next(told_markets(market, 1, seed)), for_optimum=True).work <= _WORK_FOR_A_DRAW
+    solvable = StateSpace(next(told_markets(market, 1, seed)), for_optimum=True).work <= TABLE_WORK
     if market.family.hides and not (solvable and market.family.tells):
         result, returns = score(informed_planner(market), episodes is None, draws, seed, progress)
         return Reference("informed", result.value, returns)

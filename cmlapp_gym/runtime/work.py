@@ -1,0 +1,11 @@
+"""The unit of every budget: *work*, which is about a nanosecond of one core.
+
+Work is counted and never timed, so that a result repeats on any machine. These are the rough costs of its kinds.
+"""
+
+SECOND = 1e9
+BACKUP = 4  # of one state, for each product
+OFFER = 2  # weighed in the bound's recursion
+PATH_STEP = 8  # one slot through one block of a mean path
+ARRAY_ENTRY = 2  # in a pass of NumPy over the products
+GLANCE = 0.5  # of a rollout at one product, for one customer
