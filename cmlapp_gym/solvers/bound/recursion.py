@@ -57,6 +57,13 @@ class Grid(NamedTuple):
     lifts: bool = True  # how ``certify`` covers a bin that gains more than the next
 
 
+class State(NamedTuple):
+    product: int
+    block: int
+    bin: int
+    sold_by_others: int  # at most
+
+
 @inline
 def bins_in_reach(products: Products, grid: Grid, index: int, block: int) -> int:
     """A product sells out within a bin of the grid, so its last bin comes into reach with the one before."""
@@ -104,17 +111,24 @@ def certify(shelf: Shelf, products: Products, tolls: Tolls, grid: Grid, index: i
             rate = products.conversion[index] / width
             reward = products.margin[index] + rate * (above - value[bin_])
             stiffness = (length - 1) * rate * (bin_ < top - 1)
-            state = (index, block, bin_, block - grid.counts[bin_])
+            state = State(index, block, bin_, block - grid.counts[bin_])
             gain, rise, lift = _best_offers(shelf, products, tolls, state, value[bin_], reward, stiffness, rise_above)
-            if bin_ == top - 1:  # its upper edge is out of reach, and may rise as it does
+            # Both edges must rise by the bin's gain. The upper one's rise is settled, so the lower may need a repair.
+            excess = gain - rise_above
+            if bin_ == top - 1:  # the upper edge is out of reach, and may rise as this one does
                 value[top] += length * gain
-            elif gain > rise_above and width == 1 and (stiffness <= 1 or length * (gain - rise_above) * rate <= lift):
-                rise = gain  # the upper edge belongs to the next bin, and the gain is highest as the block ends
-            elif gain > rise_above and not grid.lifts:  # all states will get what the worst one lacks
-                shortfall = max(shortfall, gain - (rise if width == 1 else rise_above))
-            elif gain > rise_above:  # raise the lower edge, until a sale is worth so little that the rise suffices
-                value[bin_] += lift / rate
-                rise = rise_above
+            elif excess > 0:
+                one_count = width == 1  # then no state of this bin stands on its upper edge
+                # If the lower edge rises by the full gain, a sale loses worth back through the block, and the gain
+                # is highest as the block ends. That must not overshoot, or the bin below could not follow.
+                gentle = stiffness <= 1 or length * excess * rate <= lift
+                if one_count and gentle:
+                    rise = gain
+                elif grid.lifts:  # raise the lower edge at once, until a sale is worth so little that the rise suffices
+                    value[bin_] += lift / rate
+                    rise = rise_above
+                else:  # all states will get what the worst one lacks
+                    shortfall = max(shortfall, gain - rise if one_count else excess)
             above, rise_above = value[bin_], rise
             value[bin_] += length * rise
             if not value[bin_] < _HOPELESS:  # a NaN would pass for no gain
@@ -130,14 +144,17 @@ def _best_offers(
     shelf: Shelf,
     products: Products,
     tolls: Tolls,
-    state: tuple[int, int, int, int],
+    state: State,
     value: float,
     reward: float,
     stiffness: float,
     rise_above: float,
 ) -> tuple[float, float, float]:
-    """The best gain as the block ends; the rise that equals the best gain as it starts, when the slope has grown by
-    the difference between the edges' rises; and the fall in a pick's reward that holds the gain to ``rise_above``.
+    """Three maxima over the offers, each at least what staying off the shelf gives:
+
+    best: the gain as the block ends.
+    rise: the lower edge's. As the block starts, an offer gains gain + pull·(rise_above − rise), and this equals that.
+    lift: the fall in a pick's reward that holds every offer's gain to ``rise_above``.
     """
     index, block, bin_, sold_by_others = state
     least, most = products.least[index, bin_], products.most[index, bin_]
@@ -158,9 +175,12 @@ def _best_offers(
                 gain = gain_of(heavy if net > 0 else light, net, base, slope, z)
                 pull = stiffness * heavy * z
                 best = max(best, gain)
-                if gain + pull * rise_above > rise * (1 + pull):
+                # Each test spares a division, where the maximum cannot change.
+                outgains_the_rise = gain + pull * rise_above > rise * (1 + pull)
+                outlasts_the_lift = gain - rise_above > lift * light * z
+                if outgains_the_rise:
                     rise = max(rise, (gain + pull * rise_above) / (1 + pull))
-                if gain - rise_above > lift * light * z:
+                if outlasts_the_lift:
                     covered = rise_above + base + slope * z
                     lift = max(lift, net - covered / ((heavy if covered > 0 else light) * z))
     return best, rise, lift
