@@ -49,8 +49,9 @@ def cautions(estimator: Estimator, estimate: Estimate) -> Iterator[str]:
         yield f"Appeal is at its limit for {listing(log.names, at_limit[layout.appeal])}."
     if at_limit[layout.visibility].any():
         yield f"Visibility is at its limit for position {listing(layout.positions, at_limit[layout.visibility])}."
-    if at_limit[-1] and parameters[-2] > 0:
-        yield f"The influence's exponent is at its limit of {parameters[-1]:.3g}."
+    strength, exponent = layout.power(parameters)
+    if at_limit[layout.influence][1] and strength > 0:
+        yield f"The influence's exponent is at its limit of {exponent:.3g}."
     if not estimate.converged:
         yield "The search stopped before it converged, which happens when the log leaves estimates nearly free."
 

@@ -92,6 +92,6 @@ def unsteady_demand(likelihood: Likelihood, estimate: Estimate) -> Floats | None
 def with_demand(estimator: Estimator, estimate: Estimate) -> tuple[Estimator, Estimate]:
     """The same model, with a demand for each period. Its appeals are those of the last."""
     log, layout = estimator.likelihood.log, estimator.likelihood.layout._replace(periods=_PERIODS)
-    start: Floats = np.insert(estimate.parameters, -2, np.zeros(_PERIODS))
+    start = np.insert(estimate.parameters, layout.demand.start, np.zeros(_PERIODS))
     varying = Estimator(Likelihood(log, layout, periods_of(log)))
     return varying, varying.maximise(start)

@@ -27,6 +27,7 @@ class Estimate(NamedTuple):
     log_likelihood: float
     converged: bool
     prior: Prior
+    layout: Layout
 
 
 def layout_of(log: Log) -> Layout:
@@ -55,19 +56,18 @@ class Estimator:
         by_period: Any = (
             [] if likelihood.period is None else np.bincount(likelihood.period[log.picked], picks, layout.periods)
         )
-        self._evidence = np.concatenate([self.picks, self.position_picks, by_period, [picks.sum() / 20] * 2])
-        start = np.concatenate(
-            [np.full(layout.products, np.log(layout.unit)), np.zeros(len(layout.positions) + layout.periods), [0, 1]]
-        )
+        self._evidence = layout.vector(self.picks, self.position_picks, by_period, picks.sum() / 20)
+        start = layout.vector(np.log(layout.unit), 0, 0, [0, 1])
         self.vague = Prior(start, np.full(len(start), _VAGUE))
-        self.lowest = np.append(start[:-2] - _LOG_REACH, [0, EXPONENTS[0]])
-        self.highest = np.append(start[:-1] + _LOG_REACH, EXPONENTS[1])
-        self._free = np.ones(len(start), bool)
-        self._free[layout.products + np.argmax(self.position_picks > 0)] = False
-        self._free[self.picks.argmax()] = bool(layout.outside_weight)
-        self._free[-3] &= not layout.periods
+        self.lowest, self.highest = start - _LOG_REACH, start + _LOG_REACH
+        self.lowest[layout.influence], self.highest[layout.influence] = (0, EXPONENTS[0]), (_LOG_REACH, EXPONENTS[1])
         self.counts_vary = likelihood.states > len(np.unique(log.product))
-        self._free[-2:] = self.counts_vary
+        self._free = layout.vector(
+            (np.arange(layout.products) != self.picks.argmax()) | bool(layout.outside_weight),
+            np.arange(len(layout.positions)) != np.argmax(self.position_picks > 0),
+            np.arange(layout.periods) != layout.periods - 1,
+            self.counts_vary,
+        )
 
     def models(self, advance: Advance) -> dict[str, Estimate]:
         """Each of ``MODELS``, by plain maximum likelihood. The larger start from the smaller, so never score less."""
@@ -85,7 +85,7 @@ class Estimator:
 
     def influenced(self, estimate: Estimate) -> Floats:
         """A start from which an influence can be found."""
-        return np.append(estimate.parameters[:-2], [0.3 * self.counts_vary, 0.7])
+        return np.append(estimate.parameters[: self.likelihood.layout.influence.start], [0.3 * self.counts_vary, 0.7])
 
     def maximise(
         self, start: Floats, *, position: bool = True, influence: bool = True, prior: Prior | None = None
@@ -94,7 +94,7 @@ class Estimator:
 
         free, prior = self._free.copy(), prior or self.vague
         free[self.likelihood.layout.visibility] &= position
-        free[-2:] &= influence
+        free[self.likelihood.layout.influence] &= influence
         scale = 1 / np.sqrt(0.3 + self._evidence + prior.precision)[free]
         parameters = start.copy()
         converged = True
@@ -116,4 +116,4 @@ class Estimator:
                 if result.status != _LINE_SEARCH_FAILED:
                     break
             parameters[free], converged = variables * scale, result.status == 0
-        return Estimate(parameters, free, self.likelihood(parameters)[0], converged, prior)
+        return Estimate(parameters, free, self.likelihood(parameters)[0], converged, prior, self.likelihood.layout)

@@ -51,10 +51,10 @@ class Evidence(NamedTuple):
 
 
 def shared_fields(log: Log, layout: Layout, parameters: Floats) -> dict[str, Any]:
-    strength = layout.strength(parameters)
+    strength, exponent = layout.power(parameters)
     return {
         "visibility": on_screen(log, layout, np.exp(parameters[layout.visibility])),
-        "influence": Influence("power", strength, parameters[-1]) if strength > 1e-100 else "none",
+        "influence": Influence("power", strength, exponent) if strength > 1e-100 else "none",
     }
 
 

@@ -113,9 +113,8 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         posterior = Posterior(estimator, estimate)
 
     def scores(model: Estimate) -> tuple[float, float | None]:
-        return model.log_likelihood / float(log.weight.sum()), held_out.per_visit(
-            model.parameters
-        ) if held_out else None
+        later = held_out.per_visit(model.layout, model.parameters) if held_out else None
+        return model.log_likelihood / float(log.weight.sum()), later
 
     market, stderr, assumptions = fitted_market(estimator, estimate, posterior, names, traits, population, wishes)
     notes = [*log.notes, *(wishes.prices.notes if wishes.prices else ())]
@@ -154,7 +153,7 @@ def _supported(estimator: Estimator, models: Mapping[str, Estimate]) -> tuple[Es
             estimator, estimate = with_demand(estimator, full)
     if not estimator.counts_vary:
         remarks.append("No product's count ever changes, so influence cannot be estimated. The market has none.")
-    elif not influenced or estimate.parameters[-2] == 0:
+    elif not influenced or not estimate.layout.power(estimate.parameters)[0]:
         remarks.append(
             "The log does not show that sales make a product more popular, so the influence's strength is 0."
         )

@@ -81,7 +81,7 @@ def fitted_market(
     )
     if market.influenced:
         error = posterior.deviation_of_influence(_leader_halfway(market, log))
-        market = market.replace(influence_spread=float(_spread(layout.strength(parameters), error)))
+        market = market.replace(influence_spread=float(_spread(market.influence.strength, error)))
     assumptions = [*profit.warnings, *conversion.warnings]
     if not layout.outside_weight:
         market, assumption = _of_buyers_only(market, log, wishes.share_who_picked)
@@ -93,7 +93,7 @@ def fitted_market(
         "appeal": market.appeal * spread,
         "visibility": on_screen(log, layout, (np.exp(parameters) * posterior.deviation)[layout.visibility]),
         "strength": posterior.deviation_of_influence(1) if market.influenced else None,
-        "exponent": float(posterior.deviation[-1]) if market.influenced else None,
+        "exponent": float(posterior.deviation[layout.influence][1]) if market.influenced else None,
         "conversion": conversion.stderr,
         "profit": profit.stderr,
     }

@@ -12,7 +12,7 @@ class Holdout:
     """A product that is new gets the mean appeal, and a new position the visibility of the one before it."""
 
     def __init__(self, holdout: Log, log: Log, layout: Layout) -> None:
-        self.warnings, self._layout = [], layout
+        self.warnings = []
         if not layout.outside_weight and not (picked := holdout.picked).all():
             if not picked.any():
                 raise InputError(f"{holdout.label} cannot be scored: it has no pick, and {log.label} has only buyers")
@@ -32,11 +32,8 @@ class Holdout:
         aligned = holdout._replace(product=product[holdout.product], position=layout.positions[place])
         self._likelihood = Likelihood(aligned, layout._replace(products=len(index) + 1))
 
-    def per_visit(self, parameters: Floats) -> float:
-        """Of parameters with or without a demand by period, which is then that of the last."""
-        layout = self._layout
-        appeal = parameters[layout.appeal]
-        extended = np.concatenate(
-            [appeal, [np.log(np.exp(appeal).mean())], parameters[layout.visibility], parameters[-2:]]
-        )
-        return self._likelihood(extended)[0] / float(self._likelihood.log.weight.sum())
+    def per_visit(self, layout: Layout, parameters: Floats) -> float:
+        """If they have a demand by period, at that of the last."""
+        appeal = np.append(parameters[layout.appeal], np.log(np.exp(parameters[layout.appeal]).mean()))
+        vector = self._likelihood.layout.vector(appeal, parameters[layout.visibility], 0, parameters[layout.influence])
+        return self._likelihood(vector)[0] / float(self._likelihood.log.weight.sum())

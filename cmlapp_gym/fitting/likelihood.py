@@ -17,7 +17,7 @@ _LEAST_UNPICKED = 0.2  # more picks than that leaves are taken for several in a 
 
 
 class Layout(NamedTuple):
-    """The parameters: ln appeal by product, ln visibility by position, ln demand by period, a strength, the exponent.
+    """Where each block of parameters lies in their vector. Appeals, visibilities and demands are logarithms.
 
     The strength s gives f(d) = unit·(eˢ − 1)·(d / typical_count)^exponent. So it reaches 0 exactly, spans
     many magnitudes, and hardly trades off against the exponent. Demand multiplies all weights but the outside one.
@@ -40,16 +40,28 @@ class Layout(NamedTuple):
 
     @property
     def demand(self) -> slice:
-        return slice(self.visibility.stop, -2)
+        return slice(self.visibility.stop, self.visibility.stop + self.periods)
 
-    def strength(self, parameters: Floats) -> float:
-        """As a market has it."""
-        return float(self.unit * np.expm1(parameters[-2]) / self.typical_count ** parameters[-1])
+    @property
+    def influence(self) -> slice:
+        """The strength and the exponent."""
+        return slice(self.demand.stop, self.demand.stop + 2)
+
+    def vector(self, appeal: Any, visibility: Any, demand: Any, influence: Any) -> NDArray[Any]:
+        """From each block's values, or one for all of it."""
+        sizes = self.products, len(self.positions), self.periods, 2
+        return np.concatenate(list(map(np.broadcast_to, (appeal, visibility, demand, influence), sizes)))
+
+    def power(self, parameters: Floats) -> tuple[float, float]:
+        """The strength and the exponent, as a market has them."""
+        strength, exponent = parameters[self.influence]
+        return float(self.unit * np.expm1(strength) / self.typical_count**exponent), exponent
 
     def strength_slopes(self, parameters: Floats) -> Floats:
-        """Its derivatives by the last two parameters."""
-        by_strength = self.unit * np.exp(parameters[-2]) / self.typical_count ** parameters[-1]
-        return np.array([by_strength, -self.strength(parameters) * np.log(self.typical_count)])
+        """The derivatives of that strength by the influence's block."""
+        strength, exponent = parameters[self.influence]
+        by_strength = self.unit * np.exp(strength) / self.typical_count**exponent
+        return np.array([by_strength, -self.power(parameters)[0] * np.log(self.typical_count)])
 
 
 class Likelihood:
@@ -73,7 +85,7 @@ class Likelihood:
         value, by_state, by_position, by_visit = self._weigh(parameters, attraction, np.empty(0))
         by_appeal = np.bincount(self._product, slopes[0] * by_state, self.layout.products)
         by_period: Any = [] if self.period is None else np.bincount(self.period, by_visit, self.layout.periods)
-        return value, np.concatenate([by_appeal, by_position, by_period, slopes[1:] @ by_state])
+        return value, self.layout.vector(by_appeal, by_position, by_period, slopes[1:] @ by_state)
 
     def chances(self, parameters: Floats) -> Floats:
         """Of each row."""
@@ -106,7 +118,7 @@ class Likelihood:
             rows, sizes = slice(starts[0], starts[-1]), np.diff(starts)
             state, count = self._state[rows], starts[-1] - starts[0]
             parts: list[Any] = [(self._product[state], slopes[0, state]), (layout.products + self.position[rows], 1.0)]
-            parts += [(-2, slopes[1, state]), (-1, slopes[2, state])]
+            parts += enumerate(slopes[1:, state], layout.influence.start)
             parts += [] if self.period is None else [(layout.demand.start + self.period[part].repeat(sizes), 1.0)]
             columns, entries = (
                 np.column_stack(np.broadcast_arrays(*side)).ravel() for side in zip(*parts, strict=True)
@@ -132,8 +144,9 @@ class Likelihood:
     def _attraction(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Of each state; and the derivatives of its logarithm by its appeal, strength and exponent parameters."""
         appeal = np.exp(parameters[self.layout.appeal])[self._product]
-        shape = influence_formula.py_func(POWER, 1.0, parameters[-1], self._count)  # type: ignore[attr-defined]
-        influence = self.layout.strength(parameters) * shape
+        strength, exponent = self.layout.power(parameters)
+        shape = influence_formula.py_func(POWER, 1.0, exponent, self._count)  # type: ignore[attr-defined]
+        influence = strength * shape
         by_strength, by_exponent = self.layout.strength_slopes(parameters)[:, None] * shape
         attraction = appeal + influence
         return attraction, np.array([appeal, by_strength, by_exponent + influence * self._log_count]) / attraction

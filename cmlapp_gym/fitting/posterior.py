@@ -12,9 +12,10 @@ class Posterior:
     def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
         likelihood, self._estimator, self._parameters = estimator.likelihood, estimator, estimate.parameters
         free, precision = estimate.free.copy(), estimate.prior.precision.copy()
-        free[-2:] &= estimate.parameters[-2] > 0
+        self._layout = layout = likelihood.layout
+        free[layout.influence] &= layout.power(estimate.parameters)[0] > 0
         curvature = np.full(len(free), np.inf)
-        curvature[: likelihood.layout.visibility.stop] = likelihood.curvature(estimate.parameters)
+        curvature[: layout.visibility.stop] = likelihood.curvature(estimate.parameters)
         self._joint = free & np.isin(np.arange(len(free)), np.argsort(-curvature, kind="stable")[:_MOST_JOINT])
         information = likelihood.information(estimate.parameters, self._joint) + np.diag(precision[self._joint])
         sizes, directions = np.linalg.eigh(information)
@@ -24,14 +25,13 @@ class Posterior:
 
     def deviation_of_influence(self, count: float) -> float:
         """Of f(count) / count^exponent, with the divisor held. At 1 that is the strength."""
-        layout = self._estimator.likelihood.layout
-        slopes = layout.strength_slopes(self._parameters)
-        slopes[1] += layout.strength(self._parameters) * np.log(count)
-        return float(np.linalg.norm(slopes @ self._root[-2:]))
+        slopes = self._layout.strength_slopes(self._parameters)
+        slopes[1] += self._layout.power(self._parameters)[0] * np.log(count)
+        return float(np.linalg.norm(slopes @ self._root[np.flatnonzero(self._joint) >= self._layout.influence.start]))
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Appeals and visibilities keep their means."""
         away = self.deviation * rng.normal(size=len(self.deviation))
         away[self._joint] = self._root @ rng.normal(size=len(self._root))
-        away[:-2] -= self.deviation[:-2] ** 2 / 2
+        away -= self._layout.vector(1, 1, 1, 0) * self.deviation**2 / 2
         return np.clip(self._parameters + away, self._estimator.lowest, self._estimator.highest)

@@ -29,14 +29,14 @@ class Population(NamedTuple):
 
 def shrunk(estimator: Estimator, estimate: Estimate, traits: Floats) -> tuple[Estimate, Population]:
     """Its appeals and visibilities are posterior means. ``traits`` has a row for each product, led by a 1."""
-    likelihood, influence = estimator.likelihood, bool(estimate.free[-1])
-    layout = likelihood.layout
+    likelihood, layout = estimator.likelihood, estimator.likelihood.layout
+    influence = bool(estimate.free[layout.influence].any())
     kinds = {
         "appeal": traits,
         "visibility": np.column_stack([np.ones(len(layout.positions)), np.log(layout.positions)]),
     }
     # Plain estimates of what was never picked lie so low that the likelihood is flat around them.
-    precision = np.where(np.arange(len(estimate.free)) < layout.visibility.stop, 0.5, estimator.vague.precision)
+    precision = np.where(layout.vector(True, True, False, False), 0.5, estimator.vague.precision)
     estimate = estimator.maximise(
         estimate.parameters, influence=influence, prior=estimator.vague._replace(precision=precision)
     )
