@@ -12,6 +12,7 @@ from cmlapp_gym.fitting.likelihood import Layout
 from cmlapp_gym.fitting.posterior import Posterior
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.remarks import Remark
 
 
 class Tally(NamedTuple):
@@ -25,6 +26,7 @@ class Evidence(NamedTuple):
     estimator: Estimator
     estimate: Estimate
     posterior: Posterior
+    remarks: list[Remark]
 
     @property
     def log(self) -> Log:

@@ -21,8 +21,9 @@ from cmlapp_gym.fitting.holdout import Holdout
 from cmlapp_gym.fitting.likelihood import Likelihood, visits_behind
 from cmlapp_gym.fitting.posterior import Posterior
 from cmlapp_gym.fitting.shrinkage import shrunk
-from cmlapp_gym.market.estimated import READING, thin_warning
+from cmlapp_gym.market.estimated import thin_remark
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.remarks import Kind, Remark
 from cmlapp_gym.runtime.progress import progress_bar
 
 MOST_PRODUCTS = 500_000
@@ -105,7 +106,7 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
     with threadpool_limits(1, "blas"), progress_bar("fit", 1, progress) as advance:
         estimator = Estimator(Likelihood(log, layout))
         models = estimator.models(advance)
-        estimator, estimate, remarks = _supported(estimator, models)
+        estimator, estimate, findings = _supported(estimator, models)
         advance(0.2)
         estimate, population = (
             shrunk(estimator, estimate, traits[: layout.products]) if wishes.shrink else (estimate, None)
@@ -121,8 +122,9 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
     notes += [*holdout.notes, *held_out.warnings] if holdout and held_out else []
     if holdout and holdout.counted and market.influenced and not (log.world.any() or holdout.world.any()):
         notes.append(f"{holdout.label}: its counts start from 0. If it continues the first, give it a downloads column")
-    warnings = [*assumptions, *thin_warning(market), *cautions(estimator, estimate), *remarks]
-    market = market.replace(warnings=[*warnings, *(f"{READING}{note}." for note in notes)])
+    remarks = [*assumptions, *thin_remark(market), *cautions(estimator, estimate), *map(Remark, findings)]
+    remarks += [Remark(note, Kind.READING) for note in notes]
+    market = market.replace(warnings=list(map(str, remarks)))
     return Fit(
         market,
         round(visits_behind(log) if log.is_of_impressions else log.visits),
@@ -131,7 +133,7 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         stderr,
         {name: scores(model) for name, model in models.items()},
         market.warnings,
-        Evidence(market, estimator, estimate, posterior),
+        Evidence(market, estimator, estimate, posterior, remarks),
     )
 
 

@@ -14,6 +14,7 @@ from cmlapp_gym.fitting.sales import conversion_of, listed_profit, profit_of, st
 from cmlapp_gym.fitting.shrinkage import Population
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.remarks import Remark
 
 _LONGEST_DEFAULT_HORIZON = 1000
 _FEWEST_FOR_TRAITS = 12  # products
@@ -53,7 +54,7 @@ def fitted_market(
     traits: Floats,
     population: Population | None,
     wishes: Wishes,
-) -> tuple[Market, dict[str, Any], list[str]]:
+) -> tuple[Market, dict[str, Any], list[Remark]]:
     """Also its standard errors, and the assumptions."""
     log, layout, parameters = estimator.likelihood.log, estimator.likelihood.layout, estimate.parameters
     appeal = parameters[layout.appeal]
@@ -82,13 +83,13 @@ def fitted_market(
     if market.influenced:
         error = posterior.deviation_of_influence(_leader_halfway(market, log))
         market = market.replace(influence_spread=float(_spread(market.influence.strength, error)))
-    assumptions = [*profit.warnings, *conversion.warnings]
+    assumptions = [*profit.remarks, *conversion.remarks]
     if not layout.outside_weight:
         market, assumption = _of_buyers_only(market, log, wishes.share_who_picked)
-        assumptions.insert(0, assumption)
+        assumptions.insert(0, Remark(assumption))
     if wishes.prices and (extra := len(wishes.prices.names) - layout.products):
         fate = "They rest on the prior alone." if unseen else "They are left out; --include-unseen adds them."
-        assumptions.append(f"The log never shows {extra:,} of the catalogue's products. {fate}")
+        assumptions.append(Remark(f"The log never shows {extra:,} of the catalogue's products. {fate}"))
     stderr = {
         "appeal": market.appeal * spread,
         "visibility": on_screen(log, layout, (np.exp(parameters) * posterior.deviation)[layout.visibility]),

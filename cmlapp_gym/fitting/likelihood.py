@@ -47,7 +47,7 @@ class Layout(NamedTuple):
         """The strength and the exponent."""
         return slice(self.demand.stop, self.demand.stop + 2)
 
-    def vector(self, appeal: Any, visibility: Any, demand: Any, influence: Any) -> NDArray[Any]:
+    def vector(self, appeal: Any, visibility: Any, demand: Any, influence: Any) -> np.ndarray:
         """From each block's values, or one for all of it."""
         sizes = self.products, len(self.positions), self.periods, 2
         return np.concatenate(list(map(np.broadcast_to, (appeal, visibility, demand, influence), sizes)))

@@ -9,6 +9,7 @@ from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.files.price_list import PriceList, mean_by
 from cmlapp_gym.fitting.shrinkage import beta_prior, normal_posterior
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.market.remarks import Kind, Remark
 
 _PRICE_CHANGE = 0.05  # of a profit's mean
 
@@ -16,7 +17,7 @@ _PRICE_CHANGE = 0.05  # of a profit's mean
 class Measured(NamedTuple):
     values: Floats
     stderr: Floats
-    warnings: list[str]
+    remarks: list[Remark]
 
 
 def conversion_of(log: Log, products: int, shrink: bool) -> tuple[Measured, Floats]:
@@ -31,11 +32,10 @@ def conversion_of(log: Log, products: int, shrink: bool) -> tuple[Measured, Floa
     mean, worth = beta_prior(sales, picks) if shrink and 0 < overall < 1 else (overall, 0.0)
     trials = picks + worth
     rate = np.where(trials > 0, (sales + worth * mean) / np.maximum(trials, 1e-300), mean)
-    warnings = []
-    if (unsold := (picks > 0) & (rate == 0)).any():
-        warnings.append(f"Picked but never sold: {listing(log.names, unsold)}. Conversion is at its limit of 0.")
+    unsold = (picks > 0) & (rate == 0)
+    remarks = [Remark(listing(log.names, unsold), Kind.NEVER_SOLD)] if unsold.any() else []
     trials = np.clip(trials, 1, 1e15)
-    conversion = Measured(rate, np.sqrt(rate * (1 - rate) / trials), warnings)
+    conversion = Measured(rate, np.sqrt(rate * (1 - rate) / trials), remarks)
     return conversion, np.where((rate > 0) & (rate < 1), trials, np.inf)
 
 
@@ -45,10 +45,11 @@ def profit_of(log: Log, names: list[str], prices: PriceList | None, shrink: bool
         profits = dict(zip(prices.names, prices.profit, strict=True))
         if (missing := np.array([name not in profits for name in names])).any():
             raise InputError(f"the catalogue has no profit for {listing(names, missing)} of {log.label}")
-        unit = Measured(np.array([profits[name] for name in names]), np.zeros(len(names)), prices.cautions)
+        listed = np.array([profits[name] for name in names])
+        unit = Measured(listed, np.zeros(len(names)), list(map(Remark, prices.cautions)))
     elif log.profit is None:
         warning = "There is no catalogue and no profit column, so every profit is 1: the market counts sales."
-        unit = Measured(np.ones(len(names)), np.zeros(len(names)), [warning])
+        unit = Measured(np.ones(len(names)), np.zeros(len(names)), [Remark(warning)])
     else:
         unit = _logged_profit(log, log.profit, shrink)
     if log.quantity is None:
@@ -57,7 +58,8 @@ def profit_of(log: Log, names: list[str], prices: PriceList | None, shrink: bool
     units, errors, seen = _means(log, rows, log.quantity, len(names), shrink)
     units[~seen] = units[seen].mean() if seen.any() else 1
     assumed = "Each profit is taken to be for one unit, and is multiplied by the mean quantity in the product's sales."
-    return Measured(unit.values * units, np.hypot(unit.stderr * units, unit.values * errors), [*unit.warnings, assumed])
+    stderr = np.hypot(unit.stderr * units, unit.values * errors)
+    return Measured(unit.values * units, stderr, [*unit.remarks, Remark(assumed)])
 
 
 def listed_profit(log: Log) -> Floats | None:
@@ -89,7 +91,7 @@ def _logged_profit(log: Log, profit: Floats, shrink: bool) -> Measured:
             f"to {highest[first]:g}. Each gets its mean over sales. A price also changes the appeal, "
             "which is averaged too."
         )
-    return Measured(mean, errors, warnings)
+    return Measured(mean, errors, list(map(Remark, warnings)))
 
 
 def _means(

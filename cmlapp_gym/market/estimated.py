@@ -5,16 +5,14 @@ from statistics import NormalDist
 
 import numpy as np
 
-from cmlapp_gym.errors import brief, listing
+from cmlapp_gym.errors import listing
 from cmlapp_gym.fields.influence import Influence, scaled
 from cmlapp_gym.kernels.arrays import Flags, Ints
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.remarks import Kind, Remark
 
-READING = "In reading "  # opens a warning that says only how a file was read
-_THIN = "These rest on little evidence: "
 _THIN_SPREAD = 0.45  # of what a product earns in a given slot
 _INFLUENCES = 30  # the second and the last but one are then the ends of a 90% range
-_ABOUT_SOME = ("Never picked: ", "Never moved", "Picked but never sold")
 
 
 def is_estimated(market: Market) -> bool:
@@ -44,18 +42,14 @@ def thin_products(market: Market) -> Flags:
     return of_appeal**2 + of_conversion + spreads.profit**2 > _THIN_SPREAD**2
 
 
-def thin_warning(market: Market, among: Ints | None = None) -> list[str]:
+def thin_remark(market: Market, among: Ints | None = None) -> list[Remark]:
     """None, or one."""
     thin = thin_products(market) & (True if among is None else np.isin(np.arange(market.n_products), among))
-    return [f"{_THIN}{listing(market.name, thin)}."] if thin.any() else []
+    return [Remark(listing(market.name, thin), Kind.THIN)] if thin.any() else []
 
 
 def warnings_on(market: Market, shown: Ints) -> list[str]:
     """Those that bear on advice to show these products."""
-    names = [brief(market.name[product]) for product in shown]
-
-    def bears(warning: str) -> bool:
-        return not warning.startswith(_ABOUT_SOME) or any(name in warning for name in names)
-
-    kept = [warning for warning in market.warnings if not warning.startswith((READING, _THIN)) and bears(warning)]
-    return [*(thin_warning(market, shown) if is_estimated(market) else ()), *kept]
+    names = [market.name[product] for product in shown]
+    kept = [warning for warning in market.warnings if Remark.from_words(warning).bears_on(names)]
+    return [*map(str, thin_remark(market, shown) if is_estimated(market) else ()), *kept]

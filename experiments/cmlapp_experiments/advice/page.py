@@ -12,14 +12,14 @@ from cmlapp_experiments.report.content import Report, Section, TextTable
 from cmlapp_gym import Fit
 from cmlapp_gym.fitting.evidence import Tally
 from cmlapp_gym.kernels.arrays import Ints
-from cmlapp_gym.market.estimated import READING
+from cmlapp_gym.market.remarks import Kind
 
 _MOST_ROWS = 40
 _MOST_BARS = 12
 
 
 def fit_report(stem: str, title: str, fit: Fit, advice: Advice) -> Report:
-    market = fit.market
+    market, remarks = fit.market, fit.evidence.remarks
     by_product, by_position = fit.evidence.tallies()
     most_picked = np.argsort(-by_product.picked, kind="stable")[:_MOST_ROWS]
     listed = np.array(list(dict.fromkeys([*advice.display.ranking[:_MOST_ROWS], *most_picked])))
@@ -29,15 +29,13 @@ def fit_report(stem: str, title: str, fit: Fit, advice: Advice) -> Report:
         estimates += f" These are the advised and the most picked of {market.n_products:,} products."
     sections = [
         Section("What to show", summary.scope(fit, advice), summary.display_table(market, advice)),
-        *_remarks("Cautions", [text for text in fit.warnings if not text.startswith(READING)]),
+        *_remarks("Cautions", [str(remark) for remark in remarks if remark.kind is not Kind.READING]),
         Section("The products", estimates, summary.product_table(fit, listed)),
         Section("Positions and influence", "", summary.shared_table(fit), fit_charts(stem, fit)),
         _against_the_log("position", [str(at + 1) for at in range(len(by_position.shown))], by_position, positions),
         _against_the_log("product", market.name, by_product, most_picked),
         Section("Simpler models", "The first four are by plain maximum likelihood.", summary.model_table(fit)),
-        *_remarks(
-            "How the files were read", [text.removeprefix(READING) for text in fit.warnings if text.startswith(READING)]
-        ),
+        *_remarks("How the files were read", [f"{text}." for text, kind in remarks if kind is Kind.READING]),
     ]
     return Report(f"What to show: {title}", summary.finding(fit, advice), sections, {})
 
