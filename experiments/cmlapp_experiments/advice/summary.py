@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from cmlapp_experiments.advice.advice import Advice
-from cmlapp_experiments.report.content import TextTable, amount, interval, ranged
+from cmlapp_experiments.report.content import TextTable
+from cmlapp_experiments.report.figures import amount, interval, ranged
 from cmlapp_gym import Fit, Market
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.estimated import thin_products

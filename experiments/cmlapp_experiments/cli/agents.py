@@ -7,23 +7,13 @@ from typing import Any
 import click
 
 import cmlapp_agents
-from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes.estimates import EXACT
 from cmlapp_agents.training.folder import CURVE, RECORD, open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS
-from cmlapp_experiments.cli.options import (
-    PATH,
-    USERS_AGENT,
-    form_options,
-    json_option,
-    overwrite_option,
-    seed_option,
-    takes_market,
-    whole_option,
-)
+from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison.reference import as_played, name_of, reference_for
-from cmlapp_experiments.report.content import amount
+from cmlapp_experiments.report.figures import amount
 from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import chart_paths, write_chart
 from cmlapp_gym import Market
@@ -31,23 +21,15 @@ from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.market.estimated import if_exact
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
 
-agent_option = click.option(
-    "--agent",
-    default="greedy",
-    show_default=True,
-    metavar="AGENT",
-    help=f"{', '.join(AGENT_NAMES)}; or {USERS_AGENT}",
-)
-
 
 @click.command()
-@takes_market
-@agent_option
-@form_options
+@flags.market
+@flags.agent
+@flags.forms
 @click.option("--exact", is_flag=True, help="By backward induction over every state.")
-@whole_option("--episodes", "By Monte Carlo over this many episodes.")
-@seed_option
-@json_option
+@flags.whole("--episodes", "By Monte Carlo over this many episodes.")
+@flags.seed
+@flags.as_json
 def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, as_json: bool, **options: Any) -> None:
     """An agent's expected profit: exact where that is quick, otherwise by Monte Carlo.
 
@@ -71,16 +53,16 @@ def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, as_j
 
 
 @click.command()
-@takes_market
-@click.option("--out", type=PATH, required=True, metavar="DIR", help="The agent's folder.")
+@flags.market
+@click.option("--out", type=flags.PATH, required=True, metavar="DIR", help="The agent's folder.")
 @click.option("--algo", metavar="NAME", help="ppo, a2c, sac, td3 or dqn.  [default: ppo]")
 @click.option("--action", metavar="FORM", help="ranking, scores, prices or index.  [default: scores; index for dqn]")
 @click.option("--observation", metavar="FORM", help="features or products.  [default: products if drawn]")
-@whole_option("--steps", f"Customers to train on.  [default: {DEFAULT_STEPS}]")
-@whole_option("--seed", "The seed of the random numbers.  [default: 0]")
+@flags.whole("--steps", f"Customers to train on.  [default: {DEFAULT_STEPS}]")
+@flags.whole("--seed", "The seed of the random numbers.  [default: 0]")
 @click.option("--resume", is_flag=True, help="Go on from the folder's last checkpoint.")
-@overwrite_option
-@json_option
+@flags.overwrite
+@flags.as_json
 def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
     """Train an agent with Stable-Baselines3. Needs the train extra.
 

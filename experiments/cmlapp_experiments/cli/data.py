@@ -10,17 +10,7 @@ from cmlapp_experiments.advice import summary
 from cmlapp_experiments.advice.advice import advise
 from cmlapp_experiments.advice.charts import CHART_NAMES
 from cmlapp_experiments.advice.page import fit_report
-from cmlapp_experiments.cli.agents import agent_option
-from cmlapp_experiments.cli.options import (
-    PATH,
-    form_options,
-    json_option,
-    overwrite_option,
-    seed_option,
-    table_options,
-    takes_market,
-    whole_option,
-)
+from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.report.writing import chart_paths, write_beside
 from cmlapp_gym import Market, fit_market
@@ -29,14 +19,14 @@ from cmlapp_gym.files.paths import require_writable
 
 
 @click.command()
-@takes_market
-@agent_option
-@form_options
-@whole_option("--episodes", "Each is a world of the log.", default=1)
-@seed_option
-@click.option("--out", type=PATH, required=True, metavar="LOG", help="A .csv or .parquet file.")
-@overwrite_option
-@json_option
+@flags.market
+@flags.agent
+@flags.forms
+@flags.whole("--episodes", "Each is a world of the log.", default=1)
+@flags.seed
+@click.option("--out", type=flags.PATH, required=True, metavar="LOG", help="A .csv or .parquet file.")
+@flags.overwrite
+@flags.as_json
 def simulate(market: Market, agent: str, out: Path, as_json: bool, **options: Any) -> None:
     """Write an agent's episodes as a log, with a row for each product shown in a visit.
 
@@ -49,23 +39,23 @@ def simulate(market: Market, agent: str, out: Path, as_json: bool, **options: An
 
 
 @click.command()
-@click.argument("log", type=PATH)
+@click.argument("log", type=flags.PATH)
 @click.option(
     "--out",
-    type=PATH,
+    type=flags.PATH,
     required=True,
     metavar="MARKET_FILE",
     help="The .toml file. A report and two charts go beside it.",
 )
-@click.option("--holdout", type=PATH, metavar="LOG", help="A log to score, not to fit.")
-@click.option("--catalogue", type=PATH, metavar="FILE", help="A table of names and profits.")
+@click.option("--holdout", type=flags.PATH, metavar="LOG", help="A log to score, not to fit.")
+@click.option("--catalogue", type=flags.PATH, metavar="FILE", help="A table of names and profits.")
 @click.option("--include-unseen", is_flag=True, help="Add the catalogue's products that the log never shows.")
-@whole_option("--horizon", "The customers to plan for.  [default: the visits in a world, at most 1000]")
+@flags.whole("--horizon", "The customers to plan for.  [default: the visits in a world, at most 1000]")
 @click.option("--share-who-picked", type=float, help="For a log of buyers only: their share of all visitors.")
 @click.option("--no-shrink", is_flag=True, help="Plain maximum likelihood, which trusts thin evidence too much.")
-@table_options
-@overwrite_option
-@json_option
+@flags.table
+@flags.overwrite
+@flags.as_json
 def fit(log: Path, out: Path, no_shrink: bool, overwrite: bool, as_json: bool, **options: Any) -> None:
     """Fit a market to a log of what was shown and picked, and say what to show.
 

@@ -6,17 +6,7 @@ from typing import Any
 
 import click
 
-from cmlapp_experiments.cli.options import (
-    PATH,
-    USERS_AGENT,
-    cluster_options,
-    form_options,
-    json_option,
-    overwrite_option,
-    seed_option,
-    takes_market,
-    whole_option,
-)
+from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.compare import compare as compare_agents
@@ -30,16 +20,18 @@ from cmlapp_experiments.sweeps.sweep import JOBS, run_sweep
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.fields import checks
 
+_REPORT = "Write report.html, its data and its charts here."
+
 
 @click.command()
-@takes_market
-@click.option("--agent", "agents", multiple=True, metavar="AGENT", help=f"Add {USERS_AGENT} May be repeated.")
-@form_options
-@whole_option("--episodes", "Evaluate the agents by Monte Carlo over this many episodes.")
-@seed_option
-@click.option("--out", type=PATH, metavar="DIR", help="Write report.html, its data and its charts here.")
-@overwrite_option
-@json_option
+@flags.market
+@click.option("--agent", "agents", multiple=True, metavar="AGENT", help=f"Add {flags.USERS_AGENT} May be repeated.")
+@flags.forms
+@flags.whole("--episodes", "Evaluate the agents by Monte Carlo over this many episodes.")
+@flags.seed
+@click.option("--out", type=flags.PATH, metavar="DIR", help=_REPORT)
+@flags.overwrite
+@flags.as_json
 def compare(
     market: Market, agents: tuple[str, ...], out: Path | None, overwrite: bool, as_json: bool, **options: Any
 ) -> None:
@@ -70,13 +62,13 @@ def compare(
 
 @click.command()
 @click.argument("name", type=click.Choice(STUDIES))
-@click.option("--out", type=PATH, required=True, metavar="DIR", help="Write report.html, its data and its charts here.")
+@click.option("--out", type=flags.PATH, required=True, metavar="DIR", help=_REPORT)
 @click.option("--quick", is_flag=True, help="A small version that takes seconds.")
-@click.option("--data", type=PATH, metavar="DIR", help="For musiclab: the download files of its public release.")
-@cluster_options
-@seed_option
-@overwrite_option
-@json_option
+@click.option("--data", type=flags.PATH, metavar="DIR", help="For musiclab: the download files of its public release.")
+@flags.cluster
+@flags.seed
+@flags.overwrite
+@flags.as_json
 def study(
     name: str, out: Path, quick: bool, data: Path | None, seed: int, overwrite: bool, as_json: bool, **where: Any
 ) -> int:
@@ -106,12 +98,15 @@ def study(
 
 
 @click.command()
-@click.argument("file", type=PATH)
+@click.argument("file", type=flags.PATH)
 @click.option(
-    "--out", type=PATH, metavar="DIR", help="Where the jobs and the report go.  [default: FILE's name with -results]"
+    "--out",
+    type=flags.PATH,
+    metavar="DIR",
+    help="Where the jobs and the report go.  [default: FILE's name with -results]",
 )
-@cluster_options
-@json_option
+@flags.cluster
+@flags.as_json
 def sweep(file: Path, out: Path | None, workers: int | None, scheduler: str | None, as_json: bool) -> int:
     """Run a TOML grid of markets, agents and seeds into one table and a report.
 

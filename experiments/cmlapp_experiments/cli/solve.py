@@ -13,17 +13,10 @@ from cmlapp_agents.built_in.planner import Planner, SolvingPlanner
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.rule import RuleAgent
-from cmlapp_experiments.cli.agents import agent_option
-from cmlapp_experiments.cli.options import (
-    effort_option,
-    form_options,
-    json_option,
-    numbers_option,
-    takes_market,
-    whole_option,
-)
+from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
-from cmlapp_experiments.report.content import TextTable, amount, as_known, percent, span
+from cmlapp_experiments.report.content import TextTable
+from cmlapp_experiments.report.figures import amount, as_known, percent, span
 from cmlapp_gym import Display, InputWarning, Market, best_display
 from cmlapp_gym.errors import listing
 from cmlapp_gym.kernels.arrays import Ints
@@ -34,14 +27,14 @@ from cmlapp_gym.solvers.one_step import describe_display
 
 
 @click.command()
-@takes_market
-@agent_option
-@form_options
-@numbers_option("--downloads", "The counts now, if not the market's starting counts.")
-@numbers_option("--misses", "For an agent that learns: each product's picks that did not sell.")
-@whole_option("--step", "The customers so far.", default=0)
-@effort_option
-@json_option
+@flags.market
+@flags.agent
+@flags.forms
+@flags.numbers("--downloads", "The counts now, if not the market's starting counts.")
+@flags.numbers("--misses", "For an agent that learns: each product's picks that did not sell.")
+@flags.whole("--step", "The customers so far.", default=0)
+@flags.effort
+@flags.as_json
 def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as_json: bool, **options: Any) -> None:
     """What to show now.
 

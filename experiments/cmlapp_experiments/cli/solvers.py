@@ -2,11 +2,7 @@
 
 import click
 
-from cmlapp_experiments.cli.options import (
-    effort_option,
-    json_option,
-    takes_market,
-)
+from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_gym import Market, solve_dp, upper_bound
 from cmlapp_gym.market.estimated import if_exact
@@ -14,8 +10,8 @@ from cmlapp_gym.solvers.bound.upper_bound import why_loose
 
 
 @click.command()
-@takes_market
-@json_option
+@flags.market
+@flags.as_json
 def dp(market: Market, as_json: bool) -> None:
     """The exact optimum over the horizon, for small markets.
 
@@ -30,9 +26,9 @@ def dp(market: Market, as_json: bool) -> None:
 
 
 @click.command()
-@takes_market
-@effort_option
-@json_option
+@flags.market
+@flags.effort
+@flags.as_json
 def bound(market: Market, effort: float, as_json: bool) -> None:
     """A proven bound on every policy, for markets of any size.
 

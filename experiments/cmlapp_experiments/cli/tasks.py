@@ -4,18 +4,18 @@ from dataclasses import asdict
 
 import click
 
-from cmlapp_experiments.cli.agents import agent_option
-from cmlapp_experiments.cli.options import json_option
+from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison.reference import name_of
-from cmlapp_experiments.report.content import TextTable, amount, percent
+from cmlapp_experiments.report.content import TextTable
+from cmlapp_experiments.report.figures import amount, percent
 from cmlapp_experiments.tasks import scoring
 from cmlapp_gym import Market
 from cmlapp_gym.envs.tasks import TASKS
 
 
 @click.command()
-@json_option
+@flags.as_json
 def tasks(as_json: bool) -> None:
     """The benchmark's tasks, each with its reference and what fixed and greedy earn.
 
@@ -39,8 +39,8 @@ def tasks(as_json: bool) -> None:
 
 @click.command()
 @click.argument("task")
-@agent_option
-@json_option
+@flags.agent
+@flags.as_json
 def score(task: str, agent: str, as_json: bool) -> None:
     """An agent's share of a task's reference, on the held-out seeds.
 

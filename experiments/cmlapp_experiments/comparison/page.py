@@ -15,7 +15,8 @@ from cmlapp_experiments.comparison.standings import Standings
 from cmlapp_experiments.comparison.stock import stock_records, stock_section
 from cmlapp_experiments.comparison.traces import Trace, leaders, trace
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Records, Report, Section, TextTable, half_width, versions_text
+from cmlapp_experiments.report.content import Records, Report, Section, TextTable
+from cmlapp_experiments.report.figures import half_width, versions_text
 from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_gym import Market

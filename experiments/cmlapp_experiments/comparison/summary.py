@@ -8,7 +8,8 @@ from cmlapp_agents.installation import versions
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison.reference import NAMES, name_of
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
-from cmlapp_experiments.report.content import TextTable, amount, as_known, gap_text, half_width, interval, percent, span
+from cmlapp_experiments.report.content import TextTable
+from cmlapp_experiments.report.figures import amount, as_known, gap_text, half_width, interval, percent, span
 
 _NEAR = 0.1  # within this share of the bound, the best agent shows that it is tight
 

@@ -10,18 +10,8 @@ from cmlapp_agents.installation import require_train_extra
 from cmlapp_agents.training.folder import open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import (
-    Chart,
-    Records,
-    Report,
-    Section,
-    TextTable,
-    gap_text,
-    half_width,
-    interval,
-    percent,
-    versions_text,
-)
+from cmlapp_experiments.report.content import Chart, Records, Report, Section, TextTable
+from cmlapp_experiments.report.figures import gap_text, half_width, interval, percent, versions_text
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_experiments.sweeps.jobs import REFERENCE, Jobs, Player
 from cmlapp_experiments.sweeps.page import sweep_report

@@ -7,7 +7,8 @@ import numpy as np
 
 from cmlapp_agents import evaluate
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Chart, Report, Section, percent
+from cmlapp_experiments.report.content import Chart, Report, Section
+from cmlapp_experiments.report.figures import percent
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_gym import Influence, Market, random_market, solve_dp
 from cmlapp_gym.kernels.arrays import Floats

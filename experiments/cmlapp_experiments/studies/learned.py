@@ -4,7 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from cmlapp_agents.installation import require_train_extra
-from cmlapp_experiments.report.content import Report, percent
+from cmlapp_experiments.report.content import Report
+from cmlapp_experiments.report.figures import percent
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_experiments.sweeps.page import sweep_report
 from cmlapp_experiments.sweeps.plan import plan

@@ -12,7 +12,8 @@ from cmlapp_agents.episodes.rollouts import recorded_runs
 from cmlapp_experiments.advice.charts import fit_charts
 from cmlapp_experiments.comparison.reference import without_influence
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Report, Section, TextTable, half_width, interval
+from cmlapp_experiments.report.content import Report, Section, TextTable
+from cmlapp_experiments.report.figures import half_width, interval
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_experiments.studies.musiclab_data import SONGS, as_log, experiment_in, read_worlds
 from cmlapp_gym import Market

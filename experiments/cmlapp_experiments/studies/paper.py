@@ -8,7 +8,8 @@ import numpy as np
 from cmlapp_agents import evaluate
 from cmlapp_experiments.comparison.reference import without_influence
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Report, Section, TextTable, amount
+from cmlapp_experiments.report.content import Report, Section, TextTable
+from cmlapp_experiments.report.figures import amount
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_gym import Display, Market, best_display, candidate_displays, random_market, solve_dp
 from cmlapp_gym.kernels.arrays import Floats

@@ -10,17 +10,8 @@ from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.episodes.rollouts import default_episodes
 from cmlapp_experiments.comparison.reference import Reference, name_of
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import (
-    Records,
-    Report,
-    Section,
-    TextTable,
-    gap_text,
-    half_width,
-    interval,
-    percent,
-    versions_text,
-)
+from cmlapp_experiments.report.content import Records, Report, Section, TextTable
+from cmlapp_experiments.report.figures import gap_text, half_width, interval, percent, versions_text
 from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_experiments.sweeps.sweep import Swept
 from cmlapp_gym import Market

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_gym import Market
 from cmlapp_gym.errors import brief
 from cmlapp_gym.fields.declared import FIELDS, ONE_OR_EACH, OVERRIDES
@@ -46,12 +47,12 @@ def _columns(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> d
     return dict(pair.split("=", 1) for pair in pairs) or None
 
 
-def whole_option(name: str, text: str, **settings: Any) -> Callable[[Command], Command]:
+def whole(name: str, text: str, **settings: Any) -> Callable[[Command], Command]:
     """An integer that may be written as 5e5 or 500_000."""
     return click.option(name, type=_whole, metavar="N", help=text, show_default=True, **settings)
 
 
-def numbers_option(name: str, text: str) -> Callable[[Command], Command]:
+def numbers(name: str, text: str) -> Callable[[Command], Command]:
     return click.option(name, type=_numbers, metavar="A,B,…", help=text)
 
 
@@ -66,22 +67,23 @@ def _stacked(*options: Callable[[Command], Command]) -> Callable[[Command], Comm
     return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
-json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
-overwrite_option = click.option("--overwrite", is_flag=True, help="Replace results that are already there.")
-seed_option = whole_option("--seed", "The seed of the random numbers.", default=0)
-effort_option = click.option(
-    "--effort", default=1.0, show_default=True, help="Scales the search for prices, from 0 to 100."
-)
-form_options = _stacked(
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace results that are already there.")
+seed = whole("--seed", "The seed of the random numbers.", default=0)
+effort = click.option("--effort", default=1.0, show_default=True, help="Scales the search for prices, from 0 to 100.")
+forms = _stacked(
     click.option("--action", metavar="FORM", help="What your own policy gives: ranking, scores, prices or index."),
     click.option("--observation", metavar="FORM", help="What your own policy takes: downloads, features or products."),
 )
-cluster_options = _stacked(
-    whole_option("--workers", "Local processes.  [default: one a core]"),
+cluster = _stacked(
+    whole("--workers", "Local processes.  [default: one a core]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler. Needs the cluster extra."),
 )
 USERS_AGENT = "a trained agent's folder, module:name, or an SB3 zip. Loading either of the last two runs its code."
-table_options = _stacked(
+agent = click.option(
+    "--agent", default="greedy", show_default=True, metavar="AGENT", help=f"{', '.join(AGENT_NAMES)}; or {USERS_AGENT}"
+)
+table = _stacked(
     click.option(
         "--column",
         "columns",
@@ -94,11 +96,11 @@ table_options = _stacked(
     click.option("--decimal", metavar="MARK", help="A table's decimal mark: a point or a comma."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
-_market_options = _stacked(click.argument("source", metavar="MARKET"), *map(_field_option, OVERRIDES), table_options)
+_market_options = _stacked(click.argument("source", metavar="MARKET"), *map(_field_option, OVERRIDES), table)
 _FOR_LOAD = (*OVERRIDES, *TableOptions._fields)
 
 
-def takes_market(command: Command) -> Command:
+def market(command: Command) -> Command:
     """Give a command MARKET and its overrides, and call it with the loaded market first."""
 
     @functools.wraps(command)
