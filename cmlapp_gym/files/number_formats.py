@@ -49,11 +49,7 @@ def as_shown(value: float, code: str) -> float | Formatted | Unreadable:
 def _section_for(value: float, sections: tuple[_Section, ...]) -> tuple[_Section, bool]:
     """The section that applies, and whether it is the one for negative numbers, which writes no sign itself."""
     if any(section.condition for section in sections):
-        fitting = (
-            section
-            for section in sections
-            if not section.condition or _TESTS[section.condition[0]](value, section.condition[1])
-        )
+        fitting = (part for part in sections if not (test := part.condition) or _TESTS[test[0]](value, test[1]))
         return next(fitting, sections[-1]), False
     index = 1 if value < 0 else 2 if value == 0 else 0
     return (sections[index], index == 1) if index < len(sections) else (sections[0], False)

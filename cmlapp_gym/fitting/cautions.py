@@ -68,9 +68,8 @@ def _separate_shelves(log: Log) -> Iterator[Remark]:
     count, group = csgraph.connected_components(links, directed=False)
     if count > 1:
         largest = np.argsort(-np.bincount(group), kind="stable")[:_MOST_GROUPS_NAMED]
-        named = "; ".join(listing(log.names, group == shelf) for shelf in largest) + "; and others" * (
-            count > len(largest)
-        )
+        named = "; ".join(listing(log.names, group == shelf) for shelf in largest)
+        named += "; and others" * (count > len(largest))
         yield Remark(
             f"These {count:,} groups were never shown together: {named}. "
             "Their visitors may differ, so the log cannot rank one group against another. Fit each by itself."

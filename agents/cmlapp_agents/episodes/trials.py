@@ -32,16 +32,12 @@ def winner(market: Market, rules: Sequence[Rule], episodes: int) -> int:
     if (glimpse := episodes // (16 * len(rules))) >= _FEWEST_TO_GLIMPSE:
         returns = {index: trial(market, rule, glimpse, rounds) for index, rule in enumerate(rules)}
         leader = max(returns.values(), key=np.mean)
-        returns = {
-            index: earned for index, earned in returns.items() if not (index and clearly_more(leader, earned, 5))
-        }
+        returns = {rule: returns[rule] for rule in returns if not (rule and clearly_more(leader, returns[rule], 5))}
     for seed in range(rounds):
         if len(returns) == 1:
             return 0
         each = max(FEWEST_EPISODES, episodes // (rounds * len(returns)))
-        returns = {
-            index: np.append(earned, trial(market, rules[index], each, seed)) for index, earned in returns.items()
-        }
+        returns = {index: np.append(returns[index], trial(market, rules[index], each, seed)) for index in returns}
         challengers = sorted(list(returns)[1:], key=lambda index: -returns[index].mean())
         returns = {index: returns[index] for index in [0, *challengers[: (len(challengers) + 1) // 2]]}
     return challengers[0] if clearly_more(returns[challengers[0]], returns[0]) else 0

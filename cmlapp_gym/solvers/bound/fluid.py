@@ -46,10 +46,9 @@ def mean_attraction(market: Market, sales: int) -> Floats:
     units, waiting = np.minimum(market.stock, sales), np.zeros(market.n_products)
     for start, stop in pairwise(block_edges(int(units.max()), growth)):
         in_bin = np.clip(units - start, 0, stop - start)
+        attraction = market.appeal + market.influence(np.maximum(market.downloads + start + in_bin - 1, 0))
         with np.errstate(divide="ignore", invalid="ignore"):
-            waiting += np.where(
-                in_bin, in_bin / (market.appeal + market.influence(market.downloads + start + in_bin - 1)), 0
-            )
+            waiting += np.where(in_bin, in_bin / attraction, 0)
     return units / np.where(units, waiting, 1)
 
 
@@ -76,9 +75,7 @@ def solve_fluid(market: Market, attraction: Floats) -> Fluid | None:
         [by_product, -np.ones((len(listed), 1))],
         [sales, None],
     ]
-    limits = np.concatenate(
-        [[1], np.zeros(len(visibility) + len(listed)), market.stock[listed][limited] / market.horizon]
-    )
+    limits = np.r_[1, np.zeros(len(visibility) + len(listed)), market.stock[listed][limited] / market.horizon]
     result = linprog(np.append(-margin[listed, None] / unit_profit * weights, 0), sparse.bmat(constraints), limits)
     if not result.success:
         return None

@@ -37,9 +37,7 @@ class Prices(NamedTuple):
     def within(self, edges: Ints) -> "Prices":
         """The same prices, on blocks that each lie within one of the present."""
         block = np.searchsorted(self.edges, edges[:-1], side="right") - 1
-        return Prices(
-            edges, self.members, *(array[block] for array in (self.bands, self.pick, self.slot, self.product))
-        )
+        return Prices(edges, self.members, self.bands[block], self.pick[block], self.slot[block], self.product[block])
 
     def on_bands(self, bands: Floats) -> "Prices":
         """Each new band takes the prices at its middle, and continues their line to its ends."""

@@ -22,6 +22,7 @@ from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_gym import Market
 from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.solvers.blocks import centres
 from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 
 _BESIDE_AN_AGENT = "report-market.toml"
@@ -81,9 +82,7 @@ def _standings(comparison: Standings) -> Section:
 
 
 def _profit(traces: Mapping[str, Trace], episodes: int) -> Section:
-    series = {
-        name: ((history.edges[:-1] + history.edges[1:] + 1) / 2, history.profit) for name, history in traces.items()
-    }
+    series = {name: (centres(history.edges) + 1, history.profit) for name, history in traces.items()}
     chart = charts.lines("profit", "Profit per customer", ("Customer", "Expected profit"), series)
     text = f"Looking ahead may earn less at first. This and what follows are means over {episodes:,} episodes."
     return Section("Profit per customer over time", text, charts=[chart])

@@ -89,9 +89,8 @@ def table(comparison: Standings) -> TextTable:
         for row in comparison.rows
     ]
     profits = ("Profit at the estimates", "90% range") if comparison.ranges else ("Expected profit",)
-    return TextTable(
-        ("Agent", *profits, f"Share of {comparison.share_of}", "Gap closed", "Against greedy", "Method"), rows
-    )
+    columns = "Agent", *profits, f"Share of {comparison.share_of}", "Gap closed", "Against greedy", "Method"
+    return TextTable(columns, rows)
 
 
 def method(comparison: Standings) -> str:
