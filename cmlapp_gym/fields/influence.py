@@ -13,6 +13,7 @@ from cmlapp_gym.errors import InputError, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels import model
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.kernels.compiler import uncompiled
 
 # Each kind's code in the kernels, and its parameters in the order that text gives them.
 KINDS = {
@@ -55,7 +56,7 @@ class Influence:
         """f at a count, or at each of an array of counts."""
         if self.values is not None:
             return np.take(self.values, np.asarray(downloads, np.int64), mode="clip")
-        formula = model.influence_formula.py_func  # type: ignore[attr-defined]
+        formula = uncompiled(model.influence_formula)
         with np.errstate(over="ignore"):
             return formula(*_coefficients(self), np.asarray(downloads, np.float64))
 

@@ -159,12 +159,23 @@ def _parquet(path: Path, headers: Headers) -> Iterator[Source]:
     def chunks(wanted: list[int]) -> Iterator[list[Cells]]:
         chosen = [header[column] for column in wanted]
         for batch in file.iter_batches(8 * _CHUNK, columns=chosen, use_threads=False):
-            yield [_hashable(batch[name].to_pylist(), str(path), name) for name in chosen]
+            yield [_hashable(_as_python(batch[name]), str(path), name) for name in chosen]
 
     with naming_damage(str(path), "Parquet"), parquet.ParquetFile(path) as file:
         _require_rows(str(path), file.metadata.num_rows, headers)
         header = file.schema_arrow.names
         yield Source(str(path), header, 0, chunks)
+
+
+def _as_python(column: Any) -> Cells:
+    """Without pandas, Python has no type for nanoseconds."""
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if getattr(column.type, "unit", None) == "ns":
+        column = column.cast(pa.int64() if pa.types.is_duration(column.type) else pa.string())
+    return column.to_pylist()
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The cells of an xlsx workbook, as its sheets show them."""
 
 import datetime
+import posixpath
 import re
 import warnings
 import zipfile
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple
+from xml.etree import ElementTree
 
 from cmlapp_gym.errors import TooLargeError
 from cmlapp_gym.files.cells import Dated, Unreadable
@@ -41,15 +43,15 @@ class Workbook:
         self._values, self._layouts = self._load(data_only=True), dict[str, Layout]()
         self.titles = [sheet.title for sheet in self._values.worksheets]
         # Programs that cannot calculate ask the spreadsheet to, and store 0 meanwhile.
-        settings = b"".join(self._archive.read(name) for name in self._archive.namelist() if name.endswith("book.xml"))
-        self._awaits_calculation = bool(re.search(rb"fullCalcOnLoad" + _TRUE, settings))
+        self._book = next(part for kind, part in self._links("").values() if kind.endswith("/officeDocument"))
+        self._awaits_calculation = bool(re.search(rb"fullCalcOnLoad" + _TRUE, self._archive.read(self._book)))
 
     def is_visible(self, title: str) -> bool:
         return self._values[title].sheet_state == "visible"
 
     def layout(self, title: str) -> Layout:
         if title not in self._layouts:
-            with self._archive.open(self._values[title]._worksheet_path) as source:  # noqa: SLF001 (no public name)
+            with self._archive.open(self._part_of(title)) as source:
                 self._layouts[title] = _scan(source)
         return self._layouts[title]
 
@@ -69,6 +71,21 @@ class Workbook:
             for column, last in layout.merged.get(number, {}).items():
                 reaching[column] = last, row[column] if column < len(row) else None
             yield tuple(row)
+
+    def _part_of(self, title: str) -> str:
+        """The sheet's file in the archive, which openpyxl keeps to itself."""
+        sheets = ElementTree.fromstring(self._archive.read(self._book)).iterfind(".//{*}sheet")
+        sheet = next(sheet for sheet in sheets if sheet.get("name") == title)
+        return self._links(self._book)[next(value for key, value in sheet.items() if key.endswith("}id"))][1]
+
+    def _links(self, part: str) -> dict[str, tuple[str, str]]:
+        """By id, the kind of each part that this one refers to, and its file."""
+        folder, name = posixpath.split(part)
+        links = ElementTree.fromstring(self._archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
+        return {
+            link["Id"]: (link["Type"], posixpath.normpath(posixpath.join(folder, link["Target"])).lstrip("/"))
+            for link in (element.attrib for element in links)
+        }
 
     def _is_placeholder(self, cell: Any) -> bool:
         if cell.value is None:

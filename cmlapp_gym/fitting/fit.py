@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from cmlapp_gym.errors import InputError, TooLargeError
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.logs.log import Log, read_log
@@ -25,6 +23,7 @@ from cmlapp_gym.market.estimated import thin_remark
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.remarks import Kind, Remark
 from cmlapp_gym.runtime.progress import progress_bar
+from cmlapp_gym.runtime.threads import one_blas_thread
 
 MOST_PRODUCTS = 500_000
 
@@ -102,8 +101,7 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         raise InputError(f"{log.label} has visits without a pick, so it tells the share who picked by itself")
     names, traits = traits_of(log, wishes)
     held_out = Holdout(holdout, log, layout) if holdout else None
-    # Threads inside BLAS would make the result depend on their number.
-    with threadpool_limits(1, "blas"), progress_bar("fit", 1, progress) as advance:
+    with one_blas_thread(), progress_bar("fit", 1, progress) as advance:
         estimator = Estimator(Likelihood(log, layout))
         models = estimator.models(advance)
         estimator, estimate, findings = _supported(estimator, models)

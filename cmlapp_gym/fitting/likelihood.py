@@ -8,7 +8,7 @@ import numpy as np
 from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weight_of
-from cmlapp_gym.kernels.compiler import kernel
+from cmlapp_gym.kernels.compiler import kernel, uncompiled
 from cmlapp_gym.kernels.model import POWER, influence_formula
 from cmlapp_gym.runtime.threads import spans
 
@@ -145,7 +145,7 @@ class Likelihood:
         """Of each state; and the derivatives of its logarithm by its appeal, strength and exponent parameters."""
         appeal = np.exp(parameters[self.layout.appeal])[self._product]
         strength, exponent = self.layout.power(parameters)
-        shape = influence_formula.py_func(POWER, 1.0, exponent, self._count)  # type: ignore[attr-defined]
+        shape = uncompiled(influence_formula)(POWER, 1.0, exponent, self._count)
         influence = strength * shape
         by_strength, by_exponent = self.layout.strength_slopes(parameters)[:, None] * shape
         attraction = appeal + influence

@@ -14,6 +14,8 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+from cmlapp_gym.runtime.compiling import is_ours
+
 
 class KernelCache(FunctionCache):
     """Seals each entry with a digest of its bytes, its argument types and its sources.
@@ -54,7 +56,7 @@ def _sources(things: Iterable[Any], seen: set[Any]) -> set[str]:
     found = set()
     for thing in things:
         thing = getattr(thing, "py_func", thing)
-        if isinstance(thing, FunctionType | type) and thing.__module__.startswith("cmlapp") and thing not in seen:
+        if isinstance(thing, FunctionType | type) and is_ours(thing) and thing not in seen:
             seen.add(thing)
             found.add(_file_digest(inspect.getfile(thing)))
             names = vars(thing) if isinstance(thing, type) else thing.__globals__

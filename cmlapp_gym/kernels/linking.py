@@ -2,17 +2,13 @@
 
 numba optimises every function and makes machine code of it, and then does both again in each caller that it is
 inlined into. A helper never runs by itself, so this pipeline stops once its code can be linked, which halves the wait.
-It leans on numba's insides, so versions that we have not tried get the usual pipeline.
 """
 
 from types import SimpleNamespace
 from typing import Any
 
-import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-
-_TRIED = (0, 61) <= numba.version_info.short <= (0, 68)
 
 
 class _Linkable(JITCodeLibrary):
@@ -31,10 +27,7 @@ class _Linkable(JITCodeLibrary):
         return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
 
 
-class _ForLinking(Compiler):
+class ForLinking(Compiler):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.state.library = _Linkable(self.state.targetctx.codegen(), "helper")
-
-
-HELPER_PIPELINE = _ForLinking if _TRIED else Compiler

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Ints
-from cmlapp_gym.kernels.compiler import kernel
+from cmlapp_gym.kernels.compiler import kernel, uncompiled
 from cmlapp_gym.kernels.draws import Truth, draw_markets, new_truth, true_model, updated_conversion
 from cmlapp_gym.kernels.dynamics import Worlds
 from cmlapp_gym.kernels.knowledge import Knowledge
@@ -61,7 +61,7 @@ class Family:
         market = self._market
         sales, rows = np.maximum(downloads - market.downloads, 0), np.ones((len(downloads), 1), np.int64)
         trials, doubt = (market.spreads.trials, market.spreads.appeal**2) if self.hides else (np.inf, 0 * market.appeal)
-        posterior = updated_conversion.py_func(market.conversion, trials, sales, misses)  # type: ignore[attr-defined]
+        posterior = uncompiled(updated_conversion)(market.conversion, trials, sales, misses)
         stated = rows * market.profit, rows * market.appeal, rows * doubt
         return Knowledge._make((self.hides, *stated, *posterior, misses + 0 * sales))
 

@@ -8,13 +8,19 @@ from typing import Any
 from numba.core import event
 
 
+def is_ours(code: object) -> bool:
+    return str(getattr(code, "__module__", None)).startswith(("cmlapp_gym.", "cmlapp_agents."))
+
+
 class _Watch(event.Listener):
     def __init__(self) -> None:
         self.seconds, self._depth, self._began = 0.0, 0, 0.0
         self._told, self._collecting = False, False
 
     def on_start(self, compiling: Any) -> None:
-        if self._depth == 0 and not compiling.data["dispatcher"].py_func.__module__.startswith("cmlapp"):
+        """Listeners are global, so this also hears everyone else's compilations, whose data may be anything."""
+        dispatcher = compiling.data.get("dispatcher") if isinstance(compiling.data, dict) else None
+        if self._depth == 0 and not is_ours(getattr(dispatcher, "py_func", None)):
             return
         self._depth += 1
         if self._depth == 1:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from cmlapp_gym.runtime.compiling import on_a_terminal, working_time
 
@@ -16,7 +17,14 @@ def progress_bar(label: str, total: float, shown: bool) -> Iterator[Advance]:
         return
     from tqdm import tqdm
 
+    began = working_time()
+
+    class Bar(tqdm):
+        @property
+        def format_dict(self) -> Any:
+            """With no rate given, tqdm estimates by the time elapsed, from which we leave out compiling."""
+            return {**super().format_dict, "elapsed": working_time() - began, "rate": None}
+
     layout = "{desc} {percentage:3.0f}%|{bar:30}| {elapsed}, {remaining} left"
-    with tqdm(desc=label, total=total, bar_format=layout, delay=1, mininterval=0.5, leave=False) as bar:
-        vars(bar).update(_time=working_time, start_t=working_time(), last_print_t=working_time())
+    with Bar(desc=label, total=total, bar_format=layout, delay=1, mininterval=0.5, leave=False) as bar:
         yield lambda amount: bar.update(min(amount, total - bar.n))

@@ -9,10 +9,12 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from itertools import chain, islice
 from typing import Self, TypeVar
 
 import numba
+from threadpoolctl import threadpool_limits
 
 from cmlapp_gym.errors import InputError
 
@@ -26,6 +28,13 @@ def thread_count() -> int:
     if not setting.isdecimal() or int(setting) < 1:
         raise InputError(f"CMLAPP_THREADS must be a whole number from 1, not {setting!r}")
     return int(setting)
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Threads inside BLAS would make a result depend on their number."""
+    import scipy.linalg  # noqa: F401 (SciPy has a BLAS of its own, and only those that are loaded can be limited)
+
+    return threadpool_limits(1, "blas")
 
 
 class Threads:

@@ -252,3 +252,11 @@ def test_each_seed_of_a_drawn_market_has_the_reference_of_its_own_draws(cmlapp, 
     rows = cmlapp("sweep", "draws.toml", "--workers", 1, "--json").json["rows"]
     assert [row["share"] for row in rows] == [None, None, pytest.approx(1), pytest.approx(1)]
     assert rows[2]["reference"] != rows[3]["reference"]
+
+
+def test_a_grid_may_hold_inf(cmlapp, tmp_path):
+    market = '{ market = "small", horizon = 3 }'
+    (tmp_path / "grid.toml").write_text(f'markets = [{market}]\nagents = ["greedy"]\n[grid]\nstock = [2, inf]')
+    rows = cmlapp("sweep", "grid.toml", "--workers", 1, "--json").json["rows"]
+    assert [row["stock"] for row in rows] == [2, "inf"]
+    assert rows[1]["value"] == evaluate("greedy", Market.load("small", horizon=3)).value

@@ -1,14 +1,17 @@
 """What numba and subprocesses can get wrong."""
 
+import json
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from brute_force import ROOT
+import every_kernel
+from brute_force import INPUTS, ROOT
 from cmlapp_gym import random_market, solve_dp
 
+EVERY_KERNEL = (ROOT / "tests" / "every_kernel.py").read_text()
 WORKERS = """
 import sys
 import gymnasium as gym
@@ -109,3 +112,94 @@ def test_concurrent_calls():
     markets = [random_market(5, 3, 24, seed=seed) for seed in range(4)]
     with ThreadPoolExecutor(4) as pool:
         assert [own.value for own in pool.map(solve_dp, markets)] == [solve_dp(market).value for market in markets]
+
+
+def test_importing_changes_nothing_for_the_neighbours(python):
+    code = """
+import gc, logging, os, random, signal, sys, threading, warnings
+import gymnasium, numba, numpy as np
+
+def settings():
+    numba_settings = {name: value for name, value in vars(numba.config).items() if name.isupper()}
+    handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+    chance = random.getstate(), np.random.get_state()[1].tolist()
+    collector = gc.isenabled(), gc.get_threshold(), gc.get_freeze_count()
+    hooks = sys.excepthook, list(sys.meta_path), list(sys.path), list(logging.root.handlers), threading.active_count()
+    return numba_settings, handlers, chance, collector, hooks, dict(os.environ), np.geterr(), np.get_printoptions()
+
+before = settings()
+import cmlapp_agents, cmlapp_gym
+from cmlapp_experiments import compare
+assert settings() == before
+cmlapp_gym.best_display(cmlapp_gym.Market.load("small"))
+assert settings() == before
+
+@numba.experimental.jitclass([("total", numba.float64)])
+class Tally:
+    def __init__(self):
+        self.total = 2.0
+
+    def doubled(self):
+        return np.full(2, self.total).sum()
+
+exec("def square(x): return x * x", made := {})  # as by sympy.lambdify, it has no module
+print(Tally().doubled(), numba.njit(made["square"])(3), numba.vectorize(lambda x: x + 1)(1), gc.isenabled())
+"""
+    assert python(code).split() == ["4.0", "9", "2", "True"]
+
+
+def test_the_kernels_give_the_same_without_compiling(python):
+    results = python(EVERY_KERNEL, "every", env=os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONWARNINGS": "error"})
+    assert json.loads(results) == pytest.approx(list(every_kernel.every()), rel=1e-6)
+
+
+def test_a_numba_that_lacks_a_private_name_still_imports(python):
+    code = "import numba.core.runtime\ndel numba.core.runtime.rtsys\nimport cmlapp_gym.kernels.compiler as ours\n"
+    assert python(code + "print(ours.TUNED)") == "False\n"
+
+
+def test_an_untried_numba_gives_the_same_and_runs_nothing_stale(install, python, tmp_path):
+    script = """
+import sys, numba
+sys.path.insert(0, "install")
+numba.version_info = numba.version_info._replace(short=(9, 0))
+import cmlapp_gym
+assert "cmlapp_gym.kernels.linking" not in sys.modules and "cmlapp_gym.kernels.cache" not in sys.modules
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert json.loads(python(script + EVERY_KERNEL, "few", env=environment)) == pytest.approx(list(every_kernel.few()))
+    helper = install / "kernels" / "choice.py"
+    helper.write_text(helper.read_text().replace("return visibility * attraction", "return 0.0 * visibility"))
+    assert python(script + TWO_PRODUCTS, env=environment) == "0.0\n"
+
+
+def test_the_first_fit_of_a_process_has_one_blas_thread(python):
+    code = """
+from threadpoolctl import threadpool_info
+from cmlapp_gym import fit_market
+from cmlapp_gym.fitting.posterior import Posterior
+
+usual = Posterior.__init__
+def watched(*arguments):
+    print(*{pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"})
+    usual(*arguments)
+Posterior.__init__ = watched
+fit_market(__import__("sys").argv[1])
+"""
+    assert set(python(code, INPUTS / "clean.csv", env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}).split()) == {"1"}
+
+
+def test_nanoseconds_in_parquet_are_read_without_pandas(python):
+    code = """
+import sys
+sys.modules["pandas"] = None
+import pyarrow as pa, pyarrow.parquet
+from cmlapp_gym.files.logs.log import read_log
+from cmlapp_gym.files.table import TableOptions
+
+for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC"), pa.duration("ns"), pa.time64("ns")):
+    time = pa.array([3_000_000_001, 1_000_000_007, 2_000_000_009]).cast(kind)
+    pa.parquet.write_table(pa.table({"visit": time, "product": list("abc"), "chosen": [1] * 3, "time": time}), "log")
+    print(*read_log("log", TableOptions()).product)
+"""
+    assert python(code).splitlines() == ["1 2 0"] * 4

@@ -18,7 +18,7 @@ from cmlapp_agents.training.wrapper import RewardWrapper
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weigh, weight_of
-from cmlapp_gym.kernels.compiler import kernel
+from cmlapp_gym.kernels.compiler import kernel, uncompiled
 from cmlapp_gym.kernels.draws import Truth, true_model, updated_conversion
 from cmlapp_gym.kernels.model import Model
 from cmlapp_gym.market.arguments import display_rows
@@ -60,7 +60,7 @@ def _outcomes(market: Market, states: States, shown: Ints) -> States:
     downloads, steps, known = states.among(np.arange(len(shown)).repeat(len(sales) // len(shown)))
     if known and known.hidden:
         misses = np.concatenate([0 * picks, picks, none], axis=1).reshape(sales.shape)
-        after = updated_conversion.py_func(known.conversion, known.conversion_trials, sales, misses)  # type: ignore[attr-defined]
+        after = uncompiled(updated_conversion)(known.conversion, known.conversion_trials, sales, misses)
         known = known._replace(conversion=after[0], conversion_trials=after[1])
     return States(downloads + sales, steps + 1, known)
 

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
-from threadpoolctl import threadpool_limits
 
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
-from cmlapp_gym.runtime.threads import Threads
+from cmlapp_gym.runtime.threads import Threads, one_blas_thread
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.bound.first_prices import first_prices
@@ -73,8 +72,7 @@ class Plan(NamedTuple):
 def search(market: Market, schedule: Schedule, effort: float, progress: bool) -> Plan:
     """Minimise the smoothed bound at falling temperatures on ever finer grids, within a budget of work."""
     relaxation, stages = Relaxation(market, priced_steps(market, effort)), schedule.stages
-    # Threads inside BLAS would make the result depend on their number.
-    with Threads() as threads, threadpool_limits(1, "blas"), progress_bar("prices", len(stages), progress) as advance:
+    with Threads() as threads, one_blas_thread(), progress_bar("prices", len(stages), progress) as advance:
         state = _Search(relaxation, schedule.start_effort, effort, threads)
         for stage in stages:
             state.run(stage)

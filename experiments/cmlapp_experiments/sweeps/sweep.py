@@ -1,5 +1,6 @@
 """Run what a folder does not hold yet, saving each job at once."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -93,11 +94,16 @@ def _save_job(folder: Path, job: Job, outcome: Outcome) -> None:
     write_json(folder / JOBS / f"{job.key}.json", {"format": FORMAT, **outcome.result})
 
 
+def _as_cell(setting: Any) -> Any:
+    """JSON has no inf."""
+    return setting if isinstance(setting, int | float) and math.isfinite(setting) else str(setting)
+
+
 def _row(entry: Entry, result: Mapping[str, Any], reference: Mapping[str, Any]) -> dict[str, Any]:
     error = result.get("error") or reference.get("error")
     return {
         "market": entry.market,
-        **{key: value if isinstance(value, str | int | float) else str(value) for key, value in entry.settings.items()},
+        **{key: _as_cell(value) for key, value in entry.settings.items()},
         "agent": entry.agent,
         "seed": entry.job.seed,
         **{key: result.get(key) for key in ("value", "stderr", "method")},
