@@ -39,6 +39,7 @@ bench-quality: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/python tools/api_reference.py
+	$(BIN)/python tools/support_table.py
 	$(BIN)/python tools/animation.py
 
 clean:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from cmlapp_agents import evaluate, train
+from cmlapp_agents.agent_folder import ALGORITHMS
 from cmlapp_agents.built_in.learner import Hopeful
 from cmlapp_agents.rules.priced import unpriced
 from cmlapp_agents.rules.rule import LearningAgent
-from cmlapp_agents.training.folder import ALGORITHMS
 from cmlapp_gym import Market, random_market, solve_dp, upper_bound
 from measuring import EPISODES, MARKETS, Result
 

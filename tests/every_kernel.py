@@ -32,7 +32,6 @@ def episodes(market, action):
 
 def few():
     yield best_display(SMALL, np.arange(4)).expected_profit
-    yield episodes(HIDDEN, "ranking")
     yield evaluate("greedy", SMALL, episodes=5).value
 
 

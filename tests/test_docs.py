@@ -11,6 +11,7 @@ import shlex
 import pytest
 
 import api_reference
+import support_table
 from brute_force import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -64,5 +65,6 @@ def test_links_lead_somewhere(page):
             assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.+)", read(path))]
 
 
-def test_the_api_reference_is_up_to_date():
-    assert read(api_reference.PAGE) == api_reference.page(), "run `make docs`"
+@pytest.mark.parametrize("tool", [api_reference, support_table])
+def test_the_written_pages_are_up_to_date(tool):
+    assert read(tool.PAGE) == tool.page(), "run `make docs`"

@@ -14,11 +14,21 @@ CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
 # What the three packages share, and users may not rely on.
 SHARED = {
     "Market": (
-        *("model", "allowed", "attraction", "plain_fields", "among", "counts_matter", "influenced"),
+        *("model", "allowed", "attraction", "plain_fields", "among", "reordered", "counts_matter", "influenced"),
         *("has_stock", "can_run_out", "stock_left", "spreads", "family"),
     ),
     "Solution": ("table", "space", "answers"),
-    "Agent": ("rankings", "for_episodes", "recurrent", "learns", "believed_market"),
+    "Agent": (
+        "rankings",
+        "for_episodes",
+        "learns",
+        "believed_market",
+        "trusted",
+        "distrust",
+        "in_turn",
+        "takes_batches",
+        "most_worlds",
+    ),
     "MarketEnv": ("simulator", "interface"),
     "Fit": ("evidence",),
     "Comparison": ("agents",),

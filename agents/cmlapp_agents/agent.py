@@ -13,12 +13,16 @@ from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, display_rows, is_plain_state, require_same_shape
 from cmlapp_gym.market.states import States
 
+_MANY_WORLDS = 2**18  # then one batch mostly holds all episodes, and none starts with the memory of another
+
 
 class Agent:
     """A policy for one market. ``make_agent`` returns these."""
 
     deterministic = True
-    recurrent = False  # whether it must be asked about every step of an episode, in turn
+    trusted = True  # False for a user's, which may keep a memory without saying so
+    takes_batches = True  # False for one that is handed a state at a time
+    most_worlds = 1024  # to ask about at once
     learns = False  # whether it goes by the evidence in a market that hides something
 
     def __init__(self, name: str, market: Market) -> None:
@@ -28,6 +32,21 @@ class Agent:
     def believed_market(self) -> Market:
         """The one whose evidence it is given."""
         return self.market
+
+    @property
+    def in_turn(self) -> bool:
+        """Whether it must be asked as an environment asks: about all worlds of a batch at every step."""
+        return not (self.trusted or self.deterministic)
+
+    def distrust(self) -> None:
+        """For a user's agent that has answered one state in two ways."""
+        self.deterministic, self.most_worlds = False, _MANY_WORLDS if self.takes_batches else 1
+        warnings.warn(
+            f"{self.name} answers one state in different ways, so it keeps a memory or draws random numbers. It gets "
+            "no exact value, and is played step by step. A memory must clear itself when an episode starts.",
+            InputWarning,
+            3,
+        )
 
     def act(self, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike | None = None) -> Ints:
         """The `ranking` action at these counts after ``step`` customers; or a row of them for a batch.
@@ -75,12 +94,15 @@ class Agent:
 
     def _actions(self, simulator: Simulator) -> Any:
         require_same_shape(self.name, self.market, simulator.market)
-        states = simulator.states()
-        if states.known and simulator.market == self.market and type(self).act is Agent.act:
-            rankings = self.rankings(states)
+        market, states = simulator.market, simulator.states()
+        there = matching_products(self.market, market)
+        ours = states.of_products(there)
+        if states.known and market.reordered(there) == self.market and type(self).act is Agent.act:
+            rankings = self.rankings(ours)
         else:
-            rankings = self.act(states.downloads, states.steps)
-        return simulator.interface.actions_for(display_rows(simulator.market, rankings, len(states.steps)), states)
+            rankings = self.act(ours.downloads, ours.steps)
+        rankings = np.append(there, market.n_products)[display_rows(self.market, rankings, len(states.steps))]
+        return simulator.interface.actions_for(market.allowed.repaired(rankings), states)
 
     def __repr__(self) -> str:
         return f"<Agent {self.name!r} for {self.market!r}>"
@@ -88,7 +110,7 @@ class Agent:
 
 def matching_products(made_for: Market, other: Market) -> Ints:
     """The index in ``other`` of each of our products: by name if both have the same names, else in order."""
-    if set(made_for.name) != set(other.name):
+    if made_for is other or made_for.name == other.name or set(made_for.name) != set(other.name):
         return np.arange(made_for.n_products)
     index = {name: number for number, name in enumerate(other.name)}
     return np.array([index[name] for name in made_for.name])

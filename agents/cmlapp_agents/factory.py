@@ -59,8 +59,8 @@ def make_agent(
             return make_agent(agent, market)
     if not _is_policy(agent, forms_given=bool(action or observation)):
         return FunctionAgent(agent, market)
-    interface, prepare = origin_of(name_of(agent), agent, market, action, observation)
-    return PolicyAgent(name_of(agent), interface, agent, prepare=prepare, deterministic=deterministic, seed=seed)
+    origin = origin_of(name_of(agent), agent, market, action, observation)
+    return PolicyAgent(name_of(agent), origin, agent, deterministic=deterministic, seed=seed)
 
 
 def _load_policy(text: str) -> Any:
@@ -94,7 +94,9 @@ class _Visitor(Agent):
         if market.horizon > agent.market.horizon:
             raise InputError(f"{agent.name} was made for {agent.market.horizon:,} customers, not {market.horizon:,}")
         super().__init__(agent.name, market)
-        self._agent, self.deterministic, self.recurrent = agent, agent.deterministic, agent.recurrent
+        self._agent, self.deterministic, self.trusted = agent, agent.deterministic, agent.trusted
+        if not agent.trusted:
+            self.takes_batches, self.most_worlds = agent.takes_batches, agent.most_worlds
         self._index_here = np.append(matching_products(agent.market, market), market.n_products)
         if agent.learns:  # from the visits here, starting from its own spreads
             require_fitting(agent.name, agent.market, market)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cmlapp_agents.installation import require_train_extra
 from cmlapp_gym import InputError
+from cmlapp_gym.envs.tasks import keywords_of
 from cmlapp_gym.envs.vector import MarketVectorEnv
 
 require_train_extra()
@@ -24,16 +25,17 @@ def _shared(name: str) -> property:
 
 
 class MarketVecEnv(VecEnv):
-    """``num_envs`` copies of ``CMLAPP-v0``, with its keywords. Rewards are multiplied by ``reward_scale``.
+    """``num_envs`` copies of ``CMLAPP-v0``, with its keywords; or of the task whose id is given as ``market``.
 
-    An episode's last info has ``episode``, as SB3's Monitor writes it, with the profit before that scaling.
+    An episode's last info has ``episode``, as SB3's Monitor writes it, with the profit before ``reward_scale``.
     The copies are not separate objects, so ``get_attr``, ``set_attr`` and ``env_method`` reach one
     object that stands for them all.
     """
 
     def __init__(self, num_envs: int, market: Any = "small", *, reward_scale: float = 1.0, **options: Any) -> None:
+        options = keywords_of(market) | options
         self._env = MarketVectorEnv(
-            num_envs, market, reward_scale=reward_scale, autoreset_mode=AutoresetMode.SAME_STEP, **options
+            num_envs, reward_scale=reward_scale, autoreset_mode=AutoresetMode.SAME_STEP, **options
         )
         self._next_seed: int | None = None
         self._next_options: dict[str, Any] | None = None

@@ -13,6 +13,8 @@ _KEPT_BYTES = 3e8
 
 
 class Tailored(Agent):
+    most_worlds = 1
+
     def __init__(self, name: str, market: Market, make: Callable[[Market], Agent]) -> None:
         super().__init__(name, market)
         self._make, self._made = make, dict[Market, Agent]()

@@ -20,6 +20,7 @@ from cmlapp_gym.market.states import States
 
 OBSERVATIONS = ("downloads", "features", "products")
 REWARDS = ("sampled", "expected")
+FORMS_OF_A_SPACE = "cmlapp_forms"  # saved models have this attribute
 
 
 class Interface:
@@ -30,6 +31,12 @@ class Interface:
         self.action = checks.option("action", action, ACTIONS)
         self.observation = checks.option("observation", observation, OBSERVATIONS)
         self.form = ACTIONS[action](market)
+
+    def action_space(self) -> spaces.Space[Any]:
+        """`scores` and `prices` have equal spaces. So it carries the forms, and a model that is saved with it tells."""
+        space = self.form.space()
+        setattr(space, FORMS_OF_A_SPACE, (self.action, self.observation))
+        return space
 
     def observation_space(self) -> spaces.Box:
         market = self.market

@@ -9,7 +9,7 @@ from cmlapp_gym.envs import rendering
 from cmlapp_gym.envs.interface import REWARDS, Interface
 from cmlapp_gym.envs.product_rows import RunningRows
 from cmlapp_gym.envs.regret import Regret
-from cmlapp_gym.errors import InputError
+from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.allowed import repair
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
@@ -73,6 +73,8 @@ class Simulator:
         counts, steps, _ = state_rows(market, np.tile(counts, (count, 1)) if counts.ndim == 1 else counts, step)
         if len(counts) != count:
             raise InputError(f"downloads has {len(counts):,} rows for {count:,} environments")
+        if (oversold := counts[mask].max(axis=0, initial=0) - market.downloads > market.stock).any():
+            raise InputError(f"downloads has more sales than the stock of {listing(market.name, oversold)}")
         if self._regret:
             self._regret.require_known(States(counts[mask], steps[mask]))
         return counts[mask], steps[mask]

@@ -87,7 +87,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
             return
         settings = Settings(load_market(market, overrides), action, observation, reward, reward_scale, regret)
         self._configure(settings, 1, render_mode)
-        self.action_space = self.simulator.interface.form.space()
+        self.action_space = self.simulator.interface.action_space()
         self._seeded_from: np.random.Generator | None = None
         self._running = False
 

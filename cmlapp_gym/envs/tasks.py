@@ -1,8 +1,11 @@
 """The benchmark's tasks. Each is a registered id that needs no keywords, and tests one ability."""
 
-from typing import NamedTuple
+import re
+from typing import Any, NamedTuple
 
 import gymnasium
+
+from cmlapp_gym.fields import checks
 
 _ENTRY_POINTS = {
     "entry_point": "cmlapp_gym.envs.single:MarketEnv",
@@ -29,8 +32,19 @@ TASKS = {
 }
 
 
+def task_id(given: object) -> str:
+    return checks.option("task", given.removeprefix("cmlapp_gym:") if isinstance(given, str) else given, TASKS)
+
+
+def keywords_of(market: Any) -> dict[str, Any]:
+    """An environment's arguments, from a market or an id of ours."""
+    name = market.removeprefix("cmlapp_gym:") if isinstance(market, str) else ""
+    if not re.fullmatch(r"CMLAPP-(\w+-)?v\d+", name):
+        return {"market": market}
+    task = {} if name == "CMLAPP-v0" else TASKS[task_id(name)]._asdict()
+    return {key: value for key, value in task.items() if key != "ability"}
+
+
 def register_environments() -> None:
-    gymnasium.register("CMLAPP-v0", **_ENTRY_POINTS)  # type: ignore[arg-type]
-    for name, task in TASKS.items():
-        keywords = {key: value for key, value in task._asdict().items() if key != "ability"}
-        gymnasium.register(name, kwargs=keywords, **_ENTRY_POINTS)  # type: ignore[arg-type]
+    for name in ("CMLAPP-v0", *TASKS):
+        gymnasium.register(name, kwargs=keywords_of(name), **_ENTRY_POINTS)  # type: ignore[arg-type]

@@ -53,7 +53,7 @@ class MarketVectorEnv(Configured, VectorEnv):
         except ValueError:
             raise unknown("autoreset_mode", autoreset_mode, (mode.value for mode in AutoresetMode)) from None
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
-        self.single_action_space = self.simulator.interface.form.space()
+        self.single_action_space = self.simulator.interface.action_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         unlimited = max_episode_steps in (None, -1)
         self._longest = None if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)

@@ -176,6 +176,13 @@ class Market:
             **kept, name=None, warnings=None, **{"visibility": self.model.visibility, "capacity": None, **fields}
         )
 
+    def reordered(self, products: Ints) -> "Market":
+        """With all its products in this order."""
+        if (np.diff(products) > 0).all():
+            return self
+        moved = {key: getattr(self, key)[products] for key in self._given if key in RANGES}
+        return self.replace(**moved, name=[self.name[product] for product in products])
+
     @property
     def allowed(self) -> Allowed:
         return self.model.allowed

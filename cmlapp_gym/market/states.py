@@ -1,6 +1,9 @@
 """What an agent may go by, in each of many worlds."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.kernels.knowledge import Knowledge
@@ -13,3 +16,15 @@ class States(NamedTuple):
 
     def among(self, rows: Any) -> "States":
         return States(self.downloads[rows], self.steps[rows], self.known and self.known.among(rows))
+
+    def of_products(self, products: Ints) -> "States":
+        """With the products in this order."""
+        known = self.known and self.known.among(np.ix_(np.arange(len(self.steps)), products))
+        return States(self.downloads.take(products, 1), self.steps, known)
+
+
+def joined(parts: Sequence[States]) -> States:
+    downloads, steps, known = zip(*parts, strict=True)
+    arrays = zip(*(each[1:] for each in known), strict=True) if known[0] else ()
+    knowledge = known[0] and Knowledge(known[0].hidden, *map(np.concatenate, arrays))
+    return States(np.concatenate(downloads), np.concatenate(steps), knowledge)

@@ -11,7 +11,7 @@ from pathlib import Path
 from cmlapp_agents import evaluate
 
 SECTIONS = {
-    "sb3-contrib": ["Stable-Baselines3", "sb3-contrib", "A CleanRL-style loop"],
+    "sb3-contrib": ["Stable-Baselines3", "Stacked frames", "sb3-contrib", "A CleanRL-style loop"],
     "torchrl": ["TorchRL"],
     "tianshou": ["Tianshou"],
     "rllib": ["RLlib"],

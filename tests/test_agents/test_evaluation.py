@@ -56,9 +56,10 @@ def test_random_earns_the_mean_over_displays():
     assert abs(result.value - mean) < 4 * result.stderr
 
 
-def test_standard_errors_match_the_spread_across_seeds():
-    market = Market.load("small")
-    results = [evaluate("greedy", market, episodes=50, seed=seed) for seed in range(2000)]
+@pytest.mark.parametrize("episodes", [49, 50], ids=["plain", "by regret"])
+def test_standard_errors_match_the_spread_across_seeds(episodes):
+    market = Market.load("small", horizon=9)
+    results = [evaluate("greedy", market, episodes=episodes, seed=seed) for seed in range(2000)]
     spread = np.std([result.value for result in results])
     assert spread == pytest.approx(np.mean([result.stderr for result in results]), rel=0.06)
 

@@ -11,7 +11,7 @@ from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
-from brute_force import MARKETS, awkward_market, total_value
+from brute_force import MARKETS, ROOT, awkward_market, total_value
 from cmlapp_agents import evaluate, make_agent
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_experiments import compare
@@ -96,6 +96,69 @@ def test_vec_normalize_is_repeated_or_refused(observation, tmp_path):
     assert evaluate(PPO.load(tmp_path / "model.zip", env), TINY).value == value
     with pytest.raises(InputError, match="VecNormalize"):
         evaluate(PPO.load(tmp_path / "model.zip"), TINY, **forms)
+
+
+@pytest.mark.parametrize("algorithm", [PPO, SAC])
+def test_a_reloaded_model_is_not_scored_on_other_observations(algorithm, tmp_path):
+    def bare():
+        return make_vec_env(ID, env_kwargs={"market": TINY, **FORMS})
+
+    normalised, plain, rewards_only = (tmp_path / f"{name}.zip" for name in ("normalised", "plain", "rewards"))
+    briefly_trained(VecNormalize(bare()), algorithm).save(normalised)
+    with pytest.raises(InputError, match="a fresh one"):
+        evaluate(algorithm.load(normalised, VecNormalize(bare())), TINY)
+    with pytest.raises(InputError, match="behind VecNormalize"):
+        evaluate(algorithm.load(normalised, bare(), force_reset=False), TINY)
+    with pytest.raises(InputError, match="now has none") if algorithm is PPO else pytest.warns(match="does not tell"):
+        evaluate(algorithm.load(normalised, bare()), TINY)
+
+    for path, env in ((plain, bare()), (rewards_only, VecNormalize(bare(), norm_obs=False))):
+        (model := briefly_trained(env, algorithm)).save(path)
+        assert evaluate(algorithm.load(path, bare(), force_reset=False), TINY) == evaluate(model, TINY)
+    with pytest.raises(InputError, match="VecNormalize"):
+        evaluate(algorithm.load(plain, VecNormalize(bare())), TINY)
+
+
+def test_a_model_is_scored_after_its_workers_are_closed():
+    env = VecNormalize(SubprocVecEnv([lambda: gym.make(ID, market=TINY, **FORMS)], "fork"))
+    model = briefly_trained(env)
+    value = evaluate(model, TINY)
+    env.close()
+    assert evaluate(model, TINY) == value
+
+
+def test_the_recipe_for_stacked_frames_plays_as_the_wrapper_does():
+    recipe = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8").split("## Stacked frames")[1]
+    exec(recipe.split("```python")[1].split("\n\n\nenvs =")[0], names := {})
+    envs = VecFrameStack(MarketVecEnv(5, TINY, **FORMS), 3)
+    model = briefly_trained(envs)
+    with pytest.raises(InputError, match=r"VecFrameStack.*predict\(state=\)"):
+        evaluate(model, TINY)
+    policy, state, stacked, starts = names["Stacked"](model, 3), None, envs.reset(), np.ones(5, bool)
+    for _ in range(3 * TINY.horizon):
+        actions, state = policy.predict(stacked[:, -5:], state, starts, True)
+        assert np.array_equal(state, stacked)
+        stacked, _, starts, _ = envs.step(actions)
+    assert evaluate(policy, TINY, **FORMS).method == "monte-carlo"
+
+
+def test_files_of_one_name_are_each_their_own_policy(cmlapp, tmp_path):
+    for product, folder in enumerate(("v1", "v2")):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "settings.py").write_text(f"FIRST = {product}")
+        for name in ("policy", "random"):
+            (tmp_path / folder / f"{name}.py").write_text("import settings\nact = lambda _, step: [settings.FIRST]")
+            value = evaluate(f"{folder}/{name}.py:act", TINY).value
+            assert value == pytest.approx(total_value(TINY, lambda *_, product=product: [product]))
+    assert "no such file" in cmlapp("evaluate", "small", "--agent", "v3/policy.py:act").err
+
+
+@pytest.mark.parametrize("name", ["race", "unknown-quality"])
+def test_imitation_matches_products_by_name(name):
+    market = Market.load(name, horizon=6)
+    env = gym.make_vec(ID, 30, market=market.reordered(np.roll(np.arange(market.n_products), 1)), regret=True)
+    agent, _ = make_agent("optimal", market), env.reset(seed=0)
+    assert max(env.step(agent.act_in(env))[4]["regret"].max() for _ in range(6)) < 1e-12
 
 
 def halved(env):

@@ -4,7 +4,8 @@ import pytest
 
 import brute_force
 from brute_force import INPUTS, SHARED_DATA
-from cmlapp_agents import evaluate, simulate
+from cmlapp_agents import evaluate, make_agent, simulate
+from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_experiments.advice.advice import advise
 from cmlapp_gym import Market, fit_market, random_market
 
@@ -83,3 +84,14 @@ def test_the_spread_of_a_fitted_influence_is_its_error(tmp_path):
         fitted = fit_market(tmp_path / f"{seed}.csv").market
         errors.append(np.log(fitted.influence(14) / truth.influence(14)) / fitted.influence_spread)
     assert 0.5 < np.sqrt(np.mean(np.square(errors))) < 1.6
+
+
+def test_a_range_tells_no_agent_what_was_drawn():
+    market = Market(appeal=[1] * 8, profit=1, capacity=1, profit_spread=0.5)
+    ends = 0.5 * np.exp(0.5 * np.array([-1.645, 1.645]) - 0.125)
+    for name in ("greedy", "planner"):
+        assert plausible_range(make_agent(name, market)) == pytest.approx(ends, rel=0.06)
+
+    # Under the stated influence greedy just prefers the product with no sales, on which a stronger one does not act.
+    fields = {"appeal": [1, 0], "profit": 1, "downloads": [0, 99], "influence": "linear:0.01", "capacity": 1}
+    assert plausible_range(make_agent("greedy", Market(**fields, influence_spread=1))) == pytest.approx((0.5, 0.5))

@@ -11,6 +11,7 @@ import pytest
 from brute_force import MARKETS, total_value
 from cmlapp_agents import evaluate, make_agent
 from cmlapp_agents.episodes.rollouts import episode_returns, told_markets
+from cmlapp_agents.evaluation.by_regret import optima_and_regrets
 from cmlapp_experiments import compare
 from cmlapp_experiments.comparison.summary import finding
 from cmlapp_gym import Market, random_market
@@ -59,11 +60,16 @@ def test_rows_match_the_known_answers():
 
 
 def test_differences_are_paired_on_common_random_numbers():
-    rows = {row.agent: row for row in compare(TINY, episodes=400, seed=3).rows}
-    static, greedy = (episode_returns(make_agent(name, TINY), 400, 3) for name in ("static", "greedy"))
+    agents = [make_agent(name, TINY) for name in ("static", "greedy")]
+    rows = {row.agent: row for row in compare(TINY, episodes=49, seed=3).rows}
+    static, greedy = (episode_returns(agent, 49, 3) for agent in agents)
     assert rows["static"].difference == pytest.approx(np.mean(static - greedy))
-    assert rows["static"].difference_stderr == pytest.approx(np.std(static - greedy, ddof=1) / 20)
+    assert rows["static"].difference_stderr == pytest.approx(np.std(static - greedy, ddof=1) / 7)
     assert rows["static"].difference_stderr < np.hypot(rows["static"].stderr, rows["greedy"].stderr)
+
+    row = next(row for row in compare(TINY, episodes=400, seed=3).rows if row.agent == "static")
+    _, (static, greedy) = optima_and_regrets([(agent, 1) for agent in agents], 400, 3, False)
+    assert row[-2:] == pytest.approx((np.mean(greedy - static), np.std(greedy - static, ddof=1) / 20))
 
 
 def test_the_finding_claims_no_gain_where_there_is_none():

@@ -161,3 +161,9 @@ def test_any_size_has_a_bound():
 def test_bad_effort_is_refused(effort):
     with pytest.raises(InputError, match="effort"):
         upper_bound(Market.load("small"), effort=effort)
+
+
+def test_long_horizons_are_searched_cooler():
+    short, long = (search.for_proving(Market.load("retail", horizon=horizon)) for horizon in (1000, 10**6))
+    ratios = [hot.temperature / cool.temperature for hot, cool in zip(short.stages, long.stages, strict=True)]
+    assert ratios == pytest.approx([10, 3, 10, 10, 10]) and (short.start_effort, long.start_effort) == (0.1, 1)

@@ -192,7 +192,13 @@ fit_market(__import__("sys").argv[1])
 def test_nanoseconds_in_parquet_are_read_without_pandas(python):
     code = """
 import sys
-sys.modules["pandas"] = None
+
+class NoPandas:
+    def find_spec(name, *_):
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, NoPandas)
 import pyarrow as pa, pyarrow.parquet
 from cmlapp_gym.files.logs.log import read_log
 from cmlapp_gym.files.table import TableOptions

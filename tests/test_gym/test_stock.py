@@ -181,3 +181,10 @@ def test_any_other_such_column_is_left_out_with_a_warning(tmp_path, header, cell
 def test_a_column_that_the_user_names_must_hold_counts(tmp_path):
     with pytest.raises(InputError, match="row 3, column 'Units' is -1"):
         Market.load(catalogue(tmp_path, "Units", ["4", "-1"]), columns={"stock": "Units"})
+
+
+def test_reset_refuses_more_sales_than_the_stock():
+    env = gym.make("cmlapp_gym:CMLAPP-v0", stock=2)
+    assert env.reset(options={"downloads": [2, 0, 0, 0, 0]})[0][0] == 2
+    with pytest.raises(InputError, match="more sales than the stock of 'Saffron'"):
+        env.reset(options={"downloads": [0, 3, 0, 0, 0]})

@@ -61,6 +61,7 @@ class Batch:
 
     def __init__(self, agent: Agent, episodes: range, streams: Streams, repeats: int = 1) -> None:
         self._agent, self._episodes = agent.for_episodes(int(streams[0])), episodes
+        self._in_turn = agent.in_turn
         market, count = self._agent.market, len(episodes) * repeats
         customers = streams[:, None] + np.arange(repeats, dtype=np.uint64) * _BETWEEN_REPEATS
         self._worlds = worlds = new_worlds(market.model, market.attraction, customers.ravel())
@@ -69,6 +70,7 @@ class Batch:
         self._truth, self._known = draws.truth, draws.known
         if (believed := self._agent.believed_market) is not market:
             self._known = believed.family.knowledge(np.tile(believed.downloads, (count, 1)))
+        self._believed = believed.model if self._known else None
         self._memory = Memory(
             np.tile(np.arange(market.n_products, dtype=np.uint32), (count, 1)),
             np.full((count, market.capacity), market.n_products, np.uint32),
@@ -86,13 +88,13 @@ class Batch:
         state = (agent.market.model, worlds, self._truth, self._memory, self._scratch, self._returns)
         visits = _new_visits(len(steps) * recording, len(worlds.step), agent.market.capacity)
         if isinstance(agent, RuleAgent):
-            _play(agent.rule, *state, known, steps.start, len(steps), visits)
+            _play(agent.rule, *state, self._believed, known, steps.start, len(steps), visits)
         else:
             for row, step in enumerate(steps):
-                if len(live := np.flatnonzero(~worlds.ended | agent.recurrent)):
+                if len(live := np.flatnonzero(~worlds.ended | self._in_turn)):
                     states = States(worlds.downloads, np.full(len(worlds.step), step), known)
                     self._memory.ranking[live] = agent.rankings(states.among(live))
-                _play(Given(), *state, None, step, 1, Visits._make(array[row : row + 1] for array in visits))
+                _play(Given(), *state, None, None, step, 1, Visits._make(array[row : row + 1] for array in visits))
                 if known:
                     learn_from_visits(agent.believed_market.model, worlds, known)
         returns = self._returns.reshape(len(self._episodes), -1).mean(axis=1)
@@ -115,19 +117,22 @@ def _play(
     memory: Memory,
     scratch: Scratch,
     returns: Floats,
+    believed: Model | None,
     known: Knowledge | None,
     first: int,
     steps: int,
     visits: Visits,
 ) -> None:
-    """Add each world's expected profits to ``returns``, and fill ``visits`` unless it is empty."""
+    """Add each world's expected profits to ``returns``, and fill ``visits`` unless it is empty.
+
+    With draws, the rule goes by the ``believed`` model and what is ``known`` of each world.
+    """
     for step in range(first, first + steps):
         for world in range(len(returns)):
             if not worlds.ended[world] and (worlds.sold[world] or step >= memory.due[world]):
-                told = told_model(model, known, world, memory.told[0])
-                attraction = worlds.attraction[world]
-                if known is not None:  # the world's own attractions would give the truth away
-                    attraction = memory.told[1]
+                told, attraction = model, worlds.attraction[world]
+                if believed is not None:  # the world's own attractions would give the truth away
+                    told, attraction = told_model(believed, known, world, memory.told[0]), memory.told[1]
                     fill_attraction(told, worlds.downloads[world], attraction)
                 view = View(worlds.downloads[world], attraction, step, worlds.stream[world], known, world)
                 search = Scratch(memory.order[world], scratch.score, scratch.reward)
@@ -138,13 +143,15 @@ def _play(
         if len(visits.picked):
             _note_displays(model, worlds, visits, step - first)
         serve(model, worlds, truth, True)
-        learn(model, worlds, known)
+        if believed is not None:
+            learn(believed, worlds, known)
         for world in range(len(returns)):
             returns[world] += worlds.reward[world]
-        for world in range(len(returns) if len(visits.picked) else 0):
-            visits.picked[step - first, world] = worlds.picked[world]
-            visits.sold[step - first, world] = worlds.sold[world]
-            visits.expected_profit[step - first, world] = worlds.reward[world]
+        if len(visits.picked):
+            for world in range(len(returns)):
+                visits.picked[step - first, world] = worlds.picked[world]
+                visits.sold[step - first, world] = worlds.sold[world]
+                visits.expected_profit[step - first, world] = worlds.reward[world]
 
 
 @inline

@@ -20,6 +20,5 @@ class Evaluation:
 
 
 def estimate(returns: Floats) -> Evaluation:
-    return Evaluation(
-        float(returns.mean()), float(returns.std(ddof=1) / np.sqrt(len(returns))), MONTE_CARLO, len(returns)
-    )
+    mean = float(np.clip(returns.mean(), returns.min(), returns.max()))  # a sum of equal returns may round past them
+    return Evaluation(mean, float((returns - mean).std(ddof=1) / np.sqrt(len(returns))), MONTE_CARLO, len(returns))

@@ -9,7 +9,6 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.episodes.batch import Batch, Run
 from cmlapp_agents.rules.rule import RuleAgent
-from cmlapp_agents.tailored import Tailored
 from cmlapp_gym import Market, TooLargeError
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.arrays import Floats
@@ -44,9 +43,10 @@ def is_judged_by_draw(market: Market) -> bool:
     return bool(market.family) and not StateSpace(market, for_optimum=True).is_quick
 
 
-def affordable_repeats(market: Market) -> int:
+def affordable_repeats(agent: Agent) -> int:
     """How many streams of customers to send into each of few draws."""
-    return int(np.clip(0.025 * SECOND / (PLANNED_DRAWS * episode_work(market)), 1, 64))
+    most = min(64, agent.most_worlds) if agent.in_turn else 64
+    return int(np.clip(0.025 * SECOND / (PLANNED_DRAWS * episode_work(agent.market)), 1, most))
 
 
 def told_markets(market: Market, episodes: int, seed: int) -> Iterator[Market]:
@@ -77,12 +77,11 @@ def episode_returns(
     market = agent.market
     returns = np.empty(episodes)
     batches = _batches(agent, episodes, seed, purpose, repeats, recording=False)
-    with (
-        Threads(isinstance(agent, RuleAgent)) as threads,
-        progress_bar(agent.name, episodes * market.horizon, progress) as advance,
-    ):
+    compiled = isinstance(agent, RuleAgent)
+    with Threads(compiled) as threads, progress_bar(agent.name, episodes * market.horizon, progress) as advance:
         # One call's steps at a time go to the threads, so that Ctrl-C is heard within a long episode.
-        while group := list(islice(batches, max(16, 2 * thread_count()))):
+        # An agent in Python finishes each batch before the next, as it may have one memory for all.
+        while group := list(islice(batches, max(16, 2 * thread_count()) if compiled else 1)):
             while group:
                 runs = list(threads.map(lambda batch: next(batch, None), group))
                 group = [
@@ -124,7 +123,7 @@ def _batches(
     if isinstance(agent, RuleAgent):  # few enough worlds to stay in the cache, and to share among threads
         worlds = min(256, 2**15 // market.n_products, max(16, episodes * repeats // 16))
     else:
-        worlds = 1 if isinstance(agent, Tailored) else min(1024, 2**18 // market.n_products)
+        worlds = min(agent.most_worlds, 2**18 // market.n_products)
     for batch in spans(episodes, max(1, worlds // repeats)):
         yield _runs(agent, batch, generator.integers(2**64, size=len(batch), dtype=np.uint64), repeats, recording)
 

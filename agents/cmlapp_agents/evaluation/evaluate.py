@@ -1,28 +1,30 @@
 """What an agent earns: exactly where that is quick, and otherwise by Monte Carlo."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.episodes.estimates import EXACT, Evaluation, estimate
 from cmlapp_agents.episodes.rollouts import affordable_repeats, checked_episodes, episode_returns, is_judged_by_draw
+from cmlapp_agents.evaluation.by_regret import can_use_regret, optima_and_regrets
+from cmlapp_agents.evaluation.exact import exact_value, is_quickly_exact
+from cmlapp_agents.evaluation.rehearsal import examine
 from cmlapp_agents.factory import make_agent
-from cmlapp_agents.policies.function import FunctionAgent
-from cmlapp_agents.rules.rule import RuleAgent
-from cmlapp_gym import InputError, Market, solve_dp
+from cmlapp_gym import InputError, Market, TooLargeError, solve_dp
 from cmlapp_gym.fields import checks
-from cmlapp_gym.kernels.arrays import Floats, Ints
-from cmlapp_gym.market.states import States
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.runtime.work import SECOND
-from cmlapp_gym.solvers.exact.solution import evaluable_states, policy_value
-from cmlapp_gym.solvers.exact.state_space import StateSpace
+from cmlapp_gym.solvers.exact.solution import evaluable_states
+
+_WORK_FOR_DRAWS = 10 * SECOND  # to solve them only for their regrets
 
 
-class _NotDeterministicError(InputError):
-    pass
+class Measured(NamedTuple):
+    evaluation: Evaluation
+    returns: Floats | None = None  # of each episode, if it was by Monte Carlo
+    optima: Floats | None = None  # of each episode, if the returns were by regret
 
 
 def evaluate(
@@ -40,7 +42,8 @@ def evaluate(
 
     ``exact=True`` runs backward induction over every state, for a deterministic agent. ``episodes``
     runs Monte Carlo; under one ``seed``, all agents meet the same customers, and drawn markets. With neither, the
-    result is exact if that takes seconds, and ``method`` says which it was.
+    result is exact if that takes seconds, and ``method`` says which it was. Where the market can be solved, Monte
+    Carlo goes by the regret of each display, and so never passes the optimum.
     """
     market, seed = Market.load(market), checks.seed_value(seed)
     if exact and episodes is not None:
@@ -50,23 +53,51 @@ def evaluate(
         # Its value needs no table of displays.
         return Evaluation(solve_dp(market, progress=progress).value, 0.0, EXACT)
     build = partial(make_agent, agent, market, action=action, observation=observation, progress=progress)
-    if exact:
-        evaluable_states(market)  # refuse before an agent is built
-        return _exactly(build(), progress)
+    if not exact:
+        episodes_to_compare(market, episodes)  # like the next, refuse before an agent is built
+        return measure([build()], episodes, seed, progress, prefer_exact=wants_exact)[0].evaluation
+    evaluable_states(market)
+    player = build()
+    if (value := exact_value(player, examine(player), progress)) is None:
+        raise InputError(
+            f"{player.name} is recurrent or not deterministic, so it has no exact evaluation. Give episodes."
+        )
+    return Evaluation(value, 0.0, EXACT)
+
+
+def measure(
+    agents: Sequence[Agent],
+    episodes: int | None,
+    seed: int,
+    progress: bool,
+    *,
+    prefer_exact: bool,
+    work_for_draws: float = _WORK_FOR_DRAWS,
+) -> list[Measured]:
+    """For agents of one market. Those that get Monte Carlo meet the same episodes."""
+    market, results = agents[0].market, dict[int, Measured]()
     episodes = episodes_to_compare(market, episodes)
-    return score(build(), wants_exact, episodes, seed, progress)[0]
-
-
-def score(
-    agent: Agent, prefer_exact: bool, episodes: int, seed: int, progress: bool
-) -> tuple[Evaluation, Floats | None]:
-    """The evaluation, and each episode's return if it was by Monte Carlo."""
-    if prefer_exact and _is_quickly_exact(agent):
-        with suppress(_NotDeterministicError):
-            return _exactly(agent, progress), None
-    repeats = affordable_repeats(agent.market) if prefer_exact and is_judged_by_draw(agent.market) else 1
-    returns = episode_returns(agent, episodes, seed, progress=progress, repeats=repeats)
-    return estimate(returns), returns
+    for index, agent in enumerate(agents):
+        rehearsal = examine(agent, episodes)
+        value = exact_value(agent, rehearsal, progress) if prefer_exact and is_quickly_exact(agent) else None
+        if value is not None:
+            results[index] = Measured(Evaluation(value, 0.0, EXACT))
+    repeated = prefer_exact and is_judged_by_draw(market)
+    rest = {
+        index: (agent, affordable_repeats(agent) if repeated else 1)
+        for index, agent in enumerate(agents)
+        if index not in results
+    }
+    if rest and can_use_regret(market, episodes, work_for_draws):
+        with suppress(TooLargeError):  # for the memory that is free
+            optima, regrets = optima_and_regrets(list(rest.values()), episodes, seed, progress)
+            for index, returns in zip(rest, optima - regrets, strict=True):
+                results[index] = Measured(estimate(returns), returns, optima)
+    for index in sorted(rest.keys() - results.keys()):
+        agent, repeats = rest[index]
+        returns = episode_returns(agent, episodes, seed, progress=progress, repeats=repeats)
+        results[index] = Measured(estimate(returns), returns)
+    return [results[index] for index in range(len(agents))]
 
 
 def episodes_to_compare(market: Market, episodes: int | None) -> int:
@@ -74,35 +105,3 @@ def episodes_to_compare(market: Market, episodes: int | None) -> int:
     if episodes < 2:
         raise InputError("episodes is 1, but a standard error needs at least 2")
     return episodes
-
-
-def _is_quickly_exact(agent: Agent) -> bool:
-    """Asking Python costs far more than a backup, so those budgets are smaller. Each comes to a few seconds."""
-    if isinstance(agent, RuleAgent):
-        most_work = 0.4 * SECOND
-    else:
-        most_work = SECOND * (0.002 if isinstance(agent, FunctionAgent) and not agent.batched else 0.12)
-    return agent.deterministic and StateSpace(agent.market, for_optimum=False).work <= most_work
-
-
-def _exactly(agent: Agent, progress: bool) -> Evaluation:
-    compiled = isinstance(agent, RuleAgent)
-    refusal = (
-        f"{agent.name} is {'recurrent' if agent.recurrent else 'not deterministic'}, so it has no exact evaluation."
-    )
-    refusal += " Give a number of episodes."
-    if not agent.deterministic:
-        raise _NotDeterministicError(refusal)
-
-    def policy(states: States) -> Ints:
-        rankings = agent.rankings(states)
-        # A user's agent may draw random numbers without saying so, and would get a wrong "exact" value.
-        if not compiled:
-            sample = np.arange(32) * len(rankings) // 32
-            changed = len(set(sample[(agent.rankings(states.among(sample)) != rankings[sample]).any(axis=1)]))
-            # A network rounds otherwise in a batch of another size, which may tip a rare tie.
-            if changed and (changed > 1 or len(rankings) < 32 or (agent.rankings(states) != rankings).any()):
-                raise _NotDeterministicError(refusal)
-        return rankings
-
-    return Evaluation(policy_value(agent.market, policy, parallel=compiled, progress=progress), 0.0, EXACT)

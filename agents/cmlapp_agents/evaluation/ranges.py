@@ -25,7 +25,7 @@ def plausible_range(agent: Agent, progress: bool = False) -> tuple[float, float]
     """The middle 90% of its expected profit over the markets that the spreads allow, while it goes by the means."""
     market, influences = agent.market.replace(draw="hidden"), plausible_influences(agent.market)
     luck_matters = market.horizon > 1 and (market.counts_matter or not agent.deterministic)
-    repeats = affordable_repeats(market) if luck_matters else 1
+    repeats = affordable_repeats(agent) if luck_matters else 1
     draws = math.ceil(np.clip(_WORK / repeats / episode_work(market), 40, 2000) / len(influences))
     players = (_playing_in(market.replace(influence=influence), agent) for influence in influences)
     returns = [
@@ -36,5 +36,5 @@ def plausible_range(agent: Agent, progress: bool = False) -> tuple[float, float]
 
 def _playing_in(market: Market, agent: Agent) -> Agent:
     if isinstance(agent, RuleAgent):  # which stays compiled
-        return RuleAgent(agent.name, market, agent.rule, None if agent.deterministic else 0)
+        return agent.misled(market)
     return make_agent(agent, market)

@@ -20,18 +20,22 @@ class FunctionAgent(Agent):
     takes a batch without complaint, and answers wrongly.
     """
 
+    trusted = False
+
     def __init__(self, policy: Any, market: Market) -> None:
         super().__init__(name_of(policy), market)
         self._act: Callable[[Ints, int], Any] = getattr(policy, "act", policy)
         if not callable(self._act) or isinstance(policy, type):
             raise InputError(f"an agent is a name, a folder, a function or an object with act(); not {brief(policy)}")
-        self.batched = bool(getattr(policy, "batched", False))
+        self.takes_batches = bool(getattr(policy, "batched", False))
         self.deterministic = bool(getattr(policy, "deterministic", True))
+        if self.in_turn and not self.takes_batches:  # a memory of single states can follow only one episode
+            self.most_worlds = 1
 
     def rankings(self, states: States) -> Ints:
         market = self.market
         counts, steps, _ = states
-        if self.batched:
+        if self.takes_batches:
             rankings = np.empty((len(counts), market.capacity), np.int64)
             for step in np.unique(steps).tolist():
                 rows = np.flatnonzero(steps == step)

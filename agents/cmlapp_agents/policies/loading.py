@@ -4,26 +4,54 @@ import re
 import sys
 import warnings
 from functools import reduce
-from importlib import import_module
+from importlib import import_module, invalidate_caches
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+from cmlapp_agents.agent_folder import BEST, LATEST, RECORD, open_folder
 from cmlapp_agents.installation import require_train_extra
 from cmlapp_gym import InputError, InputWarning
+from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE
 from cmlapp_gym.files.paths import naming_damage, require_file
 
 IMPORT_PATH = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[\w.]+)")
+_borrowed: set[str] = set()  # the modules that the last policy brought from its folder
 
 
 def import_policy(module: str, name: str) -> Any:
-    """The module may be a file, or lie in the working folder."""
-    sys.path.insert(0, folder := str(Path(module).parent.absolute() if module.endswith(".py") else Path.cwd()))
+    """The module may be a file, or lie in the working folder. Each load is anew: two folders may use the same names."""
+    path = Path(module).absolute() if module.endswith(".py") else None
+    if path:
+        require_file(path, 1e9)
+    while _borrowed:
+        sys.modules.pop(_borrowed.pop(), None)
+    folder, before = path.parent if path else Path.cwd(), set(sys.modules)
+    sys.path.insert(0, str(folder))
+    invalidate_caches()
     try:
-        return reduce(getattr, name.split("."), import_module(Path(module).stem if module.endswith(".py") else module))
+        return reduce(getattr, name.split("."), _run_file(path) if path else import_module(module))
     except Exception as error:  # whatever the user's module raises
         raise InputError(f"cannot load {module}:{name}: {type(error).__name__}: {error}") from error
     finally:
-        sys.path.remove(folder)
+        sys.path.remove(str(folder))
+        _borrowed.update(new for new in sys.modules.keys() - before if _comes_from(folder, new))
+
+
+def _run_file(path: Path) -> ModuleType:
+    """Under its own name, which its pickles may use, unless another module has that."""
+    name = f"_users_{path.stem}" if path.stem in sys.modules or path.stem in sys.stdlib_module_names else path.stem
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = str(path)
+    exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    return module
+
+
+def _comes_from(folder: Path, name: str) -> bool:
+    """Directly, and not from a virtual environment that lies in it."""
+    package = vars(sys.modules.get(name.partition(".")[0]) or object)
+    places = package.get("__path__") or [package.get("__file__") or ""]
+    return any(Path(place).parent == folder for place in places)
 
 
 def load_zip(path: Path) -> Any:
@@ -40,5 +68,8 @@ def load_zip(path: Path) -> Any:
         options = {**data["policy_kwargs"], **({"use_sde": True} if data.get("use_sde") else {})}
         policy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **options)
         policy.load_state_dict(parameters["policy"])
-    vars(policy).update(name=path.stem, _last_obs=data.get("_last_obs"))
+    vars(policy).update(name=path.stem, **{key: data.get(key) for key in ("_last_obs", "_last_original_obs")})
+    if path.name in (BEST, LATEST) and (path.parent / RECORD).exists():  # ours, perhaps from before spaces told
+        record, _ = open_folder(path.parent)
+        setattr(policy.action_space, FORMS_OF_A_SPACE, (record.action, record.observation))
     return policy

@@ -10,8 +10,9 @@ import gymnasium as gym
 import numpy as np
 
 from cmlapp_agents.agent import require_fitting
+from cmlapp_agents.policies.normalising import require_same_normalising
 from cmlapp_gym import InputError, InputWarning, Market
-from cmlapp_gym.envs.interface import Interface
+from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE, Interface
 
 # These leave the observations and the meaning of the actions as they are.
 _HARMLESS = {
@@ -19,37 +20,57 @@ _HARMLESS = {
     *("RecordVideo", "RenderCollection", "HumanRendering", "TransformReward", "ClipReward", "NormalizeReward"),
     *("FlattenObservation", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
 }
-_WAY_OUT = "To score it, pass a function from our observations to our actions that does what they did."
+_WAY_OUT = (
+    "To score it, pass a function from our observations to our actions that does what they did. "
+    "If they keep a memory, as of stacked frames, pass an object with SB3's predict(state=), as in docs/recipes.md."
+)
 
 
 class Origin(NamedTuple):
     interface: Interface  # the model's forms, in the market where it is to play
-    prepare: Callable[[Any], Any] | None
+    prepare: Callable[[Any], Any] | None = None  # stands for the wrappers between the environment and the model
+    assumed: bool = False  # whether it is a model that does not tell its form of action
 
 
 def origin_of(name: str, model: Any, market: Market, action: str | None, observation: str | None) -> Origin:
     env = model.get_env() if hasattr(model, "get_env") else None
-    trained_in = _interface_of(env)
+    closed = bool(getattr(getattr(env, "unwrapped", None), "closed", False))  # its processes can tell us nothing more
+    trained_in = None if closed else _interface_of(env)
+    saved = getattr(getattr(model, "action_space", None), FORMS_OF_A_SPACE, None)
     if trained_in:
-        for key, given in (("action", action), ("observation", observation)):
-            if given not in (None, getattr(trained_in, key)):
-                raise InputError(f"{name} was trained with the {key} {getattr(trained_in, key)}, not {given}")
-        require_fitting(name, trained_in.market, market)
+        _require_forms(name, (trained_in.action, trained_in.observation), action, observation)
         action, observation = trained_in.action, trained_in.observation
+    elif closed and saved:
+        action, observation = action or saved[0], observation or saved[1]
     if action is None or observation is None:
+        example = saved or ("scores", "features")
         raise InputError(
-            f"say which forms {name} was trained with, as in action='scores', observation='features' "
-            "(--action, --observation). They cannot be told from its spaces."
+            f"say which forms {name} was trained with, as in action={example[0]!r}, observation={example[1]!r} "
+            "(--action, --observation). Without its environment, we do not guess them."
         )
+    if trained_in:
+        require_fitting(name, trained_in.market, market)
     interface = Interface(market, action, observation)
-    prepare = _normaliser(name, env) if trained_in else None
+    normaliser = _repeatable_wrapper(name, env, closed) if trained_in or closed else None
     flattened = observation == "products" and len(getattr(getattr(model, "observation_space", None), "shape", ())) == 1
     _require_spaces(name, model, interface, flattened)
-    if not trained_in:
+    if saved:
+        _require_forms(name, saved, action, observation)
+    if not (trained_in or normaliser):
         _require_plain_observations(name, getattr(model, "_last_obs", None), interface)
-    elif trained_in.market != market:
+    else:
+        require_same_normalising(name, model, normaliser, trained_in or interface)
+    if trained_in and trained_in.market != market:
         warnings.warn(f"{name} was trained on another market of this shape", InputWarning, 4)
-    return Origin(interface, partial(_flatten, prepare) if flattened else prepare)
+    prepare = normaliser.normalize_obs if normaliser else None
+    assumed = hasattr(model, "action_space") and not (trained_in or saved)
+    return Origin(interface, partial(_flatten, prepare) if flattened else prepare, assumed)
+
+
+def _require_forms(name: str, trained_with: tuple[str, str], *given: str | None) -> None:
+    for key, used, form in zip(("action", "observation"), trained_with, given, strict=True):
+        if form not in (None, used):
+            raise InputError(f"{name} was trained with the {key} {used}, not {form}")
 
 
 def _flatten(then: Callable[[Any], Any] | None, rows: Any) -> Any:
@@ -61,12 +82,12 @@ def _interface_of(env: Any) -> Interface | None:
     return env.get_attr("interface", 0)[0] if env is not None and env.has_attr("interface") else None
 
 
-def _normaliser(name: str, env: Any) -> Callable[[Any], Any] | None:
+def _repeatable_wrapper(name: str, env: Any, closed: bool) -> Any:
     """``VecNormalize`` is the one wrapper that can be repeated from outside."""
     wrappers, normaliser = [], None
     while hasattr(env, "venv"):
         if type(env).__name__ == "VecNormalize" and not normaliser:
-            normaliser = env.normalize_obs
+            normaliser = env
         else:
             wrappers.append(type(env).__name__)
         env = env.venv
@@ -75,7 +96,7 @@ def _normaliser(name: str, env: Any) -> Callable[[Any], Any] | None:
             wrappers += [] if isinstance(inner, gym.RewardWrapper) else [type(inner).__name__]
             inner = inner.env
         wrappers.append(type(inner).__name__)
-    elif type(env).__name__ != "MarketVecEnv":  # in other processes, which can tell us their names
+    elif type(env).__name__ != "MarketVecEnv" and not closed:  # in other processes, which can tell us their names
         wrappers += re.findall(r"<(\w+)[< ]", env.env_method("__str__", indices=0)[0])
     if others := [wrapper for wrapper in wrappers if wrapper not in (*_HARMLESS, "MarketEnv")]:
         raise InputError(f"{name} was trained behind wrappers that we cannot repeat: {', '.join(others)}. {_WAY_OUT}")

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from typing import Any, Self
 
@@ -10,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_agents.agent import Agent
+from cmlapp_agents.policies.origin import Origin
 from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym import InputError
-from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, numeric_array
 from cmlapp_gym.market.states import States
@@ -22,23 +21,13 @@ _PROBES = 32
 
 
 class PolicyAgent(Agent):
-    """``policy`` has SB3's ``predict``, or is a function from a batch of observations to a batch of actions.
+    """``policy`` has SB3's ``predict``, or is a function from a batch of observations to a batch of actions."""
 
-    ``prepare`` stands for the wrappers between the environment and the policy.
-    """
+    trusted = False
 
-    def __init__(
-        self,
-        name: str,
-        interface: Interface,
-        policy: Any,
-        *,
-        prepare: Callable[[Array], Array] | None = None,
-        deterministic: bool = True,
-        seed: int = 0,
-    ) -> None:
-        super().__init__(name, interface.market)
-        self._interface, self._policy, self._prepare = interface, policy, prepare
+    def __init__(self, name: str, origin: Origin, policy: Any, *, deterministic: bool = True, seed: int = 0) -> None:
+        super().__init__(name, origin.interface.market)
+        self.origin, self._policy = origin, policy
         self._keywords = _keywords_of(policy.predict) if hasattr(policy, "predict") else None
         self._asks_to_sample = not deterministic
         self._samples = not (deterministic and getattr(policy, "deterministic", True))
@@ -46,13 +35,15 @@ class PolicyAgent(Agent):
         self._memory: Any = None  # of a recurrent policy, after the steps below
         self._last_steps = np.empty(0, np.int64)
 
-        self.learns = self.market.family.hides and interface.observation == "products"
+        self.learns = self.market.family.hides and origin.interface.observation == "products"
         start = self.market.family.states(np.tile(self.market.downloads, (_PROBES, 1)), np.zeros(_PROBES, np.int64))
         actions, memory = self._ask(start)
         again, _ = self._ask(start)
-        self.recurrent = memory is not None
-        self._samples |= not np.array_equal(actions, again, equal_nan=True)
-        self.deterministic = not (self._samples or self.recurrent)
+        self._recurrent = memory is not None
+        self.deterministic = not (self._samples or self._recurrent)
+        if not (self._samples or np.array_equal(actions, again, equal_nan=True)):
+            self._samples = True
+            self.distrust()
 
     def for_episodes(self, seed: int) -> Self:
         twin = copy.copy(self)
@@ -61,7 +52,7 @@ class PolicyAgent(Agent):
 
     def rankings(self, states: States) -> Ints:
         steps = states.steps
-        if self.recurrent and not steps.any():
+        if self._recurrent and not steps.any():
             self._memory = None
         elif self._memory is not None and (
             len(steps) != len(self._last_steps) or (steps * (steps - self._last_steps - 1)).any()
@@ -69,23 +60,23 @@ class PolicyAgent(Agent):
             raise InputError(f"{self.name} is recurrent, so it must be asked about each step of its episodes in turn")
         actions, self._memory = self._ask(states)
         self._last_steps = steps
-        return display_rows(self.market, self._interface.form.rankings(actions, states), len(steps))
+        return display_rows(self.market, self.origin.interface.form.rankings(actions, states), len(steps))
 
     def _ask(self, states: States) -> tuple[Array, Any]:
-        observations = self._interface.observe(states)
+        observations = self.origin.interface.observe(states)
         counts, steps, _ = states
-        if self._prepare:
-            observations = self._prepare(observations)
+        if self.origin.prepare:
+            observations = self.origin.prepare(observations)
         with one_thread(), seeded(int(self._generator.integers(2**32))) if self._samples else nullcontext():
             actions, memory = self._call(observations, counts, steps)
         actions = numeric_array(
             "the policy's actions", actions.detach().cpu() if hasattr(actions, "detach") else actions
         )
-        shape = (len(counts), *self._interface.form.shape)
+        shape = (len(counts), *self.origin.interface.form.shape)
         if actions.shape != shape:
             raise InputError(
                 f"{self.name} answered {len(counts)} observations with actions of shape {actions.shape}, "
-                f"but a batch of the form {self._interface.action} has {shape}"
+                f"but a batch of the form {self.origin.interface.action} has {shape}"
             )
         return actions, memory
 
@@ -95,7 +86,7 @@ class PolicyAgent(Agent):
         else:
             given = {"state": self._memory, "episode_start": steps == 0, "deterministic": not self._asks_to_sample}
             if "action_masks" in self._keywords:
-                given["action_masks"] = self._interface.masks(counts)
+                given["action_masks"] = self.origin.interface.masks(counts)
             answer = self._policy.predict(observations, **{key: given[key] for key in given if key in self._keywords})
         if not (isinstance(answer, tuple) and len(answer) == 2):
             return answer, None

@@ -78,10 +78,21 @@ def block_at(edges: Ints, step: int) -> int:
 class RuleAgent(Agent):
     """Plays a rule, so that its episodes run in compiled code. One that draws random numbers is given a ``seed``."""
 
-    def __init__(self, name: str, market: Market, rule: Rule, seed: int | None = None) -> None:
+    def __init__(
+        self, name: str, market: Market, rule: Rule, seed: int | None = None, believed: Market | None = None
+    ) -> None:
         super().__init__(name, market)
+        self._believed = believed
         self.rule, self.deterministic = rule, seed is None
         self._generator = np.random.default_rng(seed or 0)
+
+    @property
+    def believed_market(self) -> Market:
+        return self._believed or self.market
+
+    def misled(self, truth: Market) -> "RuleAgent":
+        """For episodes in another market of the same products, of which it is told nothing."""
+        return RuleAgent(self.name, truth, self.rule, None if self.deterministic else 0, self.believed_market)
 
     def rankings(self, states: States) -> Ints:
         market = self.market

@@ -5,9 +5,9 @@ from pathlib import Path
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
+from cmlapp_agents.agent_folder import BEST, LATEST, MARKET, RECORD, Record, holds_market
 from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.episodes.rollouts import Purpose, episode_returns
-from cmlapp_agents.training.folder import BEST, LATEST, MARKET, RECORD, Record, holds_market
 from cmlapp_agents.training.networks import save_model
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_gym import Market

@@ -8,9 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from cmlapp_agents.installation import require_train_extra, versions
-from cmlapp_agents.policies.torch_settings import one_thread
-from cmlapp_agents.training.folder import (
+from cmlapp_agents.agent_folder import (
     ALGORITHMS,
     BEST,
     CURVE,
@@ -25,6 +23,8 @@ from cmlapp_agents.training.folder import (
     open_folder,
     outputs,
 )
+from cmlapp_agents.installation import require_train_extra, versions
+from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError
 from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.fields import checks
@@ -179,7 +179,7 @@ def _learn(folder: Path, record: Record, market: Market, overwrite: bool, progre
     from cmlapp_agents.training.networks import new_model, restore_model
 
     remaining = record.planned_steps - record.steps
-    with one_thread():
+    with one_thread(), seeded(0):  # SB3 seeds the global generators, which are the user's too
         model = new_model(record, market)
         if record.curve:
             restore_model(model, folder / LATEST)

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cmlapp_agents.agent import require_fitting
+from cmlapp_agents.agent_folder import BEST, Record, open_folder
 from cmlapp_agents.installation import require_train_extra
+from cmlapp_agents.policies.origin import Origin
 from cmlapp_agents.policies.policy import PolicyAgent
-from cmlapp_agents.training.folder import BEST, Record, open_folder
 from cmlapp_gym import InputWarning, Market
 from cmlapp_gym.envs.interface import Interface
 
@@ -18,8 +19,10 @@ if TYPE_CHECKING:
 class TrainedAgent(PolicyAgent):
     """Plays its network's most likely action, so it can be evaluated exactly."""
 
+    trusted = True
+
     def __init__(self, name: str, market: Market, record: Record, policy: "BasePolicy", **options: Any) -> None:
-        super().__init__(name, Interface(market, record.action, record.observation), policy, **options)
+        super().__init__(name, Origin(Interface(market, record.action, record.observation)), policy, **options)
         self.record = record
 
 

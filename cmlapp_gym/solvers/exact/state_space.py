@@ -18,7 +18,7 @@ SUPPORT = Support(
     "the exact solver",
     {
         Trait.SHOWN_DRAWS: "each episode shows another market. Solve one, from market.sample, or use compare.",
-        Trait.HIDDEN_APPEALS: "a hidden appeal is known by every display so far. Only conversions may be hidden.",
+        Trait.HIDDEN_APPEALS: "what is known of a hidden appeal depends on every display. Hide only conversions.",
     },
 )
 MOST_WORK = 400 * SECOND

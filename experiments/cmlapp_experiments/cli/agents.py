@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 import cmlapp_agents
+from cmlapp_agents.agent_folder import CURVE, RECORD, open_folder
 from cmlapp_agents.episodes.estimates import EXACT
-from cmlapp_agents.training.folder import CURVE, RECORD, open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show

@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 import click
 
+from cmlapp_agents.episodes.estimates import EXACT
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison.reference import name_of
@@ -40,8 +41,9 @@ def tasks(as_json: bool) -> None:
 @click.command()
 @click.argument("task")
 @flags.agent
+@click.option("--sample", is_flag=True, help="Let a model sample its actions, and not take the most likely.")
 @flags.as_json
-def score(task: str, agent: str, as_json: bool) -> None:
+def score(task: str, agent: str, sample: bool, as_json: bool) -> None:
     """An agent's share of a task's reference, on the held-out seeds.
 
     \b
@@ -49,10 +51,11 @@ def score(task: str, agent: str, as_json: bool) -> None:
       cmlapp score CMLAPP-React-v0 --agent planner
       cmlapp score CMLAPP-Explore-v0 --agent my_ppo.zip
     """
-    result = scoring.score(agent, task, progress=True)
+    result = scoring.score(agent, task, deterministic=not sample, progress=True)
     reference = name_of(scoring.baselines()[result.task].kind, Market.load(TASKS[result.task].market))
+    known = result.method if result.method == EXACT else f"Monte Carlo, standard error {result.share_stderr:.2%}"
     text = (
-        f"{agent} earns {percent(result.share)} of {reference}, "
-        f"and closes {percent(result.gap_closed)} of the gap above fixed ({result.method})."
+        f"{agent} earns {percent(result.share)} of {reference} ({known}), "
+        f"and closes {percent(result.gap_closed)} of the gap above fixed."
     )
     show(as_json, asdict(result), text)

@@ -12,18 +12,16 @@ from cmlapp_agents import Agent, Evaluation, make_agent
 from cmlapp_agents.built_in import AGENT_NAMES, suited_names
 from cmlapp_agents.episodes.estimates import EXACT, estimate
 from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats, episode_returns
-from cmlapp_agents.evaluation.evaluate import episodes_to_compare, score
+from cmlapp_agents.evaluation.evaluate import Measured, episodes_to_compare, measure
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_experiments.comparison.page import save_comparison
 from cmlapp_experiments.comparison.reference import Reference, as_played, informed_planner, reference_for
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.fields import checks
-from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.estimated import is_estimated, warnings_on
 
 _LISTED = (*AGENT_NAMES, *NOT_AGENTS)
-Score = tuple[Evaluation, Floats | None]  # and the return of each episode, if it was by Monte Carlo
 
 
 class Comparison(Standings):
@@ -51,33 +49,36 @@ def compare(
     """
     market, seed, notes = Market.load(market), checks.seed_value(seed), []
     count = episodes_to_compare(market, episodes)
-    scored = partial(score, prefer_exact=episodes is None, episodes=count, seed=seed, progress=progress)
+    measured = partial(measure, episodes=count, seed=seed, progress=progress, prefer_exact=episodes is None)
     players = _players(market, [agents] if _is_one(agents) else agents, {"action": action, "observation": observation})
     try:
         players["planner"] = make_agent("planner", market, progress=progress)
     except TooLargeError as error:
         notes.append(f"No planner: {error}.")
-    scores = {name: scored(agent) for name, agent in players.items()}
+    # The reference needs each draw solved in any case.
+    scores = dict(zip(players, measured(list(players.values()), work_for_draws=math.inf), strict=True))
 
-    reference = reference_for(market, progress, episodes, seed)
+    reference = reference_for(market, progress, episodes, seed, scores["random"].optima)
     first = "optimal" if reference.kind == "optimum" else reference.kind
     scores[first], cost = _as_score(reference), None
     if market.family.hides:
         players["informed"] = informed_planner(market)
         if reference.by_draw is None:
-            scores["informed"] = _informed(players, scores["learner"][0], min(count, PLANNED_DRAWS), seed, progress)
+            scores["informed"] = _informed(
+                players, scores["learner"].evaluation, min(count, PLANNED_DRAWS), seed, progress
+            )
         elif first != "informed":
-            scores["informed"] = scored(players["informed"])
-        best = max((name for name in scores if name != "informed"), key=lambda name: scores[name][0].value)
+            (scores["informed"],) = measured([players["informed"]])
+        best = max((name for name in scores if name != "informed"), key=lambda name: scores[name].evaluation.value)
         cost = _difference(scores["informed"], scores[best])
 
     stand_in, calm = as_played("no-influence", market)
     try:
         if stand_in == "optimal" and not calm.family.tells:
-            scores["no-influence"] = Evaluation(solve_dp(calm).value, 0.0, EXACT), None
+            scores["no-influence"] = Measured(Evaluation(solve_dp(calm).value, 0.0, EXACT))
         else:
             players["no-influence"] = make_agent(stand_in, calm, progress=progress)
-            scores["no-influence"] = scored(players["no-influence"])
+            (scores["no-influence"],) = measured([players["no-influence"]])
             if stand_in != "optimal":
                 notes.append(f"Here that is out of reach, so it is what the {stand_in} earns there.")
     except TooLargeError:
@@ -107,26 +108,26 @@ def _warnings(best: Agent) -> tuple[str, ...]:
     return tuple(warnings_on(market, ranking[ranking < market.n_products]))
 
 
-def _as_score(reference: Reference) -> Score:
+def _as_score(reference: Reference) -> Measured:
     result = Evaluation(reference.value, 0.0, EXACT) if reference.by_draw is None else estimate(reference.by_draw)
-    return replace(result, method="bound") if reference.kind == "bound" else result, reference.by_draw
+    return Measured(replace(result, method="bound") if reference.kind == "bound" else result, reference.by_draw)
 
 
-def _informed(players: Mapping[str, Agent], learner: Evaluation, draws: int, seed: int, progress: bool) -> Score:
+def _informed(players: Mapping[str, Agent], learner: Evaluation, draws: int, seed: int, progress: bool) -> Measured:
     """Only few draws can be planned. So it is the learner's value, plus the lead over it on those."""
-    repeats = affordable_repeats(players["learner"].market)
+    repeats = affordable_repeats(players["learner"])
     told, learning = (
         episode_returns(players[name], draws, seed, progress=progress, repeats=repeats)
         for name in ("informed", "learner")
     )
     lead = estimate(told - learning)
-    return replace(lead, value=learner.value + lead.value, stderr=math.hypot(learner.stderr, lead.stderr)), None
+    return Measured(replace(lead, value=learner.value + lead.value, stderr=math.hypot(learner.stderr, lead.stderr)))
 
 
-def _difference(one: Score, other: Score) -> Evaluation:
+def _difference(one: Measured, other: Measured) -> Evaluation:
     """Paired, where both are on the same episodes."""
-    first, first_returns = one
-    rival, rival_returns = other
+    first, first_returns, _ = one
+    rival, rival_returns, _ = other
     if first_returns is not None and rival_returns is not None:
         error = estimate(first_returns - rival_returns).stderr
     else:
@@ -148,16 +149,18 @@ def _players(market: Market, agents: Iterable[Any], forms: Mapping[str, Any]) ->
         elif not (isinstance(given, str) and given in _LISTED):
             agent = make_agent(given, market, **forms)
             name, copies = agent.name, 1
+            if name in players and isinstance(given, str | PathLike):  # as two files of one name
+                name = str(given)
             while name in players or name in _LISTED:
                 name = f"{agent.name} {(copies := copies + 1)}"
             players[name] = agent
     return players
 
 
-def _row(name: str, scores: Mapping[str, Score], first: str, reference: Reference) -> Row:
-    result, lead = scores[name][0], _difference(scores[name], scores["greedy"])
+def _row(name: str, scores: Mapping[str, Measured], first: str, reference: Reference) -> Row:
+    result, lead = scores[name].evaluation, _difference(scores[name], scores["greedy"])
     row = Row(name, result.value, result.stderr, result.method, reference.share(result.value), lead.value, lead.stderr)
     if name != "no-influence":
         noise = _difference(scores[first], scores["fixed"]).stderr
-        row.gap_closed = reference.gap_closed(result.value, scores["fixed"][0].value, noise)
+        row.gap_closed = reference.gap_closed(result.value, scores["fixed"].evaluation.value, noise)
     return row

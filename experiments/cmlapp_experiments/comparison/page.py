@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from cmlapp_agents import Agent, make_agent
+from cmlapp_agents.agent_folder import MARKET, RECORD, holds_market
 from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats
-from cmlapp_agents.training.folder import MARKET, RECORD, holds_market
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.reference import as_played, name_of
@@ -43,10 +43,9 @@ def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: 
     market = comparison.market
     market_file = reserve_comparison(market, folder, overwrite)
     episodes = min(comparison.episodes, PLANNED_DRAWS if market.family else _MOST_EPISODES_TRACED)
-    repeats = affordable_repeats(market) if market.family else 1
-    traces = {
-        name: trace(agent, episodes, comparison.seed, progress, repeats) for name, agent in _agents_to_trace(comparison)
-    }
+    agents = dict(_agents_to_trace(comparison))
+    repeats = min(map(affordable_repeats, agents.values())) if market.family else 1
+    traces = {name: trace(agent, episodes, comparison.seed, progress, repeats) for name, agent in agents.items()}
     data = summary.as_data(comparison)
     sections = [
         _standings(comparison),

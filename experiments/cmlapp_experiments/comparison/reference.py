@@ -7,7 +7,7 @@ import numpy as np
 
 from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.episodes.rollouts import told_markets
-from cmlapp_agents.evaluation.evaluate import episodes_to_compare, score
+from cmlapp_agents.evaluation.evaluate import episodes_to_compare, measure
 from cmlapp_gym import InputWarning, Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.runtime.progress import progress_bar
@@ -46,10 +46,13 @@ def informed_planner(market: Market) -> Agent:
     return make_agent("planner", market.replace(draw="shown"))
 
 
-def reference_for(market: Market, progress: bool = False, episodes: int | None = None, seed: int = 0) -> Reference:
+def reference_for(
+    market: Market, progress: bool = False, episodes: int | None = None, seed: int = 0, optima: Floats | None = None
+) -> Reference:
     """The exact optimum where it takes seconds. Otherwise the bound; or if anything is hidden, the informed planner.
 
-    A mean over draws is over those that ``evaluate`` plays with these ``episodes`` and this ``seed``.
+    A mean over draws is over those that ``evaluate`` plays with these ``episodes`` and this ``seed``. Their
+    ``optima`` may be known already.
     """
     if is_solved_exactly(market):
         try:
@@ -58,6 +61,8 @@ def reference_for(market: Market, progress: bool = False, episodes: int | None =
             warnings.warn(
                 "the exact optimum needs more memory than is free, so shares are of another reference", InputWarning, 2
             )
+    if market.family.tells and optima is not None:
+        return Reference("optimum", float(optima.mean()), optima)
     if market.family:
         return _over_draws(market, episodes, seed, progress)
     return Reference("bound", upper_bound(market, progress=progress).value)
@@ -67,8 +72,8 @@ def _over_draws(market: Market, episodes: int | None, seed: int, progress: bool)
     draws = episodes_to_compare(market, episodes)
     solvable = StateSpace(next(told_markets(market, 1, seed)), for_optimum=True).work <= TABLE_WORK
     if market.family.hides and not (solvable and market.family.tells):
-        result, returns = score(informed_planner(market), episodes is None, draws, seed, progress)
-        return Reference("informed", result.value, returns)
+        (informed,) = measure([informed_planner(market)], draws, seed, progress, prefer_exact=episodes is None)
+        return Reference("informed", informed.evaluation.value, informed.returns)
     values = np.empty(draws)
     with progress_bar("draws", draws, progress) as advance:
         for index, told in enumerate(told_markets(market, draws, seed)):

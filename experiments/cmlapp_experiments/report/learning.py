@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cmlapp_agents.training.folder import Record
+from cmlapp_agents.agent_folder import Record
 from cmlapp_experiments.report.charts import lines
 from cmlapp_experiments.report.content import Chart
 

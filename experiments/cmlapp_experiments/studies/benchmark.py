@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from cmlapp_agents.agent_folder import open_folder
 from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.installation import require_train_extra
-from cmlapp_agents.training.folder import open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Chart, Records, Report, Section, TextTable

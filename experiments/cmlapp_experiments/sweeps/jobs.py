@@ -10,8 +10,8 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from cmlapp_agents import Evaluation, evaluate, train
+from cmlapp_agents.agent_folder import BEST, MARKET, RECORD
 from cmlapp_agents.installation import versions
-from cmlapp_agents.training.folder import BEST, MARKET, RECORD
 from cmlapp_experiments.comparison.reference import as_played, reference_for
 from cmlapp_experiments.tasks.scoring import Score, baselines, score
 from cmlapp_gym import InputError, Market

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from cmlapp_agents.agent_folder import ALGORITHMS, open_folder
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes.rollouts import is_judged_by_draw
-from cmlapp_agents.training.folder import ALGORITHMS, open_folder
 from cmlapp_agents.training.train import DEFAULT_STEPS, check_options
 from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Job, Jobs, Player
 from cmlapp_gym import InputError, Market, TooLargeError

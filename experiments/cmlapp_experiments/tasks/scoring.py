@@ -1,19 +1,23 @@
 """Score an agent on a task, against the values that we ship."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cmlapp_agents import Evaluation, make_agent
+import numpy as np
+
+from cmlapp_agents import Agent, make_agent
+from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, is_judged_by_draw
-from cmlapp_agents.evaluation.by_regret import value_by_regret
-from cmlapp_agents.evaluation.evaluate import score as evaluation_of
+from cmlapp_agents.evaluation.evaluate import Measured, measure
+from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_experiments.comparison.reference import reference_for
-from cmlapp_gym import Market
-from cmlapp_gym.envs.tasks import TASKS
-from cmlapp_gym.fields import checks
+from cmlapp_gym import InputWarning, Market
+from cmlapp_gym.envs.tasks import TASKS, task_id
 from cmlapp_gym.files.paths import read_json, write_json
+from cmlapp_gym.kernels.arrays import Floats
 
 FORMAT = 1
 VALUES = Path(__file__).with_name("values.json")
@@ -38,45 +42,66 @@ class Score:
     value: float  # the expected profit
     stderr: float  # 0 when exact
     method: str  # "exact" or "monte-carlo"
+    share_stderr: float = 0.0  # 0 when exact
 
 
-def score(agent: Any, task: str, *, progress: bool = False) -> Score:
-    """Score ``agent``, which is as for ``make_agent``, on the task with this id.
+def score(agent: Any, task: str, *, deterministic: bool = True, progress: bool = False) -> Score:
+    """Score ``agent``, which like ``deterministic`` is as for ``make_agent``, on the task with this id.
 
     A policy takes the task's observations and gives its actions. The result is exact where that can be had. Otherwise
     it is by Monte Carlo, on held-out markets and customers that are the same for everyone.
     """
     name = task_id(task)
-    result, shipped = _evaluate(agent, name, progress), baselines()[name]
+    forms: dict[str, Any] = {"action": TASKS[name].action, "observation": TASKS[name].observation}
+    player = make_agent(agent, TASKS[name].market, **forms, deterministic=deterministic, progress=progress)
+    if isinstance(player, PolicyAgent) and player.origin.assumed:
+        warnings.warn(
+            f"{player.name} does not say which action it was trained with, so it is taken as the task's, "
+            f"{forms['action']}. A model of prices has the same space, and would get a wrong score.",
+            InputWarning,
+            2,
+        )
+    (result, returns, _), shipped = _measure([player], progress)[0], baselines()[name]
+    share, stderr = result.value / shipped.reference, result.stderr
+    if returns is not None and (by_draw := _shipped()["draws"].get(name)):  # a rich draw raises the reference as well
+        stderr = estimate(returns - share * np.array(by_draw)).stderr
     closed = (result.value - shipped.fixed) / (shipped.reference - shipped.fixed)
-    return Score(name, result.value / shipped.reference, closed, result.value, result.stderr, result.method)
-
-
-def task_id(given: str) -> str:
-    return checks.option("task", given.removeprefix("cmlapp_gym:") if isinstance(given, str) else given, TASKS)
+    return Score(name, share, closed, result.value, stderr, result.method, stderr / shipped.reference)
 
 
 @cache
+def _shipped() -> dict[str, Any]:
+    return read_json(VALUES, FORMAT)
+
+
 def baselines() -> dict[str, Baselines]:
-    return {name: Baselines(**values) for name, values in read_json(VALUES, FORMAT)["tasks"].items()}
+    return {name: Baselines(**values) for name, values in _shipped()["tasks"].items()}
 
 
-def computed_baselines(name: str) -> Baselines:
-    reference = reference_for(Market.load(TASKS[name].market), seed=_HELD_OUT_SEED)
-    return Baselines(
-        reference.value, reference.kind, *(_evaluate(agent, name, False).value for agent in ("fixed", "greedy"))
-    )
+def computed_baselines(name: str) -> tuple[Baselines, Floats | None]:
+    """Also the reference of each draw, if it is a mean over those."""
+    market = Market.load(TASKS[name].market)
+    fixed, greedy = _measure([make_agent("fixed", market), make_agent("greedy", market)], False)
+    reference = reference_for(market, seed=_HELD_OUT_SEED, optima=greedy.optima)
+    values = Baselines(reference.value, reference.kind, fixed.evaluation.value, greedy.evaluation.value)
+    return values, reference.by_draw
 
 
-def _evaluate(agent: Any, name: str, progress: bool) -> Evaluation:
-    task = TASKS[name]
-    market = Market.load(task.market)
-    player = make_agent(agent, market, action=task.action, observation=task.observation, progress=progress)
-    if market.draw == "shown":
-        return value_by_regret(player, PLANNED_DRAWS, _HELD_OUT_SEED, progress)
-    episodes = PLANNED_DRAWS if is_judged_by_draw(market) else _EPISODES
-    return evaluation_of(player, True, episodes, _HELD_OUT_SEED, progress)[0]
+def _measure(agents: list[Agent], progress: bool) -> list[Measured]:
+    episodes = PLANNED_DRAWS if is_judged_by_draw(agents[0].market) else _EPISODES
+    return measure(agents, episodes, _HELD_OUT_SEED, progress, prefer_exact=True)
+
+
+def _ship_new_tasks() -> None:
+    """A released task keeps its values."""
+    tasks, draws = dict(_shipped()["tasks"]), dict(_shipped()["draws"])
+    for name in TASKS:
+        if name not in tasks:
+            values, by_draw = computed_baselines(name)
+            tasks[name] = values._asdict()
+            draws |= {} if by_draw is None else {name: by_draw.round(4).tolist()}
+    write_json(VALUES, {"format": FORMAT, "tasks": tasks, "draws": draws})
 
 
 if __name__ == "__main__":
-    write_json(VALUES, {"format": FORMAT, "tasks": {name: computed_baselines(name)._asdict() for name in TASKS}})
+    _ship_new_tasks()

@@ -1,0 +1,87 @@
+"""Find out whether a user's agent goes by the state alone, which an exact value takes for granted.
+
+Backward induction asks about the states in any order. An agent with a memory then gives other answers than it would in
+an episode, so a few episodes are played forward first, and every later answer is held against those.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from cmlapp_agents.agent import Agent
+from cmlapp_agents.episodes.batch import Batch
+from cmlapp_gym import Market
+from cmlapp_gym.kernels.arrays import Ints
+from cmlapp_gym.market.states import States, joined
+
+_MOST_EPISODES = 128
+_MOST_VISITS, _MOST_SINGLE_VISITS = 4000, 900
+_MOST_STEPS = 1000
+_MOST_ENTRIES = 2**19  # visits times products
+_VISITS_FOR_A_SLIP = 1000  # a network rounds otherwise in a batch of another size, which may tip a rare tie
+
+
+class Rehearsal(Agent):
+    """Plays ``agent`` as an environment would, for no longer than so many episodes, and keeps its answers."""
+
+    trusted = deterministic = False
+
+    def __init__(self, agent: Agent, episodes: int = _MOST_EPISODES) -> None:
+        super().__init__(agent.name, agent.market)
+        self._agent, self._notes, self._slips = agent, list[tuple[States, Ints]](), 0
+        visits = _MOST_VISITS if agent.takes_batches else _MOST_SINGLE_VISITS
+        visits = max(8, min(visits, _MOST_ENTRIES // self.market.n_products))
+        steps = min(self.market.horizon, _MOST_STEPS, visits)
+        episodes = min(episodes, _MOST_EPISODES, visits // steps)
+        streams = np.random.default_rng(0).integers(2**64, size=episodes, dtype=np.uint64)
+        for group in np.split(streams, 1 if agent.takes_batches else len(streams)):
+            Batch(self, range(len(group)), group).play(range(steps), recording=False)
+        states, rankings = zip(*self._notes, strict=True)
+        self._states, self._rankings = joined(states), np.concatenate(rankings)
+
+    @property
+    def believed_market(self) -> Market:
+        return self._agent.believed_market
+
+    def rankings(self, states: States) -> Ints:
+        self._notes.append((states, self._agent.rankings(states)))
+        return self._notes[-1][1]
+
+    def repeats_out_of_order(self) -> bool:
+        order = np.random.default_rng(0).permutation(len(self._rankings))
+        again = self._agent.rankings(self._states.among(order))
+        return self._still_holds((again != self._rankings[order]).any(axis=1).sum())
+
+    def agrees_with(self, states: States, rankings: Ints) -> bool:
+        """Whether these answers are those of the episodes, where the states are the same."""
+        known, first, visits = self._by_state
+        keys = _keys(states)
+        place = np.searchsorted(known, keys).clip(max=len(known) - 1)
+        met = np.flatnonzero(known[place] == keys)
+        differs = (rankings[met] != self._rankings[first[place[met]]]).any(axis=1)
+        return self._still_holds(visits[place[met]][differs].sum())
+
+    @cached_property
+    def _by_state(self) -> tuple[Ints, Ints, Ints]:
+        return np.unique(_keys(self._states), return_index=True, return_counts=True)
+
+    def _still_holds(self, slips: int | np.integer) -> bool:
+        self._slips += int(slips)
+        return self._slips <= 2 * (len(self._rankings) >= _VISITS_FOR_A_SLIP)  # one tie, met by both tests
+
+
+def examine(agent: Agent, episodes: int = _MOST_EPISODES) -> Rehearsal | None:
+    """Distrust a user's agent whose answers do not repeat. Return the rehearsal of one that has passed."""
+    if agent.trusted or not agent.deterministic:
+        return None
+    rehearsal = Rehearsal(agent, episodes)
+    if rehearsal.repeats_out_of_order():
+        return rehearsal
+    agent.distrust()
+    return None
+
+
+def _keys(states: States) -> Ints:
+    """A hash of each state."""
+    counts = np.column_stack([states.steps, states.downloads, *([states.known.misses] if states.known else [])])
+    return counts @ np.random.default_rng(0).integers(2**63, size=counts.shape[1])

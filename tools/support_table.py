@@ -1,0 +1,37 @@
+"""Write the table in docs/limits.md from what each solver and agent declares."""
+
+import re
+from pathlib import Path
+
+from cmlapp_agents.built_in import AGENT_NAMES, support_of
+from cmlapp_agents.training.train import SUPPORT as TRAINING
+from cmlapp_gym.market.support import Support, Trait
+from cmlapp_gym.solvers.bound.upper_bound import SUPPORT as BOUND
+from cmlapp_gym.solvers.exact.state_space import SUPPORT as EXACT
+from cmlapp_gym.solvers.one_step import SWEEP_SUPPORT
+
+PAGE = Path(__file__).parents[1] / "docs" / "limits.md"
+
+
+def _cells(support: Support) -> tuple[str, ...]:
+    def cell(trait: Trait) -> str:
+        if trait is Trait.SHOWN_DRAWS and support.remade:
+            return "made for each"
+        return "refused" if any(trait & refused for refused in support.refuses) else "yes"
+
+    return *map(cell, Trait), f"{support.most_products:,}"
+
+
+def page() -> str:
+    supports = {"solve_dp": EXACT, "upper_bound": BOUND, "candidate_displays": SWEEP_SUPPORT, "train": TRAINING}
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for name, support in (supports | {name: support_of(name) for name in AGENT_NAMES}).items():
+        alike.setdefault(_cells(support), []).append(f"`{name}`")
+    header = ["", *(str(trait.name).replace("_", " ").capitalize() for trait in Trait), "Most products"]
+    rows = [header, ["---"] * len(header), *([", ".join(names), *cells] for cells, names in alike.items())]
+    table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return re.sub(r"(?s)(?<=this table. -->\n).*(?=<!-- end)", table, PAGE.read_text(encoding="utf-8"))
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
