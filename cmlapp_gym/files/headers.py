@@ -28,6 +28,7 @@ class Schema(NamedTuple):
     # Other people's headers for a field, in order of trial. One is taken only if it has no rival.
     guesses: tuple[tuple[str, tuple[str, ...]], ...] = ()
     exclusive: tuple[tuple[str, ...], ...] = ()  # the required groups of which only one may be there
+    most_unused: int = 0  # other columns to keep, in case they matter
     shape: str = ""  # shown when a column is missing
 
 

@@ -159,7 +159,7 @@ def _parquet(path: Path, headers: Headers) -> Iterator[Source]:
     def chunks(wanted: list[int]) -> Iterator[list[Cells]]:
         chosen = [header[column] for column in wanted]
         for batch in file.iter_batches(8 * _CHUNK, columns=chosen, use_threads=False):
-            yield [_hashable(_as_python(batch[name]), str(path), name) for name in chosen]
+            yield [_hashable(_as_python(batch[name])) for name in chosen]
 
     with naming_damage(str(path), "Parquet"), parquet.ParquetFile(path) as file:
         _require_rows(str(path), file.metadata.num_rows, headers)
@@ -195,14 +195,14 @@ def _frame(frame: Any, headers: Headers) -> Iterator[Source]:
         return series.astype(object).where(series.notna(), None).to_list()
 
     def chunks(wanted: list[int]) -> Iterator[list[Cells]]:
-        yield [_hashable(cells(column), "the frame", header[column]) for column in wanted]
+        yield [_hashable(cells(column)) for column in wanted]
 
     yield Source("the frame", header, 0, chunks)
 
 
-def _hashable(cells: Cells, label: str, header: Any) -> Cells:
+def _hashable(cells: Cells) -> Cells:
     kinds = set(map(type, cells))
-    for kind in kinds:
-        if kind.__hash__ is None or issubclass(kind, bytes | tuple):
-            raise InputError(f"{label}, column {brief(header)}: holds {kind.__name__} values, not text or numbers")
+    if odd := {kind for kind in kinds if kind.__hash__ is None or issubclass(kind, bytes | tuple)}:
+        marks = {kind: Unreadable(f"a {kind.__name__} value, not text or a number") for kind in odd}
+        cells = [marks.get(type(cell), cell) for cell in cells]
     return [str(cell) if type(cell) is bool else cell for cell in cells] if bool in kinds else cells  # True == 1

@@ -24,6 +24,7 @@ from cmlapp_gym.runtime.memory import without_collection
 
 Codes = NDArray[np.int32]
 Value = TypeVar("Value")
+_MOST_UNUSED_CELLS = 100_000  # distinct ones; a column with more holds ids, and would only take memory
 
 
 class TableOptions(NamedTuple):
@@ -54,12 +55,12 @@ class InputTable:
         with open_source(source, headers, options.encoding, options.sheet) as opened:
             place = f"{opened.label}, row {opened.header_row}" if opened.header_row else opened.label
             found = headers.locate(opened.header, place)
+            titles = list(map(cells.as_text, opened.header))
+            others = [at for at, title in enumerate(titles) if at not in found.values() and titles.count(title) == 1]
+            others = [at for at in others if titles[at]][: schema.most_unused]
             with without_collection():
-                encoded = _encode(opened.chunks(list(found.values())), len(found))
-        columns = {
-            field: Column(cells.as_text(opened.header[at]), *column)
-            for (field, at), column in zip(found.items(), encoded, strict=True)
-        }
+                encoded = _encode(opened.chunks([*found.values(), *others]), len(found), len(others))
+        columns = {field: Column(titles[at], *encoded[index]) for index, (field, at) in enumerate(found.items())}
         self.guessed, needed = headers.guessed, {field for group in schema.required for field in group}
         self.tolerated = {*filter(headers.tolerates, columns), *(self.guessed.keys() - needed)}
         filled = ~np.logical_and.reduce(
@@ -70,6 +71,8 @@ class InputTable:
         self.label = opened.label
         self.rows = np.flatnonzero(filled).astype(np.int32) + (opened.header_row + 1)
         self._columns = {field: column._replace(codes=column.codes[filled]) for field, column in columns.items()}
+        kept = ((titles[at], *encoded[index]) for index, at in enumerate(others, len(found)))
+        self.unused = [Column(header, distinct, codes[filled]) for header, distinct, codes in kept if distinct]
         self._given_mark, self._usual_mark = options.decimal, opened.usual_mark
         self._guards_formulas = opened.guards_formulas
         for field in self._columns:
@@ -207,10 +210,15 @@ class InputTable:
             raise InputError(f"{self.where(field, index)} is {'empty' if cells.is_blank(cell) else what}")
 
 
-def _encode(chunks: Iterable[list[Any]], columns: int) -> list[tuple[list[Any], Codes]]:
-    books: list[dict[Any, int]] = [defaultdict(count().__next__) for _ in range(columns)]
-    parts: list[list[Codes]] = [[np.empty(0, np.int32)] for _ in range(columns)]
+def _encode(chunks: Iterable[list[Any]], needed: int, unused: int) -> list[tuple[list[Any], Codes]]:
+    """Each column's distinct cells and codes. An unused one that is given up has neither."""
+    books: dict[int, dict[Any, int]] = {index: defaultdict(count().__next__) for index in range(needed + unused)}
+    parts: list[list[Codes]] = [[] for _ in books]
     for chunk in chunks:
-        for book, part, column in zip(books, parts, chunk, strict=True):
-            part.append(np.fromiter(map(book.__getitem__, column), np.int32, len(column)))
-    return [(list(book), np.concatenate(part)) for book, part in zip(books, parts, strict=True)]
+        for index, book in list(books.items()):
+            parts[index].append(np.fromiter(map(book.__getitem__, chunk[index]), np.int32, len(chunk[index])))
+            if index >= needed and len(book) > _MOST_UNUSED_CELLS:
+                del books[index], parts[index][:]
+    return [
+        (list(books.get(index, ())), np.concatenate([np.empty(0, np.int32), *part])) for index, part in enumerate(parts)
+    ]

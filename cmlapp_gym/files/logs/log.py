@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.errors import TooLargeError
-from cmlapp_gym.files.logs.rows import LOG, Rows
+from cmlapp_gym.files.logs.rows import LOG, UNUSED, Fault, Rows
 from cmlapp_gym.files.logs.tidying import tidy
-from cmlapp_gym.files.table import Codes, TableOptions
+from cmlapp_gym.files.table import Codes, Column, TableOptions
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 
 _LONE = 1.02  # rows for each visit
@@ -34,8 +34,11 @@ class Log(NamedTuple):
     has_sales: bool = False  # whether it tells sales from picks
     counted: bool = False  # whether the downloads are running totals of ours
     timed: bool = False  # whether the order is that of a column
+    is_in_order: bool = True  # whether the order can be taken for that of time
     out_of_order: bool = False  # whether those totals follow an order that numbered visits contradict
     notes: Sequence[str] = ()  # what was assumed, merged or dropped
+    faults: Sequence[Fault] = ()
+    unused: Sequence[Column] = ()  # with a code for each row
 
     @property
     def sizes(self) -> Ints:
@@ -58,7 +61,8 @@ class Log(NamedTuple):
     def among(self, visits: Flags) -> "Log":
         rows = visits.repeat(self.sizes)
         kept = {field: values[rows] for field in _BY_ROW if (values := getattr(self, field)) is not None}
-        return self._replace(starts=np.append(0, self.sizes[visits].cumsum()), weight=self.weight[visits], **kept)
+        starts = np.append(0, self.sizes[visits].cumsum())
+        return self._replace(starts=starts, weight=self.weight[visits], unused=(), **kept)
 
 
 _BY_ROW = Log._fields[Log._fields.index("world") : Log._fields.index("stock") + 1]
@@ -70,8 +74,9 @@ def read_log(source: Any, options: TableOptions) -> Log:
     worlds = np.unique(rows["world"], return_inverse=True)[1] if "world" in rows else np.zeros(len(rows))
     rows["world"] = worlds.astype(np.int32)
     rows["sold"], rows["weight"] = rows.columns.get("converted", rows["chosen"]), _as_counts(rows)
-    if counted and not timed and (rows["weight"] != 1).any():
-        rows.notes.append("weighted visits have no order without a time, so they cannot show influence")
+    disorder = None if timed else _why_not_in_order(rows)
+    if counted and disorder:
+        rows.notes.append(f"{disorder} have no order without a time, so they cannot show influence")
         rows["downloads"] = np.zeros(len(rows), np.int64)
     elif counted:
         rows["downloads"] = running_totals(rows["world"], rows["product"], rows["sold"] * rows["weight"])
@@ -95,13 +100,26 @@ def read_log(source: Any, options: TableOptions) -> Log:
         has_sales=has_sales,
         counted=counted,
         timed=timed,
+        is_in_order=not disorder,
         out_of_order=out_of_order,
         notes=[f"{rows.label}: {note}" for note in rows.notes],
+        faults=rows.faults,
+        unused=[Column(header, distinct, rows[UNUSED + header]) for header, distinct in rows.unused.items()],
     )
 
 
 def _starts(rows: Rows) -> Ints:
     return np.flatnonzero(np.diff(rows["visit"], prepend=-1, append=-1))
+
+
+def _why_not_in_order(rows: Rows) -> str | None:
+    if (rows["weight"] != 1).any():
+        return "weighted visits"
+    pick = np.maximum.reduceat((rows["product"] + 1) * rows["chosen"], _starts(rows)[:-1])
+    shares, changes = np.bincount(pick) / len(pick), np.count_nonzero(np.diff(pick))
+    by_chance = len(pick) * (1 - shares @ shares)
+    grouped = changes <= 2 * np.count_nonzero(shares) and by_chance > 10 * (changes + 1)
+    return "visits that are sorted by their pick" if grouped else None
 
 
 def _as_counts(rows: Rows) -> Floats:

@@ -3,9 +3,9 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +39,7 @@ LOG = Schema(
     ambiguous={},
     most_rows=20_000_000,
     tolerated=_LATER,
+    most_unused=12,
     guesses=(
         (
             "visit",
@@ -64,6 +65,15 @@ _RANGES = {
     "profit": RANGES["profit"],
 }
 _AMOUNT = checks.Range(0, 1e15)
+UNUSED = "unused: "  # with a header, the key of a column that is no field
+
+
+class Fault(NamedTuple):
+    """Of the shop's tracking."""
+
+    text: str
+    harm: Literal["mended", "partial", "grave"]  # what the log lacks once it is set aside: nothing, a part, or trust
+    picked: Mapping[str, float] = {}  # by product, the picks that were set aside with their visits
 
 
 class Rows:
@@ -94,6 +104,9 @@ class Rows:
         for field, read in readers.items():
             if (values := table.optional(field, partial(read, field))) is not None:
                 self.columns[field] = values
+        self.unused = {column.header: column.distinct for column in table.unused}
+        self.columns |= {f"{UNUSED}{column.header}": column.codes for column in table.unused}
+        self.faults: list[Fault] = []
         self.notes[:0] = [
             f"column {header!r} is taken as the {field}" for field, header in table.guessed.items() if field in self
         ]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cmlapp_gym.files.headers import key_of
+from cmlapp_gym.files.logs import tracking
 from cmlapp_gym.files.logs.rows import Rows, visit_keys
 from cmlapp_gym.files.logs.times import direction
 from cmlapp_gym.kernels.arrays import Flags, Ints
@@ -17,12 +18,17 @@ def tidy(rows: Rows) -> None:
     """Afterwards ``visit`` numbers the visits in their order, and the rows are sorted by it."""
     if "impressions" in rows:
         _from_totals(rows)
+    tracking.refuse_codes(rows)
     _fill_blanks(rows)
+    tracking.join_clicks(rows)
     _drop_what_was_not_on_offer(rows)
     _count_positions_from_one(rows)
     rows["id"], rows["visit"] = rows["visit"], _first_rows(visit_keys(rows))
+    tracking.set_aside_unshown_products(rows)
     _split_displays(rows)
     _merge_repeats(rows)
+    tracking.set_aside_bots(rows)
+    tracking.set_aside_unshown_positions(rows)
     _sort(rows)
 
 
