@@ -30,7 +30,7 @@ SHARED = {
         "most_worlds",
     ),
     "MarketEnv": ("simulator", "interface"),
-    "Fit": ("evidence",),
+    "Fit": ("evidence", "remarks"),
     "Comparison": ("agents",),
 }
 

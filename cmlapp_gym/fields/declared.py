@@ -73,6 +73,7 @@ SETTINGS = {
     ),
     "influence_spread": Field(_SPREAD, 0.0, 2),
     "warnings": Field(checks.sentences, (), 2),
+    "verdict": Field(_choice("act", "test", "none"), None, 3),
 }
 FIELDS = PRODUCT_FIELDS | SETTINGS
 DEFAULT = {name: field.default for name, field in FIELDS.items()}

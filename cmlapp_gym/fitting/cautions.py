@@ -6,15 +6,16 @@ import numpy as np
 
 from cmlapp_gym.errors import listing
 from cmlapp_gym.files.logs.log import Log
-from cmlapp_gym.fitting.estimation import Estimate, Estimator
+from cmlapp_gym.fitting.checking.screen import never_moved
+from cmlapp_gym.fitting.evidence import Evidence
 from cmlapp_gym.fitting.likelihood import Likelihood
 from cmlapp_gym.market.remarks import Kind, Remark
 
-_MOST_GROUPS_NAMED = 4
 _CONFOUNDED = 0.8
 
 
-def cautions(estimator: Estimator, estimate: Estimate) -> Iterator[Remark]:
+def cautions(evidence: Evidence) -> Iterator[Remark]:
+    estimator, estimate, *_ = evidence.explanation
     likelihood = estimator.likelihood
     log, layout = likelihood.log, likelihood.layout
     if log.is_of_impressions:
@@ -26,17 +27,14 @@ def cautions(estimator: Estimator, estimate: Estimate) -> Iterator[Remark]:
         yield Remark(
             "Counts are running totals in the file's order, but its visit numbers do not rise. Give a time column."
         )
-    if (unpicked := estimator.picks == 0).any():
+    if (unpicked := np.bincount(log.product, log.chosen) == 0).any():
         yield Remark(listing(log.names, unpicked), Kind.NEVER_PICKED)
     if (unseen := estimator.position_picks == 0).any():
         yield Remark(f"Never picked from: position {listing(layout.positions, unseen)}, so little is known there.")
     if layout.positions[-1] > len(layout.positions):
         yield Remark("The log skips some screen positions. They get visibility 0.")
-    places = np.unique(log.product.astype(np.int64) * len(layout.positions) + likelihood.position)
-    unmoved = (np.bincount(places // len(layout.positions)) == 1) & (np.bincount(log.product) > 1)
-    if len(layout.positions) > 1 and unmoved.any():
+    if (unmoved := never_moved(log)).any():
         yield Remark(listing(log.names, unmoved), Kind.NEVER_MOVED)
-    yield from _separate_shelves(log)
     if estimator.counts_vary and _popularity_explained_by_position(log, likelihood) > _CONFOUNDED:
         yield Remark(
             "Position and popularity move together, so position and influence are confounded: the fit may "
@@ -56,24 +54,27 @@ def cautions(estimator: Estimator, estimate: Estimate) -> Iterator[Remark]:
         yield Remark(f"The influence's exponent is at its limit of {exponent:.3g}.")
     if not estimate.converged:
         yield Remark("The search stopped before it converged, which happens when the log leaves estimates nearly free.")
+    yield from map(Remark, _over_time(evidence))
 
 
-def _separate_shelves(log: Log) -> Iterator[Remark]:
-    from scipy.sparse import coo_array, csgraph  # slow to import
-
-    if log.sizes.mean() < 1.5:
-        return
-    first = log.product[log.starts[:-1]].repeat(log.sizes)
-    links = coo_array((np.ones(len(first), bool), (first, log.product)), (len(log.names),) * 2)
-    count, group = csgraph.connected_components(links, directed=False)
-    if count > 1:
-        largest = np.argsort(-np.bincount(group), kind="stable")[:_MOST_GROUPS_NAMED]
-        named = "; ".join(listing(log.names, group == shelf) for shelf in largest)
-        named += "; and others" * (count > len(largest))
-        yield Remark(
-            f"These {count:,} groups were never shown together: {named}. "
-            "Their visitors may differ, so the log cannot rank one group against another. Fit each by itself."
+def _over_time(evidence: Evidence) -> Iterator[str]:
+    estimator, estimate, _, demand = explanation = evidence.explanation
+    if demand is not None:
+        at_the_mean = f"its mean, and the log ends at {demand[-1]:.1f} times that"
+        yield (
+            f"Overall demand changes {demand.max() / demand.min():.1f}-fold over the log, which is not taken for "
+            f"influence. The market has {'that of its last eighth' if estimate.layout.periods else at_the_mean}. "
+            "No range covers a further change in demand."
         )
+    if len(evidence.posteriors) > 1:
+        yield (
+            "The log cannot tell whether sales make products more popular, or they changed with time. The market has "
+            f"{'an' if explanation.influenced else 'no'} influence, and the advice's intervals cover both."
+        )
+    elif not estimator.counts_vary:
+        yield "No product's count ever changes, so influence cannot be estimated. The market has none."
+    elif not explanation.influenced:
+        yield "The log does not show that sales make a product more popular, so the influence's strength is 0."
 
 
 def _popularity_explained_by_position(log: Log, likelihood: Likelihood) -> float:

@@ -1,11 +1,12 @@
 """Maximise the likelihood under a normal prior on each parameter."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cmlapp_gym.files.logs.log import Log
-from cmlapp_gym.fitting.likelihood import Layout, Likelihood, crowding
+from cmlapp_gym.fitting.layout import Layout
+from cmlapp_gym.fitting.likelihood import Likelihood, crowding
 from cmlapp_gym.kernels.arrays import Flags, Floats
 from cmlapp_gym.runtime.progress import Advance
 
@@ -51,22 +52,23 @@ class Estimator:
         self.likelihood = likelihood
         layout, log = likelihood.layout, likelihood.log
         picks = log.weight[log.picked]
-        self.picks = np.bincount(log.product[log.chosen], picks, layout.products)
+        by_era = np.bincount(likelihood.era[log.chosen], picks, layout.past.stop)
         self.position_picks = np.bincount(likelihood.position[log.chosen], picks, len(layout.positions))
-        by_period: Any = (
-            [] if likelihood.period is None else np.bincount(likelihood.period[log.picked], picks, layout.periods)
-        )
-        self._evidence = layout.vector(self.picks, self.position_picks, by_period, picks.sum() / 20)
-        start = layout.vector(np.log(layout.unit), 0, 0, [0, 1])
+        self._evidence = layout.vector(picks.sum() / 20, visibility=self.position_picks)
+        self._evidence[: len(by_era)] = by_era
+        if likelihood.period is not None:
+            self._evidence[layout.demand] = np.bincount(likelihood.period[log.picked], picks, layout.periods)
+        start = layout.vector(0.0, appeal=np.log(layout.unit), past=np.log(layout.unit), influence=(0, 1))
         self.vague = Prior(start, np.full(len(start), _VAGUE))
         self.lowest, self.highest = start - _LOG_REACH, start + _LOG_REACH
         self.lowest[layout.influence], self.highest[layout.influence] = (0, EXPONENTS[0]), (_LOG_REACH, EXPONENTS[1])
-        self.counts_vary = likelihood.states > len(np.unique(log.product))
+        self.counts_vary = likelihood.states > len(np.unique(likelihood.era))
         self._free = layout.vector(
-            (np.arange(layout.products) != self.picks.argmax()) | bool(layout.outside_weight),
-            np.arange(len(layout.positions)) != np.argmax(self.position_picks > 0),
-            np.arange(layout.periods) != layout.periods - 1,
-            self.counts_vary,
+            True,
+            appeal=(np.arange(layout.products) != by_era[layout.appeal].argmax()) | bool(layout.outside_weight),
+            visibility=np.arange(len(layout.positions)) != np.argmax(self.position_picks > 0),
+            demand=np.arange(layout.periods) != layout.periods - 1,
+            influence=self.counts_vary,
         )
 
     def models(self, advance: Advance) -> dict[str, Estimate]:

@@ -1,18 +1,22 @@
 """What a fit knows: the market, its uncertainty, and how it matches the log."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmlapp_gym.fields.influence import Influence
 from cmlapp_gym.files.logs.log import Log
-from cmlapp_gym.fitting.estimation import Estimate, Estimator
-from cmlapp_gym.fitting.likelihood import Layout
+from cmlapp_gym.fitting.drift import Drift
+from cmlapp_gym.fitting.explanations import Explanation
+from cmlapp_gym.fitting.layout import Layout
 from cmlapp_gym.fitting.posterior import Posterior
+from cmlapp_gym.fitting.residuals import Cells, residuals
+from cmlapp_gym.fitting.sales import Conversion
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.remarks import Remark
 
 
 class Tally(NamedTuple):
@@ -21,35 +25,51 @@ class Tally(NamedTuple):
     expected: Floats
 
 
-class Evidence(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Evidence:
     market: Market
-    estimator: Estimator
-    estimate: Estimate
-    posterior: Posterior
-    remarks: list[Remark]
+    explanation: Explanation
+    posteriors: Sequence[Posterior]  # of that explanation, and of any other that the log cannot rule out
+    conversion: Conversion
+    reach: Floats | None  # by screen position, where displays were cut short by scrolling
+    follows_drift: bool  # whether the market has the present values of what changed
 
     @property
     def log(self) -> Log:
-        return self.estimator.likelihood.log
+        return self.explanation.estimator.likelihood.log
+
+    @property
+    def drift(self) -> Drift:
+        return self.explanation.drift
+
+    @cached_property
+    def residuals(self) -> Cells:
+        return residuals(self.explanation.estimator.likelihood, self.explanation.estimate.parameters)
 
     def tallies(self) -> tuple[Tally, Tally]:
         """By the log's products, and by screen position."""
-        log, weight = self.log, self.log.row_weight
-        rows = weight, weight * log.chosen, weight * self.estimator.likelihood.chances(self.estimate.parameters)
+        log, rows = self.log, (self.log.row_weight, self.residuals.observed, self.residuals.expected)
         by_product, by_position = (
             Tally._make(np.bincount(key, values) for values in rows) for key in (log.product, log.position - 1)
         )
         return by_product, by_position
 
+    def as_seen(self, products: Ints) -> Market:
+        """Of only these products, with each position's visibility to those who reach it."""
+        visibility = self.market.visibility if self.reach is None else self.market.visibility / self.reach
+        return self.market.among(products, visibility=visibility)
+
     def plausible_markets(self, products: Ints, count: int) -> Iterator[Market]:
-        """Of only these products, drawn jointly from the posterior."""
-        rng, layout = np.random.default_rng(0), self.estimator.likelihood.layout
-        part = self.market.among(products, visibility=self.market.visibility)
-        logged = products < layout.products
+        """The same, drawn jointly from the posteriors in turn."""
+        rng, part, logged = np.random.default_rng(0), self.as_seen(products), products < len(self.log.names)
         for seed in range(count):
-            drawn, parameters = part.sample(seed), self.posterior.draw(rng)
-            appeal = np.where(logged, np.exp(parameters[np.minimum(products, layout.products - 1)]), drawn.appeal)
-            yield drawn.replace(appeal=appeal, **shared_fields(self.log, layout, parameters))
+            posterior = self.posteriors[seed % len(self.posteriors)]
+            drawn, parameters = part.sample(seed), posterior.draw(rng)
+            yield drawn.replace(
+                appeal=np.where(logged, np.exp(parameters[products * logged]), drawn.appeal),
+                conversion=self.conversion.if_alike(rng) or drawn.conversion,
+                **shared_fields(self.log, posterior.layout, parameters),
+            )
 
 
 def shared_fields(log: Log, layout: Layout, parameters: Floats) -> dict[str, Any]:

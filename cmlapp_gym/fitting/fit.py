@@ -1,6 +1,6 @@
 """Fit a market to a log."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,19 +11,24 @@ from cmlapp_gym.files.logs.rows import LOG
 from cmlapp_gym.files.price_list import read_price_list
 from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.fitting.cautions import cautions
-from cmlapp_gym.fitting.demand import shows_influence, unsteady_demand, with_demand
+from cmlapp_gym.fitting.checking import Check, run_checks
 from cmlapp_gym.fitting.estimation import Estimate, Estimator, layout_of
 from cmlapp_gym.fitting.evidence import Evidence
+from cmlapp_gym.fitting.explanations import Explanation, explanations
 from cmlapp_gym.fitting.fitted_market import Wishes, fitted_market, traits_of
 from cmlapp_gym.fitting.holdout import Holdout
 from cmlapp_gym.fitting.likelihood import Likelihood, visits_behind
 from cmlapp_gym.fitting.posterior import Posterior
-from cmlapp_gym.fitting.shrinkage import shrunk
+from cmlapp_gym.fitting.sales import conversion_of
+from cmlapp_gym.fitting.scrolling import reach_of
+from cmlapp_gym.fitting.shrinkage import Population, shrunk
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.estimated import thin_remark
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.remarks import Kind, Remark
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import one_blas_thread
+from cmlapp_gym.solvers.one_step import best_display
 
 MOST_PRODUCTS = 500_000
 
@@ -43,6 +48,7 @@ class Fit:
     models: Mapping[str, tuple[float, float | None]]
     warnings: tuple[str, ...]
     evidence: Evidence = field(repr=False)
+    remarks: Sequence[Remark] = field(repr=False)  # the warnings, but for those of the checks
 
 
 def fit_market(
@@ -54,6 +60,7 @@ def fit_market(
     shrink: bool = True,
     include_unseen: bool = False,
     share_who_picked: float | None = None,
+    scrolling: bool = True,
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -67,9 +74,11 @@ def fit_market(
         catalogue: names and profits.
         holdout: a log to score, not to fit.
         horizon: the market's. By default the visits in a world, at most 1,000.
-        shrink: whether thin evidence borrows from the rest of the log. False gives plain maximum likelihood.
+        shrink: whether thin evidence borrows from the rest of the log. False gives plain maximum likelihood, with one
+            appeal for the whole log.
         include_unseen: whether the catalogue's products that the log never shows are included, on the prior.
         share_who_picked: for a log of buyers only, their share of all visitors.
+        scrolling: whether displays of varying length were cut short by scrolling. False if the shop showed fewer.
         columns: like the other reading options, as for ``Market.load``. ``name``, ``price`` and ``cost`` are the
             catalogue's, and so is ``profit`` if there is one.
     """
@@ -88,7 +97,7 @@ def fit_market(
     options = TableOptions(for_log, encoding, decimal, sheet)
     logs = read_log(log, options), None if holdout is None else read_log(holdout, options)
     prices = prices.spelt_as(logs[0].names) if prices else None
-    return fit_log(*logs, Wishes(prices, horizon, shrink, include_unseen, share_who_picked), progress)
+    return fit_log(*logs, Wishes(prices, horizon, shrink, include_unseen, share_who_picked, scrolling), progress)
 
 
 def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fit:
@@ -104,25 +113,28 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
     with one_blas_thread(), progress_bar("fit", 1, progress) as advance:
         estimator = Estimator(Likelihood(log, layout))
         models = estimator.models(advance)
-        estimator, estimate, findings = _supported(estimator, models)
+        best, *rivals = explanations(estimator, models["no influence"], models["full"], wishes.shrink)
         advance(0.2)
-        estimate, population = (
-            shrunk(estimator, estimate, traits[: layout.products]) if wishes.shrink else (estimate, None)
+        estimate, posterior, population = _refined(best, traits, wishes.shrink)
+        posteriors = [posterior, *(_refined(rival, traits, wishes.shrink)[1] for rival in rivals)]
+        conversion = conversion_of(log, len(names), wishes.shrink)
+        reach = reach_of(log) if wishes.scrolling else None
+        market, stderr, assumptions = fitted_market(
+            log, estimate.parameters, posterior, conversion, reach, names, traits, population, wishes
         )
-        posterior = Posterior(estimator, estimate)
+        evidence = Evidence(market, best._replace(estimate=estimate), posteriors, conversion, reach, wishes.shrink)
+        checked = run_checks(evidence, best_display(market))
 
     def scores(model: Estimate) -> tuple[float, float | None]:
         later = held_out.per_visit(model.layout, model.parameters) if held_out else None
         return model.log_likelihood / float(log.weight.sum()), later
 
-    market, stderr, assumptions = fitted_market(estimator, estimate, posterior, names, traits, population, wishes)
     notes = [*log.notes, *(wishes.prices.notes if wishes.prices else ())]
     notes += [*holdout.notes, *held_out.warnings] if holdout and held_out else []
     if holdout and holdout.counted and market.influenced and not (log.world.any() or holdout.world.any()):
         notes.append(f"{holdout.label}: its counts start from 0. If it continues the first, give it a downloads column")
-    remarks = [*assumptions, *thin_remark(market), *cautions(estimator, estimate), *map(Remark, findings)]
-    remarks += [Remark(note, Kind.READING) for note in notes]
-    market = market.replace(warnings=list(map(str, remarks)))
+    remarks = [*assumptions, *thin_remark(market), *cautions(evidence), *(Remark(note, Kind.READING) for note in notes)]
+    market = market.replace(warnings=all_warnings(checked, remarks))
     return Fit(
         market,
         round(visits_behind(log) if log.is_of_impressions else log.visits),
@@ -131,30 +143,24 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         stderr,
         {name: scores(model) for name, model in models.items()},
         market.warnings,
-        Evidence(market, estimator, estimate, posterior, remarks),
+        evidence,
+        remarks,
     )
 
 
-def _supported(estimator: Estimator, models: Mapping[str, Estimate]) -> tuple[Estimator, Estimate, list[str]]:
-    """The model that the log supports, and why."""
-    likelihood, full = estimator.likelihood, models["full"]
-    influenced = estimator.counts_vary and shows_influence(likelihood.log)
-    estimate = full if influenced else models["no influence"]
-    remarks = []
-    if (demand := unsteady_demand(likelihood, estimate)) is not None:
-        level = (
-            "that of its last eighth" if influenced else f"its mean, and the log ends at {demand[-1]:.1f} times that"
-        )
-        remarks.append(
-            f"Overall demand changes {demand.max() / demand.min():.1f}-fold over the log, which is not taken for "
-            f"influence. The market has {level}. No range covers a change in demand."
-        )
-        if influenced:
-            estimator, estimate = with_demand(estimator, full)
-    if not estimator.counts_vary:
-        remarks.append("No product's count ever changes, so influence cannot be estimated. The market has none.")
-    elif not influenced or not estimate.layout.power(estimate.parameters)[0]:
-        remarks.append(
-            "The log does not show that sales make a product more popular, so the influence's strength is 0."
-        )
-    return estimator, estimate, remarks
+def all_warnings(checked: Sequence[Check], remarks: Sequence[Remark]) -> list[str]:
+    """How the files were read comes last."""
+    failed = [Remark(check.detail) for check in checked if not check.passed]
+    return list(dict.fromkeys(map(str, sorted([*remarks, *failed], key=lambda remark: remark.kind is Kind.READING))))
+
+
+def _refined(explanation: Explanation, traits: Floats, shrink: bool) -> tuple[Estimate, Posterior, Population | None]:
+    estimator, estimate = explanation.estimator, explanation.estimate
+    if not shrink:
+        return estimate, Posterior(estimator, estimate), None
+    traits = traits[: estimate.layout.products]
+    estimate, population = shrunk(estimator, estimate, traits)
+    away = (estimate.parameters - estimate.prior.centre)[estimate.layout.appeal]
+    posterior = Posterior(estimator, estimate, population.errors(traits, away))
+    mean = posterior.mean
+    return estimate._replace(parameters=mean, log_likelihood=estimator.likelihood(mean)[0]), posterior, population

@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.errors import listing
 from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.files.price_list import PriceList
-from cmlapp_gym.fitting.estimation import Estimate, Estimator
 from cmlapp_gym.fitting.evidence import on_screen, shared_fields, slots_of
 from cmlapp_gym.fitting.likelihood import visits_behind
 from cmlapp_gym.fitting.posterior import Posterior
-from cmlapp_gym.fitting.sales import conversion_of, listed_profit, profit_of, starting_counts, starting_stock
+from cmlapp_gym.fitting.sales import Conversion, listed_profit, profit_of, starting_counts, starting_stock
 from cmlapp_gym.fitting.shrinkage import Population
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.remarks import Remark
+from cmlapp_gym.market.remarks import Kind, Remark
 
 _LONGEST_DEFAULT_HORIZON = 1000
 _FEWEST_FOR_TRAITS = 12  # products
@@ -29,6 +29,7 @@ class Wishes(NamedTuple):
     shrink: bool = True
     include_unseen: bool = False
     share_who_picked: float | None = None
+    scrolling: bool = True
 
 
 def traits_of(log: Log, wishes: Wishes) -> tuple[list[str], Floats]:
@@ -47,23 +48,24 @@ def traits_of(log: Log, wishes: Wishes) -> tuple[list[str], Floats]:
 
 
 def fitted_market(
-    estimator: Estimator,
-    estimate: Estimate,
+    log: Log,
+    parameters: Floats,
     posterior: Posterior,
+    conversion: Conversion,
+    reach: Floats | None,
     names: list[str],
     traits: Floats,
     population: Population | None,
     wishes: Wishes,
 ) -> tuple[Market, dict[str, Any], list[Remark]]:
     """Also its standard errors, and the assumptions."""
-    log, layout, parameters = estimator.likelihood.log, estimator.likelihood.layout, estimate.parameters
+    layout, reached = posterior.layout, 1.0 if reach is None else reach
     appeal = parameters[layout.appeal]
     spread = posterior.deviation[layout.appeal]
     unseen = len(names) - layout.products
     if population:
         appeal = np.append(appeal, population.log_means(traits[layout.products :]))
         spread = np.append(spread, np.full(unseen, np.sqrt(population.variance)))
-    conversion, trials = conversion_of(log, len(names), wishes.shrink)
     profit = profit_of(log, names, wishes.prices, wishes.shrink)
     market = Market(
         name=names,
@@ -72,7 +74,7 @@ def fitted_market(
         profit=profit.values,
         profit_spread=_spread(profit.values, profit.stderr),
         conversion=conversion.values,
-        conversion_trials=trials,
+        conversion_trials=conversion.trials,
         downloads=np.pad(starting_counts(log), (0, unseen)),
         stock=_stock(log, names, wishes.prices),
         capacity=slots_of(log, layout),
@@ -80,19 +82,22 @@ def fitted_market(
         or int(np.clip(round(visits_behind(log) / (log.world.max() + 1)), 1, _LONGEST_DEFAULT_HORIZON)),
         **shared_fields(log, layout, parameters),
     )
+    market = market.replace(visibility=market.visibility * reached)
     if market.influenced:
         error = posterior.deviation_of_influence(_leader_halfway(market, log))
         market = market.replace(influence_spread=float(_spread(market.influence.strength, error)))
-    assumptions = [*profit.remarks, *conversion.remarks]
+    assumptions = list(profit.remarks)
+    if (unsold := (conversion.values == 0) & (np.bincount(log.product, log.chosen, len(names)) > 0)).any():
+        assumptions.append(Remark(listing(names, unsold), Kind.NEVER_SOLD))
     if not layout.outside_weight:
-        market, assumption = _of_buyers_only(market, log, wishes.share_who_picked)
+        market, assumption = _of_buyers_only(market, log, reached, wishes.share_who_picked)
         assumptions.insert(0, Remark(assumption))
     if wishes.prices and (extra := len(wishes.prices.names) - layout.products):
         fate = "They rest on the prior alone." if unseen else "They are left out; --include-unseen adds them."
         assumptions.append(Remark(f"The log never shows {extra:,} of the catalogue's products. {fate}"))
     stderr = {
         "appeal": market.appeal * spread,
-        "visibility": on_screen(log, layout, (np.exp(parameters) * posterior.deviation)[layout.visibility]),
+        "visibility": reached * on_screen(log, layout, (np.exp(parameters) * posterior.deviation)[layout.visibility]),
         "strength": posterior.deviation_of_influence(1) if market.influenced else None,
         "exponent": float(posterior.deviation[layout.influence][1]) if market.influenced else None,
         "conversion": conversion.stderr,
@@ -120,7 +125,7 @@ def _stock(log: Log, names: list[str], prices: PriceList | None) -> Floats | Non
     return None if stock is None else np.pad(stock, (0, len(names) - len(stock)), constant_values=np.inf)
 
 
-def _of_buyers_only(market: Market, log: Log, share: float | None) -> tuple[Market, str]:
+def _of_buyers_only(market: Market, log: Log, reach: Any, share: float | None) -> tuple[Market, str]:
     if share is None or share == 1:
         return market.replace(outside_weight=0, display="exactly"), (
             "Every visit has a pick, so the log has buyers only, and cannot tell who would leave if a product were "
@@ -129,7 +134,7 @@ def _of_buyers_only(market: Market, log: Log, share: float | None) -> tuple[Mark
         )
     # A buyer at a display of weight W stands for 1 + w₀/W visitors.
     attraction = market.appeal[log.product] + market.influence(log.downloads)
-    weights = np.add.reduceat(market.visibility[log.position - 1] * attraction, log.starts[:-1])
+    weights = np.add.reduceat((market.visibility / reach)[log.position - 1] * attraction, log.starts[:-1])
     outside_weight = (1 / share - 1) / np.average(1 / weights, weights=log.weight)
     said = f"The log has buyers only, who are taken to be {100 * share:.3g}% of the visitors."
     return market.replace(outside_weight=outside_weight), said

@@ -4,7 +4,8 @@ import numpy as np
 
 from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.files.logs.log import Log
-from cmlapp_gym.fitting.likelihood import Layout, Likelihood
+from cmlapp_gym.fitting.layout import Layout
+from cmlapp_gym.fitting.likelihood import Likelihood
 from cmlapp_gym.kernels.arrays import Floats
 
 
@@ -35,5 +36,6 @@ class Holdout:
     def per_visit(self, layout: Layout, parameters: Floats) -> float:
         """If they have a demand by period, at that of the last."""
         appeal = np.append(parameters[layout.appeal], np.log(np.exp(parameters[layout.appeal]).mean()))
-        vector = self._likelihood.layout.vector(appeal, parameters[layout.visibility], 0, parameters[layout.influence])
+        shared = {"visibility": parameters[layout.visibility], "influence": parameters[layout.influence]}
+        vector = self._likelihood.layout.vector(0.0, appeal=appeal, **shared)
         return self._likelihood(vector)[0] / float(self._likelihood.log.weight.sum())

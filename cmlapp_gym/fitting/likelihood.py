@@ -1,11 +1,12 @@
 """The likelihood of a log as a function of one vector of parameters, with its gradient and information."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cmlapp_gym.files.logs.log import Log
+from cmlapp_gym.fitting.layout import Layout
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import kernel, uncompiled
@@ -16,65 +17,18 @@ _VISITS_AT_ONCE = 50_000
 _LEAST_UNPICKED = 0.2  # more picks than that leaves are taken for several in a visit
 
 
-class Layout(NamedTuple):
-    """Where each block of parameters lies in their vector. Appeals, visibilities and demands are logarithms.
-
-    The strength s gives f(d) = unit·(eˢ − 1)·(d / typical_count)^exponent. So it reaches 0 exactly, spans
-    many magnitudes, and hardly trades off against the exponent. Demand multiplies all weights but the outside one.
-    """
-
-    products: int
-    positions: Ints  # those on the screen that the log uses, rising
-    outside_weight: float
-    typical_count: float
-    unit: float
-    periods: int = 0
-
-    @property
-    def appeal(self) -> slice:
-        return slice(0, self.products)
-
-    @property
-    def visibility(self) -> slice:
-        return slice(self.products, self.products + len(self.positions))
-
-    @property
-    def demand(self) -> slice:
-        return slice(self.visibility.stop, self.visibility.stop + self.periods)
-
-    @property
-    def influence(self) -> slice:
-        """The strength and the exponent."""
-        return slice(self.demand.stop, self.demand.stop + 2)
-
-    def vector(self, appeal: Any, visibility: Any, demand: Any, influence: Any) -> np.ndarray:
-        """From each block's values, or one for all of it."""
-        sizes = self.products, len(self.positions), self.periods, 2
-        return np.concatenate(list(map(np.broadcast_to, (appeal, visibility, demand, influence), sizes)))
-
-    def power(self, parameters: Floats) -> tuple[float, float]:
-        """The strength and the exponent, as a market has them."""
-        strength, exponent = parameters[self.influence]
-        return float(self.unit * np.expm1(strength) / self.typical_count**exponent), exponent
-
-    def strength_slopes(self, parameters: Floats) -> Floats:
-        """The derivatives of that strength by the influence's block."""
-        strength, exponent = parameters[self.influence]
-        by_strength = self.unit * np.exp(strength) / self.typical_count**exponent
-        return np.array([by_strength, -self.power(parameters)[0] * np.log(self.typical_count)])
-
-
 class Likelihood:
-    """``period`` has that of each visit, if the layout has any."""
+    """If the layout has any, ``period`` has that of each visit, and ``era`` the index of each row's appeal."""
 
-    def __init__(self, log: Log, layout: Layout, period: Ints | None = None) -> None:
+    def __init__(self, log: Log, layout: Layout, period: Ints | None = None, era: Ints | None = None) -> None:
         self.log, self.layout, self.period = log, layout, period
+        self.era, self._appeals = log.product if era is None else era, layout.past.stop
         self.position = np.searchsorted(layout.positions, log.position).astype(np.uint32)
-        # Rows with the same product and count share one attraction, which is worked out once.
+        # Rows with the same appeal and count share one attraction, which is worked out once.
         counts, count = np.unique(log.downloads, return_inverse=True)
-        states, state = np.unique(count * layout.products + log.product, return_inverse=True)
-        self._state, self._product = state.astype(np.uint32), states % layout.products
-        self._count = counts[states // layout.products].astype(float)
+        states, state = np.unique(count * self._appeals + self.era, return_inverse=True)
+        self._state, self._appeal = state.astype(np.uint32), states % self._appeals
+        self._count = counts[states // self._appeals].astype(float)
         self._log_count = np.log(np.maximum(self._count, 1))
         self._weight, self._outside = log.weight.copy(), layout.outside_weight * crowding(log)
         self.states = len(states)
@@ -83,9 +37,11 @@ class Likelihood:
         """The log-likelihood and its gradient."""
         attraction, slopes = self._attraction(parameters)
         value, by_state, by_position, by_visit = self._weigh(parameters, attraction, np.empty(0))
-        by_appeal = np.bincount(self._product, slopes[0] * by_state, self.layout.products)
+        by_appeal = np.bincount(self._appeal, slopes[0] * by_state, self._appeals)
         by_period: Any = [] if self.period is None else np.bincount(self.period, by_visit, self.layout.periods)
-        return value, self.layout.vector(by_appeal, by_position, by_period, slopes[1:] @ by_state)
+        gradient = self.layout.vector(0.0, visibility=by_position, demand=by_period, influence=slopes[1:] @ by_state)
+        gradient[: self._appeals] = by_appeal
+        return value, gradient
 
     def chances(self, parameters: Floats) -> Floats:
         """Of each row."""
@@ -97,9 +53,7 @@ class Likelihood:
         chance = self.chances(parameters)
         _, slopes = self._attraction(parameters)
         variance = self.log.row_weight * chance * (1 - chance)
-        by_appeal = np.bincount(
-            self._product, np.bincount(self._state, variance) * slopes[0] ** 2, self.layout.products
-        )
+        by_appeal = np.bincount(self._appeal, np.bincount(self._state, variance) * slopes[0] ** 2, self._appeals)
         return np.append(by_appeal, np.bincount(self.position, variance, len(self.layout.positions)))
 
     def information(self, parameters: Floats, among: Flags) -> Floats:
@@ -117,7 +71,7 @@ class Likelihood:
             starts, weight = self.log.starts[visits.start : visits.stop + 1], self._weight[part]
             rows, sizes = slice(starts[0], starts[-1]), np.diff(starts)
             state, count = self._state[rows], starts[-1] - starts[0]
-            parts: list[Any] = [(self._product[state], slopes[0, state]), (layout.products + self.position[rows], 1.0)]
+            parts: list[Any] = [(self._appeal[state], slopes[0, state]), (self._appeals + self.position[rows], 1.0)]
             parts += enumerate(slopes[1:, state], layout.influence.start)
             parts += [] if self.period is None else [(layout.demand.start + self.period[part].repeat(sizes), 1.0)]
             columns, entries = (
@@ -143,7 +97,7 @@ class Likelihood:
 
     def _attraction(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Of each state; and the derivatives of its logarithm by its appeal, strength and exponent parameters."""
-        appeal = np.exp(parameters[self.layout.appeal])[self._product]
+        appeal = np.exp(parameters[: self._appeals])[self._appeal]
         strength, exponent = self.layout.power(parameters)
         shape = uncompiled(influence_formula)(POWER, 1.0, exponent, self._count)
         influence = strength * shape

@@ -1,7 +1,8 @@
-"""How well the parameters are known: a normal distribution around the estimate."""
+"""How well the parameters are known: a normal distribution around the estimate, unless the products are all alike."""
 
 import numpy as np
 
+from cmlapp_gym.fitting.alike import chance_alike
 from cmlapp_gym.fitting.estimation import Estimate, Estimator
 from cmlapp_gym.kernels.arrays import Floats
 
@@ -9,10 +10,12 @@ _MOST_JOINT = 1500  # parameters; the least known of the others count as indepen
 
 
 class Posterior:
-    def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
+    """The appeals' prior has a fitted centre, whose errors are ``centre_errors`` (N, k) times k standard normals."""
+
+    def __init__(self, estimator: Estimator, estimate: Estimate, centre_errors: Floats | None = None) -> None:
         likelihood, self._estimator, self._parameters = estimator.likelihood, estimator, estimate.parameters
         free, precision = estimate.free.copy(), estimate.prior.precision.copy()
-        self._layout = layout = likelihood.layout
+        self.layout = layout = likelihood.layout
         free[layout.influence] &= layout.power(estimate.parameters)[0] > 0
         curvature = np.full(len(free), np.inf)
         curvature[: layout.visibility.stop] = likelihood.curvature(estimate.parameters)
@@ -23,15 +26,39 @@ class Posterior:
         self.deviation = free / np.sqrt(curvature + precision)
         self.deviation[self._joint] = np.linalg.norm(self._root, axis=1)
 
+        appeal, slope = layout.appeal, likelihood(estimate.parameters)[1]
+        # Thin products all lean on that centre, so they are wrong together.
+        leaning = (free * precision / (curvature + precision))[appeal, None]
+        self._leaning = leaning * (0.0 if centre_errors is None else centre_errors)
+        self._independent = self.deviation.copy()
+        self.deviation[appeal] = np.hypot(self.deviation[appeal], np.linalg.norm(self._leaning, axis=1))
+        self._exposure = curvature[appeal] * np.exp(-estimate.parameters[appeal])
+        self.chance_alike = chance_alike(np.maximum(curvature + slope, 0)[appeal], self._exposure)
+
+    @property
+    def mean(self) -> Floats:
+        """The parameters, with the appeals drawn together by that chance."""
+        return self._together(self._parameters, self.chance_alike)
+
     def deviation_of_influence(self, count: float) -> float:
         """Of f(count) / count^exponent, with the divisor held. At 1 that is the strength."""
-        slopes = self._layout.strength_slopes(self._parameters)
-        slopes[1] += self._layout.power(self._parameters)[0] * np.log(count)
-        return float(np.linalg.norm(slopes @ self._root[np.flatnonzero(self._joint) >= self._layout.influence.start]))
+        slopes = self.layout.strength_slopes(self._parameters)
+        slopes[1] += self.layout.power(self._parameters)[0] * np.log(count)
+        return float(np.linalg.norm(slopes @ self._root[np.flatnonzero(self._joint) >= self.layout.influence.start]))
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Appeals and visibilities keep their means."""
-        away = self.deviation * rng.normal(size=len(self.deviation))
+        away = self._independent * rng.normal(size=len(self.deviation))
         away[self._joint] = self._root @ rng.normal(size=len(self._root))
-        away -= self._layout.vector(1, 1, 1, 0) * self.deviation**2 / 2
-        return np.clip(self._parameters + away, self._estimator.lowest, self._estimator.highest)
+        away[self.layout.appeal] += self._leaning @ rng.normal(size=self._leaning.shape[1])
+        away -= self.layout.vector(1, influence=0) * self.deviation**2 / 2
+        drawn = np.clip(self._parameters + away, self._estimator.lowest, self._estimator.highest)
+        return self._together(drawn, float(rng.random() < self.chance_alike))
+
+    def _together(self, parameters: Floats, share: float) -> Floats:
+        """With each appeal moved this share of the way to the mean of all."""
+        if share < 1e-9:
+            return parameters
+        appeal, moved = np.exp(parameters[self.layout.appeal]), parameters.copy()
+        moved[self.layout.appeal] = np.log((1 - share) * appeal + share * np.average(appeal, weights=self._exposure))
+        return moved

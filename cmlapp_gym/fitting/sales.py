@@ -7,9 +7,12 @@ import numpy as np
 from cmlapp_gym.errors import InputError, brief, listing
 from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.files.price_list import PriceList, mean_by
+from cmlapp_gym.fitting.alike import chance_alike
+from cmlapp_gym.fitting.drift import PERIODS, Drift, find_drift, periods_of
+from cmlapp_gym.fitting.residuals import Cells
 from cmlapp_gym.fitting.shrinkage import beta_prior, normal_posterior
-from cmlapp_gym.kernels.arrays import Floats, Ints
-from cmlapp_gym.market.remarks import Kind, Remark
+from cmlapp_gym.kernels.arrays import Floats, Ints, sums_by
+from cmlapp_gym.market.remarks import Remark
 
 _PRICE_CHANGE = 0.05  # of a profit's mean
 
@@ -20,23 +23,38 @@ class Measured(NamedTuple):
     remarks: list[Remark]
 
 
-def conversion_of(log: Log, products: int, shrink: bool) -> tuple[Measured, Floats]:
-    """Also the picks that each is worth. ``products`` may go on past the log's."""
+class Conversion(NamedTuple):
+    values: Floats
+    trials: Floats  # the picks that each is worth; inf where it is 0 or 1
+    stderr: Floats
+    drift: Drift | None = None
+    chance_alike: float = 0.0
+    overall: tuple[float, float] = (1.0, 0.0)  # all sales, and all picks without one
+
+    def if_alike(self, rng: np.random.Generator) -> float | None:
+        """By that chance, a draw of the one conversion of all."""
+        return rng.beta(*self.overall) if rng.random() < self.chance_alike else None
+
+
+def conversion_of(log: Log, products: int, shrink: bool) -> Conversion:
+    """Of each product's present era. ``products`` may go on past the log's."""
     if not log.has_sales:
-        return Measured(np.ones(products), np.zeros(products), []), np.full(products, np.inf)
-    weight = log.row_weight
-    picks, sales = (
-        np.bincount(log.product[rows], weight[rows], products).astype(float) for rows in (log.chosen, log.sold)
-    )
+        return Conversion(np.ones(products), np.full(products, np.inf), np.zeros(products))
+    product, weight, sold = log.product[log.chosen], log.weight[log.picked], log.sold[log.chosen]
+    usual = np.bincount(product, weight * sold)[product] / np.bincount(product, weight)[product]
+    periods = periods_of(log, PERIODS)[log.picked]
+    drift = find_drift(Cells.of(sold, usual, weight), product, periods, len(log.names))
+    if shrink:
+        weight = weight * (drift.eras(product, periods) == product)
+    picks, sales = sums_by(product, weight, products), sums_by(product, weight * sold, products)
     overall = sales.sum() / picks.sum()
-    mean, worth = beta_prior(sales, picks) if shrink and 0 < overall < 1 else (overall, 0.0)
-    trials = picks + worth
-    rate = np.where(trials > 0, (sales + worth * mean) / np.maximum(trials, 1e-300), mean)
-    unsold = (picks > 0) & (rate == 0)
-    remarks = [Remark(listing(log.names, unsold), Kind.NEVER_SOLD)] if unsold.any() else []
-    trials = np.clip(trials, 1, 1e15)
-    conversion = Measured(rate, np.sqrt(rate * (1 - rate) / trials), remarks)
-    return conversion, np.where((rate > 0) & (rate < 1), trials, np.inf)
+    shrink &= 0 < overall < 1
+    mean, worth = beta_prior(sales, picks) if shrink else (overall, 0.0)
+    alike = chance_alike(sales / (1 - overall), picks) if shrink else 0.0
+    rate = np.where(picks + worth > 0, (sales + worth * mean) / np.maximum(picks + worth, 1e-300), mean)
+    rate, trials = rate + alike * (overall - rate), np.clip(picks + worth, 1, 1e15)
+    stderr, trials = np.sqrt(rate * (1 - rate) / trials), np.where((rate > 0) & (rate < 1), trials, np.inf)
+    return Conversion(rate, trials, stderr, drift, alike, (sales.sum(), picks.sum() - sales.sum()))
 
 
 def profit_of(log: Log, names: list[str], prices: PriceList | None, shrink: bool) -> Measured:

@@ -21,6 +21,12 @@ class Population(NamedTuple):
 
     slopes: Floats  # the first is the intercept
     variance: float
+    root: Floats  # of the slopes' covariance
+    variance_error: float  # as a share of it
+
+    def errors(self, traits: Floats, away: Floats) -> Floats:
+        """Of the point that each value is shrunk toward, by cause. Too low a variance pulls in those far ``away``."""
+        return np.column_stack([traits @ self.root, self.variance_error * away])
 
     def log_means(self, traits: Floats) -> Floats:
         """Of values with no evidence."""
@@ -36,7 +42,7 @@ def shrunk(estimator: Estimator, estimate: Estimate, traits: Floats) -> tuple[Es
         "visibility": np.column_stack([np.ones(len(layout.positions)), np.log(layout.positions)]),
     }
     # Plain estimates of what was never picked lie so low that the likelihood is flat around them.
-    precision = np.where(layout.vector(True, True, False, False), 0.5, estimator.vague.precision)
+    precision = np.where(layout.vector(False, appeal=True, past=True, visibility=True), 0.5, estimator.vague.precision)
     estimate = estimator.maximise(
         estimate.parameters, influence=influence, prior=estimator.vague._replace(precision=precision)
     )
@@ -73,12 +79,14 @@ def _population(picks: Floats, exposure: Floats, traits: Floats, kind: str) -> t
     for _ in range(100):
         expected = exposure * np.exp(median + doubt / 2) + 1e-9
         seen, trust = median + (picks - expected) / expected, 1 / (variance + 1 / expected)  # one Newton step's view
-        slopes = np.linalg.solve(traits.T @ (trust[:, None] * traits) + ridge, traits.T @ (trust * seen))
+        information = traits.T @ (trust[:, None] * traits) + ridge
+        slopes = np.linalg.solve(information, traits.T @ (trust * seen))
         mean, doubt = traits @ slopes, 1 / (expected + 1 / variance)
         median += np.clip(mean + variance * trust * (seen - mean) - median, -1, 1)
         known = np.sum(variance * trust)
         variance = min((np.sum((median - mean) ** 2) + _DOUBT * _USUAL_SPREADS[kind] ** 2) / (known + _DOUBT), 9.0)
-    return Population(slopes, variance), doubt
+    root = np.linalg.inv(np.linalg.cholesky(information)).T
+    return Population(slopes, variance, root, np.sqrt(2 / (known + _DOUBT))), doubt
 
 
 def beta_prior(successes: Floats, tries: Floats) -> tuple[float, float]:

@@ -11,6 +11,11 @@ from cmlapp_gym.kernels.arrays import Flags, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.remarks import Kind, Remark
 
+_VERDICTS = {
+    "act": "its checks passed or were allowed for, and its gain was clear",
+    "test": "try any display from this market on some customers first",
+    "none": "the log showed no gain, or could not be trusted",
+}
 _THIN_SPREAD = 0.45  # of what a product earns in a given slot
 _INFLUENCES = 30  # the second and the last but one are then the ends of a 90% range
 
@@ -32,6 +37,10 @@ def plausible_influences(market: Market) -> list[Influence]:
 def if_exact(market: Market) -> str | None:
     caution = "That holds only if the market's estimates are right. cmlapp compare gives ranges."
     return caution if is_estimated(market) else None
+
+
+def verdict_text(market: Market) -> str | None:
+    return market.verdict and f"The fit's verdict on its advice was {market.verdict}: {_VERDICTS[market.verdict]}."
 
 
 def thin_products(market: Market) -> Flags:

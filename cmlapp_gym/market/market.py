@@ -53,6 +53,7 @@ class Market:
         display: ``"at-most"`` or ``"exactly"`` c products.
         no_purchase: whether the market goes on (``"continue"``) or ends (``"stop"``) when nothing is picked.
         warnings: sentences that go with the market, as from a fit. Commands repeat them with their advice.
+        verdict: on the advice of the fit that wrote the market: ``"act"``, ``"test"`` or ``"none"``. They repeat it.
     """
 
     appeal: Floats
@@ -73,6 +74,7 @@ class Market:
     display: str
     no_purchase: str
     warnings: tuple[str, ...]
+    verdict: str | None
     n_products: int
     positions: Ints  # the screen position of each slot, from 1, most visible first
     _given: dict[str, Any]  # the arguments, checked, with None where a default depends on other fields
@@ -101,6 +103,7 @@ class Market:
         display: str = DEFAULT["display"],
         no_purchase: str = DEFAULT["no_purchase"],
         warnings: Sequence[str] | None = DEFAULT["warnings"],
+        verdict: str | None = DEFAULT["verdict"],
     ) -> None:
         given = checked_fields(locals())
         products = len(given["appeal"])
@@ -173,7 +176,11 @@ class Market:
         """The market of only these products."""
         kept = {key: getattr(self, key)[products] for key in self._given if key in RANGES}
         return self.replace(
-            **kept, name=None, warnings=None, **{"visibility": self.model.visibility, "capacity": None, **fields}
+            **kept,
+            name=None,
+            warnings=None,
+            verdict=None,
+            **{"visibility": self.model.visibility, "capacity": None, **fields},
         )
 
     def reordered(self, products: Ints) -> "Market":
