@@ -1,10 +1,11 @@
 """How good the planner, the bound, training and fitting are: `python benchmarks/quality.py [GROUP…]`."""
 
+import advising
 import estimating
 import learning
 import planning
 from measuring import report
 
 if __name__ == "__main__":
-    groups = (*planning.GROUPS, *learning.GROUPS, *estimating.GROUPS)
+    groups = (*planning.GROUPS, *learning.GROUPS, *estimating.GROUPS, *advising.GROUPS)
     report(("Markets", "Greedy", "Of", "Result", "Target"), {group.__name__: group for group in groups})

@@ -31,11 +31,11 @@ def test_uncertainty_travels_from_the_fit_to_solve_and_compare(cmlapp, tmp_path)
 
     market, solved = Market.load(tmp_path / "shop.toml"), cmlapp("solve", "shop.toml", "--json").json
     shown = [market.name.index(name) for name in solved["ranking"]]
-    values = [brute_force.one_step(market.sample(seed), shown, market.downloads) for seed in range(1000)]
+    values = [brute_force.one_step(market.sample(seed), shown, market.downloads) for seed in range(6000)]
     assert solved["range"] == pytest.approx(np.quantile(values, [0.05, 0.95]), rel=0.04)
     assert solved["warnings"][0] == "These rest on little evidence: 'Fluke'."
     text = cmlapp("solve", "shop.toml").out
-    assert "about 0.46 (90% range 0.3" in text and "optimum" not in text
+    assert "about 0.46 (90% range {:.2f} to {:.2f})".format(*solved["range"]) in text and "optimum" not in text
 
     compared = cmlapp("compare", "shop.toml", "--json").json
     assert compared["ranges"]["greedy"] == pytest.approx(40 * np.array(solved["range"]), rel=0.03)

@@ -48,3 +48,17 @@ def mixture_value(market: Market, displays: Ints, lengths: Floats) -> float:
         sold = np.minimum(length * rates, market.stock - sales)
         sales, value = sales + sold, value + sold @ market.profit
     return float(value)
+
+
+def usual_display(log: Log) -> dict[int, tuple[int, float]]:
+    """By position, the product that is most often there, and its share of that position's rows."""
+    position = (
+        log.position if log.has_positions else np.arange(len(log.product)) - log.starts[:-1].repeat(log.sizes) + 1
+    )
+    places, place = np.unique(position * len(log.names) + log.product, return_inverse=True)
+    shown, whole = np.bincount(place, log.row_weight), np.bincount(position, log.row_weight)
+    usual: dict[int, tuple[int, float]] = {}
+    for index in np.argsort(-shown, kind="stable"):
+        at, product = divmod(int(places[index]), len(log.names))
+        usual.setdefault(at, (product, shown[index] / whole[at]))
+    return usual

@@ -16,6 +16,10 @@ from cmlapp_experiments.report.writing import chart_paths, write_beside
 from cmlapp_gym import Market, fit_market
 from cmlapp_gym.files.market_file import require_toml_name
 from cmlapp_gym.files.paths import require_writable
+from cmlapp_gym.fitting.checking.check import Outcome
+from cmlapp_gym.fitting.fit import all_warnings
+
+_MOST_ROWS = 8
 
 
 @click.command()
@@ -53,10 +57,13 @@ def simulate(market: Market, agent: str, out: Path, as_json: bool, **options: An
 @flags.whole("--horizon", "The customers to plan for.  [default: the visits in a world, at most 1000]")
 @click.option("--share-who-picked", type=float, help="For a log of buyers only: their share of all visitors.")
 @click.option("--no-shrink", is_flag=True, help="Plain maximum likelihood, which trusts thin evidence too much.")
+@click.option("--no-scrolling", is_flag=True, help="Short displays are what the shop showed, and not cut short.")
 @flags.table
 @flags.overwrite
 @flags.as_json
-def fit(log: Path, out: Path, no_shrink: bool, overwrite: bool, as_json: bool, **options: Any) -> None:
+def fit(
+    log: Path, out: Path, no_shrink: bool, no_scrolling: bool, overwrite: bool, as_json: bool, **options: Any
+) -> None:
     """Fit a market to a log of what was shown and picked, and say what to show.
 
     A log has the columns visit, product and chosen; and optionally position, time, converted, profit and more.
@@ -70,20 +77,28 @@ def fit(log: Path, out: Path, no_shrink: bool, overwrite: bool, as_json: bool, *
     page = out.with_name(f"{out.stem}-report.html")
     charts = [f"{out.stem}-{name}" for name in CHART_NAMES]
     require_writable([out, page, *chart_paths(charts, out.parent)], overwrite)
-    result = fit_market(log, shrink=not no_shrink, progress=True, **options)
+    result = fit_market(log, shrink=not no_shrink, scrolling=not no_scrolling, progress=True, **options)
     advice = advise(result)
-    write_beside(result.market, out, fit_report(out.stem, log.name, result, advice), page.name, charts, overwrite)
+    market = result.market.replace(warnings=all_warnings(advice.checks, result.remarks), verdict=advice.verdict)
+    write_beside(market, out, fit_report(out.stem, log.name, result, advice), page.name, charts, overwrite)
+    listed = summary.products_that_matter(result, advice, _MOST_ROWS)
     show(
         as_json,
-        {**summary.as_data(result, advice), "report": str(page)},
-        f"Fitted to {result.visits:,} visits. ± is one standard error.",
-        summary.product_table(result, range(result.market.n_products)),
-        summary.shared_table(result),
-        summary.model_table(result),
-        *(f"Warning: {warning}" for warning in result.warnings),
-        f"Wrote {out}, and the report {page}.",
-        " ",
+        {**summary.as_data(result, advice), "warnings": market.warnings, "report": str(page)},
         summary.finding(result, advice),
-        summary.display_table(result.market, advice),
+        summary.display_table(result, advice),
+        *summary.display_notes(result, advice),
+        summary.earnings(result, advice),
+        " ",
+        f"Checks passed: {sum(check.outcome is Outcome.PASSED for check in advice.checks)} of {len(advice.checks)}.",
+        *("{}, {}: {}".format(*row) for row in summary.checks_table(advice).rows if row[1] != "passed"),
+        " ",
+        *(f"Next: {step}" for step in summary.next_steps(advice)),
+        " ",
+        f"Fitted to {result.visits:,} visits. {len(listed)} of {market.n_products:,} products, ± one standard error:",
+        summary.product_table(result, listed),
+        summary.model_table(result) if options["holdout"] else None,
+        *(f"Warning: {remark}" for remark in result.remarks),
+        f"Wrote {out}, and the report {page}, which has all the estimates.",
         summary.scope(result, advice),
     )

@@ -21,7 +21,7 @@ from cmlapp_gym import Display, InputWarning, Market, best_display
 from cmlapp_gym.errors import listing
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
-from cmlapp_gym.market.estimated import is_estimated, warnings_on
+from cmlapp_gym.market.estimated import is_estimated, verdict_text, warnings_on
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.one_step import describe_display
 
@@ -86,6 +86,8 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
         leaves = f"{display.no_purchase:.0%}"
     if cautions := warnings_on(estimated, display.ranking):
         data["warnings"] = cautions
+    if market.verdict:
+        data["verdict"] = market.verdict
     show(
         as_json,
         data,
@@ -93,6 +95,7 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
         TextTable(("Position", "Product", *cells), rows, labels=2) if rows else "Show nothing.",
         f"Expected profit {earns} from this customer, who picks nothing with chance {leaves}.",
         *notes,
+        verdict_text(market),
         *(f"Warning: {caution}" for caution in cautions),
     )
 

@@ -10,6 +10,7 @@ from cmlapp_experiments.comparison.reference import NAMES, name_of
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, gap_text, half_width, interval, percent, span
+from cmlapp_gym.market.estimated import verdict_text
 
 _NEAR = 0.1  # within this share of the bound, the best agent shows that it is tight
 
@@ -18,6 +19,7 @@ def finding(comparison: Standings) -> str:
     """The best agent that a shop could run, against greedy and against the best possible."""
     rows = [row for row in comparison.rows if row.agent not in NOT_AGENTS]
     found = _best_agent(comparison, rows) + _looseness(comparison, rows[0])
+    found += f" {verdict}" if (verdict := verdict_text(comparison.market)) else ""
     if not comparison.ranges:
         return found
     best = rows[0].agent
@@ -130,5 +132,6 @@ def as_data(comparison: Standings) -> dict[str, Any]:
             for key in ("share_of", "optimum", "bound", "episodes", "seed", "notes", "ranges", "warnings")
         },
         **({"cost_of_not_knowing": asdict(cost)} if (cost := comparison.cost_of_not_knowing) else {}),
+        **({"verdict": verdict} if (verdict := comparison.market.verdict) else {}),
         "versions": versions(trained),
     }

@@ -130,6 +130,26 @@ def lines(
     return Chart(name, title, draw, 2.9 + 0.19 * ((len(series) + len(levels) + 1) // 2))
 
 
+def over_time(
+    name: str,
+    title: str,
+    labels: tuple[str, str],
+    x: ArrayLike,
+    seen: ArrayLike,
+    expected: ArrayLike,
+    errors: ArrayLike,
+) -> Chart:
+    """A mark for each period of the log, and a line for the model."""
+
+    def draw(axes: Any) -> None:
+        marks = axes.errorbar(x, seen, errors, fmt="o", color=BLUE, markersize=3.5, linewidth=0.8)
+        line = axes.plot(x, expected, color=_PALETTE[1])
+        axes.set(xlabel=labels[0], ylabel=labels[1], xlim=(0, 100), ylim=(0, None))
+        _legend(axes, [marks, *line], ["the log", "the model"])
+
+    return Chart(name, title, draw, 2.5)
+
+
 def shaded_table(
     name: str, title: str, labels: tuple[str, str], rows: Sequence[str], columns: Sequence[str], shares: ArrayLike
 ) -> Chart:

@@ -30,6 +30,7 @@ class Section(NamedTuple):
     table: TextTable | None = None
     charts: Sequence[Chart] = ()
     points: Sequence[str] = ()
+    notes: Sequence[str] = ()  # under the table
 
 
 @dataclass(frozen=True)
@@ -40,3 +41,4 @@ class Report:
     data: Mapping[str, Any]  # goes into results.json; its "rows" also into results.csv
     more_tables: Mapping[str, Records] = field(default_factory=dict)  # further CSV files, by name
     markets: Mapping[str, Market] = field(default_factory=dict)  # market files, by file name
+    tone: str = ""  # a verdict, which colours the finding
