@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from cmlapp_gym import Market
 
@@ -154,3 +155,9 @@ def learning_value_function(market, policy=None):
 
 def total_learning_value(market, policy=None):
     return learning_value_function(market, policy)(tuple(market.downloads.tolist()), (0,) * market.n_products, 0)
+
+
+def real_data(name):
+    if not (SHARED_DATA / name).exists():
+        pytest.skip(f"{name} may not be redistributed; set CMLAPP_DATA to a folder that has it")
+    return SHARED_DATA / name

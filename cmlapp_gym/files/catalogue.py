@@ -10,6 +10,7 @@ import numpy as np
 from cmlapp_gym.errors import InputError, InputWarning
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.declared import PRODUCT_FIELDS, RANGES
+from cmlapp_gym.files.cells import is_total
 from cmlapp_gym.files.headers import Schema
 from cmlapp_gym.files.table import InputTable, TableOptions
 from cmlapp_gym.kernels.arrays import Floats
@@ -27,6 +28,7 @@ CATALOGUE = Schema(
     most_rows=2_000_000,
     tolerated=("stock",),
     exclusive=(("appeal", "log_appeal"),),
+    hints={"stock": "stock|inventory|^status$|^available$"},
 )
 _SPREADS = ("appeal_spread", "profit_spread")  # a blank is 0
 
@@ -42,6 +44,7 @@ def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
             raise InputError(
                 f"{table.where('name', -1)} looks like a row of totals. Delete it, or move it up if it is a product."
             )
+    require_no_percentages(table, "profit")
     ranges = {field: allowed for field, allowed in RANGES.items() if field != "stock"}
     for field, values in table.numbers(ranges, may_be_blank=_SPREADS).items():
         fields[field] = np.nan_to_num(values) if field in _SPREADS else values
@@ -53,9 +56,13 @@ def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
     return fields
 
 
+def require_no_percentages(table: InputTable, field: str) -> None:
+    if field in table and table.in_percent(field):
+        raise InputError(
+            f"{table.label}: column {table.header(field)!r} is in percent, and a margin in percent is no profit. "
+            "Give what one sale earns, in money."
+        )
+
+
 def read_stock(table: InputTable) -> Floats | None:
     return table.optional("stock", lambda: table.numbers({"stock": RANGES["stock"]})["stock"])
-
-
-def is_total(name: str) -> bool:
-    return name.casefold().rstrip(":") in ("total", "totals", "grand total", "sum")

@@ -27,6 +27,22 @@ _FLAGS = {
     **dict.fromkeys(("1", "1.0", "1,0", "yes", "y", "true", "t"), 1.0),
     **dict.fromkeys(("0", "0.0", "0,0", "no", "n", "false", "f"), 0.0),
 }
+_MISSING = {
+    "n/a",
+    "na",
+    "n.a.",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "undefined",
+    "(not set)",
+    "(none)",
+    "\\n",
+    "-",
+    "–",
+    "—",
+}
 
 
 class Reading(NamedTuple):
@@ -58,6 +74,15 @@ class Unreadable(str):
 
 class Dated(str):
     """A workbook's date or time, in ISO's spelling. How the sheet spells it depends on who opens it."""
+
+
+class Items(tuple[Any, ...]):
+    """A list in one cell."""
+
+
+def is_missing(cell: Any) -> bool:
+    """Blank, or a word that programs write for a blank."""
+    return is_blank(cell) or (isinstance(cell, str) and cell.strip().lower() in _MISSING)
 
 
 def is_blank(cell: Any) -> bool:
@@ -124,3 +149,7 @@ def _value(sign: str, digits: str, power: int, mark: str) -> float:
     value = float(f"{sign}{digits.replace(',', '.')}e{power}")
     # A value too small for a float must not pass for 0.
     return math.ulp(0.0) if value == 0 and digits.strip("0.,") else value
+
+
+def is_total(name: str) -> bool:
+    return name.casefold().rstrip(":") in ("total", "totals", "grand total", "sum")

@@ -5,6 +5,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 from cmlapp_gym.errors import InputError, InputWarning, brief
@@ -29,6 +30,9 @@ class Schema(NamedTuple):
     guesses: tuple[tuple[str, tuple[str, ...]], ...] = ()
     exclusive: tuple[tuple[str, ...], ...] = ()  # the required groups of which only one may be there
     most_unused: int = 0  # other columns to keep, in case they matter
+    hints: Mapping[str, str] = {}  # by field, a pattern for the headers that must not be ignored in silence
+    streamed: bool = False  # whether programs write it row by row, so that a short last row was cut off
+    other_shapes: tuple[tuple[str, "Schema"], ...] = ()  # each for when this field has no column
     shape: str = ""  # shown when a column is missing
 
 
@@ -38,6 +42,20 @@ def key_of(header: Any) -> str:
     return "".join(filter(str.isalnum, text.casefold()))
 
 
+def keys_of(header: Any) -> set[str]:
+    """A nested field also goes by its last name; and an item's ``id`` by `item id`."""
+    *outer, last = as_text(header).split(".")
+    if not (outer and last.isidentifier()):
+        return {key_of(header)}
+    of_an_item = last in ("id", "name") and re.search("item|product", outer[-1])
+    return {key_of(header), f"item{last}" if of_an_item else key_of(last) if last not in ("id", "name") else ""} - {""}
+
+
+def usual_keys(schema: Schema, field: str) -> set[str]:
+    names = [field, *(header for header, meant in schema.synonyms.items() if meant == field)]
+    return set(map(key_of, chain(names, *(usual for meant, usual in schema.guesses if meant == field))))
+
+
 class Headers:
     """Finds a schema's fields in a row of headers, with the user's mapping from fields to headers."""
 
@@ -45,11 +63,27 @@ class Headers:
         self.schema = schema
         if not isinstance(columns, Mapping | None):
             raise InputError(f"columns must map field names to headers, not be {brief(columns)}")
-        self._mapped = {checks.option("field", field, schema.fields): to for field, to in (columns or {}).items()}
+        shapes = (schema, *(other for _, other in schema.other_shapes))
+        fields = dict.fromkeys(field for shape in shapes for field in shape.fields)
+        self._mapped = {checks.option("field", field, fields): to for field, to in (columns or {}).items()}
         known = (*schema.fields, *schema.synonyms, *schema.ambiguous, *self._mapped.values())
         self._known = set(map(key_of, known)) - {""}
-        self._usual = {key_of(header) for _, usual in schema.guesses for header in usual}
+        self._usual = {key_of(header) for shape in shapes for _, usual in shape.guesses for header in usual}
         self.guessed: dict[str, str] = {}  # by field, after ``locate``
+
+    def of_its_shape(self, row: Sequence[Any]) -> "Headers":
+        """Another shape is taken if the row lacks a field of the usual one, and has the first that the other needs."""
+        keys = set().union(*map(keys_of, row))
+
+        def has(schema: Schema, field: str) -> bool:
+            return field in self._mapped or bool(keys & usual_keys(schema, field))
+
+        for lacked, other in self.schema.other_shapes:
+            marker = other.required[0][0]
+            asked = marker in self._mapped and marker not in self.schema.fields
+            if asked or (has(other, marker) and not has(self.schema, lacked)):
+                return Headers(other, self._mapped)
+        return Headers(self.schema._replace(other_shapes=()), self._mapped)
 
     def tolerates(self, field: str) -> bool:
         """A column that the user names must be usable."""
@@ -98,9 +132,11 @@ class Headers:
         return found
 
     def _guess(self, row: Sequence[Any], keys: list[str], found: dict[str, int], place: str) -> None:
+        nested = list(map(keys_of, row))
         for field, usual in self.schema.guesses:
             group = next((group for group in self.schema.required if field in group), (field,))
-            matches = [at for at, key in enumerate(keys) if key in map(key_of, usual) and at not in found.values()]
+            free, wanted = [at for at in range(len(row)) if at not in found.values()], set(map(key_of, usual))
+            matches = [at for at in free if keys[at] in wanted] or [at for at in free if nested[at] & wanted]
             if not matches or found.keys() & set(group[: group.index(field) + 1]):
                 continue
             if len(matches) == 1:
@@ -132,7 +168,9 @@ class Headers:
         required = {field for group in self.schema.required for field in group}
         absent = [field for field in self.schema.fields if field not in found and field not in required]
         for key, header in unused.items():
-            close = difflib.get_close_matches(key[:100], absent, 1, 0.8) or [field for field in absent if field in key]
+            close = difflib.get_close_matches(key[:100], absent, 1, 0.8) or [
+                field for field in absent if re.search(self.schema.hints.get(field, field), key)
+            ]
             if close:
                 note = f"If it holds {close[0]}, say --column {close[0]}={header!r}."
                 absent.remove(close[0])

@@ -1,80 +1,169 @@
 """A price list: the names and profits that go with a log, as shops export them."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.errors import listing
+from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.fields.declared import RANGES
-from cmlapp_gym.files.catalogue import CATALOGUE, is_total, read_stock
-from cmlapp_gym.files.table import InputTable, TableOptions
-from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.files.attributes import PRICE, attributes_of, is_price
+from cmlapp_gym.files.catalogue import CATALOGUE, require_no_percentages
+from cmlapp_gym.files.cells import as_text, is_total
+from cmlapp_gym.files.shop_exports import HEADERS, first_rows, on_sale_of, stock_of
+from cmlapp_gym.files.table import InputTable, TableOptions, extra_field
+from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 
+# Any of these may hold the ids that the log uses.
+_IDS = ("handle", "url handle", "sku", "variant sku", "product id", "item", "item id", "item name", "title", "id")
 PRICE_LIST = CATALOGUE._replace(
-    fields=("name", "profit", "price", "cost", "stock"),
+    fields=("name", "profit", "price", "cost", "stock", "sale_price", "status"),
     required=(("name",), ("profit", "price")),
     synonyms={"product": "name", "product name": "name"},
     ambiguous={},
-    tolerated=("stock", "price", "cost"),
+    tolerated=("stock", "price", "cost", "sale_price", "status"),
     guesses=(
-        ("name", ("handle",)),
-        ("name", ("sku", "product id", "item", "item id", "item name")),
-        ("profit", ("margin", "unit profit")),
-        ("price", ("variant price", "unit price")),
-        ("cost", ("cost per item", "unit cost")),
+        *(("name", (header,)) for header in _IDS),
+        ("profit", ("margin", "unit profit", "profit margin", "gross margin", "margin pct", "margin percent")),
+        ("price", ("variant price", "unit price", "regular price")),
+        ("cost", ("cost per item", "unit cost", "cost price", "cost of goods", "cogs", "meta wc cog cost")),
+        ("stock", ("variant inventory qty", "inventory quantity", "inventory", "stock quantity", "qty", "quantity")),
     ),
+    hints={"stock": "^(?!in|low)stock|inventoryq", "cost": "^cost", "status": "^status", "sale_price": "discount"},
 )
+_MONEY = RANGES["profit"]
 
 
 class PriceList(NamedTuple):
     names: list[str]
-    profit: Floats
+    profit: Floats  # NaN where the cost or the price is blank
     stock: Floats | None
     notes: list[str]  # what was assumed, merged or dropped
     cautions: list[str]
+    on_sale: Floats | None = None  # 1 or 0 where it says so, and else NaN
+    attributes: Mapping[str, Floats] = {}  # by header
 
-    def spelt_as(self, names: Sequence[str]) -> "PriceList":
-        """Unicode has two ways to write an accent, and two files need not agree."""
-        listed, used = set(self.names), set(names)
-        theirs = {unicodedata.normalize("NFC", name): name for name in names if name not in listed}
-        spelt = [name if name in used else theirs.pop(unicodedata.normalize("NFC", name), name) for name in self.names]
-        return self._replace(names=spelt)
+    def by_name(self, values: Floats, names: Sequence[str]) -> Floats:
+        """NaN for those that are not listed."""
+        listed = dict(zip(self.names, values.tolist(), strict=True))
+        return np.array([listed.get(name, np.nan) for name in names])
 
 
-def read_price_list(source: Any, options: TableOptions) -> PriceList:
-    """The rows of one name are its variants. Rows without a name or a profit, such as those of images, are skipped."""
-    table = InputTable(source, PRICE_LIST, options)
-    names, name = table.names("name", may_be_blank=True)
+def read_price_list(source: Any, options: TableOptions, logged: Sequence[str], attributes: Sequence[str]) -> PriceList:
+    """The rows of one product are its variants. Rows without a name or a price, as for images, are skipped."""
+    table = InputTable(source, PRICE_LIST, options, (*_IDS, *HEADERS, *attributes))
+    first = first_rows(table)
+    names, name = _names(table, first, logged, may_choose="name" not in (options.columns or {}))
     notes = [f"column {header!r} is taken as the {field}" for field, header in table.guessed.items()]
-    used = ("profit",) if "profit" in table else ("price", "cost")
-    values = table.numbers(dict.fromkeys(used, RANGES["profit"]), may_be_blank=used)
-    profit = values[used[0]] - values.get("cost", 0)
-    if "profit" not in table:
-        notes.append(
-            "a profit is the price less the cost"
-            if "cost" in table
-            else "a profit is the whole price, since there is no cost"
-        )
-
-    kept = (name >= 0) & ~np.isnan(profit)
+    price, cost, profit = _money(table, notes)
+    on_sale, stock = on_sale_of(table, first), stock_of(table)
+    kept = (name >= 0) & ~np.isnan(profit if price is None or "profit" in table else price)
     if kept[-1] and is_total(names[name[-1]]):
         kept[-1] = False
-    present, product = np.unique(name[kept], return_inverse=True)
-    names, profit, rows = [names[index] for index in present], profit[kept], np.bincount(product)
     if not kept.all():
         notes.append(f"rows with no product or no profit are skipped ({np.sum(~kept):,})")
-    if (rows > 1).any():
-        notes.append(f"further variants are merged into their product ({np.sum(rows - 1):,})")
-    mean, varies = mean_by(product, profit, len(names))
-    cautions = []
+    kept &= (on_sale != 0) | ~np.isin(name, name[kept & (on_sale != 0)])  # a variant off sale counts only if all are
+    present, product = np.unique(name[kept], return_inverse=True)
+    names, count = [names[index] for index in present], len(present)
+    if further := kept.sum() - count:
+        notes.append(f"further variants are merged into their product ({further:,})")
+
+    def merged(values: Floats) -> tuple[Floats, Flags]:
+        known = ~np.isnan(values[kept])
+        mean, varies = mean_by(product[known], values[kept][known], count)
+        return np.where(np.bincount(product[known], minlength=count), mean, np.nan), varies
+
+    (mean, varies), cautions = merged(profit), []
     if varies.any():
         cautions.append(f"The variants of {listing(names, varies)} differ in profit, so each product has their mean.")
-    if (stock := read_stock(table)) is not None:
+    if cost is not None and (free := merged(cost)[0] == 0).any() and np.nanmax(cost) > 0:
+        cautions.append(
+            f"The cost of {listing(names, free)} is 0, so its whole price counts as profit. If it is only missing, "
+            "the advice favours it wrongly: fill it in."
+        )
+    if stock is not None:
         notes.append(f"column {table.header('stock')!r} is used as the stock")
         stock = np.bincount(product, stock[kept]).astype(float)
-    return PriceList(names, mean, stock, [f"{table.label}: {note}" for note in notes], cautions)
+    values = attributes_of(table, attributes)
+    if price is not None:  # as the customer pays it
+        values |= dict.fromkeys([PRICE, *filter(is_price, attributes)], price)
+    listed = {header: merged(column)[0] for header, column in values.items()}
+    return PriceList(
+        names, mean, stock, [f"{table.label}: {note}" for note in notes], cautions, merged(on_sale)[0], listed
+    )
+
+
+def _names(table: InputTable, first: Ints, logged: Sequence[str], may_choose: bool) -> tuple[list[str], Ints]:
+    """From the column that has the most of the log's. A variant that the log does not name goes by its product."""
+    spelt = {unicodedata.normalize("NFC", name): name for name in logged} | {name: name for name in logged}
+
+    def as_logged(name: str) -> str | None:
+        """Unicode has two ways to write an accent, and two files need not agree."""
+        return spelt.get(name) or spelt.get(unicodedata.normalize("NFC", name))
+
+    others = [field for field in map(extra_field, _IDS) if may_choose and field in table]
+    best = max(
+        ["name", *others], key=lambda field: len({*map(as_logged, map(as_text, table[field].distinct))} - {None})
+    )
+    if best != "name":
+        table["name"], table.guessed["name"] = table[best], table.header(best)
+    names, name = table.names("name", may_be_blank=True)
+    known = np.array([as_logged(text) is not None for text in names] + [False])
+    listed = set(names)
+    names = [text if (twin := as_logged(text)) is None or twin in listed else twin for text in names]
+    return names, np.where(known[name] | (name[first] < 0), name, name[first])
+
+
+def _money(table: InputTable, notes: list[str]) -> tuple[Floats | None, Floats | None, Floats]:
+    """Each row's price, cost and profit."""
+    fields = dict.fromkeys(("profit",) if "profit" in table else ("price", "cost"), _MONEY)
+    values = table.numbers(fields, may_be_blank=fields)
+    for field in ("price", "cost", "sale_price"):
+        if field in table and field not in values:
+            with suppress(InputError):
+                values |= table.numbers({field: _MONEY}, may_be_blank=(field,))
+    price, cost, profit, sale = map(values.get, ("price", "cost", "profit", "sale_price"))
+    if price is not None and sale is not None and (sale > 0).any():
+        notes.append(f"a sale price takes the place of the price ({np.sum(sale > 0):,})")
+        price = np.where(sale > 0, sale, price)
+    if profit is not None:
+        share = _as_share(table, profit, price, cost)
+        if share is None:
+            return price, None, profit
+        if price is None:
+            require_no_percentages(table, "profit")
+        notes.append(f"column {table.header('profit')!r} is a share of the price")
+        if cost is None or np.isnan(cost).all():
+            return price, None, share * values["price"] - (values["price"] - price)
+    assert price is not None
+    if cost is not None and np.isnan(cost).all():
+        raise InputError(
+            f"{table.label}: the cost column {table.header('cost')!r} is empty, so there is no profit. Fill it in; or "
+            f"to go by revenue, say --column profit={table.header('price')!r}."
+        )
+    notes.append(
+        "a profit is the price less the cost"
+        if cost is not None
+        else "a profit is the whole price, since there is no cost"
+    )
+    return price, cost, price if cost is None else price - cost
+
+
+def _as_share(table: InputTable, margin: Floats, price: Floats | None, cost: Floats | None) -> Floats | None:
+    """Of the price, if the margins are that and not money. Without a sign, only the prices can tell."""
+    known = ~np.isnan(margin)
+    if table.in_percent("profit"):
+        return margin / 100 if np.max(margin[known], initial=0) > 1.5 else margin
+    if price is None or "profit" not in table.guessed or not known.any():
+        return None
+    if cost is not None and not np.isnan(cost[known]).all():
+        errors = [np.nanmedian(np.abs(margin * unit - (price - cost))) for unit in (1, price, price / 100)]
+        return (None, margin, margin / 100)[int(np.argmin(errors))]
+    if (margin > price).any():
+        return margin / 100
+    return margin if (margin[known] < 1).all() and np.nanmedian(price) > 5 else None
 
 
 def mean_by(group: np.ndarray, values: Floats, groups: int, weight: Floats | None = None) -> tuple[Floats, np.ndarray]:

@@ -1,8 +1,9 @@
-"""Stream the cells of delimited text, a workbook, Parquet or a frame, all in one shape."""
+"""Stream the cells of delimited text, JSON Lines, a workbook, Parquet or a frame, all in one shape."""
 
 import csv
 import re
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import chain, islice
@@ -10,10 +11,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError, brief, unknown
-from cmlapp_gym.files.cells import Unreadable, is_blank
+from cmlapp_gym.files.cells import Unreadable, is_blank, is_total
 from cmlapp_gym.files.encoding import blocks, find_encoding
 from cmlapp_gym.files.headers import Headers
+from cmlapp_gym.files.json_lines import JsonLines
+from cmlapp_gym.files.nested import Leaf, hashable, leaves, leaves_of
 from cmlapp_gym.files.packed import is_packed, unpacked
 from cmlapp_gym.files.paths import naming_damage, naming_failures, require_file
 from cmlapp_gym.files.workbook import open_workbook
@@ -51,7 +56,11 @@ def open_source(
         return _workbook(path, headers, sheet)
     if magic == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{path} is an old or locked workbook. Save it as CSV, xlsx or Parquet.")
-    return _delimited(path, headers, find_encoding(path, encoding))
+    encoding = find_encoding(path, encoding)
+    opening = next(blocks(path, encoding), "").lstrip("\ufeff \t\r\n")
+    if re.match(r"\[\s*\{", opening):
+        raise InputError(f"{path} is one JSON list. Write it as JSON Lines, with an object on each line.")
+    return (_json_lines if re.match(r'\{\s*["}]', opening) else _delimited)(path, headers, encoding)
 
 
 @contextmanager
@@ -95,15 +104,16 @@ def _under_header(label: str, rows: Iterator[Cells], headers: Headers, usual_mar
 
 def _fitted(row: Cells, width: int, place: str) -> Cells:
     # A tuple comes from a workbook, where a cell past the header cannot have shifted the others.
-    if isinstance(row, list) and not all(map(is_blank, row[width:])):
+    if isinstance(row, list) and not all(is_blank(cell) or is_total(cell) for cell in row[width:]):
         raise InputError(f"{place}: {len(row)} cells under {width} headers. Quote cells that hold the separator.")
     return [*row[:width], *[None] * (width - len(row))]
 
 
 @contextmanager
 def _delimited(path: Path, headers: Headers, encoding: str) -> Iterator[Source]:
-    lines = 0
+    lines, last_letter = 0, ""
     for block in blocks(path, encoding):
+        last_letter = block[-1:]
         lines += (found := block.count("\n"))
         _require_rows(str(path), lines - _ROWS_TO_SEARCH, headers)
         if not found and len(block) > 1e6:
@@ -119,7 +129,7 @@ def _delimited(path: Path, headers: Headers, encoding: str) -> Iterator[Source]:
     def rows() -> Iterator[Cells]:
         reader = csv.reader(chain(top, file), delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
-            yield from reader
+            yield from reader if last_letter == "\n" or not headers.schema.streamed else _whole(reader, path)
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}. Is a quotation mark unpaired?") from None
 
@@ -130,6 +140,20 @@ def _delimited(path: Path, headers: Headers, encoding: str) -> Iterator[Source]:
         yield _under_header(str(path), rows(), headers, None if delimiter == ";" else ".")._replace(
             guards_formulas=True
         )
+
+
+def _whole(rows: Iterator[Cells], path: Path) -> Iterator[Cells]:
+    """Without a last row that is shorter than those before it, as when a download broke off."""
+    last, widths = None, deque[int](maxlen=_ROWS_TO_SEARCH)
+    for row in rows:
+        if last is not None:
+            widths.append(len(last))
+            yield last
+        last = row
+    if last and len(widths) > 5 and len(last) < min(widths):
+        warnings.warn(f"{path}: the last line is cut off, and is left out", InputWarning, 2)
+    elif last:
+        yield last
 
 
 @contextmanager
@@ -153,29 +177,28 @@ def _workbook(path: Path, headers: Headers, sheet: str | None) -> Iterator[Sourc
 
 
 @contextmanager
+def _json_lines(path: Path, headers: Headers, encoding: str) -> Iterator[Source]:
+    file = JsonLines(path, encoding)
+    _require_rows(str(path), file.rows, headers)
+    yield Source(str(path), file.header, 0, file.chunks)
+
+
+@contextmanager
 def _parquet(path: Path, headers: Headers) -> Iterator[Source]:
     from pyarrow import parquet
 
     def chunks(wanted: list[int]) -> Iterator[list[Cells]]:
-        chosen = [header[column] for column in wanted]
-        for batch in file.iter_batches(8 * _CHUNK, columns=chosen, use_threads=False):
-            yield [_hashable(_as_python(batch[name])) for name in chosen]
+        names = [header[column] for column in wanted]
+        outer = [name for name in file.schema_arrow.names if any(f"{inner}.".startswith(f"{name}.") for inner in names)]
+        for batch in file.iter_batches(8 * _CHUNK, columns=outer, use_threads=False):
+            found = leaves_of(batch)
+            yield [found[name].cells() for name in names]
 
     with naming_damage(str(path), "Parquet"), parquet.ParquetFile(path) as file:
         _require_rows(str(path), file.metadata.num_rows, headers)
-        header = file.schema_arrow.names
+        empty = file.schema_arrow.empty_table()
+        header = [name for index in range(empty.num_columns) for name in leaves_of(empty.select([index]))]
         yield Source(str(path), header, 0, chunks)
-
-
-def _as_python(column: Any) -> Cells:
-    """Without pandas, Python has no type for nanoseconds."""
-    import pyarrow as pa
-
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    if getattr(column.type, "unit", None) == "ns":
-        column = column.cast(pa.int64() if pa.types.is_duration(column.type) else pa.string())
-    return column.to_pylist()
 
 
 @contextmanager
@@ -186,23 +209,25 @@ def _frame(frame: Any, headers: Headers) -> Iterator[Source]:
     _require_rows("the frame", len(frame), headers)
     if library == "pandas" and frame.index.name is not None and frame.index.name not in frame.columns:
         frame = frame.reset_index()
-    header = list(frame.columns)
 
-    def cells(column: int) -> Cells:
+    def cells(column: int, rows: slice = slice(None)) -> Cells:
         if library == "polars":
-            return frame.to_series(column).to_list()
-        series = frame.iloc[:, column]
-        return series.astype(object).where(series.notna(), None).to_list()
+            return frame.to_series(column)[rows].to_list()
+        series = frame.iloc[rows, column]
+        return (series.astype(object).where(series.notna(), None) if series.hasnans else series).to_list()
 
-    def chunks(wanted: list[int]) -> Iterator[list[Cells]]:
-        yield [_hashable(cells(column)) for column in wanted]
+    header, readers = list[Any](), list[Callable[[], Cells]]()
+    for column, name in enumerate(frame.columns):
+        nested = any(isinstance(cell, dict | list | np.ndarray) for cell in cells(column, slice(_ROWS_TO_SEARCH)))
+        found = _nested_leaves(str(name), cells(column)) if nested else {}
+        header += found or [name]
+        readers += [leaf.cells for leaf in found.values()] or [lambda column=column: hashable(cells(column))]  # type: ignore[misc]
+    yield Source("the frame", header, 0, lambda wanted: iter([[readers[column]() for column in wanted]]))
 
-    yield Source("the frame", header, 0, chunks)
 
+def _nested_leaves(name: str, cells: Cells) -> dict[str, Leaf]:
+    import pyarrow as pa
 
-def _hashable(cells: Cells) -> Cells:
-    kinds = set(map(type, cells))
-    if odd := {kind for kind in kinds if kind.__hash__ is None or issubclass(kind, bytes | tuple)}:
-        marks = {kind: Unreadable(f"a {kind.__name__} value, not text or a number") for kind in odd}
-        cells = [marks.get(type(cell), cell) for cell in cells]
-    return [str(cell) if type(cell) is bool else cell for cell in cells] if bool in kinds else cells  # True == 1
+    with suppress(pa.ArrowException, OverflowError):  # cells of several shapes, which are then refused if they are used
+        return dict(leaves(name, pa.array(cells)))
+    return {}

@@ -3,9 +3,10 @@
 A column is held as its distinct cells and a code for each row, so a long log parses each spelling once.
 """
 
+import re
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files import cells
-from cmlapp_gym.files.headers import Headers, Schema
+from cmlapp_gym.files.headers import Headers, Schema, key_of, keys_of
 from cmlapp_gym.files.safe_text import unguard_formula
 from cmlapp_gym.files.sources import open_source
 from cmlapp_gym.kernels.arrays import Flags, Floats
@@ -41,43 +42,70 @@ class Column(NamedTuple):
     distinct: list[Any]
     codes: Codes
 
+    def where(self, test: Callable[[Any], Any]) -> Flags:
+        return np.fromiter(map(test, self.distinct), bool, len(self.distinct))[self.codes]
+
     def blank(self) -> Flags:
-        return np.fromiter(map(cells.is_blank, self.distinct), bool, len(self.distinct))[self.codes]
+        return self.where(cells.is_blank)
+
+
+def extra_field(header: str) -> str:
+    return f"column {header}"
 
 
 class InputTable:
     """The columns of ``source`` that ``schema`` asks for, without its empty rows."""
 
-    def __init__(self, source: Any, schema: Schema, options: TableOptions) -> None:
+    def __init__(self, source: Any, schema: Schema, options: TableOptions, extra: Sequence[str] = ()) -> None:
+        """Each ``extra`` header that is there becomes the field ``extra_field(header)``, even if it has another."""
         if options.decimal is not None:
             checks.option("decimal mark", options.decimal, (".", ","))
         headers = Headers(schema, options.columns)
         with open_source(source, headers, options.encoding, options.sheet) as opened:
             place = f"{opened.label}, row {opened.header_row}" if opened.header_row else opened.label
-            found = headers.locate(opened.header, place)
-            titles = list(map(cells.as_text, opened.header))
-            others = [at for at, title in enumerate(titles) if at not in found.values() and titles.count(title) == 1]
-            others = [at for at in others if titles[at]][: schema.most_unused]
+            headers, titles = headers.of_its_shape(opened.header), list(map(cells.as_text, opened.header))
+            self.schema, found = headers.schema, headers.locate(opened.header, place)
+            extras = {extra_field(header): at for header in extra if (at := _column_of(header, titles)) is not None}
+            read = list(dict.fromkeys([*found.values(), *extras.values()]))
+            others = [at for at, title in enumerate(titles) if title and at not in read and titles.count(title) == 1]
+            others = others[: self.schema.most_unused]
             with without_collection():
-                encoded = _encode(opened.chunks([*found.values(), *others]), len(found), len(others))
-        columns = {field: Column(titles[at], *encoded[index]) for index, (field, at) in enumerate(found.items())}
-        self.guessed, needed = headers.guessed, {field for group in schema.required for field in group}
-        self.tolerated = {*filter(headers.tolerates, columns), *(self.guessed.keys() - needed)}
-        filled = ~np.logical_and.reduce(
-            [columns[field].blank() for field in columns.keys() - self.tolerated or columns]
-        )
-        if not filled.any():
+                encoded = _encode(opened.chunks([*read, *others]), len(read), len(others))
+        at_hand = {at: Column(titles[at], *column) for at, column in zip([*read, *others], encoded, strict=True)}
+        self._columns = {field: at_hand[at] for field, at in (found | extras).items()}
+        self.unused = [at_hand[at] for at in others if at_hand[at].distinct]
+        self.guessed, needed = headers.guessed, {field for group in self.schema.required for field in group}
+        self.tolerated = {*filter(headers.tolerates, found), *(self.guessed.keys() - needed), *extras}
+        blanks = [self._columns[field].blank() for field in found.keys() - self.tolerated or found]
+        if (empty := np.logical_and.reduce(blanks)).all():
             raise InputError(f"{opened.label} has no rows under its header")
-        self.label = opened.label
-        self.rows = np.flatnonzero(filled).astype(np.int32) + (opened.header_row + 1)
-        self._columns = {field: column._replace(codes=column.codes[filled]) for field, column in columns.items()}
-        kept = ((titles[at], *encoded[index]) for index, at in enumerate(others, len(found)))
-        self.unused = [Column(header, distinct, codes[filled]) for header, distinct, codes in kept if distinct]
+        self.label, self.rows = opened.label, np.arange(len(empty), dtype=np.int32) + (opened.header_row + 1)
+        self.take(~empty)
         self._given_mark, self._usual_mark = options.decimal, opened.usual_mark
         self._guards_formulas = opened.guards_formulas
         for field in self._columns:
             if field not in self.tolerated:
                 self._refuse_kind(field, cells.Unreadable, "")
+
+    def take(self, rows: NDArray[Any]) -> None:
+        self.change(lambda column: column._replace(codes=column.codes[rows]))
+        self.rows = self.rows[rows]
+
+    def change(self, changed: Callable[[Column], Column]) -> None:
+        self._columns = {field: changed(column) for field, column in self._columns.items()}
+        self.unused = list(map(changed, self.unused))
+
+    def __getitem__(self, field: str) -> Column:
+        return self._columns[field]
+
+    def get(self, field: str) -> Column | None:
+        return self._columns.get(field)
+
+    def __setitem__(self, field: str, column: Column) -> None:
+        self._columns[field] = column
+
+    def __delitem__(self, field: str) -> None:
+        del self._columns[field]
 
     def __contains__(self, field: str) -> bool:
         return field in self._columns
@@ -109,6 +137,7 @@ class InputTable:
     def text(self, field: str, may_be_blank: bool = False) -> tuple[list[str], Codes]:
         """The distinct texts in order of first use, and each row's index among them: −1 for a blank."""
         column = self._columns[field]
+        self._refuse_kind(field, cells.Items, "which is a list")
         if not may_be_blank:
             self._refuse(field, column.blank(), "")
         texts: dict[str, int] = {}
@@ -118,15 +147,25 @@ class InputTable:
         recode = np.fromiter((texts.setdefault(text, len(texts)) if text else -1 for text in spellings), np.int32)
         return list(texts), recode[column.codes]
 
+    def ids(self, field: str) -> tuple[list[str], Codes]:
+        """``text`` in which a word such as n/a is a blank. NA, None and a dash may be somebody's name."""
+        texts, codes = self.text(field, may_be_blank=True)
+        blank = [len(text) > 2 and text.lower() not in ("none", "nan") and cells.is_missing(text) for text in texts]
+        return texts, np.where(np.append(blank, True)[codes], np.int32(-1), codes) if any(blank) else codes
+
     def counts(self, field: str) -> Floats:
         """Whole numbers, where yes is 1 and no is 0. Blanks are NaN."""
         column = self._columns[field]
         values = np.fromiter(map(cells.as_count, column.distinct), float)[column.codes]
-        self._refuse(field, np.isnan(values) & ~column.blank(), "but must be 0 or 1, yes or no, true or false")
+        self._refuse(
+            field, np.isnan(values) & ~column.where(cells.is_missing), "but must be 0 or 1, yes or no, true or false"
+        )
         return values
 
-    def distinct(self, field: str) -> tuple[list[Any], Codes]:
-        return self._columns[field][1:]
+    def in_percent(self, field: str) -> bool:
+        column = self._columns[field]
+        spelt = (cell.unit if isinstance(cell, cells.Formatted) else str(cell) for cell in column.distinct)
+        return bool(re.search(r"%|percent|pct", column.header.lower())) or any("%" in text for text in spelt)
 
     def numbers(self, ranges: Mapping[str, checks.Range], may_be_blank: Iterable[str] = ()) -> dict[str, NDArray[Any]]:
         """Those of the fields that are there; blanks as NaN, or inf in an endless range.
@@ -159,7 +198,9 @@ class InputTable:
         unread = np.isnan(both).all(axis=0)[column.codes]
         misshown = np.array([isinstance(cell, cells.Formatted) and cell.number is None for cell in column.distinct])
         self._refuse(field, misshown[column.codes], "which shows another number than it holds. Clear the format")
-        self._refuse(field, unread & ~(column.blank() & may_be_blank), "but must be a number")
+        self._refuse(
+            field, (unread & ~column.where(cells.is_missing)) if may_be_blank else unread, "but must be a number"
+        )
 
         units = np.array([reading.unit for reading in readings])
         currencies = list(dict.fromkeys(units[(units != "") & (units != "%")].tolist()))
@@ -200,7 +241,7 @@ class InputTable:
     def _refuse_kind(self, field: str, kind: type, reason: str) -> None:
         column = self._columns[field]
         if kind in set(map(type, column.distinct)):
-            self._refuse(field, np.array([type(cell) is kind for cell in column.distinct])[column.codes], reason)
+            self._refuse(field, column.where(lambda cell: type(cell) is kind), reason)
 
     def _refuse(self, field: str, bad: Flags, reason: str) -> None:
         if bad.any():
@@ -208,6 +249,16 @@ class InputTable:
             cell = column.distinct[column.codes[index]]
             what = cell if isinstance(cell, cells.Unreadable) else f"{brief(cell)}, {reason}"
             raise InputError(f"{self.where(field, index)} is {'empty' if cells.is_blank(cell) else what}")
+
+
+def _column_of(header: str, titles: list[str]) -> int | None:
+    """As typed, or else in any case and spacing, or else nested."""
+    tests = (
+        header.__eq__,
+        lambda title: key_of(title) == key_of(header),
+        lambda title: key_of(header) in keys_of(title),
+    )
+    return next((at for test in tests for at, title in enumerate(titles) if test(title)), None)
 
 
 def _encode(chunks: Iterable[list[Any]], needed: int, unused: int) -> list[tuple[list[Any], Codes]]:

@@ -12,7 +12,7 @@ from xlogit import MultinomialLogit
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_gym import InputError, InputWarning, fit_market, random_market
 from cmlapp_gym.files.logs.log import read_log
-from cmlapp_gym.files.table import TableOptions
+from cmlapp_gym.files.logs.rows import LogOptions
 from cmlapp_gym.fitting import posterior
 from cmlapp_gym.fitting.estimation import layout_of
 from cmlapp_gym.fitting.likelihood import Likelihood
@@ -69,7 +69,7 @@ def test_scores_models_and_the_policy_of_a_fit(tmp_path):
 
 
 def test_the_gradient_matches_finite_differences(tmp_path):
-    log = read_log(logged(tmp_path, episodes=5), TableOptions())
+    log = read_log(logged(tmp_path, episodes=5), LogOptions())
     likelihood = Likelihood(log, layout_of(log))
     point = np.append(np.random.default_rng(0).normal(size=9), [0.6, 0.8])
     numeric = approx_fprime(point, lambda parameters: likelihood(parameters)[0], 1e-7)

@@ -13,7 +13,8 @@ from brute_force import INPUTS
 from cmlapp_gym import InputError, InputWarning, TooLargeError, best_display, fit_market
 from cmlapp_gym.files import sources
 from cmlapp_gym.files.logs.log import read_log
-from cmlapp_gym.files.table import TableOptions
+from cmlapp_gym.files.logs.rows import LogOptions
+from cmlapp_gym.files.logs.times import read_times
 
 CLEAN = pd.read_csv(INPUTS / "clean.csv")
 SHORT = CLEAN[:36]
@@ -69,15 +70,40 @@ SPELLINGS = {
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_time_gives_the_order(spelling):
     shuffled = CLEAN.assign(**SPELLINGS[spelling]).sample(frac=1, random_state=0).sort_values("position", kind="stable")
-    ours, clean = (read_log(own, TableOptions()) for own in (shuffled, CLEAN))
+    ours, clean = (read_log(own, LogOptions()) for own in (shuffled, CLEAN))
     assert ours.product.tolist() == clean.product.tolist() and ours.downloads.tolist() == clean.downloads.tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "utc"),
+    [
+        ("13.3.2025 10.30", "2025-03-13 10:30"),
+        ("Thu Mar 13 2025 10:30:00 GMT+0200 (Eastern European Time)", "2025-03-13 08:30"),
+        ("Thu, 13 Mar 2025 10:30:05 -0500", "2025-03-13 15:30:05"),
+        ("March 13th, 2025 at 12:30 am PST", "2025-03-13 08:30"),
+        ("Thu Mar 13 10:30:00 UTC 2025", "2025-03-13 10:30"),
+        ("2025-03-13 10:30:00.5 UTC", "2025-03-13 10:30:00.5"),
+        ("1741861800000000", "2025-03-13 10:30"),
+        ("20250313", "2025-03-13"),
+    ],
+)
+def test_a_time_is_read_as_it_was_meant(text, utc):
+    assert read_times([text], np.array([0])) == pd.Timestamp(utc).timestamp()
+
+
+@pytest.mark.parametrize(
+    "text", ["yesterday", "13.3.2025 25:00", "31.2.2025", "13 March", "2025-03-13 10:30 IST", "13.3.2025 morning"]
+)
+def test_a_time_that_is_not_understood_is_refused(text):
+    with pytest.raises(InputError, match="no date or time"):
+        read_times([text], np.array([0]))
 
 
 def test_newest_first():
     log = pd.read_csv(INPUTS / "newest-first.csv")
-    in_order = read_log(log.sort_values("time", kind="stable").drop(columns="time"), TableOptions())
+    in_order = read_log(log.sort_values("time", kind="stable").drop(columns="time"), LogOptions())
     for source in (INPUTS / "newest-first.csv", log.assign(time=log.time.str[:10])):  # dates alone tie within a day
-        assert read_log(source, TableOptions()).downloads.tolist() == in_order.downloads.tolist()
+        assert read_log(source, LogOptions()).downloads.tolist() == in_order.downloads.tolist()
 
 
 def test_a_row_for_none():
@@ -164,7 +190,7 @@ def test_these_are_the_short_log(source, note):
 
 
 def test_several_picks():
-    log = read_log(INPUTS / "two-picks.csv", TableOptions())
+    log = read_log(INPUTS / "two-picks.csv", LogOptions())
     assert (log.visits, log.chosen[:6].tolist()) == (12, [True, False, False, False, True, False])
     assert "a visit for each pick, to the same display (1)" in fitted("two-picks.csv")[1]
 

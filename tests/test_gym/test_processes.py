@@ -201,11 +201,11 @@ class NoPandas:
 sys.meta_path.insert(0, NoPandas)
 import pyarrow as pa, pyarrow.parquet
 from cmlapp_gym.files.logs.log import read_log
-from cmlapp_gym.files.table import TableOptions
+from cmlapp_gym.files.logs.rows import LogOptions
 
 for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC"), pa.duration("ns"), pa.time64("ns")):
     time = pa.array([3_000_000_001, 1_000_000_007, 2_000_000_009]).cast(kind)
     pa.parquet.write_table(pa.table({"visit": time, "product": list("abc"), "chosen": [1] * 3, "time": time}), "log")
-    print(*read_log("log", TableOptions()).product)
+    print(*read_log("log", LogOptions()).product)
 """
     assert python(code).splitlines() == ["1 2 0"] * 4

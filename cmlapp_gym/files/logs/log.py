@@ -1,15 +1,17 @@
 """A log as the fit takes it: visits in their order, each with its rows and at most one pick."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.errors import TooLargeError
-from cmlapp_gym.files.logs.rows import LOG, UNUSED, Fault, Rows
+from cmlapp_gym.files.logs.rows import ATTRIBUTE, UNUSED, LogOptions, Rows
+from cmlapp_gym.files.logs.schemas import LOG
+from cmlapp_gym.files.logs.shaped import Fault
 from cmlapp_gym.files.logs.tidying import tidy
-from cmlapp_gym.files.table import Codes, Column, TableOptions
+from cmlapp_gym.files.table import Codes, Column
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 
 _LONE = 1.02  # rows for each visit
@@ -29,6 +31,10 @@ class Log(NamedTuple):
     profit: Floats | None = None  # of one unit; NaN where blank
     quantity: Floats | None = None
     stock: Floats | None = None  # left when it was shown
+    effects: Floats | None = None  # (rows, attributes) as the fit takes them: see ``fitting/attributes.py``
+    attributes: Mapping[str, Floats] = {}  # by header, as they were read
+    time: Floats | None = None  # (visits,) in seconds, if it has real dates
+    sold_out: Sequence[str] = ()  # the products that are not to be had as it ends
     visits: float = 0.0  # in the file, before any with several picks became several
     has_positions: bool = True
     has_sales: bool = False  # whether it tells sales from picks
@@ -62,13 +68,13 @@ class Log(NamedTuple):
         rows = visits.repeat(self.sizes)
         kept = {field: values[rows] for field in _BY_ROW if (values := getattr(self, field)) is not None}
         starts = np.append(0, self.sizes[visits].cumsum())
-        return self._replace(starts=starts, weight=self.weight[visits], unused=(), **kept)
+        return self._replace(starts=starts, weight=self.weight[visits], unused=(), attributes={}, time=None, **kept)
 
 
-_BY_ROW = Log._fields[Log._fields.index("world") : Log._fields.index("stock") + 1]
+_BY_ROW = Log._fields[Log._fields.index("world") : Log._fields.index("effects") + 1]
 
 
-def read_log(source: Any, options: TableOptions) -> Log:
+def read_log(source: Any, options: LogOptions) -> Log:
     tidy(rows := Rows(source, options))
     has_sales, counted, timed = "converted" in rows, "downloads" not in rows, "time" in rows or "date" in rows
     worlds = np.unique(rows["world"], return_inverse=True)[1] if "world" in rows else np.zeros(len(rows))
@@ -104,6 +110,9 @@ def read_log(source: Any, options: TableOptions) -> Log:
         out_of_order=out_of_order,
         notes=[f"{rows.label}: {note}" for note in rows.notes],
         faults=rows.faults,
+        attributes={key.removeprefix(ATTRIBUTE): rows[key] for key in rows.columns if key.startswith(ATTRIBUTE)},
+        time=_dates(rows, starts[:-1]),
+        sold_out=rows.sold_out,
         unused=[Column(header, distinct, rows[UNUSED + header]) for header, distinct in rows.unused.items()],
     )
 
@@ -120,6 +129,11 @@ def _why_not_in_order(rows: Rows) -> str | None:
     by_chance = len(pick) * (1 - shares @ shares)
     grouped = changes <= 2 * np.count_nonzero(shares) and by_chance > 10 * (changes + 1)
     return "visits that are sorted by their pick" if grouped else None
+
+
+def _dates(rows: Rows, firsts: Ints) -> Floats | None:
+    clocks = (rows[field][firsts] for field in ("date", "time") if field in rows)
+    return next((clock for clock in clocks if 1e8 < np.fmin.reduce(clock) < 1e10), None)
 
 
 def _as_counts(rows: Rows) -> Floats:

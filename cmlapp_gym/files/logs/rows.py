@@ -5,7 +5,7 @@ import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,82 +13,47 @@ from numpy.typing import NDArray
 from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.declared import RANGES
-from cmlapp_gym.files.headers import Schema
-from cmlapp_gym.files.logs.times import read_times
+from cmlapp_gym.files.attributes import PRICES, attributes_of
+from cmlapp_gym.files.catalogue import require_no_percentages
+from cmlapp_gym.files.logs.events import OTHER_HEADERS, from_events
+from cmlapp_gym.files.logs.lists import from_lists, holds_lists
+from cmlapp_gym.files.logs.schemas import AMOUNT, LOG, POSITIONS
+from cmlapp_gym.files.logs.shaped import Shaped
+from cmlapp_gym.files.logs.times import times_of
 from cmlapp_gym.files.table import Codes, InputTable, TableOptions
 from cmlapp_gym.kernels.arrays import Flags, Floats
 
-_BUYING = (
-    "purchase",
-    "purchased",
-    "purchases",
-    "bought",
-    "booked",
-    "booking bool",
-    "ordered",
-    "orders",
-    "sold",
-    "conversions",
-)
-_LATER = ("stock", "time", "date", "weight", "quantity", "available", "impressions")
-LOG = Schema(
-    kind="log",
-    fields=("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit", *_LATER),
-    required=(("visit", "impressions"), ("product",), ("chosen",)),
-    synonyms={"visit id": "visit", "product id": "product", "product name": "product", "world id": "world"},
-    ambiguous={},
-    most_rows=20_000_000,
-    tolerated=_LATER,
-    most_unused=12,
-    guesses=(
-        (
-            "visit",
-            ("search id", "srch id", "query id", "request id", "page view id", "impression id", "choice id", "chid"),
-        ),
-        ("visit", ("session", "session id")),
-        ("impressions", ("views", "times shown", "impression count")),
-        ("product", ("item", "item id", "item name", "sku", "alternative", "alt")),
-        ("position", ("rank", "slot", "pos")),
-        ("chosen", ("click", "clicked", "clicks", "is click", "click bool", "choice", "picked", "selected")),
-        ("chosen", _BUYING),
-        ("converted", _BUYING),
-        ("time", ("timestamp", "datetime", "created at", "event time", "visit time", "ts")),
-        ("quantity", ("qty", "units")),
-        ("available", ("availability", "avail", "is available", "in stock")),
-    ),
-    shape="It has one row for each product shown, not a column for each, like this: "
-    "visit,product,position,chosen | 1,Mug,1,0 | 1,Tray,2,1 | 2,Tray,1,0",
-)
-_RANGES = {
-    "position": checks.Range(0, 10_000, whole=True),
-    "downloads": checks.COUNT,
-    "profit": RANGES["profit"],
-}
-_AMOUNT = checks.Range(0, 1e15)
-UNUSED = "unused: "  # with a header, the key of a column that is no field
+_RANGES = {"position": POSITIONS, "downloads": checks.COUNT, "profit": RANGES["profit"]}
+UNUSED, ATTRIBUTE = "unused: ", "attribute: "  # with a header, the keys of the columns that are no fields
 
 
-class Fault(NamedTuple):
-    """Of the shop's tracking."""
-
-    text: str
-    harm: Literal["mended", "partial", "grave"]  # what the log lacks once it is set aside: nothing, a part, or trust
-    picked: Mapping[str, float] = {}  # by product, the picks that were set aside with their visits
+class LogOptions(NamedTuple):
+    table: TableOptions = TableOptions()
+    events: Mapping[str, str] = {}  # from a word to its kind
+    attributes: Sequence[str] = ()  # headers
 
 
 class Rows:
     """Columns of one length, by field. Blanks are −1 among names and NaN among numbers."""
 
-    def __init__(self, source: Any, options: TableOptions) -> None:
-        self._table = table = InputTable(source, LOG, options)
-        self.label, self.notes = table.label, list[str]()
-        self.names, product = _in_natural_order(*table.names("product", may_be_blank=True))
+    def __init__(self, source: Any, options: LogOptions) -> None:
+        self._table = table = InputTable(source, LOG, options.table, (*options.attributes, *PRICES, *OTHER_HEADERS))
+        require_no_percentages(table, "profit")
+        guessed = dict(table.guessed)
+        shaped = _in_one_shape(table, options.events)
+        self.label, self.notes, self.faults = table.label, shaped.notes, shaped.faults
+        table.names("product", may_be_blank=True)
+        self.names, product = _in_natural_order(*table.ids("product"))
         _warn_of_look_alikes(table.label, "products", self.names)
-        self.columns: dict[str, NDArray[Any]] = {"product": product, "chosen": table.counts("chosen")}
-        self.columns |= table.numbers(_RANGES, may_be_blank=_RANGES)
+        self.columns: dict[str, NDArray[Any]] = {"product": product, **table.numbers(_RANGES, may_be_blank=_RANGES)}
+        self.columns |= (
+            shaped.columns if "chosen" in shaped.columns else {**shaped.columns, "chosen": table.counts("chosen")}
+        )
         self.visit_ids: list[str] = []
-        if "visit" in table:
-            self.visit_ids, self.columns["visit"] = table.text("visit", may_be_blank=True)
+        if "visit" in shaped.columns:
+            self.visit_ids = [""] * (int(self["visit"].max()) + 1)
+        elif "visit" in table:
+            self.visit_ids, self.columns["visit"] = table.ids("visit")
         else:
             self.columns["impressions"] = self._amounts("impressions")
         if "world" in table:
@@ -100,15 +65,21 @@ class Rows:
             "available": self._available,
             "quantity": self._quantity,
         }
-        readers |= {"weight": self._weight, "date": self._times, "time": self._times} if self.visit_ids else {}
+        times = partial(times_of, table)
+        readers |= {"weight": self._weight, "date": times, "time": times} if self.visit_ids else {}
         for field, read in readers.items():
             if (values := table.optional(field, partial(read, field))) is not None:
                 self.columns[field] = values
+        self.columns |= {
+            ATTRIBUTE + header: values for header, values in attributes_of(table, options.attributes).items()
+        }
         self.unused = {column.header: column.distinct for column in table.unused}
-        self.columns |= {f"{UNUSED}{column.header}": column.codes for column in table.unused}
-        self.faults: list[Fault] = []
+        self.columns |= {UNUSED + column.header: column.codes for column in table.unused}
+        self.sold_out: list[str] = []  # as the log ends
         self.notes[:0] = [
-            f"column {header!r} is taken as the {field}" for field, header in table.guessed.items() if field in self
+            f"column {header!r} is taken as the {field}"
+            for field, header in guessed.items()
+            if field in self or field not in table
         ]
 
     def __contains__(self, field: str) -> bool:
@@ -144,7 +115,7 @@ class Rows:
             raise InputError(f"{self._table.where(field, int(bad.argmax()))} {problem}")
 
     def _amounts(self, field: str) -> Floats:
-        return self._table.numbers({field: _AMOUNT}, may_be_blank=(field,))[field]
+        return self._table.numbers({field: AMOUNT}, may_be_blank=(field,))[field]
 
     def _stock(self, field: str) -> Floats:
         stock = self._table.numbers({field: RANGES[field]})[field]
@@ -171,12 +142,14 @@ class Rows:
         self.refuse(field, np.full(1, by_product), "goes by product, and not by visit")
         return weight
 
-    def _times(self, field: str) -> Floats:
-        cells, codes = self._table.distinct(field)
-        try:
-            return read_times(cells, codes)
-        except InputError as error:
-            raise InputError(f"{self.label}, column {self._table.header(field)!r} {error}") from None
+
+def _in_one_shape(table: InputTable, events: Mapping[str, str]) -> Shaped:
+    if "event" in table:
+        return from_events(table, events)
+    if events:
+        raise InputError(f"{table.label} has no column of events. Name it with --column event=HEADER.")
+    one_row_a_visit = "impressions" not in table.schema.fields
+    return from_lists(table) if one_row_a_visit or holds_lists(table) else Shaped()
 
 
 def visit_keys(rows: Rows) -> NDArray[np.int64]:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from cmlapp_gym.files.cells import is_total
 from cmlapp_gym.files.headers import key_of
 from cmlapp_gym.files.logs import tracking
+from cmlapp_gym.files.logs.joining import display_starts
 from cmlapp_gym.files.logs.rows import Rows, visit_keys
 from cmlapp_gym.files.logs.times import direction
 from cmlapp_gym.kernels.arrays import Flags, Ints
@@ -34,8 +36,12 @@ def tidy(rows: Rows) -> None:
 
 def _from_totals(rows: Rows) -> None:
     """Three weighted visits of one row each: the sales, the other picks, and the rest."""
-    shown, picks = np.nan_to_num(rows["impressions"]), np.nan_to_num(rows["chosen"])
-    sales = np.nan_to_num(rows["converted"]) if "converted" in rows else picks
+    total = np.array([is_total(name) for name in rows.names] + [True])[rows["product"]]
+    unplaced = np.isnan(rows["position"]) if "position" in rows and not np.isnan(rows["position"]).all() else False
+    counted = ~(total | unplaced)
+    shown, picks = np.nan_to_num(rows["impressions"]) * counted, np.nan_to_num(rows["chosen"]) * counted
+    sales = np.nan_to_num(rows["converted"]) * counted if "converted" in rows else picks
+    rows.note(np.sum(~counted), "rows of totals with no product or no position are dropped")
     rows.refuse("chosen", picks > shown, "is more than the impressions")
     rows.refuse("converted" if "converted" in rows else "chosen", sales > picks, "is more than the picks")
     count = len(rows)
@@ -74,6 +80,7 @@ def _drop_what_was_not_on_offer(rows: Rows) -> None:
     if "profit" in rows:
         nothing[rows["product"][rows["profit"] > 0]] = False
     rows.drop(nothing[rows["product"]], "rows that stand for picking nothing")
+    _note_what_ends_sold_out(rows)
     if "available" in rows:
         rows.note((~rows["available"] & rows["chosen"]).sum(), "a picked product counts as available")
         rows.drop(~rows["available"] & ~rows["chosen"], "rows that were not available")
@@ -90,6 +97,22 @@ def _drop_what_was_not_on_offer(rows: Rows) -> None:
             keys = visit_keys(rows)
             blank |= np.isin(keys, keys[blank & rows["chosen"]])
         rows.drop(blank, f"rows with no {field}, and visits whose pick is among them,")
+
+
+def _note_what_ends_sold_out(rows: Rows) -> None:
+    """Those rows are about to be dropped, and the ones before them would pass for the last."""
+    if "stock" not in rows and "available" not in rows:
+        return
+    gone = (rows.columns.get("stock", 1) == 0) | ~(rows.columns.get("available", True) | rows["chosen"])
+    order = _time_order(rows, np.arange(len(rows)))
+    product, gone = rows["product"][order], gone[order]
+    ends_gone = np.zeros(len(rows.names) + 1, bool)
+    ends_gone[product] = gone
+    # Where what is on offer changes with each visit, as in a survey, the last one says nothing.
+    by_product = np.argsort(product, kind="stable")
+    changes = np.count_nonzero(np.diff(gone[by_product]) & (np.diff(product[by_product]) == 0))
+    if changes <= 0.25 * gone.sum() + 1:
+        rows.sold_out = [name for name, out in zip(rows.names, ends_gone, strict=False) if out]
 
 
 def _count_positions_from_one(rows: Rows) -> None:
@@ -110,8 +133,17 @@ def _split_displays(rows: Rows) -> None:
     clashes = repeats & (np.diff(rows["product"][order], prepend=-1) != 0)
     if clashes.any():
         several = np.isin(rows["visit"], rows["visit"][order[clashes]])
-        display = np.empty(len(rows), np.int64)
-        display[order] = np.arange(len(rows)) - _last_known(repeats)
+        rank = np.empty(len(rows), np.int64)
+        rank[order] = np.arange(len(rows)) - _last_known(repeats)
+        # Pages follow each other in the file, unless its rows are sorted by position: then only their ranks tell.
+        order = np.lexsort(
+            (*(np.nan_to_num(rows[field]) for field in ("time", "date") if field in rows), rows["visit"])
+        )
+        visit, position, page = rows["visit"][order], rows["position"][order], np.empty(len(rows), np.int64)
+        starts = display_starts(visit, position).cumsum()
+        page[order] = starts - starts[_last_known(np.diff(visit, prepend=-1) == 0)]
+        restarts = (np.diff(position) < 0) & (np.diff(visit) == 0)
+        display = np.where(np.isin(rows["visit"], visit[1:][restarts]), page, rank)
         rows.note(
             len(np.unique(rows["visit"][several])),
             "visits that fill a position twice are split into a visit for each display",
@@ -136,13 +168,17 @@ def _merge_repeats(rows: Rows) -> None:
     rows.take(~repeat[~exact])
 
 
-def _sort(rows: Rows) -> None:
-    """By time if there is any, with each visit at its first row's. Otherwise as in the file."""
-    visit = _first_rows(rows["visit"])
+def _time_order(rows: Rows, visit: Ints) -> Ints:
+    """By time if there is any, with each row at that of its ``visit``, which is a row. Otherwise as in the file."""
     clocks = [rows[field][_last_known(np.isnan(rows[field]))][visit] for field in ("time", "date") if field in rows]
     clocks = [np.nan_to_num(clock, nan=-np.inf) for clock in clocks]
     newest_first = bool(clocks) and direction(clocks[-1][np.sort(visit)]) < 0
-    order = np.lexsort((-visit if newest_first else visit, *clocks))
+    return np.lexsort((-visit if newest_first else visit, *clocks))
+
+
+def _sort(rows: Rows) -> None:
+    visit = _first_rows(rows["visit"])
+    order = _time_order(rows, visit)
     moved = np.count_nonzero(np.diff(visit[order]) < 0)
     rows.note(moved and len(np.unique(visit)), "the visits are put in order of time")
     rows["visit"] = visit

@@ -1,4 +1,4 @@
-"""Read dates and times as people write them, as far as their order needs."""
+"""Read dates and times as people write them. Every letter must be understood, or the text is refused."""
 
 import re
 from collections.abc import Sequence
@@ -8,27 +8,47 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from dateutil import parser
 from numpy.typing import NDArray
 
 from cmlapp_gym.errors import InputError, brief
-from cmlapp_gym.files.cells import as_number, as_text
+from cmlapp_gym.files.cells import as_number, as_text, is_missing
+from cmlapp_gym.files.table import InputTable
 from cmlapp_gym.kernels.arrays import Floats
 
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d\d)\b[,T ]*(.*)")
-_YEAR_FIRST = re.compile(r"(\d{4})\D(\d{1,2})\D(\d{1,2})日?[,T ]*(.*)")
+_MONTHS = re.findall(r"\w+", "january february march april may june july august september october november december")
+_WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
+_DAY_AND_MONTH = re.compile(r"(?P<first>\d\d?)(?P<mark>[./-]) ?(?P<second>\d\d?)(?P=mark) ?(?P<year>\d{4}|\d\d)\b")
+_DATES = (
+    _DAY_AND_MONTH,
+    re.compile(r"(?P<year>\d{4})[./年-] ?(?P<month>\d\d?)[./月-] ?(?P<day>\d\d?)(?!\d)[日.]?"),
+    re.compile(r"(?P<day>\d\d?)(?:st|nd|rd|th)?[ ./-]+(?P<name>[a-z]{3,9})[ .,/-]+(?P<year>\d{4}|\d\d)\b"),
+    re.compile(r"(?P<name>[a-z]{3,9})[ .]+(?P<day>\d\d?)(?:st|nd|rd|th)?,? +(?P<year>\d{4})\b"),
+)
+_YEAR_LAST = re.compile(r"^([a-z]{3} +\d\d?) (\d\d:.*) (\d{4})$")  # as Unix writes it
+_CLOCK = re.compile(
+    r"(?:[, :t-]|at )*(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
+    r" ?(?:(?P<half>[ap])\.?m\.?|uhr)? ?(?P<zone>[a-z]{1,4})? ?"
+    r"(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?: \([a-z ]+\))?"
+)
+# Hours ahead of UTC. Other names, such as IST, mean several zones.
+_ZONES = {
+    **dict.fromkeys(("", "z", "utc", "gmt", "wet"), 0),
+    **{"bst": 1, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "msk": 3, "jst": 9, "aest": 10, "aedt": 11},
+    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+DAY = 86_400.0
 
 
 def read_times(cells: Sequence[Any], codes: NDArray[np.int32]) -> Floats:
-    """A number for each row that rises with time; NaN for a blank.
+    """Seconds for each row, or any number that rises with time; NaN for a blank.
 
     Whether day or month comes first is settled by a day past the 12th, or else by which keeps the rows in order.
     """
-    texts, readings, errors = list(map(as_text, cells)), [], []
+    texts, readings, errors = ["" if is_missing(cell) else as_text(cell) for cell in cells], [], []
     for day_first in (True, False) if any(map(_DAY_AND_MONTH.match, texts)) else (True,):
         try:
-            readings.append(np.array([_seconds(text, day_first) for text in texts]))
+            readings.append(np.fromiter((_seconds(text, day_first) for text in texts), float, len(texts)))
         except InputError as error:
             errors.append(error)
     if not readings:
@@ -52,29 +72,53 @@ def direction(times: Floats) -> int:
 def _seconds(text: str, day_first: bool) -> float:
     if not text:
         return np.nan
-    if not np.isnan(number := np.fmin(*as_number(text)[:2])):
-        return float(number)
+    if len(text) != 8 and text.isascii() and text.isdecimal():  # since 1970: in seconds, or in thousandths of those
+        return float(text) / 1000 ** min(max(len(text) - 9, 0) // 3, 3)
     with suppress(ValueError):
         return _since_epoch(datetime.fromisoformat(text))
+    if not np.isnan(number := np.fmin(*as_number(text)[:2])):
+        return float(number)
+    plain = _YEAR_LAST.sub(r"\1 \3 \2", _WEEKDAY.sub("", " ".join(text.lower().split()), 1))
     try:
-        if match := _YEAR_FIRST.match(text):
-            year, month, day = map(int, match.groups()[:3])
-        elif match := _DAY_AND_MONTH.match(text):
-            day = int(match[2 - day_first])
-            month = int(match[1 + day_first])
-            year = int(match[3])
-        else:
-            return _parsed(text)
-        return _since_epoch(datetime(year + 2000 * (year < 100), month, day)) + (_parsed(match[4]) if match[4] else 0)
-    except (ValueError, OverflowError):
-        raise InputError(f"has {brief(text)}, which is no date or time") from None
+        if date := next(filter(None, (pattern.match(plain) for pattern in _DATES)), None):
+            return _midnight(date.groupdict(), day_first) + _time_of_day(plain[date.end() :] or "0:00")
+        return _time_of_day(plain)
+    except (ValueError, KeyError):
+        raise InputError(f"has {brief(text)}, which is no date or time that we understand") from None
 
 
-@lru_cache(maxsize=2**17)  # the times of a day
-def _parsed(text: str) -> float:
-    """A zone's name says too little, but its offset counts."""
-    return _since_epoch(parser.parse(text, default=_EPOCH.replace(tzinfo=None), tzinfos=lambda _, offset: offset or 0))
+def _midnight(parts: dict[str, str], day_first: bool) -> float:
+    if "name" in parts:
+        (month,) = (number for number, name in enumerate(_MONTHS, 1) if name.startswith(parts["name"]))
+        day = int(parts["day"])
+    else:
+        keys = ("day", "month") if "day" in parts else ("first", "second") if day_first else ("second", "first")
+        day, month = (int(parts[key]) for key in keys)
+    return _since_epoch(datetime(int(parts["year"]) + 2000 * (len(parts["year"]) == 2), month, day))
+
+
+@lru_cache(maxsize=2**17)
+def _time_of_day(text: str) -> float:
+    """In UTC."""
+    if not (clock := _CLOCK.fullmatch(text)):
+        raise ValueError(text)
+    hour, minute, hours, minutes = (int(clock[key] or 0) for key in ("hour", "minute", "hours", "minutes"))
+    second = float((clock["second"] or "0").replace(",", "."))
+    if hour > (12 if clock["half"] else 24) or max(minute, minutes) > 59 or second >= 61 or hours > 14:
+        raise ValueError(text)
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"] == "p")
+    ahead = 60 * _ZONES[clock["zone"] or ""] + (60 * hours + minutes) * (-1 if clock["sign"] == "-" else 1)
+    return 3600 * hour + 60 * (minute - ahead) + second
 
 
 def _since_epoch(moment: datetime) -> float:
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds()
+
+
+def times_of(table: InputTable, field: str) -> Floats:
+    _, cells, codes = table[field]
+    try:
+        return read_times(cells, codes)
+    except InputError as error:
+        raise InputError(f"{table.label}, column {table.header(field)!r} {error}") from None

@@ -3,7 +3,9 @@
 import numpy as np
 
 from cmlapp_gym.errors import InputError, listing
-from cmlapp_gym.files.logs.rows import Fault, Rows, visit_keys
+from cmlapp_gym.files.logs.joining import combined, latest_before
+from cmlapp_gym.files.logs.rows import Rows, visit_keys
+from cmlapp_gym.files.logs.shaped import Fault
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints, sums_by
 
 _CHANCE = 1e-3  # what is rarer than this in a sound log is taken for a fault
@@ -23,24 +25,27 @@ def join_clicks(rows: Rows) -> None:
     """A click may have a row of its own, whose position is missing or counts from another number."""
     if "position" not in rows:
         return
-    keys, position = visit_keys(rows) * (len(rows.names) + 1) + rows["product"], rows["position"]
-    clicks, others = np.flatnonzero(rows["chosen"]), np.flatnonzero(~rows["chosen"] & ~np.isnan(position))
-    if not len(others):
-        return
-    others = others[np.argsort(keys[others], kind="stable")]
-    twins = others[np.searchsorted(keys[others], keys[clicks]).clip(max=len(others) - 1)]
-    clicks, twins = clicks[keys[twins] == keys[clicks]], twins[keys[twins] == keys[clicks]]
+    position = rows["position"]
+    keys = combined(visit_keys(rows), rows["product"])
+    twins = latest_before(keys, ~rows["chosen"] & ~np.isnan(position), rows["chosen"], or_next=True)
+    clicks, twins = np.flatnonzero(rows["chosen"])[twins >= 0], twins[twins >= 0]
     offset = position[clicks] - position[twins]
     moves = np.isnan(offset)
     rows.note(moves.sum(), "clicks with no position take that of their product's impression")
     for step in (1, -1):
         if np.sum(offset == step) >= max(3, 0.7 * np.sum(~np.isnan(offset))):
             moves |= offset == step
-            how = f"Clicks are logged one position {'lower' if step > 0 else 'higher'} than their impressions"
+            how = f"Each click's position is one {'more' if step > 0 else 'less'} than its impression's"
             rows.faults.append(
-                Fault(f"{how}, so each is joined to its product's impression ({np.sum(offset == step):,}).", "mended")
+                Fault(f"{how}, so it is joined to its product's impression ({np.sum(offset == step):,}).", "mended")
             )
     position[clicks[moves]] = position[twins[moves]]
+    if len(clicks) > max(2, 0.7 * rows["chosen"].sum()):  # then each has one, and takes its impression's place
+        clicks, twins = (index[position[clicks] == position[twins]] for index in (clicks, twins))
+        rows.note(len(clicks), "clicks in rows of their own are joined to their impressions")
+        order = np.arange(len(rows))
+        order[twins] = clicks
+        rows.take(np.delete(order, clicks))
 
 
 def set_aside_unshown_products(rows: Rows) -> None:

@@ -1,0 +1,134 @@
+"""JSON Lines, a block of lines at a time, by Arrow's reader."""
+
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
+from cmlapp_gym.files.encoding import blocks
+from cmlapp_gym.files.nested import Leaf, leaves_of
+
+DEEPEST = 32
+_LONGEST_LINE = 2**24
+_TEXT = re.compile(rb'"(?:[^"\\\n]++|\\.)*+"?')
+
+
+class JsonLines:
+    """The file is read twice, since a field may first appear on its last line."""
+
+    def __init__(self, path: Path, encoding: str) -> None:
+        self._path, self._encoding = path, encoding
+        self._schemas, self.rows, names = list[Any](), 0, dict[str, Leaf]()
+        for first_line, block in self._blocks(warn=True):
+            _require_shallow(path, first_line, block)
+            table, schema = self._table(first_line, block, None)
+            self._schemas.append(schema)
+            self.rows, names = self.rows + len(table), names | leaves_of(table[:0])
+        self.header = list(names)
+
+    def chunks(self, wanted: list[int]) -> Iterator[list[Any]]:
+        for (first_line, block), schema in zip(self._blocks(warn=False), self._schemas, strict=True):
+            table, _ = self._table(first_line, block, schema)
+            found = leaves_of(table)
+            names = (self.header[column] for column in wanted)
+            yield [found[name].cells() if name in found else [None] * len(table) for name in names]
+
+    def _blocks(self, warn: bool) -> Iterator[tuple[int, bytes]]:
+        """Whole lines, with the number of the first."""
+        rest, line = "", 1
+        for block in blocks(self._path, self._encoding):
+            whole, _, rest = (rest + block).rpartition("\n")
+            if len(rest) > _LONGEST_LINE:
+                raise TooLargeError(f"{self._path} has a line of over {_LONGEST_LINE:,} characters, which is the limit")
+            if whole.strip():
+                yield line, whole.lstrip("\ufeff").encode(errors="replace")
+            line += block.count("\n")
+        if last := rest.strip().encode(errors="replace"):
+            _require_shallow(self._path, line, last)
+            if line == 1 or _problem(last) is None:
+                yield line, last
+            elif warn:
+                warnings.warn(
+                    f"{self._path}, line {line:,}: the last line is cut off, and is left out", InputWarning, 2
+                )
+
+    def _table(self, first_line: int, block: bytes, schema: Any) -> tuple[Any, Any]:
+        """And the schema to read it by: with times left as text, as they were typed."""
+        import pyarrow as pa
+        from pyarrow import json as reader
+
+        def read(content: bytes) -> Any:
+            options = reader.ReadOptions(use_threads=False, block_size=len(content) + 1)
+            table = reader.read_json(BytesIO(content), options, reader.ParseOptions(explicit_schema=schema))
+            return table, pa.schema(list(_as_typed(pa.struct(list(table.schema)))))
+
+        try:
+            table, schema_found = read(block)
+            if not any(map(_is_rounded, leaves_of(table).values())):
+                return table, schema_found
+        except pa.ArrowException:
+            pass
+        # A field is a number here and text there, or too long a number; or else a line is broken.
+        records = []
+        for number, line in enumerate(block.split(b"\n"), first_line):
+            if line.strip() and (problem := _problem(line)):
+                raise InputError(f"{self._path}, line {number:,}: {problem}. Each line must hold one JSON object.")
+            records += [json.dumps(_as_text(json.loads(line, parse_int=str, parse_float=str)))] if line.strip() else []
+        try:
+            return read("\n".join(records).encode())
+        except pa.ArrowException as error:
+            cause = str(error).removeprefix("JSON parse error: ")[:200]
+            raise InputError(
+                f"{self._path}, after line {first_line - 1:,}: a field changes its shape: {cause}"
+            ) from None
+
+
+def _is_rounded(leaf: Leaf) -> bool:
+    """An id past 2⁶³ is read as a float, which loses its last digits."""
+    from pyarrow import compute, types
+
+    return types.is_floating(leaf.values.type) and (compute.max(leaf.values).as_py() or 0) > 2**53
+
+
+def _problem(line: bytes) -> str | None:
+    try:
+        return None if isinstance(json.loads(line, parse_int=str), dict) else "it is not an object"
+    except ValueError as error:
+        return f"it is not valid JSON ({getattr(error, 'msg', error)})"
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_text(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(_as_text, value))
+    return None if value is None else str(value).encode(errors="replace").decode()
+
+
+def _as_typed(kind: Any) -> Any:
+    import pyarrow as pa
+
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_as_typed(field.type)) for field in kind])
+    if pa.types.is_list(kind):
+        return pa.list_(_as_typed(kind.value_type))
+    return pa.string() if pa.types.is_timestamp(kind) else kind
+
+
+def _require_shallow(path: Path, first_line: int, block: bytes) -> None:
+    """Readers recurse, and a deep enough line would crash them."""
+    letters = np.frombuffer(block + b"\n", np.uint8)
+    ends = np.flatnonzero(letters == ord("\n"))
+    brackets = np.diff(np.searchsorted(np.flatnonzero(letters | 32 == ord("{")), ends), prepend=0)  # and [
+    for index in np.flatnonzero(brackets > DEEPEST):
+        bare = np.frombuffer(_TEXT.sub(b"", block[ends[index - 1] if index else 0 : ends[index]]), np.uint8) | 32
+        if np.cumsum((bare == ord("{")).astype(int) - (bare == ord("}"))).max(initial=0) > DEEPEST:
+            raise TooLargeError(
+                f"{path}, line {first_line + index:,} is nested too deeply. The limit is {DEEPEST} levels."
+            )
