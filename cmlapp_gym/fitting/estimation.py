@@ -39,7 +39,11 @@ def layout_of(log: Log) -> Layout:
         odds = log.weight[picked].sum() / log.weight[~picked].sum()
         unit = odds * np.average(crowding(log), weights=log.weight) / np.average(log.sizes, weights=log.weight)
     typical_count = counts.mean() if len(counts) else 1.0
-    return Layout(len(log.names), np.unique(log.position), float(not forced), typical_count, unit)
+    positions, attributes = (
+        np.flatnonzero(np.bincount(log.position)),
+        0 if log.effects is None else log.effects.shape[1],
+    )
+    return Layout(len(log.names), positions, float(not forced), typical_count, unit, attributes=attributes)
 
 
 class Estimator:
@@ -54,15 +58,17 @@ class Estimator:
         picks = log.weight[log.picked]
         by_era = np.bincount(likelihood.era[log.chosen], picks, layout.past.stop)
         self.position_picks = np.bincount(likelihood.position[log.chosen], picks, len(layout.positions))
-        self._evidence = layout.vector(picks.sum() / 20, visibility=self.position_picks)
+        self._evidence = layout.vector(picks.sum() / 20, visibility=self.position_picks, effects=picks.sum())
         self._evidence[: len(by_era)] = by_era
         if likelihood.period is not None:
             self._evidence[layout.demand] = np.bincount(likelihood.period[log.picked], picks, layout.periods)
         start = layout.vector(0.0, appeal=np.log(layout.unit), past=np.log(layout.unit), influence=(0, 1))
-        self.vague = Prior(start, np.full(len(start), _VAGUE))
+        self.vague = Prior(start, layout.vector(_VAGUE, effects=_VAGUE / 100))
         self.lowest, self.highest = start - _LOG_REACH, start + _LOG_REACH
         self.lowest[layout.influence], self.highest[layout.influence] = (0, EXPONENTS[0]), (_LOG_REACH, EXPONENTS[1])
-        self.counts_vary = likelihood.states > len(np.unique(likelihood.era))
+        some_count = np.zeros(len(by_era), np.int64)
+        some_count[likelihood.era] = log.downloads
+        self.counts_vary = bool((some_count[likelihood.era] != log.downloads).any())
         self._free = layout.vector(
             True,
             appeal=(np.arange(layout.products) != by_era[layout.appeal].argmax()) | bool(layout.outside_weight),
@@ -75,11 +81,12 @@ class Estimator:
         """Each of ``MODELS``, by plain maximum likelihood. The larger start from the smaller, so never score less."""
         plain = self.maximise(self.vague.centre, position=False, influence=False)
         advance(0.1)
-        positioned = self.maximise(plain.parameters, influence=False)
+        one_position = len(self.likelihood.layout.positions) == 1
+        positioned = plain if one_position else self.maximise(plain.parameters, influence=False)
         advance(0.1)
-        popular = self.maximise(self.influenced(plain), position=False)
+        popular = self.maximise(self.influenced(plain), position=False) if self.counts_vary else plain
         advance(0.2)
-        full = self.maximise(popular.parameters)
+        full = popular if one_position else self.maximise(popular.parameters)
         if full.log_likelihood < positioned.log_likelihood + 10:
             full = max(full, self.maximise(positioned.parameters), key=lambda estimate: estimate.log_likelihood)
         advance(0.2)
@@ -110,7 +117,8 @@ class Estimator:
         if free.any():
             bounds = Bounds(self.lowest[free] / scale, self.highest[free] / scale)
             many = len(scale) > 2000  # then the optimiser's own work counts, and thin products never quite settle
-            options = {"maxiter": 1000, "maxcor": 8 if many else 30, "ftol": 1e-9 if many else 1e-14, "gtol": 1e-3}
+            tolerance = 1e-4 if self.likelihood.layout.attributes and not influence else 1e-3  # of a standard error
+            options = {"maxiter": 1000, "maxcor": 8 if many else 30, "ftol": 1e-9 if many else 1e-14, "gtol": tolerance}
             variables = start[free] / scale
             for _ in range(2):  # a line search that fails may only need to forget its curvature
                 result = minimize(objective, variables, method="L-BFGS-B", jac=True, bounds=bounds, options=options)

@@ -60,14 +60,17 @@ class Evidence:
         return self.market.among(products, visibility=visibility)
 
     def plausible_markets(self, products: Ints, count: int) -> Iterator[Market]:
-        """The same, drawn jointly from the posteriors in turn."""
-        rng, part, logged = np.random.default_rng(0), self.as_seen(products), products < len(self.log.names)
-        for seed in range(count):
-            posterior = self.posteriors[seed % len(self.posteriors)]
-            drawn, parameters = part.sample(seed), posterior.draw(rng)
+        """The same, drawn jointly from the posteriors in turn. Mirrored pairs and exact means keep the noise low."""
+        part, logged = self.as_seen(products), products < len(self.log.names)
+        samples = list(map(part.sample, range(count)))
+        conversions = np.array([sample.conversion for sample in samples])
+        conversions = (conversions + part.conversion - conversions.mean(axis=0)).clip(0, 1)
+        for index, (drawn, conversion) in enumerate(zip(samples, conversions, strict=True)):
+            rng, posterior = np.random.default_rng(index // 2), self.posteriors[index // 2 % len(self.posteriors)]
+            parameters = posterior.draw(rng, (-1) ** index)
             yield drawn.replace(
                 appeal=np.where(logged, np.exp(parameters[products * logged]), drawn.appeal),
-                conversion=self.conversion.if_alike(rng) or drawn.conversion,
+                conversion=self.conversion.if_alike(rng) or conversion,
                 **shared_fields(self.log, posterior.layout, parameters),
             )
 

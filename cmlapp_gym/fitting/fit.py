@@ -4,18 +4,30 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from cmlapp_gym.errors import InputError, TooLargeError
+import numpy as np
+
+from cmlapp_gym.errors import InputError, TooLargeError, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.logs.log import Log, read_log
-from cmlapp_gym.files.logs.rows import LOG
+from cmlapp_gym.files.logs.rows import LogOptions
+from cmlapp_gym.files.logs.schemas import FIELDS
 from cmlapp_gym.files.price_list import read_price_list
 from cmlapp_gym.files.table import TableOptions
+from cmlapp_gym.fitting.attributes import (
+    Attribute,
+    at_present_prices,
+    attributes_of,
+    checked_names,
+    header_of,
+    with_effects,
+)
 from cmlapp_gym.fitting.cautions import cautions
 from cmlapp_gym.fitting.checking import Check, run_checks
+from cmlapp_gym.fitting.effects import as_traits, backward_price, effects_of
 from cmlapp_gym.fitting.estimation import Estimate, Estimator, layout_of
 from cmlapp_gym.fitting.evidence import Evidence
 from cmlapp_gym.fitting.explanations import Explanation, explanations
-from cmlapp_gym.fitting.fitted_market import Wishes, fitted_market, traits_of
+from cmlapp_gym.fitting.fitted_market import Wishes, fitted_market, names_of, traits_of
 from cmlapp_gym.fitting.holdout import Holdout
 from cmlapp_gym.fitting.likelihood import Likelihood, visits_behind
 from cmlapp_gym.fitting.posterior import Posterior
@@ -26,11 +38,12 @@ from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.estimated import thin_remark
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.remarks import Kind, Remark
-from cmlapp_gym.runtime.progress import progress_bar
+from cmlapp_gym.runtime.progress import Advance, progress_bar
 from cmlapp_gym.runtime.threads import one_blas_thread
 from cmlapp_gym.solvers.one_step import best_display
 
 MOST_PRODUCTS = 500_000
+_OF_A_CATALOGUE = ("name", "price", "cost", "sale_price", "status")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +55,12 @@ class Fit:
     highest_count: int  # in the log; beyond it the influence is extrapolated
     log_likelihood_per_visit: float
     holdout_log_likelihood_per_visit: float | None
-    # by field: arrays for appeal, visibility, conversion and profit; numbers for strength and exponent
+    # by field: arrays for appeal, visibility, conversion and profit; and strength and exponent; any effects
     stderr: Mapping[str, Any]
     # the two log-likelihoods of the plain models "appeal only", "no influence", "no position" and "full"
     models: Mapping[str, tuple[float, float | None]]
     warnings: tuple[str, ...]
+    effects: Mapping[str, float]  # by attribute: one more of it multiplies an appeal by exp(effect)
     evidence: Evidence = field(repr=False)
     remarks: Sequence[Remark] = field(repr=False)  # the warnings, but for those of the checks
 
@@ -56,6 +70,8 @@ def fit_market(
     *,
     catalogue: Any = None,
     holdout: Any = None,
+    attributes: Sequence[str] = (),
+    events: Mapping[str, str] | None = None,
     horizon: int | None = None,
     shrink: bool = True,
     include_unseen: bool = False,
@@ -73,14 +89,18 @@ def fit_market(
         log: a file or a frame, like the next two.
         catalogue: names and profits.
         holdout: a log to score, not to fit.
+        attributes: columns that act on appeal, such as a badge; ``"log:NAME"`` takes the logarithm first. A price
+            that varies is used unasked, as ``"log:price"``.
+        events: for a log of events, what each unusual word means: ``"shown"``, ``"picked"``, ``"bought"`` or
+            ``"ignored"``.
         horizon: the market's. By default the visits in a world, at most 1,000.
         shrink: whether thin evidence borrows from the rest of the log. False gives plain maximum likelihood, with one
             appeal for the whole log.
         include_unseen: whether the catalogue's products that the log never shows are included, on the prior.
         share_who_picked: for a log of buyers only, their share of all visitors.
         scrolling: whether displays of varying length were cut short by scrolling. False if the shop showed fewer.
-        columns: like the other reading options, as for ``Market.load``. ``name``, ``price`` and ``cost`` are the
-            catalogue's, and so is ``profit`` if there is one.
+        columns: like the other reading options, as for ``Market.load``. ``name``, ``price``, ``cost`` and
+            ``status`` are the catalogue's, and so is ``profit`` if there is one.
     """
     if horizon is not None:
         checks.whole("horizon", horizon, 1, checks.LONGEST_HORIZON)
@@ -88,16 +108,17 @@ def fit_market(
         checks.number("share_who_picked", share_who_picked, checks.Range(1e-9, 1))
     if include_unseen and (catalogue is None or not shrink):
         raise InputError("unseen products come from a catalogue and rest on the prior, so they need both")
-    for_log = dict(columns or {})
+    for_log, attributes = dict(columns or {}), checked_names(attributes)
     for name in for_log:
-        checks.option("field", name, (*LOG.fields, "name", "price", "cost"))
-    listed = () if catalogue is None else ("name", "profit", "price", "cost")
-    for_catalogue = {name: for_log.pop(name) for name in listed if name in for_log}
-    prices = None if catalogue is None else read_price_list(catalogue, TableOptions(for_catalogue, encoding, decimal))
-    options = TableOptions(for_log, encoding, decimal, sheet)
+        checks.option("field", name, (*FIELDS, *_OF_A_CATALOGUE))
+    listed = () if catalogue is None else ("profit", *_OF_A_CATALOGUE)
+    for_catalogue = TableOptions({name: for_log.pop(name) for name in listed if name in for_log}, encoding, decimal)
+    headers = list(map(header_of, attributes))
+    options = LogOptions(TableOptions(for_log, encoding, decimal, sheet), events or {}, headers)
     logs = read_log(log, options), None if holdout is None else read_log(holdout, options)
-    prices = prices.spelt_as(logs[0].names) if prices else None
-    return fit_log(*logs, Wishes(prices, horizon, shrink, include_unseen, share_who_picked, scrolling), progress)
+    prices = None if catalogue is None else read_price_list(catalogue, for_catalogue, logs[0].names, headers)
+    wishes = Wishes(prices, horizon, shrink, include_unseen, share_who_picked, scrolling, attributes)
+    return fit_log(*logs, wishes, progress)
 
 
 def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fit:
@@ -105,14 +126,19 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         raise InputError(f"{log.label} has no pick at all, so there is nothing to fit")
     if len(log.names) > MOST_PRODUCTS:
         raise TooLargeError(f"{log.label} has {len(log.names):,} products, and a fit takes {MOST_PRODUCTS:,}")
-    layout = layout_of(log)
-    if wishes.share_who_picked is not None and layout.outside_weight:
+    if wishes.share_who_picked is not None and not log.picked.all():
         raise InputError(f"{log.label} has visits without a pick, so it tells the share who picked by itself")
-    names, traits = traits_of(log, wishes)
-    held_out = Holdout(holdout, log, layout) if holdout else None
+    names = names_of(log, wishes)
+    traits = traits_of(log, names, wishes)
     with one_blas_thread(), progress_bar("fit", 1, progress) as advance:
-        estimator = Estimator(Likelihood(log, layout))
-        models = estimator.models(advance)
+        attributes, estimator, models, on_attributes = _plain_models(log, names, wishes, advance)
+        log, traits = (
+            at_present_prices(estimator.likelihood.log, attributes),
+            np.column_stack([traits, *as_traits(attributes)]),
+        )
+        held_out = (
+            Holdout(with_effects(holdout, attributes, names), log, estimator.likelihood.layout) if holdout else None
+        )
         best, *rivals = explanations(estimator, models["no influence"], models["full"], wishes.shrink)
         advance(0.2)
         estimate, posterior, population = _refined(best, traits, wishes.shrink)
@@ -124,6 +150,16 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         )
         evidence = Evidence(market, best._replace(estimate=estimate), posteriors, conversion, reach, wishes.shrink)
         checked = run_checks(evidence, best_display(market))
+
+    effects = effects_of(attributes, estimate, posterior, population)
+    if effects:
+        stderr["effects"] = {name: error for name, (_, error) in effects.items()}
+    on_attributes += [
+        f"{brief(each.name)} never varies within a product, so it cannot be told from the appeals, and has no effect."
+        for each in attributes
+        if each.name not in effects
+    ]
+    assumptions += map(Remark, on_attributes)
 
     def scores(model: Estimate) -> tuple[float, float | None]:
         later = held_out.per_visit(model.layout, model.parameters) if held_out else None
@@ -143,6 +179,7 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         stderr,
         {name: scores(model) for name, model in models.items()},
         market.warnings,
+        {name: effect for name, (effect, _) in effects.items()},
         evidence,
         remarks,
     )
@@ -152,6 +189,28 @@ def all_warnings(checked: Sequence[Check], remarks: Sequence[Remark]) -> list[st
     """How the files were read comes last."""
     failed = [Remark(check.detail) for check in checked if not check.passed]
     return list(dict.fromkeys(map(str, sorted([*remarks, *failed], key=lambda remark: remark.kind is Kind.READING))))
+
+
+def _plain_models(
+    log: Log, names: list[str], wishes: Wishes, advance: Advance
+) -> tuple[list[Attribute], Estimator, dict[str, Estimate], list[str]]:
+    """With the attributes that they keep, and what there is to say of those."""
+    attributes, remarks = attributes_of(log, names, wishes.attributes, wishes.prices), []
+    while True:
+        log = with_effects(log, attributes, names)
+        models = (estimator := Estimator(Likelihood(log, layout_of(log)))).models(advance)
+        if not (price := backward_price(attributes, models["no influence"])):
+            break
+        attributes = [each for each in attributes if each is not price]
+        remarks.append(
+            f"Dearer seems to sell better, as when prices follow demand. So the effect of {brief(price.name)} is left "
+            "out, and each appeal is its mean over the log's prices."
+        )
+    if attributes and attributes[-1].name not in wishes.attributes:
+        logged = "mean prices, since each visit has its own" if attributes[-1].at_mean else "last prices"
+        source = "the catalogue's prices, or else " * bool(wishes.prices) + f"the log's {logged}"
+        remarks.append(f"Prices vary, so they are taken to act on appeal. The market is at {source}.")
+    return attributes, estimator, models, remarks
 
 
 def _refined(explanation: Explanation, traits: Floats, shrink: bool) -> tuple[Estimate, Posterior, Population | None]:

@@ -1,5 +1,6 @@
 """From the estimates to a market, with its spreads and what had to be assumed."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.files.price_list import PriceList
 from cmlapp_gym.fitting.evidence import on_screen, shared_fields, slots_of
 from cmlapp_gym.fitting.likelihood import visits_behind
+from cmlapp_gym.fitting.on_sale import stock_of
 from cmlapp_gym.fitting.posterior import Posterior
-from cmlapp_gym.fitting.sales import Conversion, listed_profit, profit_of, starting_counts, starting_stock
+from cmlapp_gym.fitting.sales import Conversion, listed_profit, profit_of, starting_counts, units_of
 from cmlapp_gym.fitting.shrinkage import Population
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.market import Market
@@ -30,21 +32,26 @@ class Wishes(NamedTuple):
     include_unseen: bool = False
     share_who_picked: float | None = None
     scrolling: bool = True
+    attributes: Sequence[str] = ()
 
 
-def traits_of(log: Log, wishes: Wishes) -> tuple[list[str], Floats]:
-    """The market's products, and what may foretell their appeals: shops show what sells, and dear things sell less."""
-    names, known = list(log.names), set(log.names)
-    if wishes.prices and wishes.include_unseen:
-        names += [name for name in wishes.prices.names if name not in known]
+def names_of(log: Log, wishes: Wishes) -> list[str]:
+    """The market's products."""
+    known, listed = set(log.names), wishes.prices if wishes.include_unseen else None
+    priced = zip(listed.names, listed.profit, strict=True) if listed else ()
+    return [*log.names, *(name for name, profit in priced if name not in known and not np.isnan(profit))]
+
+
+def traits_of(log: Log, names: list[str], wishes: Wishes) -> Floats:
+    """What may foretell the appeals: shops show what sells, and dear things sell less."""
     shown = np.bincount(log.product, log.row_weight, len(names))
     profit = profit_of(log, names, wishes.prices, False).values if wishes.prices else listed_profit(log)
     traits = [np.ones(len(names))]
-    for values in (shown, profit) if len(known) >= _FEWEST_FOR_TRAITS else ():
+    for values in (shown, profit) if len(log.names) >= _FEWEST_FOR_TRAITS else ():
         if values is not None and (values > 0).any():
             logs = np.log(np.maximum(values, values[values > 0].min()))
             traits += [np.clip((logs - logs.mean()) / logs.std(), -4, 4)] if np.ptp(logs) > 0.5 else []
-    return names, np.column_stack(traits)
+    return np.column_stack(traits)
 
 
 def fitted_market(
@@ -67,6 +74,7 @@ def fitted_market(
         appeal = np.append(appeal, population.log_means(traits[layout.products :]))
         spread = np.append(spread, np.full(unseen, np.sqrt(population.variance)))
     profit = profit_of(log, names, wishes.prices, wishes.shrink)
+    stock, on_stock = stock_of(log, names, wishes.prices, units_of(log, len(names), wishes.shrink)[0])
     market = Market(
         name=names,
         log_appeal=appeal,
@@ -76,7 +84,7 @@ def fitted_market(
         conversion=conversion.values,
         conversion_trials=conversion.trials,
         downloads=np.pad(starting_counts(log), (0, unseen)),
-        stock=_stock(log, names, wishes.prices),
+        stock=stock,
         capacity=slots_of(log, layout),
         horizon=wishes.horizon
         or int(np.clip(round(visits_behind(log) / (log.world.max() + 1)), 1, _LONGEST_DEFAULT_HORIZON)),
@@ -86,7 +94,7 @@ def fitted_market(
     if market.influenced:
         error = posterior.deviation_of_influence(_leader_halfway(market, log))
         market = market.replace(influence_spread=float(_spread(market.influence.strength, error)))
-    assumptions = list(profit.remarks)
+    assumptions = [*profit.remarks, *on_stock]
     if (unsold := (conversion.values == 0) & (np.bincount(log.product, log.chosen, len(names)) > 0)).any():
         assumptions.append(Remark(listing(names, unsold), Kind.NEVER_SOLD))
     if not layout.outside_weight:
@@ -115,14 +123,6 @@ def _leader_halfway(market: Market, log: Log) -> float:
     """Roughly the highest count in the middle of the horizon, which is where the influence matters."""
     sales = market.horizon * float(log.row_weight @ log.sold) / visits_behind(log)
     return max(1.0, market.downloads.max() + sales / 2)
-
-
-def _stock(log: Log, names: list[str], prices: PriceList | None) -> Floats | None:
-    if prices and prices.stock is not None:
-        by_name = dict(zip(prices.names, prices.stock, strict=True))
-        return np.array([by_name[name] for name in names])
-    stock = starting_stock(log)
-    return None if stock is None else np.pad(stock, (0, len(names) - len(stock)), constant_values=np.inf)
 
 
 def _of_buyers_only(market: Market, log: Log, reach: Any, share: float | None) -> tuple[Market, str]:

@@ -36,6 +36,6 @@ class Holdout:
     def per_visit(self, layout: Layout, parameters: Floats) -> float:
         """If they have a demand by period, at that of the last."""
         appeal = np.append(parameters[layout.appeal], np.log(np.exp(parameters[layout.appeal]).mean()))
-        shared = {"visibility": parameters[layout.visibility], "influence": parameters[layout.influence]}
+        shared = {block: parameters[getattr(layout, block)] for block in ("visibility", "effects", "influence")}
         vector = self._likelihood.layout.vector(0.0, appeal=appeal, **shared)
         return self._likelihood(vector)[0] / float(self._likelihood.log.weight.sum())

@@ -81,7 +81,9 @@ def _beats_shuffles(likelihood: Likelihood, without: Estimate) -> bool:
     start = log.downloads - running_totals(log.world, log.product, log.sold)
     if differs_within(log.world.astype(np.int64) * len(log.names) + log.product, start).any():
         return False  # the counts do not come from these sales alone
-    surprise = (log.chosen - likelihood.chances(without.parameters)) * np.exp(-without.parameters)[log.product]
+    surprise = (log.chosen - likelihood.chances(without.parameters)) * np.exp(
+        -without.parameters[without.layout.appeal]
+    )[log.product]
 
     def score(visits: Ints) -> float:
         rows = np.argsort(visits.repeat(log.sizes), kind="stable")

@@ -8,12 +8,13 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 
 
 class Layout(NamedTuple):
-    """The blocks, of which all but the last hold logarithms:
+    """The blocks, of which the first four hold logarithms:
 
     appeal: of each product, now.
     past: the earlier appeals of products that changed.
     visibility: of each position.
     demand: of each period. It multiplies all weights but the outside one.
+    effects: of each attribute on the logarithm of an appeal.
     influence: a strength s and an exponent, for f(d) = unit·(eˢ − 1)·(d / typical_count)^exponent. So f reaches 0
         exactly, spans many magnitudes, and hardly trades off against the exponent.
     """
@@ -25,6 +26,7 @@ class Layout(NamedTuple):
     unit: float
     periods: int = 0
     past_eras: int = 0
+    attributes: int = 0
 
     @property
     def appeal(self) -> slice:
@@ -43,8 +45,12 @@ class Layout(NamedTuple):
         return _after(self.visibility, self.periods)
 
     @property
+    def effects(self) -> slice:
+        return _after(self.demand, self.attributes)
+
+    @property
     def influence(self) -> slice:
-        return _after(self.demand, 2)
+        return _after(self.effects, 2)
 
     def vector(self, rest: Any, **blocks: Any) -> np.ndarray:
         """From the values of some blocks, and one for all the rest."""

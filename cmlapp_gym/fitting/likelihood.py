@@ -1,7 +1,7 @@
 """The likelihood of a log as a function of one vector of parameters, with its gradient and information."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,12 +9,34 @@ from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.fitting.layout import Layout
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weight_of
-from cmlapp_gym.kernels.compiler import kernel, uncompiled
+from cmlapp_gym.kernels.compiler import inline, kernel, uncompiled
 from cmlapp_gym.kernels.model import POWER, influence_formula
 from cmlapp_gym.runtime.threads import spans
 
 _VISITS_AT_ONCE = 50_000
+_LARGEST_LIFT = 100.0  # in logarithms, far past any that a search settles on
 _LEAST_UNPICKED = 0.2  # more picks than that leaves are taken for several in a visit
+
+
+class _Rows(NamedTuple):
+    """A log as the kernel takes it."""
+
+    starts: Ints  # (visits + 1,)
+    weight: Floats  # (visits,)
+    era: Indices  # (rows,) like all that follow: the index of its appeal
+    level: Indices  # the index of its count, among the distinct ones
+    position: Indices
+    chosen: Flags
+
+
+class _Factors(NamedTuple):
+    """A row's weight is visibility·(appeal·lift + influence). Derivatives come in the same shape."""
+
+    appeal: Floats
+    influence: Floats  # by distinct count
+    visibility: Floats
+    outside: Floats  # by visit
+    lift: Floats  # by row, from its attributes; empty if there are none
 
 
 class Likelihood:
@@ -22,88 +44,102 @@ class Likelihood:
 
     def __init__(self, log: Log, layout: Layout, period: Ints | None = None, era: Ints | None = None) -> None:
         self.log, self.layout, self.period = log, layout, period
-        self.era, self._appeals = log.product if era is None else era, layout.past.stop
+        self.era = log.product if era is None else era
         self.position = np.searchsorted(layout.positions, log.position).astype(np.uint32)
-        # Rows with the same appeal and count share one attraction, which is worked out once.
-        counts, count = np.unique(log.downloads, return_inverse=True)
-        states, state = np.unique(count * self._appeals + self.era, return_inverse=True)
-        self._state, self._appeal = state.astype(np.uint32), states % self._appeals
-        self._count = counts[states // self._appeals].astype(float)
-        self._log_count = np.log(np.maximum(self._count, 1))
-        self._weight, self._outside = log.weight.copy(), layout.outside_weight * crowding(log)
-        self.states = len(states)
+        self._counts, count = _distinct(log.downloads)
+        self._rows = _Rows(log.starts, log.weight.copy(), self.era.astype(np.uint32), count, self.position, log.chosen)
+        self._outside = layout.outside_weight * crowding(log)
+        self._effects = log.effects if log.effects is not None else np.empty((len(log.product), 0))
 
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:
         """The log-likelihood and its gradient."""
-        attraction, slopes = self._attraction(parameters)
-        value, by_state, by_position, by_visit = self._weigh(parameters, attraction, np.empty(0))
-        by_appeal = np.bincount(self._appeal, slopes[0] * by_state, self._appeals)
-        by_period: Any = [] if self.period is None else np.bincount(self.period, by_visit, self.layout.periods)
-        gradient = self.layout.vector(0.0, visibility=by_position, demand=by_period, influence=slopes[1:] @ by_state)
-        gradient[: self._appeals] = by_appeal
+        layout, factors = self.layout, self._factors(parameters)
+        value, by = self._weigh(factors, np.empty(0))
+        gradient = layout.vector(0.0, visibility=by.visibility, influence=self._slopes(parameters) @ by.influence)
+        gradient[: layout.past.stop] = by.appeal
+        if self.period is not None:
+            gradient[layout.demand] = np.bincount(self.period, by.outside, layout.periods)
+        if layout.attributes:
+            gradient[layout.effects] = by.lift @ self._effects
         return value, gradient
 
     def chances(self, parameters: Floats) -> Floats:
         """Of each row."""
-        self._weigh(parameters, self._attraction(parameters)[0], chance := np.empty(len(self._state)))
+        self._weigh(self._factors(parameters), chance := np.empty(len(self.era)))
         return chance
 
     def curvature(self, parameters: Floats) -> Floats:
         """The information on each appeal and each visibility, if all else were known."""
         chance = self.chances(parameters)
-        _, slopes = self._attraction(parameters)
         variance = self.log.row_weight * chance * (1 - chance)
-        by_appeal = np.bincount(self._appeal, np.bincount(self._state, variance) * slopes[0] ** 2, self._appeals)
+        appeal, attraction = self._attraction(self._factors(parameters), slice(None))
+        by_appeal = np.bincount(self.era, variance * (appeal / attraction) ** 2, self.layout.past.stop)
         return np.append(by_appeal, np.bincount(self.position, variance, len(self.layout.positions)))
 
     def information(self, parameters: Floats, among: Flags) -> Floats:
         """Fisher's: the sum over visits of the covariance of the picked row's derivatives of ln weight."""
         from scipy import sparse  # slow to import
 
-        chances = self.chances(parameters)
-        _, slopes = self._attraction(parameters)
-        layout = self.layout
-        size = int(among.sum())
-        index = np.where(among, among.cumsum() - 1, among.sum()).astype(np.int32)
+        layout, chances = self.layout, self.chances(parameters)
+        factors, slopes, size = self._factors(parameters), self._slopes(parameters), int(among.sum())
+        index = np.where(among, among.cumsum() - 1, size).astype(np.int32)
         total = np.zeros((size + 1, size + 1))  # the last row gathers the other parameters
-        for visits in spans(len(self._weight), _VISITS_AT_ONCE):
+        for visits in spans(len(self._outside), _VISITS_AT_ONCE):
             part = slice(visits.start, visits.stop)
-            starts, weight = self.log.starts[visits.start : visits.stop + 1], self._weight[part]
-            rows, sizes = slice(starts[0], starts[-1]), np.diff(starts)
-            state, count = self._state[rows], starts[-1] - starts[0]
-            parts: list[Any] = [(self._appeal[state], slopes[0, state]), (self._appeals + self.position[rows], 1.0)]
-            parts += enumerate(slopes[1:, state], layout.influence.start)
-            parts += [] if self.period is None else [(layout.demand.start + self.period[part].repeat(sizes), 1.0)]
+            starts, weight = self.log.starts[visits.start : visits.stop + 1], self._rows.weight[part]
+            rows, sizes, count = slice(starts[0], starts[-1]), np.diff(starts), starts[-1] - starts[0]
+            appeal, attraction = self._attraction(factors, rows)
+            parts: list[Any] = [(self.era[rows], appeal / attraction), (layout.past.stop + self.position[rows], 1.0)]
+            parts += enumerate(self._effects[rows].T * (appeal / attraction), layout.effects.start)
+            if among[layout.influence].any():
+                parts += enumerate(slopes[:, self._rows.level[rows]] / attraction, layout.influence.start)
+            if self.period is not None:
+                parts.append((layout.demand.start + self.period[part].repeat(sizes), 1.0))
             columns, entries = (
                 np.column_stack(np.broadcast_arrays(*side)).ravel() for side in zip(*parts, strict=True)
             )
             design = sparse.csr_array((entries, index[columns], len(parts) * np.arange(count + 1)), (count, size + 1))
             expected = sparse.diags_array(chances[rows] * weight.repeat(sizes)) @ design
-            means = (
-                sparse.csr_array((chances[rows] * np.sqrt(weight).repeat(sizes), np.arange(count), starts - starts[0]))
-                @ design
-            )
+            shares = chances[rows] * np.sqrt(weight).repeat(sizes)
+            means = sparse.csr_array((shares, np.arange(count), starts - starts[0])) @ design
             total += (design.T @ expected - means.T @ means).toarray()
         return total[:-1, :-1]
 
-    def _weigh(self, parameters: Floats, attraction: Floats, chance: Floats) -> tuple[float, Floats, Floats, Floats]:
-        layout, log = self.layout, self.log
-        outside = (
-            self._outside if self.period is None else self._outside * np.exp(-parameters[layout.demand])[self.period]
-        )
-        slopes = np.zeros(len(attraction)), np.zeros(len(layout.positions)), np.empty(len(outside))
-        rows = (log.starts, self._weight, outside, self._state, self.position, log.chosen)
-        return _log_likelihood(*rows, attraction, np.exp(parameters[layout.visibility]), chance, *slopes), *slopes
+    def _factors(self, parameters: Floats) -> _Factors:
+        layout, outside = self.layout, self._outside
+        if self.period is not None:
+            outside = outside * np.exp(-parameters[layout.demand])[self.period]
+        influence = uncompiled(influence_formula)(POWER, *layout.power(parameters), self._counts)
+        lift = np.empty(0)
+        if layout.attributes:
+            lift = self._effects @ parameters[layout.effects]
+            np.exp(lift.clip(-_LARGEST_LIFT, _LARGEST_LIFT, lift), lift)
+        appeal, visibility = np.exp(parameters[: layout.past.stop]), np.exp(parameters[layout.visibility])
+        return _Factors(appeal, influence, visibility, outside, lift)
 
-    def _attraction(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """Of each state; and the derivatives of its logarithm by its appeal, strength and exponent parameters."""
-        appeal = np.exp(parameters[: self._appeals])[self._appeal]
+    def _slopes(self, parameters: Floats) -> Floats:
+        """(2, distinct counts) the derivatives of the influence by its block."""
         strength, exponent = self.layout.power(parameters)
-        shape = uncompiled(influence_formula)(POWER, 1.0, exponent, self._count)
-        influence = strength * shape
+        shape = uncompiled(influence_formula)(POWER, 1.0, exponent, self._counts)
         by_strength, by_exponent = self.layout.strength_slopes(parameters)[:, None] * shape
-        attraction = appeal + influence
-        return attraction, np.array([appeal, by_strength, by_exponent + influence * self._log_count]) / attraction
+        return np.array([by_strength, by_exponent + strength * shape * np.log(np.maximum(self._counts, 1))])
+
+    def _attraction(self, factors: _Factors, rows: slice) -> tuple[Floats, Floats]:
+        """The appeal of these rows, and that with the influence."""
+        appeal = factors.appeal[self.era[rows]] * (factors.lift[rows] if len(factors.lift) else 1.0)
+        return appeal, appeal + factors.influence[self._rows.level[rows]]
+
+    def _weigh(self, factors: _Factors, chance: Floats) -> tuple[float, _Factors]:
+        by = _Factors._make(map(np.zeros_like, factors))
+        return _log_likelihood(self._rows, factors, chance, by), by
+
+
+def _distinct(counts: Ints) -> tuple[Floats, Indices]:
+    """And each one's index among them. Running totals are few and small, so they need no sorting."""
+    if counts.max() > len(counts):
+        values, index = np.unique(counts, return_inverse=True)
+        return values.astype(float), index.astype(np.uint32)
+    return np.arange(counts.max() + 1.0), counts.astype(np.uint32)
 
 
 def crowding(log: Log) -> Floats:
@@ -124,40 +160,39 @@ def visits_behind(log: Log) -> float:
 
 
 @kernel
-def _log_likelihood(
-    starts: Ints,
-    weight: Floats,
-    outside: Floats,
-    state: Indices,
-    position: Indices,
-    chosen: Flags,
-    attraction: Floats,
-    visibility: Floats,
-    chance: Floats,
-    by_state: Floats,
-    by_position: Floats,
-    by_visit: Floats,
-) -> float:
-    """Fill each row's ``chance`` unless that is empty, and add the derivatives by the logarithms of its factors.
+def _log_likelihood(rows: _Rows, factors: _Factors, chance: Floats, by: _Factors) -> float:
+    """Fill each row's ``chance`` unless that is empty, and add the derivatives to ``by``.
 
+    Those are by each factor's logarithm, but by the influence itself, and by the logarithm of the visit's demand.
     A row's derivative by the logarithm of its weight is whether it was chosen, less its chance.
     """
-    result = 0.0
-    for visit in range(len(starts) - 1):
-        rows = range(np.uint64(starts[visit]), np.uint64(starts[visit + 1]))
-        weights, picked, any_pick = 0.0, outside[visit], False
-        for row in rows:
-            row_weight = weight_of(visibility[position[row]], attraction[state[row]])
-            weights = weights + row_weight
-            picked = row_weight if chosen[row] else picked
-            any_pick = any_pick | chosen[row]
-        z = 1 / denominator(outside[visit], weights)
-        result += weight[visit] * math.log(picked * z)
-        by_visit[visit] = weight[visit] * (any_pick - weights * z)
-        for row in rows:
-            row_chance = weight_of(visibility[position[row]], attraction[state[row]]) * z
-            by_state[state[row]] += weight[visit] * (chosen[row] - row_chance)
-            by_position[position[row]] += weight[visit] * (chosen[row] - row_chance)
+    result, lifted = 0.0, len(factors.lift) > 0
+    for visit, weight in enumerate(rows.weight):
+        shown = range(np.uint64(rows.starts[visit]), np.uint64(rows.starts[visit + 1]))
+        weights, picked, per_attraction = 0.0, factors.outside[visit], 0.0
+        for row in shown:
+            attraction = _appeal(rows, factors, row) + factors.influence[rows.level[row]]
+            row_weight = weight_of(factors.visibility[rows.position[row]], attraction)
+            weights += row_weight
+            if rows.chosen[row]:
+                picked, per_attraction = row_weight, 1 / attraction
+        z = 1 / denominator(factors.outside[visit], weights)
+        result += weight * math.log(picked * z)
+        by.outside[visit] = weight * ((per_attraction > 0) - weights * z)
+        for row in shown:
+            appeal, influence = _appeal(rows, factors, row), factors.influence[rows.level[row]]
+            exposure = factors.visibility[rows.position[row]] * z
+            slope = weight * (rows.chosen[row] * per_attraction - exposure)  # by the attraction
+            by.appeal[rows.era[row]] += slope * appeal
+            by.influence[rows.level[row]] += slope
+            by.visibility[rows.position[row]] += slope * (appeal + influence)
+            if lifted:
+                by.lift[row] = slope * appeal
             if len(chance):
-                chance[row] = row_chance
+                chance[row] = weight_of(exposure, appeal + influence)
     return result
+
+
+@inline
+def _appeal(rows: _Rows, factors: _Factors, row: int) -> float:
+    return factors.appeal[rows.era[row]] * (factors.lift[row] if len(factors.lift) else 1.0)

@@ -46,12 +46,12 @@ class Posterior:
         slopes[1] += self.layout.power(self._parameters)[0] * np.log(count)
         return float(np.linalg.norm(slopes @ self._root[np.flatnonzero(self._joint) >= self.layout.influence.start]))
 
-    def draw(self, rng: np.random.Generator) -> Floats:
-        """Appeals and visibilities keep their means."""
+    def draw(self, rng: np.random.Generator, sign: int) -> Floats:
+        """Appeals and visibilities keep their means. The other ``sign`` gives the same draw's mirror image."""
         away = self._independent * rng.normal(size=len(self.deviation))
         away[self._joint] = self._root @ rng.normal(size=len(self._root))
         away[self.layout.appeal] += self._leaning @ rng.normal(size=self._leaning.shape[1])
-        away -= self.layout.vector(1, influence=0) * self.deviation**2 / 2
+        away = sign * away - self.layout.vector(1, effects=0, influence=0) * self.deviation**2 / 2
         drawn = np.clip(self._parameters + away, self._estimator.lowest, self._estimator.highest)
         return self._together(drawn, float(rng.random() < self.chance_alike))
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_gym.errors import InputError, brief, listing
+from cmlapp_gym.files.attributes import PRICE
 from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.files.price_list import PriceList, mean_by
 from cmlapp_gym.fitting.alike import chance_alike
@@ -60,21 +61,22 @@ def conversion_of(log: Log, products: int, shrink: bool) -> Conversion:
 def profit_of(log: Log, names: list[str], prices: PriceList | None, shrink: bool) -> Measured:
     """Of a sale. That of a unit is from the price list; or else the mean over a product's sales; or else 1."""
     if prices:
-        profits = dict(zip(prices.names, prices.profit, strict=True))
-        if (missing := np.array([name not in profits for name in names])).any():
-            raise InputError(f"the catalogue has no profit for {listing(names, missing)} of {log.label}")
-        listed = np.array([profits[name] for name in names])
+        listed = prices.by_name(prices.profit, names)
+        if prices.on_sale is not None:  # what is off sale needs none
+            listed[np.isnan(listed) & (prices.by_name(prices.on_sale, names) == 0)] = 0
+        if (missing := np.isnan(listed)).any():
+            blank = " Its cost is blank: fill that in." * bool(set(prices.names) & set(np.array(names)[missing]))
+            raise InputError(f"the catalogue has no profit for {listing(names, missing)} of {log.label}.{blank}")
         unit = Measured(listed, np.zeros(len(names)), list(map(Remark, prices.cautions)))
     elif log.profit is None:
         warning = "There is no catalogue and no profit column, so every profit is 1: the market counts sales."
+        warning += " To go by revenue, say --column profit=price." * (PRICE in log.attributes)
         unit = Measured(np.ones(len(names)), np.zeros(len(names)), [Remark(warning)])
     else:
         unit = _logged_profit(log, log.profit, shrink)
     if log.quantity is None:
         return unit
-    rows = log.sold & (log.quantity > 0)
-    units, errors, seen = _means(log, rows, log.quantity, len(names), shrink)
-    units[~seen] = units[seen].mean() if seen.any() else 1
+    units, errors = units_of(log, len(names), shrink)
     assumed = "Each profit is taken to be for one unit, and is multiplied by the mean quantity in the product's sales."
     stderr = np.hypot(unit.stderr * units, unit.values * errors)
     return Measured(unit.values * units, stderr, [*unit.remarks, Remark(assumed)])
@@ -140,13 +142,10 @@ def starting_counts(log: Log) -> Ints:
     return counts
 
 
-def starting_stock(log: Log) -> Floats | None:
-    """With one world, what its last rows leave. With several, the most that each product was shown with."""
-    if log.stock is None:
-        return None
-    stock = np.zeros(len(log.names))
-    if log.world.any():
-        np.maximum.at(stock, log.product, log.stock)
-    else:
-        stock[log.product] = log.stock - log.sold
-    return stock
+def units_of(log: Log, products: int, shrink: bool) -> tuple[Floats, Floats]:
+    """In one sale of each product, with their standard errors."""
+    if log.quantity is None:
+        return np.ones(products), np.zeros(products)
+    units, errors, seen = _means(log, log.sold & (log.quantity > 0), log.quantity, products, shrink)
+    units[~seen] = units[seen].mean() if seen.any() else 1
+    return units, errors

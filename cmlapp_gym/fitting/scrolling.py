@@ -20,7 +20,8 @@ def reach_of(log: Log) -> Floats | None:
         return None
     depth = depths(log)
     reach = np.bincount(depth - 1, log.weight)[::-1].cumsum()[::-1] / log.weight.sum()
-    if reach[-1] > 1 - _FEWEST_CUT or np.mean(log.sizes < depth) > _MOST_GAPS:
+    cut = 1 - reach[-1]
+    if cut < _FEWEST_CUT or np.mean(log.sizes < depth) > min(_MOST_GAPS, cut / 2):
         return None
     deep = depth - depth.mean()
     return reach if deep[1:] @ deep[:-1] < _MOST_PERSISTENCE * (deep @ deep) else None

@@ -17,7 +17,7 @@ _FEWEST_EXPECTED = 4.0  # picks in a cell
 _MUCH = 1.15  # a factor on an appeal
 _KINDS = (
     (True, "which products a visitor picks", "Fit each kind of visitor by itself."),
-    (False, "when a product is picked", "Fit only the rows that have today's values."),
+    (False, "when a product is picked", "Give it as --attribute, if it holds numbers or yes and no."),
 )
 
 

@@ -7,6 +7,7 @@ from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.kernels.arrays import Floats, Ints
 
 _MOST_ENTRIES = 20_000  # displays times positions
+_MOST_STALE = 0.9  # of the visits
 
 
 def logged_displays(log: Log, market: Market) -> Ints:
@@ -21,6 +22,9 @@ def logged_displays(log: Log, market: Market) -> Ints:
             filled = _even_sample(log.row_weight[rows], max(1, round(count * log.row_weight[rows].sum() / most)))
             displays[rng.permutation(count)[: len(filled)], position - 1] = log.product[rows[filled]]
         return displays
+    # To go on with the log's displays is to go on with those of products that can still be had.
+    stale = np.logical_or.reduceat(market.stock[log.product] == 0, log.starts[:-1])
+    log = log.among(~stale) if 0 < stale.mean() < _MOST_STALE else log
     alike = len(log.weight) <= count and np.ptp(log.weight) == 0
     visits = np.arange(len(log.weight)) if alike else _even_sample(log.weight, count)
     displays = np.full((len(visits), screen), market.n_products)

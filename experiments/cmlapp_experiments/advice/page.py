@@ -40,7 +40,12 @@ def fit_report(stem: str, title: str, fit: Fit, advice: Advice) -> Report:
         *_remarks("The next step", summary.next_steps(advice)),
         *_remarks("Cautions", cautions),
         Section("The products", estimates, summary.product_table(fit, listed)),
-        Section("Positions and influence", "", summary.shared_table(fit), fit_charts(stem, fit)),
+        Section(
+            "Positions, attributes and influence" if fit.effects else "Positions and influence",
+            "",
+            summary.shared_table(fit),
+            fit_charts(stem, fit),
+        ),
         _against_the_log("position", positions, by_position, np.flatnonzero(by_position.shown)[:_MOST_ROWS]),
         _against_the_log("product", market.name, by_product, most_picked),
         Section("Simpler models", "The first four are by plain maximum likelihood.", summary.model_table(fit)),

@@ -1,5 +1,6 @@
 """A fit and its advice in sentences, tables and one JSON object."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,8 @@ def finding(fit: Fit, advice: Advice) -> str:
 
 def earnings(fit: Fit, advice: Advice) -> str:
     who = "customer" if fit.market.outside_weight else "buyer"
-    opening = "By the model, it earns" if advice.verdict == "act" else "If the model holds, the best display earns"
+    best = f"the best {'full ' * advice.against_full_only}display"
+    opening = "By the model, it earns" if advice.verdict == "act" else f"If the model holds, {best} earns"
     return f"{opening} {ranged(*advice.profit)} a {who}, where those in the log earn {ranged(*advice.logged)}."
 
 
@@ -124,10 +126,20 @@ def product_table(fit: Fit, products: Ints) -> TextTable:
     return TextTable(("Product", "Appeal", "Conversion", "Profit"), rows)
 
 
+def effect_table(fit: Fit) -> TextTable:
+    rows = [
+        (f"effect of {name}", interval(effect, fit.stderr["effects"][name])) for name, effect in fit.effects.items()
+    ]
+    return TextTable(("Parameter", "Estimate"), rows)
+
+
 def shared_table(fit: Fit) -> TextTable:
     market, errors = fit.market, fit.stderr
     keys = ("strength", "exponent") if market.influenced else ()
-    rows = [(f"influence {key}", interval(getattr(market.influence, key), errors[key])) for key in keys]
+    rows: list[Sequence[str]] = [
+        (f"influence {key}", interval(getattr(market.influence, key), errors[key])) for key in keys
+    ]
+    rows += effect_table(fit).rows
     rows += [
         (f"visibility {at}", interval(*pair))
         for at, pair in enumerate(zip(market.visibility, errors["visibility"], strict=True), 1)
@@ -154,8 +166,9 @@ def as_data(fit: Fit, advice: Advice) -> dict[str, Any]:
             **{field: getattr(market, field).tolist() for field in (*_PRODUCT_FIELDS, "visibility")},
             "strength": market.influence.strength or 0.0,
             "exponent": market.influence.exponent,
+            "effects": fit.effects,
         },
-        "stderr": {field: np.asarray(errors).tolist() for field, errors in fit.stderr.items()},
+        "stderr": {"effects": {}} | {field: np.asarray(errors).tolist() for field, errors in fit.stderr.items()},
         "advice": {
             "ranking": [market.name[product] for product in advice.display.ranking.tolist()],
             "positions": advice.display.positions.tolist(),

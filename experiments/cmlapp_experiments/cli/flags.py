@@ -40,11 +40,11 @@ def _one_or_each(text: str) -> float | list[float]:
     return values if len(values) > 1 else values[0]
 
 
-def _columns(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str] | None:
-    for pair in pairs:
+def pairs(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str] | None:
+    for pair in given:
         if "=" not in pair:
-            raise click.BadParameter(f"{brief(pair)} must look like profit=Margin")
-    return dict(pair.split("=", 1) for pair in pairs) or None
+            raise click.BadParameter(f"{brief(pair)} must look like {option.metavar}")
+    return dict(pair.split("=", 1) for pair in given) or None
 
 
 def whole(name: str, text: str, **settings: Any) -> Callable[[Command], Command]:
@@ -69,6 +69,7 @@ def _stacked(*options: Callable[[Command], Command]) -> Callable[[Command], Comm
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace results that are already there.")
+export = click.option("--export", type=PATH, metavar="FILE", help="Write the display as CSV: position,product.")
 seed = whole("--seed", "The seed of the random numbers.", default=0)
 effort = click.option("--effort", default=1.0, show_default=True, help="Scales the search for prices, from 0 to 100.")
 forms = _stacked(
@@ -88,7 +89,7 @@ table = _stacked(
         "--column",
         "columns",
         multiple=True,
-        callback=_columns,
+        callback=pairs,
         metavar="FIELD=HEADER",
         help="Read a field from the column with this header.",
     ),

@@ -19,6 +19,8 @@ from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, percent, span
 from cmlapp_gym import Display, InputWarning, Market, best_display
 from cmlapp_gym.errors import listing
+from cmlapp_gym.files.export import write_display
+from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
 from cmlapp_gym.market.estimated import is_estimated, verdict_text, warnings_on
@@ -34,6 +36,8 @@ from cmlapp_gym.solvers.one_step import describe_display
 @flags.numbers("--misses", "For an agent that learns: each product's picks that did not sell.")
 @flags.whole("--step", "The customers so far.", default=0)
 @flags.effort
+@flags.export
+@flags.overwrite
 @flags.as_json
 def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as_json: bool, **options: Any) -> None:
     """What to show now.
@@ -49,6 +53,8 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
       cmlapp solve launch --agent learner
       cmlapp solve scarce --agent planner --step 30 --downloads 2,5,4,9 --stock 4,5,7,2
     """
+    export, overwrite = options.pop("export"), options.pop("overwrite")
+    require_writable(filter(None, [export]), overwrite)
     counts, step = one_state(market, market.downloads if downloads is None else downloads, step)
     market = _with_stock_now(market, counts)
     estimated, market = market.family.stated, _as_the_seller_knows_it(market, agent)
@@ -86,6 +92,8 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
         leaves = f"{display.no_purchase:.0%}"
     if cautions := warnings_on(estimated, display.ranking):
         data["warnings"] = cautions
+    if export:
+        write_display(export, zip(data["positions"], data["ranking"], strict=True), overwrite)
     if market.verdict:
         data["verdict"] = market.verdict
     show(
