@@ -69,7 +69,7 @@ def departures(kinds: tuple[type[shops.Shop], ...] = shops.SHOPS, seeds: range =
 
 
 def coverage() -> Iterator[Result]:
-    for kind in (kind for kind in shops.SHOPS if kind.sound):
+    for kind in (*(kind for kind in shops.SHOPS if kind.sound), shops.LongTail):
         profit, gain = np.mean([each.covered for each in outcomes(kind, range(1000, 1200))], axis=0)
         figure, met = f"profit {profit:.1%}, gain {gain:.1%}", 0.87 <= min(profit, gain) <= max(profit, gain) <= 0.95
         yield Result(f"200 logs of {kind.__name__}", "", "90% intervals", figure, "87% to 95%", met)

@@ -4,10 +4,14 @@ import warnings
 from itertools import combinations_with_replacement, permutations
 
 import numpy as np
+import pandas as pd
 from quantecon.markov import DiscreteDP
 from scipy import sparse
+from xlogit import MultinomialLogit
 
 from cmlapp_gym import Market
+
+KEYS = ["visit", "product"]
 
 
 def one_step_programme(market: Market, downloads: np.ndarray) -> dict[str, object]:
@@ -56,3 +60,26 @@ def decision_process(market: Market) -> DiscreteDP:
     pairs = np.divmod(np.arange(rewards.size), len(displays))
     with warnings.catch_warnings(action="ignore"):  # that undiscounted problems need a finite horizon
         return DiscreteDP(rewards.ravel(), moves, 1.0, *pairs)
+
+
+def xlogit_fit(log: pd.DataFrame, attributes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The attributes' effects and standard errors. xlogit wants a row for every product in every visit."""
+    every = pd.MultiIndex.from_product([log.visit.unique(), [-1, *np.sort(log["product"].unique())]], names=KEYS)
+    full = log.assign(available=1).set_index(KEYS).reindex(every, fill_value=0).reset_index()
+    leaves = full["product"] == -1
+    full.loc[leaves, "available"] = 1
+    full.loc[leaves, "chosen"] = 1 - full.groupby("visit").chosen.transform("sum")[leaves]
+    model = MultinomialLogit()
+    model.fit(
+        full[attributes],
+        full.chosen,
+        attributes,
+        full["product"],
+        full.visit,
+        avail=full.available,
+        base_alt=-1,
+        fit_intercept=True,
+        verbose=0,
+    )
+    at = [list(model.coeff_names).index(name) for name in attributes]
+    return model.coeff_[at], model.stderr[at]

@@ -4,6 +4,7 @@ import itertools
 import subprocess
 import sys
 import tempfile
+import timeit
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -16,10 +17,11 @@ from scipy.optimize import linear_sum_assignment, linprog
 
 import first_release
 from cmlapp_agents import evaluate, make_agent, simulate
-from cmlapp_gym import Market, best_display, random_market, random_shop, solve_dp
+from cmlapp_gym import Market, best_display, fit_market, random_market, random_shop, solve_dp
 from cmlapp_gym.solvers.exact.state_space import StateSpace
+from logs import priced_log, write_events
 from measuring import Result, duration, faster, in_new_process, report, require_same, side_by_side, with_peer, within
-from peers import decision_process, one_step_programme
+from peers import decision_process, one_step_programme, xlogit_fit
 
 ID = "cmlapp_gym:CMLAPP-v0"
 ENVS = 1024
@@ -212,6 +214,44 @@ def fitting() -> Iterator[Result]:
     )
 
 
+def event_fitting() -> Iterator[Result]:
+    def fit(path: Path) -> tuple[float, float]:
+        return in_new_process("from cmlapp_gym import fit_market", f"fit_market({str(path)!r})")[:2]
+
+    for suffix in ("csv", "jsonl"):
+        with tempfile.TemporaryDirectory() as folder:
+            paths = [Path(folder, f"{count}.{suffix}") for count in (10**4, 10**6, 10**7)]
+            for path in paths:
+                write_events(path, int(path.stem))
+            _, before, (longer, more), after = map(fit, [*paths, paths[1]])  # the first compiles
+        seconds = (before[0] + after[0]) / 2
+        ours, met = f"{duration(longer)}, {more / 1e9:.2f} GB", more < 3e9 and longer <= 12 * seconds
+        work, peer = f"read and fit 10 million events, {suffix}", f"1 million: {duration(seconds)}"
+        yield Result(work, ours, peer, f"{longer / seconds:.1f}× the time", "3 GB, 12×", met)
+
+
+def attributes() -> Iterator[Result]:
+    """Both start from one frame, and end with standard errors."""
+    for shown in (5, 30):
+        log = priced_log(products=30, visits=20_000, shown=shown)
+        ours = partial(fit_market, log, attributes=["price", "badge"], shrink=False)
+        fit, (effects, errors) = ours(), xlogit_fit(log, ["price", "badge"])
+        assert np.allclose([*fit.effects.values(), *fit.stderr["effects"].values()], [*effects, *errors], rtol=2e-3)
+        seconds, peer = (
+            min(timeit.repeat(call, number=1, repeat=3))
+            for call in (ours, partial(xlogit_fit, log, ["price", "badge"]))
+        )
+        work = f"fit 20,000 visits to {shown} of 30 products, two attributes"
+        yield Result(
+            work,
+            duration(seconds),
+            f"xlogit: {duration(peer)}",
+            f"{peer / seconds:.0f}× as fast",
+            "20×",
+            peer >= 20 * seconds,
+        )
+
+
 def wide_fitting() -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as folder:
         shop = random_shop(50_000, 10, 200_000, influence="none")
@@ -232,6 +272,8 @@ if __name__ == "__main__":
         scaling,
         start_up,
         fitting,
+        event_fitting,
+        attributes,
         wide_fitting,
         *first_release.GROUPS,
     )
