@@ -58,8 +58,8 @@ def cautions(evidence: Evidence) -> Iterator[Remark]:
 
 
 def _over_time(evidence: Evidence) -> Iterator[str]:
-    estimator, estimate, _, demand = explanation = evidence.explanation
-    if demand is not None:
+    estimator, estimate, _, _ = explanation = evidence.explanation
+    if (demand := explanation.demand.levels) is not None:
         at_the_mean = f"its mean, and the log ends at {demand[-1]:.1f} times that"
         yield (
             f"Overall demand changes {demand.max() / demand.min():.1f}-fold over the log, which is not taken for "

@@ -5,26 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.fitting.demand import DEMAND_PERIODS, Demand, demand_of
 from cmlapp_gym.fitting.drift import COST_OF_A_CUT, PERIODS, Drift, find_drift, periods_of
 from cmlapp_gym.fitting.estimation import Estimate, Estimator
 from cmlapp_gym.fitting.influence_test import shows_influence
 from cmlapp_gym.fitting.likelihood import Likelihood
-from cmlapp_gym.fitting.residuals import Cells, residuals
-from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.fitting.residuals import residuals
 
-_DEMAND_PERIODS = 8
 _COST_OF_INFLUENCE = 3.0  # in log-likelihood, like the next two
 _CLOSE = 3.0
 # An appeal that is fitted to a product's own sales absorbs their influence, so a real one may trail by this much.
 _ABSORBED = 15.0
-_TREND = 1.25  # von Neumann's ratio is 2 for periods in a random order, and 0.5 for one step in the middle
 
 
 class Explanation(NamedTuple):
     estimator: Estimator
     estimate: Estimate
     drift: Drift
-    demand: Floats | None  # if it is unsteady, each period's picks against those expected
+    demand: Demand
 
     @property
     def influenced(self) -> bool:
@@ -77,29 +75,11 @@ def _explained(estimator: Estimator, estimate: Estimate, may_drift: bool) -> Exp
         start = np.insert(estimate.parameters, layout.past.start, estimate.parameters[drift.cuts.nonzero()[0]])
         estimator = Estimator(Likelihood(log, layout, None, era))
         estimate = estimator.maximise(start, influence=influence)
-    demand = _unsteady_demand(estimator.likelihood, estimate)
+    demand = demand_of(estimator.likelihood, estimate.parameters)
     # A rhythm is best forecast by its mean, unless it would be taken for something else.
-    if demand is not None and (influence or layout.past_eras or (may_drift and _is_a_trend(demand))):
-        layout = layout._replace(periods=_DEMAND_PERIODS)
-        estimator = Estimator(Likelihood(log, layout, periods_of(log, _DEMAND_PERIODS), era))
-        start = np.insert(estimate.parameters, layout.demand.start, np.zeros(_DEMAND_PERIODS))
+    if demand.is_slow and (influence or layout.past_eras or (may_drift and demand.is_a_trend)):
+        layout = layout._replace(periods=DEMAND_PERIODS)
+        estimator = Estimator(Likelihood(log, layout, periods_of(log, DEMAND_PERIODS), era))
+        start = np.insert(estimate.parameters, layout.demand.start, np.zeros(DEMAND_PERIODS))
         estimate = estimator.maximise(start, influence=influence)
     return Explanation(estimator, estimate, drift, demand)
-
-
-def _unsteady_demand(likelihood: Likelihood, estimate: Estimate) -> Floats | None:
-    from scipy.special import chdtrc  # slow to import
-
-    log, period = likelihood.log, periods_of(likelihood.log, _DEMAND_PERIODS)
-    chance = np.add.reduceat(likelihood.chances(estimate.parameters), log.starts[:-1])
-    picks, expected, variance = (
-        np.bincount(period, values, _DEMAND_PERIODS) for values in Cells.of(log.picked, chance, log.weight)
-    )
-    if variance.min() < 3 or chdtrc(_DEMAND_PERIODS - 1, np.sum((picks - expected) ** 2 / variance)) > 0.005:
-        return None
-    return (picks + 1) / expected
-
-
-def _is_a_trend(demand: Floats) -> bool:
-    levels = np.log(demand)
-    return bool(np.sum(np.diff(levels) ** 2) < _TREND * np.sum((levels - levels.mean()) ** 2))

@@ -184,3 +184,10 @@ def test_the_verdict_leads_and_travels(cmlapp, tmp_path):
     for command in ("solve", "compare"):
         assert cmlapp(command, "s.toml", "--json").json["verdict"] == "test"
         assert "verdict on its advice was test" in (out := cmlapp(command, "s.toml").out) and "always picked" in out
+
+
+@pytest.mark.parametrize("seed", range(1000, 1004))
+def test_a_weekly_rhythm_is_taken_at_its_mean_with_some_doubt(seed):
+    explanation = fit_market(shops.WeeklyRhythm(seed).log()).evidence.explanation
+    assert not explanation.estimate.layout.periods
+    assert explanation.demand.variance == pytest.approx(np.log(2) ** 2 * 10 / 49, rel=0.5)
