@@ -60,7 +60,9 @@ def open_source(
     opening = next(blocks(path, encoding), "").lstrip("\ufeff \t\r\n")
     if re.match(r"\[\s*\{", opening):
         raise InputError(f"{path} is one JSON list. Write it as JSON Lines, with an object on each line.")
-    return (_json_lines if re.match(r'\{\s*["}]', opening) else _delimited)(path, headers, encoding)
+    # The first line may be a stray one, which the reader then names.
+    is_json = re.match(r'(.*\n)?\{\s*["}]' if path.suffix in (".jsonl", ".ndjson") else r'\{\s*["}]', opening)
+    return (_json_lines if is_json else _delimited)(path, headers, encoding)
 
 
 @contextmanager

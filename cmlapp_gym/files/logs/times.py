@@ -72,7 +72,7 @@ def direction(times: Floats) -> int:
 def _seconds(text: str, day_first: bool) -> float:
     if not text:
         return np.nan
-    if len(text) != 8 and text.isascii() and text.isdecimal():  # since 1970: in seconds, or in thousandths of those
+    if len(text) != 8 and text.isdecimal():  # since 1970: in seconds, or in thousandths of those
         return float(text) / 1000 ** min(max(len(text) - 9, 0) // 3, 3)
     with suppress(ValueError):
         return _since_epoch(datetime.fromisoformat(text))
