@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from cmlapp_gym.fields import checks
 from cmlapp_gym.files.cells import CURRENCY_CODES, as_text
 
 _CURRENCY_CODE = re.compile(rf"[\s_(\[]+(?:{CURRENCY_CODES})[)\]]?$", re.IGNORECASE)
+Packer = Callable[[list[Any]], list[Any]]
 
 
 class Schema(NamedTuple):
@@ -31,6 +32,7 @@ class Schema(NamedTuple):
     exclusive: tuple[tuple[str, ...], ...] = ()  # the required groups of which only one may be there
     most_unused: int = 0  # other columns to keep, in case they matter
     hints: Mapping[str, str] = {}  # by field, a pattern for the headers that must not be ignored in silence
+    packers: Mapping[str, Packer] = {}  # by field: the same cells in less memory
     streamed: bool = False  # whether programs write it row by row, so that a short last row was cut off
     other_shapes: tuple[tuple[str, "Schema"], ...] = ()  # each for when this field has no column
     shape: str = ""  # shown when a column is missing

@@ -6,6 +6,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from itertools import chain, islice
 from os import PathLike
 from pathlib import Path
@@ -28,6 +29,13 @@ _ROWS_TO_SEARCH = 50  # for the header
 _CHUNK = 4096
 
 Cells = Sequence[Any]
+
+
+class Coded(NamedTuple):
+    """A run of cells, from a source that finds the distinct ones faster than we would."""
+
+    distinct: Cells
+    codes: np.ndarray
 
 
 class Source(NamedTuple):
@@ -218,12 +226,18 @@ def _frame(frame: Any, headers: Headers) -> Iterator[Source]:
         series = frame.iloc[rows, column]
         return (series.astype(object).where(series.notna(), None) if series.hasnans else series).to_list()
 
+    def coded(column: int) -> Cells:
+        if library == "polars" or frame.dtypes.iloc[column].kind not in "iuf":
+            return hashable(cells(column))
+        codes, distinct = frame.iloc[:, column].factorize()
+        return Coded([*distinct.to_list(), *[None] * bool(codes.min(initial=0) < 0)], codes)
+
     header, readers = list[Any](), list[Callable[[], Cells]]()
     for column, name in enumerate(frame.columns):
         nested = any(isinstance(cell, dict | list | np.ndarray) for cell in cells(column, slice(_ROWS_TO_SEARCH)))
         found = _nested_leaves(str(name), cells(column)) if nested else {}
         header += found or [name]
-        readers += [leaf.cells for leaf in found.values()] or [lambda column=column: hashable(cells(column))]  # type: ignore[misc]
+        readers += [leaf.cells for leaf in found.values()] or [partial(coded, column)]
     yield Source("the frame", header, 0, lambda wanted: iter([[readers[column]() for column in wanted]]))
 
 

@@ -17,15 +17,15 @@ from numpy.typing import NDArray
 from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files import cells
-from cmlapp_gym.files.headers import Headers, Schema, key_of, keys_of
+from cmlapp_gym.files.headers import Headers, Packer, Schema, key_of, keys_of
 from cmlapp_gym.files.safe_text import unguard_formula
-from cmlapp_gym.files.sources import open_source
+from cmlapp_gym.files.sources import Coded, open_source
 from cmlapp_gym.kernels.arrays import Flags, Floats
 from cmlapp_gym.runtime.memory import without_collection
 
 Codes = NDArray[np.int32]
 Value = TypeVar("Value")
-_MOST_UNUSED_CELLS = 100_000  # distinct ones; a column with more holds ids, and would only take memory
+_MANY_CELLS = 100_000  # distinct ones; a column with more holds ids or times, and takes much memory
 
 
 class TableOptions(NamedTuple):
@@ -70,7 +70,10 @@ class InputTable:
             others = [at for at, title in enumerate(titles) if title and at not in read and titles.count(title) == 1]
             others = others[: self.schema.most_unused]
             with without_collection():
-                encoded = _encode(opened.chunks([*read, *others]), len(read), len(others))
+                packers = {
+                    read.index(found[field]): pack for field, pack in self.schema.packers.items() if field in found
+                }
+                encoded = _encode(opened.chunks([*read, *others]), len(read), len(others), packers)
         at_hand = {at: Column(titles[at], *column) for at, column in zip([*read, *others], encoded, strict=True)}
         self._columns = {field: at_hand[at] for field, at in (found | extras).items()}
         self.unused = [at_hand[at] for at in others if at_hand[at].distinct]
@@ -261,15 +264,25 @@ def _column_of(header: str, titles: list[str]) -> int | None:
     return next((at for test in tests for at, title in enumerate(titles) if test(title)), None)
 
 
-def _encode(chunks: Iterable[list[Any]], needed: int, unused: int) -> list[tuple[list[Any], Codes]]:
-    """Each column's distinct cells and codes. An unused one that is given up has neither."""
+def _encode(
+    chunks: Iterable[list[Any]], needed: int, unused: int, packers: Mapping[int, Packer]
+) -> list[tuple[list[Any], Codes]]:
+    """Each column's distinct cells and codes. An unused one that is given up has neither.
+
+    One that has a packer and many cells packs them in batches, and may then list one twice.
+    """
     books: dict[int, dict[Any, int]] = {index: defaultdict(count().__next__) for index in range(needed + unused)}
-    parts: list[list[Codes]] = [[] for _ in books]
+    parts, distinct = [list[Codes]() for _ in books], [list[Any]() for _ in books]
     for chunk in chunks:
         for index, book in list(books.items()):
-            parts[index].append(np.fromiter(map(book.__getitem__, chunk[index]), np.int32, len(chunk[index])))
-            if index >= needed and len(book) > _MOST_UNUSED_CELLS:
+            run, rows = chunk[index] if isinstance(chunk[index], Coded) else (chunk[index], slice(None))
+            parts[index].append(np.fromiter(map(book.__getitem__, run), np.int32, len(run))[rows])
+            if index >= needed and len(book) > _MANY_CELLS:
                 del books[index], parts[index][:]
-    return [
-        (list(books.get(index, ())), np.concatenate([np.empty(0, np.int32), *part])) for index, part in enumerate(parts)
-    ]
+            elif index in packers and len(book) > _MANY_CELLS:
+                distinct[index] += packers[index](list(book))
+                book.clear()
+    for index, book in books.items():
+        distinct[index] += packers[index](list(book)) if distinct[index] and book else book
+    codes = (np.concatenate([np.empty(0, np.int32), *part]) for part in parts)
+    return list(zip(distinct, codes, strict=True))

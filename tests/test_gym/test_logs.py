@@ -14,7 +14,7 @@ from cmlapp_gym import InputError, InputWarning, TooLargeError, best_display, fi
 from cmlapp_gym.files import sources
 from cmlapp_gym.files.logs.log import read_log
 from cmlapp_gym.files.logs.rows import LogOptions
-from cmlapp_gym.files.logs.times import read_times
+from cmlapp_gym.files.logs.times import as_seconds, read_times
 
 CLEAN = pd.read_csv(INPUTS / "clean.csv")
 SHORT = CLEAN[:36]
@@ -98,6 +98,20 @@ def test_a_time_is_read_as_it_was_meant(text, utc):
 def test_a_time_that_is_not_understood_is_refused(text):
     with pytest.raises(InputError, match="no date or time"):
         read_times([text], np.array([0]))
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M:%S.%f+02:00", "%Y-%m-%d %H:%M:%S", "%s", "%s%f", "%Y%m%d"])
+def test_many_times_are_read_as_few_are(form):
+    cells = [*(moment.to_pydatetime().strftime(form) for moment in TIMES[:99]), None]
+    few, many = (read_times(each, np.arange(100)) for each in (cells, as_seconds(cells)))
+    np.testing.assert_allclose(many, few, rtol=1e-15)
+
+
+def test_a_long_log_keeps_each_rows_time(tmp_path):
+    log = pd.DataFrame({"visit": range(150_000), "product": "Mug", "chosen": np.arange(150_000) % 2})
+    seconds = 1_741_000_000 + np.random.default_rng(0).integers(400_000, size=len(log))
+    log.assign(time=seconds).to_csv(path := tmp_path / "log.csv", index=False)
+    assert read_log(path, LogOptions()).time.tolist() == sorted(seconds)
 
 
 def test_newest_first():

@@ -45,9 +45,7 @@ def from_events(table: InputTable, words: Mapping[str, str]) -> Shaped:
         row, place = explode(table)
         kind = kind[row]
     position = _positions(table, place)
-    timed = [times_of(table, field) for field in ("date", "time") if field in table]
-    time = timed[-1] + (timed[0] if len(timed) == 2 and np.nanmax(timed[1]) < 1e6 else 0) if timed else None
-    if time is not None:
+    if (time := _take_times(table)) is not None:
         shaped.note(np.isnan(time).sum(), "events with no time are dropped")
         order = np.lexsort((position, kind, time))[: np.count_nonzero(~np.isnan(time))]
         table.take(order)
@@ -64,6 +62,16 @@ def from_events(table: InputTable, words: Mapping[str, str]) -> Shaped:
         del table[field]
     table.take(shown)
     return shaped
+
+
+def _take_times(table: InputTable) -> Floats | None:
+    """Out of the table, where their cells take more memory than all else."""
+    times = {field: times_of(table, field) for field in ("date", "time") if field in table}
+    for field in times:
+        del table[field]
+    if len(times) == 2 and np.nanmax(times["time"]) < 1e6:  # of the day
+        return times["date"] + times["time"]
+    return times.get("time", times.get("date"))
 
 
 def _use_metaranks_fields(table: InputTable) -> None:

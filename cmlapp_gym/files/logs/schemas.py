@@ -2,6 +2,7 @@
 
 from cmlapp_gym.fields.checks import Range
 from cmlapp_gym.files.headers import Schema
+from cmlapp_gym.files.logs.times import as_seconds
 
 POSITIONS = Range(0, 10_000, whole=True)
 AMOUNT = Range(0, 1e15)
@@ -58,6 +59,7 @@ LONG = Schema(
         "converted": "convert|purchas|bought|^transaction|^order(id|placed)",
         "available": "available|soldout|^status$",
     },
+    packers={"time": as_seconds},
     streamed=True,
     shape="It has one row for each product shown, not a column for each, like this: "
     "visit,product,position,chosen | 1,Mug,1,0 | 1,Tray,2,1 | 2,Tray,1,0",

@@ -45,6 +45,8 @@ def read_times(cells: Sequence[Any], codes: NDArray[np.int32]) -> Floats:
 
     Whether day or month comes first is settled by a day past the 12th, or else by which keeps the rows in order.
     """
+    if set(map(type, cells)) == {float} and np.fmax.reduce(seconds := np.array(cells)) < 1e11:
+        return seconds[codes]
     texts, readings, errors = ["" if is_missing(cell) else as_text(cell) for cell in cells], [], []
     for day_first in (True, False) if any(map(_DAY_AND_MONTH.match, texts)) else (True,):
         try:
@@ -67,6 +69,21 @@ def direction(times: Floats) -> int:
     """1 if they never fall, −1 if they never rise, and else 0."""
     steps = np.diff(times[~np.isnan(times)])
     return 1 if (steps >= 0).all() else -1 if (steps <= 0).all() else 0
+
+
+def as_seconds(cells: list[Any]) -> list[Any]:
+    """If all are in ISO's spelling, or all count from 1970; and otherwise as they are."""
+    import pyarrow as pa
+
+    for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us"), pa.int64()):
+        with suppress(pa.ArrowException, OverflowError):
+            texts = pa.array([None if cell == "" else cell for cell in cells]).cast(pa.string())
+            counts = np.asarray(texts.cast(kind).cast(pa.int64()))
+            if kind != pa.int64():
+                return (counts / 1e6).tolist()
+            if np.fmin.reduce(counts) >= 1e9:
+                return (counts / 1000.0 ** np.searchsorted([1e11, 1e14, 1e17], counts, "right")).tolist()
+    return cells
 
 
 def _seconds(text: str, day_first: bool) -> float:
