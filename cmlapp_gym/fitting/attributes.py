@@ -69,7 +69,7 @@ def with_effects(log: Log, attributes: Sequence[Attribute], names: Sequence[str]
     for attribute in (each for each in attributes if each.scale):
         present = np.append(attribute.present, np.nan)[[index.get(name, -1) for name in log.names]]
         columns.append(attribute.away(log, present))
-    return log._replace(effects=np.column_stack(columns) if columns else None)
+    return log._replace(effects=np.transpose(columns) if columns else None)
 
 
 def at_present_prices(log: Log, attributes: Sequence[Attribute]) -> Log:

@@ -87,7 +87,8 @@ class Estimator:
         popular = self.maximise(self.influenced(plain), position=False) if self.counts_vary else plain
         advance(0.2)
         full = popular if one_position else self.maximise(popular.parameters)
-        if full.log_likelihood < positioned.log_likelihood + 10:
+        # Position and influence can stand in for each other, so a narrow win may be on the lower of two hills.
+        if full.log_likelihood < positioned.log_likelihood + (-1e-5 if one_position else 10):
             full = max(full, self.maximise(positioned.parameters), key=lambda estimate: estimate.log_likelihood)
         advance(0.2)
         return dict(zip(MODELS, (plain, positioned, popular, full), strict=True))

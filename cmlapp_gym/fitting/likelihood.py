@@ -39,6 +39,16 @@ class _Factors(NamedTuple):
     lift: Floats  # by row, from its attributes; empty if there are none
 
 
+class _Design(NamedTuple):
+    """A row's derivative by parameter ``columns[part, row]`` is ``entries[part, row]``. The rest is room to work in."""
+
+    columns: Indices
+    entries: Floats
+    mean: Floats  # by parameter
+    is_touched: Flags  # by parameter
+    touched: Indices
+
+
 class Likelihood:
     """If the layout has any, ``period`` has that of each visit, and ``era`` the index of each row's appeal."""
 
@@ -49,7 +59,7 @@ class Likelihood:
         self._counts, count = _distinct(log.downloads)
         self._rows = _Rows(log.starts, log.weight.copy(), self.era.astype(np.uint32), count, self.position, log.chosen)
         self._outside = layout.outside_weight * crowding(log)
-        self._effects = log.effects if log.effects is not None else np.empty((len(log.product), 0))
+        self._effects = np.empty((len(log.product), 0)) if log.effects is None else np.asfortranarray(log.effects)
 
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:
         """The log-likelihood and its gradient."""
@@ -78,16 +88,14 @@ class Likelihood:
 
     def information(self, parameters: Floats, among: Flags) -> Floats:
         """Fisher's: the sum over visits of the covariance of the picked row's derivatives of ln weight."""
-        from scipy import sparse  # slow to import
-
         layout, chances = self.layout, self.chances(parameters)
         factors, slopes, size = self._factors(parameters), self._slopes(parameters), int(among.sum())
-        index = np.where(among, among.cumsum() - 1, size).astype(np.int32)
+        index = np.where(among, among.cumsum() - 1, size).astype(np.uint32)
         total = np.zeros((size + 1, size + 1))  # the last row gathers the other parameters
         for visits in spans(len(self._outside), _VISITS_AT_ONCE):
             part = slice(visits.start, visits.stop)
             starts, weight = self.log.starts[visits.start : visits.stop + 1], self._rows.weight[part]
-            rows, sizes, count = slice(starts[0], starts[-1]), np.diff(starts), starts[-1] - starts[0]
+            rows, sizes = slice(starts[0], starts[-1]), np.diff(starts)
             appeal, attraction = self._attraction(factors, rows)
             parts: list[Any] = [(self.era[rows], appeal / attraction), (layout.past.stop + self.position[rows], 1.0)]
             parts += enumerate(self._effects[rows].T * (appeal / attraction), layout.effects.start)
@@ -95,14 +103,9 @@ class Likelihood:
                 parts += enumerate(slopes[:, self._rows.level[rows]] / attraction, layout.influence.start)
             if self.period is not None:
                 parts.append((layout.demand.start + self.period[part].repeat(sizes), 1.0))
-            columns, entries = (
-                np.column_stack(np.broadcast_arrays(*side)).ravel() for side in zip(*parts, strict=True)
-            )
-            design = sparse.csr_array((entries, index[columns], len(parts) * np.arange(count + 1)), (count, size + 1))
-            expected = sparse.diags_array(chances[rows] * weight.repeat(sizes)) @ design
-            shares = chances[rows] * np.sqrt(weight).repeat(sizes)
-            means = sparse.csr_array((shares, np.arange(count), starts - starts[0])) @ design
-            total += (design.T @ expected - means.T @ means).toarray()
+            columns, entries = (np.array(np.broadcast_arrays(*side)) for side in zip(*parts, strict=True))
+            room = np.zeros(size + 1), np.zeros(size + 1, bool), np.zeros(size + 1, np.uint32)
+            _add_covariances(starts - starts[0], weight, chances[rows], _Design(index[columns], entries, *room), total)
         return total[:-1, :-1]
 
     def _factors(self, parameters: Floats) -> _Factors:
@@ -191,6 +194,28 @@ def _log_likelihood(rows: _Rows, factors: _Factors, chance: Floats, by: _Factors
             if len(chance):
                 chance[row] = weight_of(exposure, appeal + influence)
     return result
+
+
+@kernel
+def _add_covariances(starts: Ints, weights: Floats, chance: Floats, design: _Design, total: Floats) -> None:
+    """Of the derivatives, over each visit's rows."""
+    columns, entries, mean, is_touched, touched = design
+    for visit, weight in enumerate(weights):
+        count = 0
+        for row in range(starts[visit], starts[visit + 1]):
+            for part in range(len(columns)):
+                column, share = columns[part, row], chance[row] * entries[part, row]
+                if not is_touched[column]:
+                    is_touched[column], mean[column], touched[count] = True, 0.0, column
+                    count += 1
+                mean[column] += share
+                for other in range(len(columns)):
+                    total[column, columns[other, row]] += weight * share * entries[other, row]
+        for first in range(count):
+            column = touched[first]
+            is_touched[column], share = False, weight * mean[column]
+            for second in range(count):
+                total[column, touched[second]] -= share * mean[touched[second]]
 
 
 @inline

@@ -14,6 +14,7 @@ from cmlapp_gym.solvers.one_step import Display
 
 _MOST_PRODUCTS = 64  # the advised, and those with the most picks
 _MOST_ROWS = 1_000_000  # of visits spread evenly over the log
+_ALL_SHOWN = "Every visit shows all the products, so their company cannot have skewed the estimates."
 _LARGEST_GROUP = 8
 _UNUSUAL = -0.4  # the mean logarithm of how often a row's companions are shown with it, against chance
 _MUCH_LESS = 0.8
@@ -47,6 +48,8 @@ class Company:
         name, log = "substitutes", self._log
         if log.sizes.mean() < 1.5:
             return Check(name, Outcome.UNTESTED, "The log does not say what was shown together.")
+        if log.sizes.min() == len(log.names):
+            return Check(name, Outcome.PASSED, _ALL_SHOWN)
         if not one_audience:
             return Check(name, Outcome.UNTESTED, "Products for different visitors would pass for substitutes.")
         count = len(self._products)
@@ -75,6 +78,8 @@ class Company:
         remedy = "Fit each query or page by itself."
         if log.sizes.mean() < 1.5:
             return Check(name, Outcome.UNTESTED, "The log does not say what was shown together.")
+        if log.sizes.min() == len(log.names):
+            return Check(name, Outcome.PASSED, _ALL_SHOWN)
         if shelves := self._separate_shelves():
             detail = f"{shelves} Their visitors may differ, so the log cannot rank one group against another. {remedy}"
             return Check(name, Outcome.DOUBT, detail, remedy=remedy)
