@@ -119,7 +119,7 @@ def ranges() -> Iterator[Result]:
     """The range that `compare` gives on a fitted file, against what the same display earns in the true market."""
     for influence in ("none", "power:0.02,0.5"):
         covered = []
-        for seed in range(900, 940):
+        for seed in range(900, 1100):
             rng = np.random.default_rng(seed)
             truth = random_market(8, 3, 1000, seed=seed, appeal=rng.lognormal(-3, 0.7, 8), influence=influence)
             fitted = fit_market(log_of(truth, displays_of(np.ones(8), 5000, 3, rng), rng)).market
@@ -131,7 +131,7 @@ def ranges() -> Iterator[Result]:
             now = truth.replace(downloads=fitted.downloads)
             earned = evaluate(RuleAgent("held", now, holding(now, display[slots])), now, episodes=200).value
             covered.append(low <= earned <= high)
-        work, share = f"40 logs of 5,000 visits, N=8, influence `{influence}`", np.mean(covered)
+        work, share = f"200 logs of 5,000 visits, N=8, influence `{influence}`", np.mean(covered)
         figure = f"covers {share:.0%} of the {len(covered)} that are rightly given an influence or none"
         yield Result(work, "", "range of `fixed`", figure, "about 90%", abs(share - 0.9) < 0.1)
 

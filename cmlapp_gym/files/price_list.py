@@ -30,8 +30,15 @@ PRICE_LIST = CATALOGUE._replace(
         ("price", ("variant price", "unit price", "regular price")),
         ("cost", ("cost per item", "unit cost", "cost price", "cost of goods", "cogs", "meta wc cog cost")),
         ("stock", ("variant inventory qty", "inventory quantity", "inventory", "stock quantity", "qty", "quantity")),
+        ("stock", ("on hand", "units in stock", "stock level")),
+        ("sale_price", ("discounted price", "special price", "offer price")),
     ),
-    hints={"stock": "^(?!in|low)stock|inventoryq", "cost": "^cost", "status": "^status", "sale_price": "discount"},
+    hints={
+        "stock": "^stock(?!status)|inventoryq",
+        "cost": "^cost|markup",
+        "status": "^status",
+        "sale_price": "discount",
+    },
 )
 _MONEY = RANGES["profit"]
 

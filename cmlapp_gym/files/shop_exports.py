@@ -11,10 +11,14 @@ from cmlapp_gym.files.headers import key_of
 from cmlapp_gym.files.table import Column, InputTable, extra_field
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 
-_STATES = ("published", "published on online store", "visibility in catalog", "in stock", "available", "availability")
+_STATES = (
+    *("active", "is active", "enabled", "published", "published on online store", "visibility in catalog"),
+    *("in stock", "stock status", "available", "is available", "availability", "product status", "post status"),
+)
+_WITHDRAWALS = ("discontinued", "is discontinued", "archived", "deleted", "sold out", "out of stock", "hidden")
 _UNLIMITED = ("variant inventory policy", "continue selling when out of stock", "backorders allowed")
 _TRACKERS = ("variant inventory tracker", "inventory tracker")
-HEADERS = ("parent", "active", *_STATES, *_UNLIMITED, *_TRACKERS)
+HEADERS = ("parent", *_STATES, *_WITHDRAWALS, *_UNLIMITED, *_TRACKERS)
 
 _ON = (
     "1 true yes y active published publish enabled live visible catalog search instock available backorder onbackorder"
@@ -44,13 +48,15 @@ def first_rows(table: InputTable) -> Ints:
 def on_sale_of(table: InputTable, first: Ints) -> Floats:
     """1 or 0 where any column says so of a row or its product, and else NaN."""
     on_sale = np.full(len(first), np.nan)
-    for field in filter(table.__contains__, ("status", *map(extra_field, ("active", *_STATES)))):
+    opposites = list(map(extra_field, _WITHDRAWALS))
+    for field in filter(table.__contains__, ("status", *map(extra_field, _STATES), *opposites)):
         header, cells, codes = table[field]
         words = ["-1" if as_text(cell).strip("'") == "-1" else key_of(cell) for cell in cells]
         if unknown := [cell for cell, word in zip(cells, words, strict=True) if word not in _ON_SALE and word]:
             advice = "which we cannot tell to be on sale or not. Its products are taken as on sale"
             warnings.warn(f"{table.label}: column {header!r} has {brief(unknown[0])}, {advice}", InputWarning, 2)
         said = np.array([_ON_SALE.get(word, np.nan) for word in words])[codes]
+        said = 1 - said if field in opposites else said
         on_sale = np.fmin(on_sale, np.fmin(said, said[first]))
     return on_sale
 

@@ -99,6 +99,21 @@ def test_a_catalogue_can_say_that_a_vanished_product_is_on_sale():
     assert by_name(fit, "stock")["Kettle"] == ENDLESS
 
 
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("is_active", [0, 1]),
+        ("stock_status", ["outofstock", "instock"]),
+        ("Sold out", ["yes", "no"]),
+        ("On hand", [0, 9]),
+    ],
+)
+def test_other_ways_to_say_that_a_product_cannot_be_had(header, cells):
+    listed = pd.read_csv(PRICES).assign(**{header: cells * 3})
+    stock = by_name(fit_market(SHOP, catalogue=listed), "stock")
+    assert [stock[name] > 0 for name in listed.iloc[:, 0]] == [False, True] * 3
+
+
 def test_stock_is_counted_in_sales():
     assert by_name(fit_market(INPUTS / "packs.csv"), "stock")["Kettle"] == 10
 

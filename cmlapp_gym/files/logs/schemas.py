@@ -25,7 +25,7 @@ _CLICKS = (
 _BUYING = (
     *("purchase", "purchased", "purchases", "is purchase", "is purchased", "has purchase", "items purchased"),
     *("bought", "is bought", "booked", "booking bool", "ordered", "is ordered", "orders", "transactions", "sold"),
-    *("conversion", "conversions", "is converted", "is conversion"),
+    *("conversion", "conversions", "is converted", "is conversion", "order placed", "buy", "did buy"),
 )
 _TIMES = ("timestamp", "datetime", "created at", "event time", "event timestamp", "visit time", "ts", "derived tstamp")
 _UNITS = ("qty", "units", "quantity")
@@ -56,7 +56,7 @@ LONG = Schema(
     ),
     most_unused=12,
     hints={
-        "converted": "convert|purchas|bought|^transaction|^order(id|placed)",
+        "converted": "convert|purchas|bought|buy$|^transaction|^order(id|placed)",
         "available": "available|soldout|^status$",
     },
     packers={"time": as_seconds},
@@ -85,7 +85,7 @@ _EVENT_HEADERS = {
     "visit": (*_QUERIES, "ranking id"),
     "session": _SESSIONS,
     "user": ("user pseudo id", "client id", "anonymous id", "visitor id", "domain userid", "user id"),
-    "product": ("item id", "object id", "sku", "item name", "items", "products", "item"),
+    "product": ("item id", "object id", "sku", "item name", "items", "products", "item", "id"),
     "position": (*_PLACES, "index"),
     "list": ("item list id", "item list name", "list id", "list name"),
     "time": (*_TIMES, "collector tstamp"),

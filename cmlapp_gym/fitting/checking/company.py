@@ -14,7 +14,6 @@ from cmlapp_gym.solvers.one_step import Display
 
 _MOST_PRODUCTS = 64  # the advised, and those with the most picks
 _MOST_ROWS = 1_000_000  # of visits spread evenly over the log
-_ALL_SHOWN = "Every visit shows all the products, so their company cannot have skewed the estimates."
 _LARGEST_GROUP = 8
 _UNUSUAL = -0.4  # the mean logarithm of how often a row's companions are shown with it, against chance
 _MUCH_LESS = 0.8
@@ -46,10 +45,8 @@ class Company:
         from scipy.special import log_ndtr
 
         name, log = "substitutes", self._log
-        if log.sizes.mean() < 1.5:
-            return Check(name, Outcome.UNTESTED, "The log does not say what was shown together.")
-        if log.sizes.min() == len(log.names):
-            return Check(name, Outcome.PASSED, _ALL_SHOWN)
+        if reason := self._why_untested():
+            return Check(name, Outcome.UNTESTED, reason)
         if not one_audience:
             return Check(name, Outcome.UNTESTED, "Products for different visitors would pass for substitutes.")
         count = len(self._products)
@@ -76,10 +73,8 @@ class Company:
         """Whether products are picked less outside their usual company, as when each query has its own display."""
         name, log = "one audience", self._log
         remedy = "Fit each query or page by itself."
-        if log.sizes.mean() < 1.5:
-            return Check(name, Outcome.UNTESTED, "The log does not say what was shown together.")
-        if log.sizes.min() == len(log.names):
-            return Check(name, Outcome.PASSED, _ALL_SHOWN)
+        if reason := self._why_untested():
+            return Check(name, Outcome.UNTESTED, reason)
         if shelves := self._separate_shelves():
             detail = f"{shelves} Their visitors may differ, so the log cannot rank one group against another. {remedy}"
             return Check(name, Outcome.DOUBT, detail, remedy=remedy)
@@ -98,6 +93,11 @@ class Company:
             f"visitors see different displays, and one display for all will earn less than the model says. {remedy}"
         )
         return Check(name, Outcome.DOUBT, detail, remedy=remedy)
+
+    def _why_untested(self) -> str | None:
+        if self._log.sizes.mean() < 1.5:
+            return "The log does not say what was shown together."
+        return "Every visit shows all the products." if self._log.sizes.min() == len(self._log.names) else None
 
     def _pairs(self, values: Floats) -> Floats:
         """[i, j] sums the values of product i's rows, in the visits that also show j."""
