@@ -84,7 +84,7 @@ def still_holds(old, line):
     (name, _, before), (same, _, now) = old.partition("("), line.partition("(")
     if name != same:
         return False
-    before, now = (text.rstrip(")").split(", ") for text in (before, now))
+    before, now = (text.removesuffix(")").split(", ") for text in (before, now))
     keywords = now[now.index("*") :] if "*" in now else []
     added = {part for part in keywords if part not in before and ("=" in part or part == "*")}
     return [part for part in now if part not in added] == before

@@ -44,7 +44,9 @@ def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
             raise InputError(
                 f"{table.where('name', -1)} looks like a row of totals. Delete it, or move it up if it is a product."
             )
-    require_no_percentages(table, "profit")
+    if "profit" in table and table.in_percent("profit"):  # such markets must go on opening
+        caution = "is in percent, and is taken as it stands: 20% is 0.2. If it is a margin, give what one sale earns"
+        warnings.warn(f"{table.label}: column {table.header('profit')!r} {caution}", InputWarning, 2)
     ranges = {field: allowed for field, allowed in RANGES.items() if field != "stock"}
     for field, values in table.numbers(ranges, may_be_blank=_SPREADS).items():
         fields[field] = np.nan_to_num(values) if field in _SPREADS else values

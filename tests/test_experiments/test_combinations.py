@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from cmlapp_agents import rollouts
+from cmlapp_agents.episodes import rollouts
 from cmlapp_experiments.sweeps.jobs import run_job
 from cmlapp_experiments.sweeps.plan import plan
 from cmlapp_gym import Market, fit_market

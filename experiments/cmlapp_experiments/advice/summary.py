@@ -1,6 +1,5 @@
 """A fit and its advice in sentences, tables and one JSON object."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -127,24 +126,17 @@ def product_table(fit: Fit, products: Ints) -> TextTable:
 
 
 def effect_table(fit: Fit) -> TextTable:
-    rows = [
-        (f"effect of {name}", interval(effect, fit.stderr["effects"][name])) for name, effect in fit.effects.items()
-    ]
+    """Of sales and of attributes."""
+    keys, errors = ("strength", "exponent") if fit.market.influenced else (), fit.stderr
+    rows = [(f"influence {key}", interval(getattr(fit.market.influence, key), errors[key])) for key in keys]
+    rows += [(f"effect of {name}", interval(effect, errors["effects"][name])) for name, effect in fit.effects.items()]
     return TextTable(("Parameter", "Estimate"), rows)
 
 
 def shared_table(fit: Fit) -> TextTable:
-    market, errors = fit.market, fit.stderr
-    keys = ("strength", "exponent") if market.influenced else ()
-    rows: list[Sequence[str]] = [
-        (f"influence {key}", interval(getattr(market.influence, key), errors[key])) for key in keys
-    ]
-    rows += effect_table(fit).rows
-    rows += [
-        (f"visibility {at}", interval(*pair))
-        for at, pair in enumerate(zip(market.visibility, errors["visibility"], strict=True), 1)
-    ]
-    return TextTable(("Parameter", "Estimate"), rows)
+    estimates = zip(fit.market.visibility, fit.stderr["visibility"], strict=True)
+    rows = [(f"visibility {at}", interval(*pair)) for at, pair in enumerate(estimates, 1)]
+    return TextTable(("Parameter", "Estimate"), [*effect_table(fit).rows, *rows])
 
 
 def model_table(fit: Fit) -> TextTable:

@@ -120,7 +120,7 @@ def fit(
         " ",
         f"Fitted to {result.visits:,} visits. {len(listed)} of {market.n_products:,} products, ± one standard error:",
         summary.product_table(result, listed),
-        summary.effect_table(result) if result.effects else None,
+        summary.effect_table(result) if result.effects or market.influenced else None,
         summary.model_table(result) if options["holdout"] else None,
         *(f"Warning: {remark}" for remark in result.remarks),
         f"Wrote {out}, and the report {page}, which has all the estimates.",

@@ -41,9 +41,10 @@ def _one_or_each(text: str) -> float | list[float]:
 
 
 def pairs(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str] | None:
+    example = "opened=picked" if option.name == "events" else "profit=Margin"
     for pair in given:
         if "=" not in pair:
-            raise click.BadParameter(f"{brief(pair)} must look like {option.metavar}")
+            raise click.BadParameter(f"{brief(pair)} must look like {option.metavar}, as in {example}")
     return dict(pair.split("=", 1) for pair in given) or None
 
 
