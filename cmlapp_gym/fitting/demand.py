@@ -12,7 +12,6 @@ from cmlapp_gym.kernels.arrays import Floats
 DEMAND_PERIODS = 8
 _PARTS = DEMAND_PERIODS**2
 _TREND = 1.25  # von Neumann's ratio is 2 for periods in a random order, and 0.5 for one step in the middle
-_USUAL_STEP = 0.2  # in the chance of a pick, from the log's displays to the advised one
 
 
 class Demand(NamedTuple):
@@ -29,8 +28,8 @@ class Demand(NamedTuple):
 
     @property
     def error(self) -> float:
-        """In its logarithm, of taking a rhythm at its mean: the variance, times the step in the chance of a pick."""
-        return self.variance * _USUAL_STEP
+        """As a share of a gain, from taking a rhythm at its mean: variance·p·(1 − p), if p is the chance of a pick."""
+        return self.variance / 4
 
 
 def demand_of(likelihood: Likelihood, parameters: Floats) -> Demand:

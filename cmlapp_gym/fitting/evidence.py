@@ -67,9 +67,7 @@ class Evidence:
         conversions = (conversions + part.conversion - conversions.mean(axis=0)).clip(0, 1)
         for index, (drawn, conversion) in enumerate(zip(samples, conversions, strict=True)):
             rng, posterior = np.random.default_rng(index // 2), self.posteriors[index // 2 % len(self.posteriors)]
-            parameters = posterior.draw(rng, sign := (-1) ** index)
-            if not posterior.layout.periods:
-                parameters[posterior.layout.visibility] += sign * self.explanation.demand.error * rng.normal()
+            parameters = posterior.draw(rng, (-1) ** index)
             yield drawn.replace(
                 appeal=np.where(logged, np.exp(parameters[products * logged]), drawn.appeal),
                 conversion=self.conversion.if_alike(rng) or conversion,

@@ -56,6 +56,9 @@ def advise(fit: Fit) -> Advice:
     with one_blas_thread():
         ours, logged, rival = np.transpose(list(map(valuer.both, evidence.plausible_markets(valuer.products, _DRAWS))))
         checks = [_weighed(check, valuer, expected) for check in run_checks(evidence, display)]
+    if not evidence.explanation.estimate.layout.periods:
+        normals = np.outer(np.random.default_rng(0).normal(size=_DRAWS // 2), (1, -1)).ravel()
+        ours = ours + (ours - rival) * evidence.explanation.demand.error * normals
     gains = np.where(np.isclose(ours, rival, 1e-9, 0), 0, ours - rival)
     profit, usual, gain = (Forecast(float(values.mean()), *middle_90(values)) for values in (ours, logged, gains))
     visits = _test_visits(valuer, expected, gain.value) if gain.value > 0 else None
