@@ -5,6 +5,7 @@ import math
 import os
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -161,3 +162,61 @@ def real_data(name):
     if not (SHARED_DATA / name).exists():
         pytest.skip(f"{name} may not be redistributed; set CMLAPP_DATA to a folder that has it")
     return SHARED_DATA / name
+
+
+def segmented_market(seed, most_products=4, longest=4):
+    """Every option again, with one to three segments that leave some of their values to the market."""
+    market = (stocked_market if seed % 3 == 0 else awkward_market)(seed, most_products, longest)
+    rng, products = np.random.default_rng([seed, 3]), market.n_products
+    segments = []
+    for index in range(rng.choice([1, 2, 2, 2, 3, 3])):
+        values = {
+            "appeal": rng.exponential(1, products) ** 2 * (rng.random(products) < 0.85),
+            "conversion": np.where(rng.random(products) < 0.2, 0, rng.uniform(0, 1, products)),
+            "outside_weight": rng.choice([0, 0.3, 2, 2]),
+        }
+        kept = {key: value for key, value in values.items() if rng.random() < (0.85 if key == "appeal" else 0.5)}
+        segments.append({"name": f"s{index}", "share": rng.choice([1, 2, 5, 0] if index else [1, 3]), **kept})
+    return market.replace(segments=segments, personalised=bool(rng.integers(2)))
+
+
+def kinds_of_customer(market):
+    """Each segment's share, and what ``chances`` needs of it."""
+    shared = ("n_products", "visibility", "downloads", "stock", "influence", "profit")
+    for table in market.segments or [{"share": 1}]:
+        values = {key: table.get(key, getattr(market, key)) for key in ("appeal", "conversion", "outside_weight")}
+        yield table["share"], SimpleNamespace(**values, **{key: getattr(market, key) for key in shared})
+
+
+def segment_value_function(market, policy=None):
+    """Like ``value_function``. ``policy`` also takes the segment's index, which is None unless personalised."""
+    kinds = list(kinds_of_customer(market))
+
+    @cache
+    def value(downloads, step):
+        if step == market.horizon:
+            return 0.0
+        if market.personalised:
+            return sum(share * best(downloads, step, index) for index, (share, _) in enumerate(kinds))
+        return best(downloads, step, None)
+
+    def best(downloads, step, segment):
+        options = [policy(np.array(downloads), step, segment)] if policy else displays(market)
+        return max(after(display, downloads, step, segment) for display in options)
+
+    def after(display, downloads, step, segment=None):
+        total, unchanged = 0.0, value(downloads, step + 1)
+        for share, kind in kinds if segment is None else [(1, kinds[segment][1])]:
+            picks = chances(kind, display, downloads)
+            total += share * (1 - sum(picks.values())) * unchanged * (market.no_purchase == "continue")
+            for i, chance in picks.items():
+                sold = market.profit[i] + value(tuple(d + (j == i) for j, d in enumerate(downloads)), step + 1)
+                total += share * chance * (kind.conversion[i] * sold + (1 - kind.conversion[i]) * unchanged)
+        return total
+
+    value.best, value.after = best, after
+    return value
+
+
+def total_segment_value(market, policy=None):
+    return segment_value_function(market, policy)(tuple(market.downloads.tolist()), 0)

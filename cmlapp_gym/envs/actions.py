@@ -14,8 +14,10 @@ from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.knowledge import Knowledge, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
 from cmlapp_gym.kernels.one_step import COLD, best_ranking
+from cmlapp_gym.kernels.segments import Segments, segment_model
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
+from cmlapp_gym.solvers.for_all import solve_for_all
 
 MOST_INDICES = 100_000
 _LARGEST_ENTRY = float(np.finfo(np.float32).max)
@@ -49,12 +51,13 @@ class Index:
     shape = ()
 
     def __init__(self, market: Market) -> None:
-        if market.allowed.display_count(MOST_INDICES) > MOST_INDICES:
+        displays = market.allowed.listed(MOST_INDICES)
+        if displays is None:
             raise TooLargeError(
                 f"{market.n_products:,} products in {market.capacity:,} slots make over {MOST_INDICES:,} displays, "
                 "which is the limit for an index action. Use the action ranking, scores or prices."
             )
-        self._displays = market.allowed.every_display()
+        self._displays = displays
         self._places = (market.n_products + 1) ** np.arange(market.capacity)[::-1]
 
     def space(self) -> spaces.Space[Any]:
@@ -124,21 +127,31 @@ class Prices(_ByProduct):
     """A bonus on each profit, before the one-step optimum is taken at the values that the agent is told."""
 
     def rankings(self, actions: Array, states: States) -> Ints:
-        model = self.market.model
-        rankings = np.empty((len(actions), self.market.capacity), np.int64)
-        work = np.empty((2, len(model.margin)))
         bonus = self._finite(actions) * self._unit(states)
-        _rank_prices(model, states.downloads, states.known, bonus, work, new_scratch(model), rankings)
+        if self.market.audience.shares_a_display:
+            return solve_for_all(self.market, states.downloads, bonus)[0]
+        model, segments = self.market.model, self.market.audience.values
+        rankings = np.empty((len(actions), self.market.capacity), np.int64)
+        state, work = (states.downloads, states.known, segments, states.segments), np.empty((2, len(model.margin)))
+        _rank_prices(model, *state, bonus, work, new_scratch(model), rankings)
         return rankings
 
     def actions(self, rankings: Ints, states: States) -> Array:
-        """All zeros for greedy's display. Otherwise rewards ρ that meet the one-step optimum's condition at λ = 1:
+        """All zeros for greedy's display."""
+        actions = np.empty(states.downloads.shape, np.float32)
+        for _, alone, rows in self.market.audience.by_display(states):
+            actions[rows] = self._making_best(alone, rankings[rows], states.among(rows))
+        actions[(self.rankings(0 * actions, states) == rankings).all(axis=1)] = 0
+        return actions
+
+    def _making_best(self, market: Market, rankings: Ints, states: States) -> Array:
+        """Rewards ρ that meet the one-step optimum's condition at λ = 1:
 
         the scores a·(ρ − 1) fall down the slots, and sum to the outside weight when weighed by visibility.
         """
-        market, model, filled = self.market, self.market.model, rankings < self.market.n_products
+        model, filled = market.model, rankings < market.n_products
         known, unit = states.known, self._unit(states)
-        told = known if known and not known.hidden else market
+        told = known if known and not known.hidden else model
         by_product = told.appeal + market.influence(states.downloads), told.conversion, (known or market).profit
         attraction, conversion, profit = (
             np.take_along_axis(np.broadcast_to(values, states.downloads.shape), rankings * filled, axis=1)
@@ -146,16 +159,14 @@ class Prices(_ByProduct):
         )
         scores = filled * np.arange(market.capacity, 0, -1.0)
         with np.errstate(all="ignore"):  # what cannot be expressed is noticed by the caller
-            if market.outside_weight:
-                scores *= market.outside_weight / (scores @ model.visibility)[:, None]
+            if model.outside_weight:
+                scores *= model.outside_weight / (scores @ model.visibility)[:, None]
             else:
                 scores -= (scores @ model.visibility)[:, None] / model.visibility.sum()
                 scores *= attraction.min(axis=1, keepdims=True) / (2 * market.capacity)
             worth = np.where(filled, (1 + scores / attraction) / conversion, 0)
             bonus = (worth * ((profit + unit) / worth).min(axis=1, keepdims=True) - profit) / unit
-        actions = self._by_slot(rankings, np.nan_to_num(bonus).clip(-1, 1))
-        actions[(self.rankings(0 * actions, states) == rankings).all(axis=1)] = 0
-        return actions
+        return self._by_slot(rankings, np.nan_to_num(bonus).clip(-1, 1))
 
     def _unit(self, states: States) -> Floats:
         """The largest profit, so that −1 puts any product at or below nothing."""
@@ -196,6 +207,8 @@ def _rank_prices(
     stated: Model,
     downloads: Ints,
     known: Knowledge | None,
+    segments: Segments | None,
+    arriving: Any,
     bonus: Floats,
     work: Floats,
     scratch: Scratch,
@@ -203,6 +216,8 @@ def _rank_prices(
 ) -> None:
     for row in range(len(bonus)):
         model, attraction = told_model(stated, known, row, work[0]), work[1]
+        if segments is not None:
+            model = segment_model(stated, segments, arriving[row])
         fill_attraction(model, downloads[row], attraction)
         for product in range(len(model.profit)):
             scratch.reward[product] = model.conversion[product] * (model.profit[product] + bonus[row, product])

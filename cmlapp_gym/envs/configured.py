@@ -96,6 +96,8 @@ class Configured:
         changed = self._changed(market=market)
         if changed.interface.form.space() != self.simulator.interface.form.space():
             raise InputError(f"a market with display {market.display} has other indices than this environment's")
+        if changed.interface.observation_space().shape != self._seen_in.shape:
+            raise InputError("the features of this market show other segments than this environment's do")
         return changed
 
     def _changed(self, **changes: Any) -> Simulator:

@@ -31,6 +31,7 @@ class Interface:
         self.action = checks.option("action", action, ACTIONS)
         self.observation = checks.option("observation", observation, OBSERVATIONS)
         self.form = ACTIONS[action](market)
+        self._features = market.n_products + 1 + len(market.segments) * market.personalised
 
     def action_space(self) -> spaces.Space[Any]:
         """`scores` and `prices` have equal spaces. So it carries the forms, and a model that is saved with it tells."""
@@ -44,15 +45,15 @@ class Interface:
             return spaces.Box(0, market.downloads + market.horizon, dtype=np.int64)
         if self.observation == "products":
             return rows_space(market)
-        return spaces.Box(0, 1, (market.n_products + 1,), np.float32)
+        return spaces.Box(0, 1, (self._features,), np.float32)
 
     def observe(self, states: States) -> NDArray[Any]:
         if self.observation == "downloads":
             return states.downloads.copy()
         if self.observation == "products":
             return product_rows(self.market, states)
-        features = np.empty((len(states.steps), self.market.n_products + 1), np.float32)
-        _fill_features(self.market.model, states.downloads, states.steps, features)
+        features = np.empty((len(states.steps), self._features), np.float32)
+        _fill_features(self.market.model, states.downloads, states.steps, states.segments, features)
         return features
 
     def could_observe(self, observations: NDArray[Any]) -> bool:
@@ -63,6 +64,7 @@ class Interface:
             rows = observations.reshape(len(observations), -1, COLUMNS)
             space = rows_space(self.market)
             return bool(((rows >= space.low[0]) & (rows <= space.high[0])).all())
+        observations = observations[:, : self.market.n_products + 1]
         sales = observations[:, :-1].astype(float) ** 2
         elapsed = 1 - observations[:, -1:].astype(float)
         horizon = self.market.horizon
@@ -85,10 +87,15 @@ class Interface:
 
 
 @kernel
-def _fill_features(model: Model, downloads: Ints, steps: Ints, features: NDArray[np.float32]) -> None:
-    """Each product's √(added sales / the most that it can sell), then the share of the horizon that is left."""
+def _fill_features(
+    model: Model, downloads: Ints, steps: Ints, segments: Ints | None, features: NDArray[np.float32]
+) -> None:
+    """Each product's √(added sales / the most that it can sell), the share of the horizon left, a one-hot segment."""
     products = len(model.downloads)
     for row in range(len(downloads)):
         for product in range(products):
             features[row, product] = math.sqrt(share_sold(model, product, downloads[row, product]))
         features[row, products] = 1.0 - steps[row] / model.horizon
+        if segments is not None:
+            for segment in range(features.shape[1] - products - 1):
+                features[row, products + 1 + segment] = segment == segments[row]

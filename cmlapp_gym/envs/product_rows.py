@@ -10,10 +10,12 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from cmlapp_gym.kernels.arrays import Floats, Ints
-from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
+from cmlapp_gym.kernels.compiler import entry_for, fixed_types, inline, kernel
 from cmlapp_gym.kernels.dynamics import Worlds
 from cmlapp_gym.kernels.knowledge import Knowledge
 from cmlapp_gym.kernels.model import Model, in_stock, influence_at, share_sold, stock_of
+from cmlapp_gym.kernels.segments import Arrivals, Segments, segment_model
+from cmlapp_gym.market.family import Draws
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 
@@ -32,16 +34,24 @@ def rows_space(market: Market) -> spaces.Box:
 
 def margin_units(market: Market, known: Knowledge | None, rows: int) -> Floats:
     """In each world, the largest margin that the seller is told."""
-    told = known if known and not known.hidden else market
+    told = known if known and not known.hidden else market.model
     largest = np.abs(told.conversion * (known or market).profit).max(axis=-1)
     return np.full(rows, np.where(largest > 0, largest, 1.0))
 
 
 def product_rows(market: Market, states: States) -> Rows:
     rows = np.empty((*states.downloads.shape, COLUMNS), np.float32)
-    units = margin_units(market, states.known, len(rows))
-    _fill(market.model, *states, units, _odds_scale(market), np.arange(len(rows)), rows)
+    state = states.downloads, states.steps, states.known
+    for _, alone, worlds in market.audience.by_display(states):
+        units = margin_units(alone, states.known, len(rows))
+        _fill(alone.model, *state, units, _odds_scale(alone), np.arange(len(rows))[worlds], rows)
     return rows
+
+
+def running_rows(market: Market, worlds: Worlds, draws: Draws) -> "RunningRows | RowsBySegment":
+    if draws.arrivals and market.personalised:
+        return RowsBySegment(market, worlds, draws.arrivals)
+    return RunningRows(market, worlds, draws.known)
 
 
 class RunningRows:
@@ -58,18 +68,40 @@ class RunningRows:
         _fill(self._market.model, *state, self._units, self._scale, worlds, self._rows)
 
     def follow_visits(self) -> None:
-        _FOLLOW[self._known is None](
-            self._market.model, self._worlds, self._known, self._units, self._scale, self._rows
-        )
+        follow = entry_for(_follow, self._known is None)
+        follow(self._market.model, self._worlds, self._known, self._units, self._scale, self._rows)
 
     def observe(self) -> Rows:
         return self._rows.copy()
 
 
+class RowsBySegment:
+    """Likewise under `personalised`. A world shows the rows of its next customer's segment, as a market of its own."""
+
+    def __init__(self, market: Market, worlds: Worlds, arrivals: Arrivals) -> None:
+        self._model, self._worlds, self._arrivals = market.model, worlds, arrivals
+        self._markets = market.audience.markets
+        self._scales = np.array([_odds_scale(alone) for alone in self._markets])
+        self._rows = np.zeros((len(self._markets), *worlds.downloads.shape, COLUMNS), np.float32)
+
+    def begin(self, worlds: Ints) -> None:
+        state = self._worlds.downloads, self._worlds.step, None
+        for alone, scale, rows in zip(self._markets, self._scales, self._rows, strict=True):
+            _fill(alone.model, *state, margin_units(alone, None, len(rows)), scale, worlds, rows)
+
+    def follow_visits(self) -> None:
+        _follow_sales(self._model, self._worlds, self._arrivals.segments, self._scales, self._rows)
+
+    def observe(self) -> Rows:
+        seen = np.empty(self._rows.shape[1:], np.float32)
+        _copy_arriving(self._model, self._worlds.step, self._arrivals.segment, self._rows, seen)
+        return seen
+
+
 def _odds_scale(market: Market) -> float:
     """From an attraction to the odds of a pick in the best slot. Under forced choice, against the mean at the start."""
-    best = market.model.visibility[0]
-    return float(best / market.outside_weight if market.outside_weight else 1 / (market.attraction[:-1].mean() or 1))
+    best, outside_weight = market.model.visibility[0], market.model.outside_weight
+    return float(best / outside_weight if outside_weight else 1 / (market.attraction[:-1].mean() or 1))
 
 
 @kernel
@@ -108,7 +140,27 @@ def _follow(model: Model, worlds: Worlds, known: Knowledge | None, units: Floats
             _set_sales(model, picked, counts[picked], scale, shelf[picked])
 
 
-_FOLLOW = fixed_types(_follow), fixed_types(_follow)  # with draws and without
+@fixed_types
+@kernel
+def _follow_sales(model: Model, worlds: Worlds, segments: Segments, scales: Floats, rows: Rows) -> None:
+    for world in range(len(worlds.step)):
+        if worlds.sold[world]:
+            product = np.uint64(worlds.picked[world])
+            count = worlds.downloads[world, product]
+            for segment, scale in enumerate(scales):
+                row = rows[segment, world, product]
+                _set_pull(segment_model(model, segments, segment), None, world, product, count, scale, row)
+                _set_sales(model, product, count, scale, row)
+
+
+@fixed_types
+@kernel
+def _copy_arriving(model: Model, steps: Ints, arriving: Ints, rows: Rows, seen: Rows) -> None:
+    for world, segment in enumerate(arriving):
+        source, target = rows[segment, world], seen[world]
+        for entry in range(target.size):
+            target.flat[entry] = source.flat[entry]
+        _set_time(model, steps[world], target)
 
 
 @inline

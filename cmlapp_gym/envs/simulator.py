@@ -7,17 +7,18 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.envs import rendering
 from cmlapp_gym.envs.interface import REWARDS, Interface
-from cmlapp_gym.envs.product_rows import RunningRows
+from cmlapp_gym.envs.product_rows import running_rows
 from cmlapp_gym.envs.regret import Regret
 from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.allowed import repair
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
-from cmlapp_gym.kernels.compiler import fixed_types, kernel
+from cmlapp_gym.kernels.compiler import entry_for, kernel
 from cmlapp_gym.kernels.draws import Truth
 from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
 from cmlapp_gym.kernels.knowledge import Knowledge, learn
 from cmlapp_gym.kernels.model import Model, attractions
+from cmlapp_gym.kernels.segments import Arrivals
 from cmlapp_gym.market.arguments import numeric_array, state_rows
 from cmlapp_gym.market.family import Draws
 from cmlapp_gym.market.market import Market
@@ -52,8 +53,10 @@ class Simulator:
         self.draw_streams = np.zeros(count, np.uint64)  # apart from the customers', so that no action can shift them
         self.draws = Draws(market, self.worlds, self.draw_streams)
         self._truth, self._known = self.draws.truth, self.draws.known
-        self._rows = RunningRows(market, self.worlds, self._known) if settings.observation == "products" else None
-        self._now = States(self.worlds.downloads, self.worlds.step, self._known)
+        self._arrivals = self.draws.arrivals
+        self._kind = self._truth is None, self._arrivals is None
+        self._rows = running_rows(market, self.worlds, self.draws) if settings.observation == "products" else None
+        self._now = States(self.worlds.downloads, self.worlds.step, self._known, self.draws.seen)
         self.regrets = np.zeros(count)  # of each world's last action
         self._expected = checks.option("reward", settings.reward, REWARDS) == "expected"
         self._regret = Regret(market) if settings.regret else None
@@ -87,11 +90,11 @@ class Simulator:
         if start:
             worlds.downloads[mask], worlds.step[mask] = start
             worlds.attraction[mask] = attractions(self.market.model, start[0])
-        if self._truth or self._rows:
+        if self._truth or self._arrivals or self._rows:
             self.begin(np.flatnonzero(mask))
 
     def begin(self, worlds: Ints) -> None:
-        """Draw the markets of worlds that stand at their start."""
+        """Draw the markets, or the first customers, of worlds that stand at their start."""
         self.draws.begin(worlds)
         if self._rows:
             self._rows.begin(worlds)
@@ -101,8 +104,9 @@ class Simulator:
         worlds = self.worlds
         rankings = self.interface.form.rankings(actions, self._now)
         before = self.states() if self._regret else None
-        step_worlds = _STEP_WORLDS[self._truth is None]
-        if not step_worlds(self.market.model, worlds, self._truth, self._known, rankings, self._seen, self._expected):
+        if not entry_for(_step_worlds, self._kind)(
+            self.market.model, worlds, self._truth, self._known, self._arrivals, rankings, self._seen, self._expected
+        ):
             empty = self.market.n_products
             index = actions[(actions < 0) | (actions > empty)][0]
             raise InputError(f"an action holds the index {index}, outside 0 to {empty} ({empty} is an empty slot)")
@@ -157,6 +161,7 @@ def _step_worlds(
     worlds: Worlds,
     truth: Truth | None,
     known: Knowledge | None,
+    arrivals: Arrivals | None,
     actions: Ints,
     seen: Ints,
     expected: bool,
@@ -168,9 +173,6 @@ def _step_worlds(
     if highest > len(model.appeal):
         return False
     repair(model.allowed, actions, seen, worlds.shown)
-    serve(model, worlds, truth, expected)
+    serve(model, worlds, truth, arrivals, expected)
     learn(model, worlds, known)
     return True
-
-
-_STEP_WORLDS = fixed_types(_step_worlds), fixed_types(_step_worlds)  # with draws and without

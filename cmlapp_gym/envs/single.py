@@ -40,7 +40,8 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
 
     The best action depends on the time left, which the counts do not reveal, so train on `"features"`.
     There a stock under T takes the place of T, so that 1 means sold out. In a drawn market, only `"products"`
-    tells the agent of its draw, or of the evidence so far.
+    tells the agent of its draw, or of the evidence so far. In a `personalised` market, `"features"` ends with the
+    next customer's segment, one-hot, and `"products"` has that segment's values.
 
     ## Rewards
 
@@ -58,7 +59,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
 
     `step` counts the customers so far, and `picked` is the last one's product, or -1. Under the other forms of
     action, `ranking` is the display that the action led to. With `regret=True`, `regret` is the optimum from the
-    last state, less the best that could follow the action.
+    last state, less the best that could follow the action. If personalised, `segment` is the next customer's index.
 
     ## Arguments
 
@@ -130,6 +131,8 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         info: dict[str, Any] = {"step": worlds.step.item(), "picked": worlds.picked.item()}
         if settings.action != "ranking":
             info["ranking"] = worlds.shown[:, 0].astype(np.int64)
+        if (seen := self.simulator.draws.seen) is not None:
+            info["segment"] = seen.item()
         if settings.regret:
             info["regret"] = self.simulator.regrets.item()
         if self.render_mode == "human":

@@ -160,6 +160,8 @@ class MarketVectorEnv(Configured, VectorEnv):
         }
         if self.simulator.interface.action != "ranking":
             info |= {"ranking": worlds.shown.T.astype(np.int64), "_ranking": mask.copy()}
+        if (seen := self.simulator.draws.seen) is not None:
+            info |= {"segment": seen.copy(), "_segment": mask.copy()}
         if self.simulator.settings.regret:
             info |= {"regret": self.simulator.regrets.copy(), "_regret": mask.copy()}
         return info

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.errors import InputError, brief
+from cmlapp_gym.errors import InputError, TooLargeError, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.checks import COUNT, WEIGHT, Range
 from cmlapp_gym.fields.influence import parse_influence
+from cmlapp_gym.fields.segments import VALUES, Tables, mean_by_share, segment_tables
 from cmlapp_gym.kernels.arrays import Floats
 
-ONE_OR_EACH = "A[,B,…]"
+ONE_OR_EACH, ON_OR_OFF = "A[,B,…]", ""
 
 
 class Field(NamedTuple):
@@ -31,6 +32,12 @@ class Field(NamedTuple):
 
 def _choice(*known: str) -> Callable[[str, Any], str]:
     return partial(checks.option, known=known)
+
+
+def _yes_or_no(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {brief(value)}, but must be true or false")
+    return bool(value)
 
 
 _SPREAD = Range(0, 10)
@@ -74,6 +81,8 @@ SETTINGS = {
     "influence_spread": Field(_SPREAD, 0.0, 2),
     "warnings": Field(checks.sentences, (), 2),
     "verdict": Field(_choice("act", "test", "none"), None, 3),
+    "personalised": Field(_yes_or_no, False, 3, (ON_OR_OFF, "Whether the seller sees each customer's segment.")),
+    "segments": Field(lambda _, given: segment_tables(given), (), 3),
 }
 FIELDS = PRODUCT_FIELDS | SETTINGS
 DEFAULT = {name: field.default for name, field in FIELDS.items()}
@@ -83,11 +92,45 @@ OVERRIDES = tuple(name for name, field in (SETTINGS | PRODUCT_FIELDS).items() if
 
 def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
     """Every field but ``log_appeal``. It is None if optional and at its default, or if that depends on others."""
-    appeal = _appeals(given["appeal"], given["log_appeal"])
+    segments = segment_tables(() if given["segments"] is None else given["segments"])
+    if segments and given["appeal"] is None and given["log_appeal"] is None:
+        appeal = _mean_appeal(segments)
+    else:
+        appeal = _appeals(given["appeal"], given["log_appeal"])
     if given["profit"] is None:
         raise InputError("profit is missing")
-    others = (name for name in FIELDS if name not in ("appeal", "log_appeal"))
-    return {"appeal": appeal, **{name: _checked(name, given[name], len(appeal)) for name in others}}
+    others = (name for name in FIELDS if name not in ("appeal", "log_appeal", "segments"))
+    fields = {"appeal": appeal, **{name: _checked(name, given[name], len(appeal)) for name in others}}
+    if not segments:
+        return fields | {"personalised": None, "segments": None}
+    if fields["draw"]:
+        raise InputError("segments cannot go together with draw: what is learned of each kind of customer is not kept")
+    _require_few_values(len(segments), len(appeal))
+    return fields | {"segments": tuple(_checked_segment(table, len(appeal)) for table in segments)}
+
+
+def _require_few_values(segments: int, products: int) -> None:
+    if segments * products > checks.MOST_PRODUCTS:
+        raise TooLargeError(
+            f"{segments} segments of {products:,} products pass the limit of {checks.MOST_PRODUCTS:,} appeals in all"
+        )
+
+
+def _mean_appeal(segments: Tables) -> Floats:
+    if without := [table["name"] for table in segments if "appeal" not in table]:
+        raise InputError(f"segment {brief(without[0])} has no appeal, so the market needs its own")
+    products = len(_appeals(segments[0]["appeal"], None))
+    _require_few_values(len(segments), products)
+    appeals = [_checked_segment(table, products)["appeal"] for table in segments]
+    mean = mean_by_share([table["share"] for table in segments], appeals)
+    return mean * (mean >= WEIGHT.smallest)
+
+
+def _checked_segment(table: Mapping[str, Any], products: int) -> dict[str, Any]:
+    try:
+        return {key: _value(key, value, products) if key in VALUES else value for key, value in table.items()}
+    except InputError as error:
+        raise type(error)(f"segment {brief(table['name'])}: {error}") from None
 
 
 def _appeals(appeal: Any, log_appeal: Any) -> Floats:
@@ -104,6 +147,12 @@ def _checked(name: str, value: Any, products: int) -> Any:
     field = FIELDS[name]
     if (value is None and (field.optional or field.default is None)) or (field.optional and value is field.default):
         return None
+    value = _value(name, value, products)
+    return None if field.optional and np.all(value == field.default) else value
+
+
+def _value(name: str, value: Any, products: int) -> Any:
+    field = FIELDS[name]
     if not isinstance(field.check, Range):
         value = field.check(name, value)
     elif name in SETTINGS:
@@ -114,7 +163,7 @@ def _checked(name: str, value: Any, products: int) -> Any:
         value = checks.numbers(name, value, field.check)
     if name in PRODUCT_FIELDS and len(value) != products:
         raise InputError(f"{name} has {len(value):,} entries, but appeal has {products:,}")
-    return None if field.optional and np.all(value == field.default) else value
+    return value
 
 
 def screen_of(visibility: Floats | None, capacity: int | None, products: int) -> tuple[Floats, int]:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from cmlapp_gym.errors import InputError, InputWarning
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.declared import PRODUCT_FIELDS, RANGES
+from cmlapp_gym.fields.segments import BY_PRODUCT, segment_tables
 from cmlapp_gym.files.cells import is_total
 from cmlapp_gym.files.headers import Schema
 from cmlapp_gym.files.table import InputTable, TableOptions
@@ -33,9 +35,14 @@ CATALOGUE = Schema(
 _SPREADS = ("appeal_spread", "profit_spread")  # a blank is 0
 
 
-def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
-    """The product fields of a market."""
-    table = InputTable(source, CATALOGUE, options)
+def read_catalogue(source: Any, options: TableOptions, segments: Any) -> dict[str, Any]:
+    """The product fields of a market; and its ``segments``, with the values of columns such as `appeal:locals`."""
+    tables = () if segments is None else segment_tables(segments)
+    columns = {f"{key}:{table['name']}": (index, key) for index, table in enumerate(tables) for key in BY_PRODUCT}
+    table = InputTable(
+        source, _with_segments(columns, bool(tables) and all("appeal" in each for each in tables)), options
+    )
+    _warn_of_unnamed_segments(table, columns)
     fields: dict[str, Any] = {}
     if "name" in table:
         texts, codes = table.names("name")
@@ -48,14 +55,37 @@ def read_catalogue(source: Any, options: TableOptions) -> dict[str, Any]:
         caution = "is in percent, and is taken as it stands: 20% is 0.2. If it is a margin, give what one sale earns"
         warnings.warn(f"{table.label}: column {table.header('profit')!r} {caution}", InputWarning, 2)
     ranges = {field: allowed for field, allowed in RANGES.items() if field != "stock"}
-    for field, values in table.numbers(ranges, may_be_blank=_SPREADS).items():
-        fields[field] = np.nan_to_num(values) if field in _SPREADS else values
+    ranges |= {column: RANGES[key] for column, (_, key) in columns.items()}
+    spreads = [field for field in ranges if field.partition(":")[0] in _SPREADS]
+    for field, values in table.numbers(ranges, may_be_blank=spreads).items():
+        index, key = columns.get(field, (None, field))
+        (fields if index is None else tables[index])[key] = np.nan_to_num(values) if field in spreads else values
+    if tables:
+        fields["segments"] = tables
     if (stock := read_stock(table)) is not None:
         fields["stock"] = stock
         if table.tolerated and (stock < math.inf).any():
             use = f"column {table.header('stock')!r} is used as the stock: how many more of each product can be sold"
             warnings.warn(f"{table.label}: {use}. To go without, say --stock inf.", InputWarning, 2)
     return fields
+
+
+def _with_segments(columns: Mapping[str, tuple[int, str]], has_appeals: bool) -> Schema:
+    if not columns:
+        return CATALOGUE
+    appeals = (*CATALOGUE.required[0], *(column for column, (_, key) in columns.items() if key == "appeal"))
+    return CATALOGUE._replace(
+        fields=(*CATALOGUE.fields, *columns),
+        required=(("profit",),) if has_appeals else (appeals, ("profit",)),
+        hints={**CATALOGUE.hints, **dict.fromkeys(columns, "^$")},
+    )
+
+
+def _warn_of_unnamed_segments(table: InputTable, columns: Mapping[str, Any]) -> None:
+    used = {table.header(column) for column in columns if column in table}
+    if others := [title for title in table.titles if title.lower().startswith("appeal:") and title not in used]:
+        advice = "Name its segment and share under [[segments]], in a market file whose products are this catalogue."
+        warnings.warn(f"{table.label}: column {others[0]!r} was ignored. {advice}", InputWarning, 2)
 
 
 def require_no_percentages(table: InputTable, field: str) -> None:

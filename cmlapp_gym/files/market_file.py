@@ -17,13 +17,14 @@ from cmlapp_gym.files.table import TableOptions
 FORMAT = max(field.format for field in FIELDS.values())
 
 
-def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
-    """The arguments of ``Market`` that a market file or a catalogue gives."""
+def read_fields(source: Any, options: TableOptions, segments: Any) -> dict[str, Any]:
+    """The arguments of ``Market`` that a market file or a catalogue gives, with these ``segments`` if there are any."""
     if not (isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".toml"):
-        return read_catalogue(source, options)
+        return read_catalogue(source, options, segments)
     path = Path(source)
     fields = read_toml(path)
     require_format(path, fields.pop("format", 1), FORMAT)
+    fields["segments"] = fields.get("segments") if segments is None else segments
     products, reading = fields.pop("products", None), fields.pop("catalogue", {})
     try:
         require_keys("key", fields, (*SETTINGS, "products", "catalogue"))
@@ -36,7 +37,7 @@ def read_fields(source: Any, options: TableOptions) -> dict[str, Any]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     given = {key: value for key, value in options._asdict().items() if value is not None}
-    return fields | read_catalogue(path.parent / products, TableOptions(**reading | given))
+    return fields | read_catalogue(path.parent / products, TableOptions(**reading | given), fields["segments"])
 
 
 def write_fields(path: Path, fields: Mapping[str, Any], overwrite: bool) -> None:

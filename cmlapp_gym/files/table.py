@@ -82,6 +82,7 @@ class InputTable:
         blanks = [self._columns[field].blank() for field in found.keys() - self.tolerated or found]
         if (empty := np.logical_and.reduce(blanks)).all():
             raise InputError(f"{opened.label} has no rows under its header")
+        self.titles = titles
         self.label, self.rows = opened.label, np.arange(len(empty), dtype=np.int32) + (opened.header_row + 1)
         self.take(~empty)
         self._given_mark, self._usual_mark = options.decimal, opened.usual_mark

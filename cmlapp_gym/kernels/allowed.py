@@ -13,6 +13,7 @@ from cmlapp_gym.kernels.selection import promote
 
 # Comparing every pair of slots vectorises across the worlds, but is quadratic in the slots.
 _MOST_SLOTS_TO_PAIR = 16
+_ENTRIES_AT_ONCE = 2**21
 
 
 class Allowed(NamedTuple):
@@ -41,13 +42,35 @@ class Allowed(NamedTuple):
                 break
         return sum(ways)
 
-    def every_display(self) -> Ints:
-        """In lexicographic order."""
+    def listed(self, most: int, interchangeable: Flags | None = None) -> Ints | None:
+        """Every display in lexicographic order, or None if there are over ``most``.
+
+        With ``interchangeable``, a slot that is just like the one before holds no lower index than that.
+        """
         entries, displays = self.entries(np.arange(self.products)), np.empty((1, 0), np.int64)
         for _ in range(self.slots):
-            row, entry = np.nonzero(self._may_follow(displays, entries))
-            displays = np.column_stack([displays[row], entry])
+            longer = []
+            for starts in np.array_split(
+                displays, min(len(displays), 1 + displays.size * len(entries) // _ENTRIES_AT_ONCE)
+            ):
+                may_follow = self._may_follow(starts, entries)
+                if interchangeable is not None:
+                    may_follow &= self._in_turn(starts, entries, interchangeable)
+                row, entry = np.nonzero(may_follow)
+                longer.append(np.column_stack([starts[row], entries[entry]]))
+                if sum(map(len, longer)) > most:
+                    return None
+            displays = np.concatenate(longer)
         return displays
+
+    def _in_turn(self, starts: Ints, entries: Ints, interchangeable: Flags) -> Flags:
+        """Where slots must be filled, enough higher indices must also be left for the like slots that follow."""
+        slot = starts.shape[1]
+        rising = entries >= (starts[:, -1:] if interchangeable[slot] else 0)
+        if not self.exactly:
+            return rising
+        to_follow = np.append(interchangeable[slot + 1 :], False).argmin()
+        return rising & (self.products - 1 - entries - (starts[:, :, None] > entries).sum(axis=1) >= to_follow)
 
     def every_order(self, on_sale: Ints, can_run_out: Flags, most: int) -> Ints | None:
         """Rows padded with N, or None if there are over ``most``. An order ends once c of its entries never run out."""

@@ -93,3 +93,9 @@ def fixed_types(compiled: Function) -> Function:
         return entry(*arguments)
 
     return cast(Function, call) if TUNED else compiled
+
+
+@cache
+def entry_for(compiled: Function, *kind: object) -> Function:
+    """``fixed_types`` for a kernel whose arguments come in several sets of types, which ``kind`` tells apart."""
+    return fixed_types(compiled)

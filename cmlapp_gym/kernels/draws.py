@@ -39,7 +39,14 @@ def true_model(model: Model, truth: Truth | None, world: int | np.uint64) -> Mod
     """Kernels compile apart for None, so a market that is not drawn pays nothing for those that are."""
     if truth is None:
         return model
-    return with_values(model, truth.appeal[world], truth.profit[world], truth.conversion[world], truth.margin[world])
+    return with_values(
+        model,
+        truth.appeal[world],
+        truth.profit[world],
+        truth.conversion[world],
+        truth.margin[world],
+        model.outside_weight,
+    )
 
 
 @inline

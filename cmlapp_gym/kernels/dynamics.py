@@ -13,7 +13,8 @@ from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import inline
 from cmlapp_gym.kernels.draws import Truth, true_model
-from cmlapp_gym.kernels.model import Model, attraction_of
+from cmlapp_gym.kernels.model import Model, attraction_of, in_stock, influence_at
+from cmlapp_gym.kernels.segments import Arrivals, arrive
 from cmlapp_gym.kernels.streams import STRIDE, two_uniforms
 
 BLOCK = 128  # worlds whose arrays stay in the fastest cache from one stage to the next
@@ -31,7 +32,7 @@ class Worlds(NamedTuple):
     sold: Flags
     reward: Floats
     shown: Indices  # (c, worlds)
-    work: Floats  # (c + 3, worlds)
+    work: Floats  # (3c + 3, worlds)
 
 
 def new_worlds(model: Model, attraction: Floats, streams: NDArray[np.uint64]) -> Worlds:
@@ -47,12 +48,12 @@ def new_worlds(model: Model, attraction: Floats, streams: NDArray[np.uint64]) ->
         sold=np.zeros(count, bool),
         reward=np.zeros(count),
         shown=np.full((slots, count), len(model.appeal), np.uint32),
-        work=np.zeros((slots + 3, count)),
+        work=np.zeros((3 * slots + 3, count)),
     )
 
 
 @inline
-def serve(model: Model, worlds: Worlds, truth: Truth | None, expected: bool) -> None:
+def serve(model: Model, worlds: Worlds, truth: Truth | None, arrivals: Arrivals | None, expected: bool) -> None:
     """Show ``worlds.shown`` to the next customers. The reward is the ``expected`` or the sampled profit.
 
     Worlds that have ended stay as they are.
@@ -60,10 +61,15 @@ def serve(model: Model, worlds: Worlds, truth: Truth | None, expected: bool) -> 
     count = len(worlds.step)
     for first in range(0, count, BLOCK):
         start, stop = np.uint64(first), np.uint64(min(first + BLOCK, count))
-        _weigh(model, worlds, truth, expected, start, stop)
-        _draw(model, worlds, expected, start, stop)
-        _sell(model, worlds, truth, expected, start, stop)
+        if arrivals is None:
+            _weigh(model, worlds, truth, expected, start, stop)
+        else:
+            _weigh_by_segment(model, worlds, arrivals, expected, start, stop)
+        _draw(model, worlds, arrivals, expected, start, stop)
+        _sell(model, worlds, truth, arrivals, expected, start, stop)
     for world in range(len(worlds.step)):
+        if arrivals is not None and not worlds.ended[world]:
+            arrive(arrivals, world)
         step = worlds.step[world] + (not worlds.ended[world])
         worlds.step[world] = step
         worlds.ended[world] |= (step == model.horizon) | (model.stops & (worlds.picked[world] < 0))
@@ -89,7 +95,40 @@ def _weigh(
 
 
 @inline
-def _draw(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: np.uint64) -> None:
+def _weigh_by_segment(
+    model: Model, worlds: Worlds, arrivals: Arrivals, expected: bool, start: np.uint64, stop: np.uint64
+) -> None:
+    """The same for each arriving customer, but ``reward`` is the expected profit, given what the seller sees."""
+    segments, slots, last = arrivals.segments, len(model.visibility), np.uint32(len(model.appeal) - 1)
+    seen, influence = worlds.work[slots + 3 : 2 * slots + 3], worlds.work[2 * slots + 3 :]
+    for slot, visibility in enumerate(model.visibility):  # a gap is some product at visibility 0
+        for world in range(start, stop):
+            product = np.uint64(min(worlds.shown[slot, world], last))
+            count, segment = worlds.downloads[world, product], np.uint64(arrivals.segment[world])
+            seen[slot, world] = visibility * ((worlds.shown[slot, world] <= last) & in_stock(model, product, count))
+            influence[slot, world] = influence_at(model, count)
+            weight = weight_of(seen[slot, world], segments.appeal[segment, product] + influence[slot, world])
+            worlds.work[slot + 1, world] = worlds.work[slot, world] + weight
+    if not expected:
+        return
+    for world in range(start, stop):
+        mean, first = 0.0, arrivals.segment[world] if segments.personalised else 0
+        for index in range(first, first + 1 if segments.personalised else len(segments.share)):
+            segment = np.uint64(index)
+            earned = weights = 0.0
+            for slot in range(slots):
+                product = np.uint64(min(worlds.shown[slot, world], last))
+                weight = weight_of(seen[slot, world], segments.appeal[segment, product] + influence[slot, world])
+                earned, weights = earned + weight * segments.margin[segment, product], weights + weight
+            share = 1.0 if segments.personalised else segments.share[segment]
+            mean += share * earned / denominator(segments.outside_weight[segment], weights)
+        worlds.reward[world] = 0.0 if worlds.ended[world] else mean
+
+
+@inline
+def _draw(
+    model: Model, worlds: Worlds, arrivals: Arrivals | None, expected: bool, start: np.uint64, stop: np.uint64
+) -> None:
     """Throw a point on the weights laid end to end, the outside weight last; leave its slot in ``picked``."""
     slots = len(worlds.shown)
     weights, point, chance = worlds.work[slots], worlds.work[slots + 1], worlds.work[slots + 2]
@@ -98,10 +137,13 @@ def _draw(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: 
         worlds.stream[world] = stream
         point[world], chance[world] = two_uniforms(stream)
     for world in range(start, stop):
-        spot = point[world] * denominator(model.outside_weight, weights[world])
+        outside_weight = model.outside_weight
+        if arrivals is not None:
+            outside_weight = arrivals.segments.outside_weight[np.uint64(arrivals.segment[world])]
+        spot = point[world] * denominator(outside_weight, weights[world])
         point[world] = np.inf if worlds.ended[world] else spot
         worlds.picked[world] = 0
-    if expected:
+    if expected and arrivals is None:
         for world in range(start, stop):
             mean = worlds.reward[world] / denominator(model.outside_weight, weights[world])
             worlds.reward[world] = 0.0 if worlds.ended[world] else mean
@@ -112,7 +154,15 @@ def _draw(model: Model, worlds: Worlds, expected: bool, start: np.uint64, stop: 
 
 
 @inline
-def _sell(model: Model, worlds: Worlds, truth: Truth | None, expected: bool, start: np.uint64, stop: np.uint64) -> None:
+def _sell(
+    model: Model,
+    worlds: Worlds,
+    truth: Truth | None,
+    arrivals: Arrivals | None,
+    expected: bool,
+    start: np.uint64,
+    stop: np.uint64,
+) -> None:
     slots = len(worlds.shown)
     chance, picked = worlds.work[slots + 2], worlds.picked
     for world in range(start, stop):
@@ -121,7 +171,10 @@ def _sell(model: Model, worlds: Worlds, truth: Truth | None, expected: bool, sta
     for world in range(start, stop):
         item = np.uint64(max(picked[world], 0))
         real = true_model(model, truth, world)
-        sale = (picked[world] >= 0) & (chance[world] < real.conversion[item])
+        conversion = real.conversion[item]
+        if arrivals is not None:
+            conversion = arrivals.segments.conversion[np.uint64(arrivals.segment[world]), item]
+        sale = (picked[world] >= 0) & (chance[world] < conversion)
         worlds.sold[world] = sale
         if not expected:
             worlds.reward[world] = real.profit[item] * sale + 0.0  # adding 0 turns -0.0 into 0.0

@@ -57,7 +57,7 @@ def _with_margins(model: Model, appeal: Floats, profit: Floats, conversion: Floa
     for product in range(len(profit)):
         margin[product] = conversion[product] * profit[product]
     margin[len(profit)] = 0.0
-    return with_values(model, appeal, profit, conversion, margin)
+    return with_values(model, appeal, profit, conversion, margin, model.outside_weight)
 
 
 @inline
@@ -90,7 +90,7 @@ def learn_from_visits(model: Model, worlds: Worlds, known: Knowledge) -> None:
 @inline
 def _from_exposure(model: Model, worlds: Worlds, known: Knowledge, start: np.uint64, stop: np.uint64) -> None:
     """Being shown lowers an appeal. A gap is some product at visibility 0."""
-    last, z = np.uint32(len(model.appeal) - 1), worlds.work[-1]
+    last, z = np.uint32(len(model.appeal) - 1), worlds.work[len(model.visibility) + 2]
     for world in range(start, stop):
         z[world] = 0.0
     for slot, visibility in enumerate(model.visibility):

@@ -18,6 +18,7 @@ class Model(NamedTuple):
     profit: Floats  # (N,)
     conversion: Floats  # (N,)
     margin: Floats  # (N + 1,) conversion · profit: what a pick earns; then 0 for an empty slot
+    outside_weight: float
     downloads: Ints  # (N,) at the start
     sold_out_at: Ints  # (N,) the count at which none is left; empty if all stocks are unlimited
     visibility: Floats  # (c,) of the slots, falling
@@ -26,13 +27,12 @@ class Model(NamedTuple):
     exponent: float
     table: Floats  # f at the first counts
     count_limit: int  # the highest that a state may hold
-    outside_weight: float
     horizon: int
     allowed: Allowed
     stops: bool
 
 
-FIRST_SHARED = Model._fields.index("downloads")  # from here on, all draws of a market have the same fields
+FIRST_SHARED = Model._fields.index("downloads")  # from here on, all draws and segments of a market have the same fields
 
 
 class Scratch(NamedTuple):
@@ -54,10 +54,13 @@ def new_scratch(model: Model) -> Scratch:
 
 
 @inline
-def with_values(model: Model, appeal: Floats, profit: Floats, conversion: Floats, margin: Floats) -> Model:
+def with_values(
+    model: Model, appeal: Floats, profit: Floats, conversion: Floats, margin: Floats, outside_weight: float
+) -> Model:
     """Kernels have no ``_replace``."""
     shared: Any = model[FIRST_SHARED:]
-    return Model(*((appeal, profit, conversion, margin) + shared))  # noqa: RUF005 (nor can they unpack in a tuple)
+    values = appeal, profit, conversion, margin, outside_weight
+    return Model(*(values + shared))
 
 
 @inline

@@ -46,13 +46,20 @@ def state_rows(market: Market, downloads: Any, step: Any) -> tuple[Ints, Ints, b
     return rows, np.full(len(rows), steps), counts.ndim == 1
 
 
-def checked_states(market: Market, downloads: Any, step: Any, misses: Any) -> tuple[States, bool]:
-    """The same, with each product's picks that did not sell, if the user has them."""
+def checked_states(market: Market, downloads: Any, step: Any, misses: Any, segment: Any) -> tuple[States, bool]:
+    """The same, with each product's picks that did not sell and the arriving segment, if the user has them."""
     counts, steps, single = state_rows(market, downloads, step)
     missed = whole_array("misses", 0 if misses is None else misses, checks.LARGEST_COUNT)
     if missed.shape not in ((), counts.shape[1:], counts.shape):
         raise InputError(f"misses has shape {missed.shape}, but must have that of downloads")
-    return market.family.states(counts, steps, missed), single
+    return market.family.states(counts, steps, missed)._replace(
+        segments=market.audience.seen(segment, len(steps))
+    ), single
+
+
+def first_states(market: Market) -> States:
+    """The start, once for each of its displays."""
+    return market.audience.each(market.family.states(np.array([market.downloads]), np.zeros(1, np.int64)))
 
 
 def is_plain_state(market: Market, downloads: Any) -> bool:

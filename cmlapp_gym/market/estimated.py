@@ -22,8 +22,8 @@ _INFLUENCES = 30  # the second and the last but one are then the ends of a 90% r
 
 def is_estimated(market: Market) -> bool:
     """Whether it has spreads that stand for what is not known of it, and not for a family of markets."""
-    spreads = market.spreads
-    unsure = spreads.on_customers or spreads.profit.any() or (market.influenced and market.influence_spread)
+    on_customers = any(alone.spreads.on_customers for alone in market.audience.markets)
+    unsure = on_customers or market.spreads.profit.any() or (market.influenced and market.influence_spread)
     return market.draw == "none" and bool(unsure)
 
 

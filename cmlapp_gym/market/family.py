@@ -10,6 +10,7 @@ from cmlapp_gym.kernels.draws import Truth, draw_markets, new_truth, true_model,
 from cmlapp_gym.kernels.dynamics import Worlds
 from cmlapp_gym.kernels.knowledge import Knowledge
 from cmlapp_gym.kernels.model import Model, fill_attraction
+from cmlapp_gym.kernels.segments import first_arrivals, new_arrivals
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.market.states import States
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from cmlapp_gym.market.market import Market
 
 _DRAWN = ("profit", "appeal", "conversion")
+_SPREAD_OF = {"appeal": "appeal_spread", "conversion": "conversion_trials"}
 
 
 class Family:
@@ -40,7 +42,8 @@ class Family:
         """The first market of each stream."""
         market = self._market
         truth, no_sales = new_truth(len(streams), market.n_products), np.zeros((len(streams), market.n_products), int)
-        draw_markets(market.model, market.spreads, streams.copy(), no_sales, np.arange(len(streams)), truth)
+        model = market.replace(segments=None).model if market.segments else market.model
+        draw_markets(model, market.spreads, streams.copy(), no_sales, np.arange(len(streams)), truth)
         return truth
 
     def member(self, values: Truth | Knowledge | None, world: int = 0) -> "Market":
@@ -49,6 +52,16 @@ class Family:
             return self._market
         certain = dict.fromkeys(("appeal_spread", "conversion_trials", "profit_spread", "influence_spread", "draw"))
         return self._market.replace(**{field: getattr(values, field)[world] for field in _DRAWN}, **certain)
+
+    def first_member(self, stream: Streams) -> "Market":
+        """Of one stream. Each segment is drawn too: by numbers of its own, for the values that it has of its own."""
+        market, tables = self._market, []
+        for index, (table, alone) in enumerate(zip(market.segments, market.audience.markets, strict=False), 1):
+            drawn = alone.family.draw(stream ^ np.uint64(index << 32))
+            own = {key: getattr(drawn, key)[0] for key, spread in _SPREAD_OF.items() if {key, spread} & table.keys()}
+            tables.append({key: table[key] for key in table if key not in _SPREAD_OF.values()} | own)
+        member = self.member(self.draw(stream))
+        return member.replace(segments=tables) if tables else member
 
     def as_told(self, values: Truth | Knowledge, world: int = 0) -> "Market":
         """Likewise, for the values that this world's seller is told."""
@@ -70,16 +83,23 @@ class Family:
 
 
 class Draws:
-    """The market of each world, and what its seller knows of it. Without a family, both are None."""
+    """What chance decides of each world before a display is chosen.
+
+    That is its market, and what its seller knows of it; or the segment of its next customer. Else they are None.
+    """
 
     def __init__(self, market: "Market", worlds: Worlds, streams: Streams) -> None:
         self._market, self._streams, self._worlds = market, streams, worlds
         self.truth = new_truth(*worlds.downloads.shape) if market.family else None
         self.known = market.family.states(worlds.downloads, worlds.step).known
+        self.arrivals = market.audience.values and new_arrivals(market.audience.values, streams)
+        self.seen = self.arrivals.segment if self.arrivals and market.personalised else None  # by the seller
 
     def begin(self, rows: Ints) -> None:
-        """Give these worlds their next markets."""
+        """Give these worlds their next markets, or their first customers."""
         market, truth, known = self._market, self.truth, self.known
+        if self.arrivals:
+            first_arrivals(self.arrivals, rows)
         if truth is None or known is None:
             return
         counts = self._worlds.downloads[rows]

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -20,6 +21,7 @@ from cmlapp_gym.kernels.allowed import Allowed
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.kernels.draws import Spreads
 from cmlapp_gym.kernels.model import NEVER, NONE, Model, attractions
+from cmlapp_gym.market.audience import Audience, of_products
 from cmlapp_gym.market.family import Family
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
@@ -54,6 +56,9 @@ class Market:
         no_purchase: whether the market goes on (``"continue"``) or ends (``"stop"``) when nothing is picked.
         warnings: sentences that go with the market, as from a fit. Commands repeat them with their advice.
         verdict: on the advice of the fit that wrote the market: ``"act"``, ``"test"`` or ``"none"``. They repeat it.
+        segments: kinds of customer, as dicts. Each has a ``name`` and a ``share``, and may have its own ``appeal``,
+            ``conversion``, ``outside_weight`` and spreads. If all have an appeal, the market needs none.
+        personalised: whether the seller sees each customer's segment before choosing the display.
     """
 
     appeal: Floats
@@ -75,10 +80,13 @@ class Market:
     no_purchase: str
     warnings: tuple[str, ...]
     verdict: str | None
+    segments: tuple[Mapping[str, Any], ...]
+    personalised: bool
     n_products: int
     positions: Ints  # the screen position of each slot, from 1, most visible first
     _given: dict[str, Any]  # the arguments, checked, with None where a default depends on other fields
-    model: Model  # the market as kernels take it
+    audience: Audience
+    model: Model  # the market as kernels take it; with segments, that of the mean customer
 
     def __init__(
         self,
@@ -104,6 +112,8 @@ class Market:
         no_purchase: str = DEFAULT["no_purchase"],
         warnings: Sequence[str] | None = DEFAULT["warnings"],
         verdict: str | None = DEFAULT["verdict"],
+        segments: Sequence[Mapping[str, Any]] | None = DEFAULT["segments"],
+        personalised: bool | None = DEFAULT["personalised"],
     ) -> None:
         given = checked_fields(locals())
         products = len(given["appeal"])
@@ -117,20 +127,22 @@ class Market:
         highest = int(self.downloads.max()) + self.horizon
         if not self.influence(highest) <= checks.LARGEST_WEIGHT:
             raise InputError(f"influence passes the limit of {checks.LARGEST_WEIGHT:g} by a count of {highest:,}")
-        vars(self)["model"] = Model(
+        model = Model(
             given["appeal"],
             given["profit"],
             given["conversion"],
             np.append(self.conversion * self.profit, 0.0),
+            self.outside_weight,
             given["downloads"],
             _sold_out_at(self.downloads, given["stock"]),
             screen[positions - 1],
             *compiled(self.influence),
-            self.outside_weight,
             self.horizon,
             Allowed(products, slots, display == "exactly"),
             no_purchase == "stop",
         )
+        audience = Audience(self)
+        vars(self).update(audience=audience, model=audience.averaged(model))
 
     @classmethod
     def load(
@@ -159,7 +171,9 @@ class Market:
             source = PRESETS[source]
         elif isinstance(source, str) and source.replace("-", "_").isidentifier() and not Path(source).exists():
             raise InputError(f"{source}: no such file or preset. The presets are {', '.join(PRESETS)}.")
-        fields = market_file.read_fields(source, TableOptions(columns, encoding, decimal, sheet))
+        # A catalogue may add values to the segments, so those are settled as it is read.
+        segments = overrides.pop("segments") if overrides.get("segments") is not None else None
+        fields = market_file.read_fields(source, TableOptions(columns, encoding, decimal, sheet), segments)
         try:
             return cls(**_override(fields, overrides))
         except InputError as error:
@@ -172,11 +186,14 @@ class Market:
         _require_known(fields)
         return Market(**_override(self._given, fields)) if fields else self
 
+    def segment(self, name: str | int) -> "Market":
+        """That segment alone, as a plain market."""
+        return self.audience.markets[self.audience.index(name)]
+
     def among(self, products: Ints, **fields: Any) -> "Market":
         """The market of only these products."""
-        kept = {key: getattr(self, key)[products] for key in self._given if key in RANGES}
         return self.replace(
-            **kept,
+            **self._of_products(products),
             name=None,
             warnings=None,
             verdict=None,
@@ -187,12 +204,20 @@ class Market:
         """With all its products in this order."""
         if (np.diff(products) > 0).all():
             return self
-        moved = {key: getattr(self, key)[products] for key in self._given if key in RANGES}
-        return self.replace(**moved, name=[self.name[product] for product in products])
+        return self.replace(**self._of_products(products), name=[self.name[product] for product in products])
+
+    def _of_products(self, products: Ints) -> dict[str, Any]:
+        kept = {key: getattr(self, key)[products] for key in self._given if key in RANGES}
+        return kept | {"segments": [of_products(table, products) for table in self.segments]}
 
     @property
     def allowed(self) -> Allowed:
         return self.model.allowed
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether ``model`` is all that there is to it."""
+        return not (self.family or self.segments)
 
     @property
     def counts_matter(self) -> bool:
@@ -220,7 +245,7 @@ class Market:
     def sample(self, seed: int = 0) -> "Market":
         """One market drawn from the spreads: the one that an environment meets after ``reset(seed=seed)``."""
         stream = np.random.default_rng(checks.seed_value(seed)).integers(2**64, size=1, dtype=np.uint64)
-        return self.family.member(self.family.draw(stream))
+        return self.family.first_member(stream)
 
     @cached_property
     def family(self) -> Family:
@@ -250,17 +275,13 @@ class Market:
         fields = {**self._given, "influence": as_table(self.influence)}
         if self.has_stock:
             fields["stock"] = [int(units) if units < math.inf else units for units in self.stock.tolist()]
-        return {
-            key: value.tolist() if isinstance(value, np.ndarray) else value
-            for key, value in fields.items()
-            if value is not None
-        }
+        return {key: _plain(value) for key, value in fields.items() if value is not None}
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Market):
             return NotImplemented
         pairs = ((getattr(self, key), getattr(other, key)) for key in self._given)
-        return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b for a, b in pairs)
+        return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else _plain(a) == _plain(b) for a, b in pairs)
 
     def __hash__(self) -> int:
         sums = self.profit.sum(), self.appeal.sum(), self.conversion.sum()
@@ -268,7 +289,9 @@ class Market:
 
     def __repr__(self) -> str:
         shape = f"N={self.n_products:,}, c={self.capacity:,}, T={self.horizon:,}"
-        return f"<Market {shape}, {self.influence.kind} influence{f', {self.draw} draws' if self.family else ''}>"
+        more = f", {self.draw} draws" if self.family else ""
+        more += f", {len(self.segments)} segments{', personalised' * self.personalised}" if self.segments else ""
+        return f"<Market {shape}, {self.influence.kind} influence{more}>"
 
     def __setattr__(self, key: str, value: object = None) -> NoReturn:
         raise AttributeError(f"a Market is immutable; use market.replace({key}=...)")
@@ -292,7 +315,23 @@ def _read_only(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         value = value.view()
         value.flags.writeable = False
+    elif isinstance(value, dict):
+        return MappingProxyType({key: _read_only(entry) for key, entry in value.items()})
+    elif _is_tables(value):
+        return tuple(map(_read_only, value))
     return value
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if _is_tables(value):
+        return list(map(_plain, value))
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _is_tables(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) > 0 and isinstance(value[0], Mapping)
 
 
 def _require_known(fields: Mapping[str, Any]) -> None:

@@ -13,18 +13,21 @@ class States(NamedTuple):
     downloads: Ints  # (rows, N)
     steps: Ints  # (rows,)
     known: Knowledge | None = None  # None where the market is not drawn
+    segments: Ints | None = None  # (rows,) of the arriving customer; None unless personalised
 
     def among(self, rows: Any) -> "States":
-        return States(self.downloads[rows], self.steps[rows], self.known and self.known.among(rows))
+        segments = None if self.segments is None else self.segments[rows]
+        return States(self.downloads[rows], self.steps[rows], self.known and self.known.among(rows), segments)
 
     def of_products(self, products: Ints) -> "States":
         """With the products in this order."""
         known = self.known and self.known.among(np.ix_(np.arange(len(self.steps)), products))
-        return States(self.downloads.take(products, 1), self.steps, known)
+        return States(self.downloads.take(products, 1), self.steps, known, self.segments)
 
 
 def joined(parts: Sequence[States]) -> States:
-    downloads, steps, known = zip(*parts, strict=True)
+    downloads, steps, known, segments = zip(*parts, strict=True)
     arrays = zip(*(each[1:] for each in known), strict=True) if known[0] else ()
     knowledge = known[0] and Knowledge(known[0].hidden, *map(np.concatenate, arrays))
-    return States(np.concatenate(downloads), np.concatenate(steps), knowledge)
+    seen = None if segments[0] is None else np.concatenate(segments)
+    return States(np.concatenate(downloads), np.concatenate(steps), knowledge, seen)

@@ -16,6 +16,8 @@ class Trait(Flag):
     SHOWN_DRAWS = auto()
     HIDDEN_CONVERSIONS = auto()
     HIDDEN_APPEALS = auto()
+    SEGMENTS = auto()
+    ONE_DISPLAY_OF_MANY = auto()  # for segments that differ, so that a step is a local search
     HIDDEN = HIDDEN_CONVERSIONS | HIDDEN_APPEALS
 
 
@@ -25,6 +27,8 @@ def traits_of(market: Market) -> Trait:
         Trait.SHOWN_DRAWS: market.family.tells,
         Trait.HIDDEN_CONVERSIONS: market.family.hides and np.isfinite(market.spreads.trials).any(),
         Trait.HIDDEN_APPEALS: market.family.hides and market.spreads.appeal.any(),
+        Trait.SEGMENTS: market.segments,
+        Trait.ONE_DISPLAY_OF_MANY: not market.audience.steps_are_proven,
     }
     return Trait(sum(trait.value for trait in present if present[trait]))
 

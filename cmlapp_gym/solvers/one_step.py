@@ -1,6 +1,6 @@
 """The best display for the next customer alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,11 +11,17 @@ from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.arguments import is_plain_state, one_state
+from cmlapp_gym.market.audience import Segment
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.support import Support
+from cmlapp_gym.market.support import Support, Trait
+from cmlapp_gym.solvers.for_all import solve_for_all
 from cmlapp_gym.solvers.shortlist import solve_one_step
 
-SWEEP_SUPPORT = Support("candidate_displays, unlike best_display,", most_products=300)
+SWEEP_SUPPORT = Support(
+    "candidate_displays, unlike best_display,",
+    refuses={Trait.SEGMENTS: "it sweeps one kind of customer. Take one by market.segment."},
+    most_products=300,
+)
 
 
 @dataclass(slots=True, eq=False)
@@ -26,14 +32,20 @@ class Display:
     positions: Ints  # where each goes on the screen, from 1
     expected_profit: float
     no_purchase: float  # the chance that the customer picks nothing
+    proven: bool = True  # whether no display is better. False only after a local search
 
 
-def best_display(market: Market, downloads: ArrayLike | None = None) -> Display:
+def best_display(market: Market, downloads: ArrayLike | None = None, *, segment: Segment = None) -> Display:
     """The one-step optimum: the display that earns most from the next customer.
 
     It maximises Σ_k θ_k·a_k·r_k / (w₀ + Σ_k θ_k·a_k), where the product in slot k has a = appeal + f(d)
     and r = conversion·profit. ``downloads`` defaults to the market's starting counts.
+
+    A personalised market needs the arriving customer's ``segment``, by name or index. One display for all segments
+    maximises the mean by share: exactly where displays are few, and otherwise by a local search.
     """
+    if market.segments or segment is not None:
+        return _best_for_segments(market, downloads, segment)
     model = market.model
     if downloads is None:
         counts = model.downloads
@@ -43,6 +55,14 @@ def best_display(market: Market, downloads: ArrayLike | None = None) -> Display:
     if shown < 0:
         one_state(market, downloads)  # names the cause
     return _display(market, ranking[:shown], market.positions[:shown], value, weights)
+
+
+def _best_for_segments(market: Market, downloads: ArrayLike | None, segment: Segment) -> Display:
+    if (seen := market.audience.seen(segment, 1)) is not None:
+        return best_display(market.segment(seen.item()), downloads)
+    counts = one_state(market, market.downloads if downloads is None else downloads)[0][None]
+    (ranking,), (proven,) = solve_for_all(market, counts, np.zeros(counts.shape))
+    return replace(describe_display(market, ranking, downloads, segment), proven=bool(proven))
 
 
 def candidate_displays(market: Market, downloads: ArrayLike | None = None) -> list[Display]:
@@ -66,14 +86,34 @@ def candidate_displays(market: Market, downloads: ArrayLike | None = None) -> li
     return [_weighed(market, attraction, rankings[row]) for row in sorted(first_seen)]
 
 
-def describe_display(market: Market, ranking: Ints, downloads: ArrayLike | None = None) -> Display:
-    """The ``Display`` of a tidy `ranking` action."""
-    return _weighed(market, _attraction(market, downloads), ranking.astype(np.int64))
+def describe_display(
+    market: Market, ranking: Ints, downloads: ArrayLike | None = None, segment: Segment = None
+) -> Display:
+    """The ``Display`` of a tidy `ranking` action: to a customer of that segment, or else on average."""
+    if segment is not None or not market.segments:
+        alone = market if segment is None else market.segment(segment)
+        return _weighed(alone, _attraction(alone, downloads), ranking.astype(np.int64))
+    each = [describe_display(alone, ranking, downloads) for alone in market.audience.markets]
+    profit, leaving = market.audience.shares @ [(display.expected_profit, display.no_purchase) for display in each]
+    return replace(each[0], expected_profit=float(profit), no_purchase=float(leaving))
+
+
+def one_step_value(market: Market) -> float:
+    """What the one-step optimum earns from the first customer, whoever that is."""
+    values = [best_display(seen).expected_profit for seen in market.audience.as_seen]
+    return float(market.audience.shares @ values) if market.personalised else values[0]
 
 
 def ranking_of(market: Market, display: Display) -> Ints:
-    """The `ranking` action of a display without gaps."""
-    return np.pad(display.ranking, (0, market.capacity - len(display.ranking)), constant_values=market.n_products)
+    """Its `ranking` action."""
+    ranking = np.full(market.capacity, market.n_products)
+    ranking[np.isin(market.positions, display.positions)] = display.ranking
+    return ranking
+
+
+def best_rankings(market: Market, downloads: ArrayLike | None = None) -> Ints:
+    """The one-step optimum as `ranking` actions: a row for each segment if personalised, or else one."""
+    return np.array([ranking_of(market, best_display(seen, downloads)) for seen in market.audience.as_seen])
 
 
 def _attraction(market: Market, downloads: ArrayLike | None) -> Floats:

@@ -10,7 +10,17 @@ from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.draws import updated_conversion
 from cmlapp_gym.kernels.model import Model, Scratch, attraction_of, private
+from cmlapp_gym.kernels.one_for_all import (
+    Mixture,
+    best_for_all,
+    best_for_one,
+    mean_value,
+    segment_value,
+    set_counts,
+    set_prices,
+)
 from cmlapp_gym.kernels.one_step import COLD, best_ranking, pick_reward
+from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.exact.numbering import Numbering, advance, count_in, seek
 
 
@@ -37,8 +47,10 @@ class Cursor(NamedTuple):
     sums: Ints  # (D,)
     stride: Ints  # (D + 1,) how far ahead in rank one more in each dimension lies; then 0
     successor: Ints  # (2N,) the row above that a sale leads to, then a miss; −1 if it changes nothing
+    downloads: Ints  # (N,)
     attraction: Floats  # (N + 1,)
     first_order: Indices  # (N,) the search as the first column left it, which is where the next state's starts
+    displays: Indices  # scratch for a state's, where none are kept
 
 
 class Prior(NamedTuple):
@@ -49,17 +61,19 @@ class Prior(NamedTuple):
     counts: Ints  # (2N,) scratch
 
 
-def new_cursor(numbering: Numbering, attraction: Floats) -> Cursor:
-    dimensions, products = len(numbering.caps), len(attraction) - 1
+def new_cursor(numbering: Numbering, market: Market) -> Cursor:
+    dimensions, products = len(numbering.caps), market.n_products
     cursor = Cursor(
         private(dimensions, np.int64),
         private(dimensions + 1, np.int64),
         private(2 * products, np.int64),
+        private(products, np.int64),
         private(products + 1),
         private(products, np.uint32),
+        private(market.audience.displays * market.capacity, np.uint32),
     )
     cursor.successor[:] = -1
-    cursor.attraction[:] = attraction
+    cursor.downloads[:], cursor.attraction[:] = market.downloads, market.attraction
     cursor.first_order[:] = np.arange(products)
     return cursor
 
@@ -68,6 +82,7 @@ def new_cursor(numbering: Numbering, attraction: Floats) -> Cursor:
 def back_up(
     model: Model,
     prior: Prior | None,
+    mixture: Mixture | None,
     numbering: Numbering,
     level: Level,
     piece: Piece,
@@ -78,7 +93,7 @@ def back_up(
 ) -> None:
     """With ``optimise`` each state plays its best display, which goes into ``rankings`` (rows, columns, c) unless
     that is empty. Otherwise it plays the one given there. With a ``prior``, the model's conversions and margins
-    are scratch, and follow each state's posterior.
+    are scratch, and follow each state's posterior. A personalised state has a display for each segment, end to end.
     """
     reward, order = scratch.reward, scratch.order
     seek(numbering, level.sales, piece.first_row, cursor.sums)
@@ -87,6 +102,8 @@ def back_up(
         _arrive(model, numbering, level, piece.first_row + row, changed, cursor)
         if prior is not None:
             _believe(model, prior, numbering, cursor.sums)
+        if mixture is not None:
+            set_counts(model, mixture, cursor.downloads)
         values, shown = level.values[piece.first_row + row], first_shown
         _copy(cursor.first_order, order)
         for column in range(piece.columns):
@@ -95,10 +112,16 @@ def back_up(
             for product in range(len(order)):
                 successor = cursor.successor[product]
                 ahead = level.above[np.uint64(successor), later] if successor >= 0 else future
-                reward[product] = pick_reward(model, product, ahead - future, future)
+                reward[product] = (
+                    pick_reward(model, product, ahead - future, future) if mixture is None else ahead - future
+                )
             if prior is not None:
                 _add_misses(model, level, cursor, later, future, reward)
-            if optimise:
+            if mixture is not None:
+                set_prices(model, mixture, reward, future)
+                displays = rankings[row, column] if len(rankings) else cursor.displays
+                value = _for_segments(model, mixture, optimise, scratch, displays)
+            elif optimise:
                 shown, value, _ = best_ranking(model, cursor.attraction, reward, scratch, shown)
                 if column == 0:
                     _copy(order, cursor.first_order)
@@ -112,13 +135,29 @@ def back_up(
 
 
 @inline
+def _for_segments(model: Model, mixture: Mixture, optimise: bool, scratch: Scratch, displays: Indices) -> float:
+    """Personalised, a backup is the mean of one one-step problem for each segment, under the same shadow prices."""
+    if not mixture.segments.personalised:
+        return best_for_all(model, mixture, scratch, displays)[0] if optimise else mean_value(model, mixture, displays)
+    value, slots = 0.0, len(model.visibility)
+    for segment, share in enumerate(mixture.segments.share):
+        ranking = displays[segment * slots : (segment + 1) * slots]
+        if optimise:
+            value += share * best_for_one(model, mixture, segment, scratch, ranking)
+        else:
+            value += share * segment_value(model, mixture, segment, ranking)
+    return value
+
+
+@inline
 def _arrive(model: Model, numbering: Numbering, level: Level, row: int, changed: int, cursor: Cursor) -> None:
     """Bring the cursor up to its sums, whose dimensions up to ``changed`` are new."""
     sums, stride = cursor.sums, cursor.stride
     for j in range(changed, -1, -1):
         product = numbering.products[j]
         if product < len(model.appeal):
-            cursor.attraction[product] = attraction_of(model, product, model.downloads[product] + count_in(sums, j))
+            cursor.downloads[product] = count = model.downloads[product] + count_in(sums, j)
+            cursor.attraction[product] = attraction_of(model, product, count)
         stride[j] = stride[j + 1] + numbering.terms[j, sums[j] + 1] - numbering.terms[j, sums[j]]
     if len(level.above):
         for j in range(len(sums)):

@@ -11,6 +11,7 @@ from cmlapp_gym.kernels.model import new_scratch
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans
+from cmlapp_gym.runtime.work import BACKUP
 from cmlapp_gym.solvers.exact.backup import Level, Piece, Prior, back_up, new_cursor
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.exact.table import ValueTable
@@ -28,7 +29,7 @@ def induct(space: StateSpace, table: ValueTable | None, policy: Policy | None, p
     between = [np.zeros(size) for size in sizes] if in_a_pass < horizon else None  # at the step where a pass begins
     rooms = np.empty((2, 0 if table else space.largest_level(in_a_pass)))  # the levels take turns in them
     # A policy in Python answers for many states at once, and must hear of fewer to stay within the memory.
-    in_a_piece = max(1, (2**17 if policy else 2**20) // space.market.n_products)
+    in_a_piece = max(1, int((2**17 if policy else 2**20) * BACKUP // space.work_of_a_backup))
     with Threads(parallel) as threads, progress_bar("backups", space.backups, progress) as advance:
         for steps in reversed(list(spans(horizon, in_a_pass))):
             above = between[steps.stop][:, None] if between and steps.stop < len(sizes) else NOTHING_ABOVE
@@ -63,15 +64,15 @@ def _solve(
         )
         steps = np.tile(last_step - piece.first_column - np.arange(piece.columns), piece.rows)
         states = market.family.states(counts, steps, misses if space.learns else 0)
-        rankings = policy(states).astype(np.uint32).reshape(piece.rows, piece.columns, -1)
+        rankings = policy(market.audience.each(states)).astype(np.uint32).reshape(piece.rows, piece.columns, -1)
     elif kept is not None:  # a piece has all its level's columns or else one row, so this is contiguous
         rankings = kept[rows, piece.first_column - 1 :][:, : piece.columns]
-    scratch = new_cursor(space.numbering, market.attraction), new_scratch(market.model)
+    scratch = new_cursor(space.numbering, market), new_scratch(market.model)
     model, prior = market.model, None
     if space.learns:
         prior = Prior(model.conversion, market.spreads.trials, np.zeros(2 * market.n_products, np.int64))
         model = model._replace(conversion=model.conversion.copy(), margin=model.margin.copy())
-    back_up(model, prior, space.numbering, level, piece, rankings, policy is None, *scratch)
+    back_up(model, prior, market.audience.mixture(), space.numbering, level, piece, rankings, policy is None, *scratch)
     return piece.rows * piece.columns
 
 

@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, display_rows, numeric_array, one_state
+from cmlapp_gym.market.audience import Segment
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.induction import Policy, induct
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.exact.table import Answers, ValueTable, look_up, new_table
-from cmlapp_gym.solvers.one_step import Display, best_display, describe_display
+from cmlapp_gym.solvers.one_step import Display, describe_display, one_step_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,35 +25,40 @@ class Solution:
     space: StateSpace = field(repr=False)
     table: ValueTable | None = field(default=None, repr=False)
 
-    def value_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0) -> float:
+    def value_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0, segment: Segment = None) -> float:
         """The most expected profit still to come at these counts, after ``step`` customers.
 
-        Where conversions are hidden, ``misses`` are each product's picks that did not sell.
+        Where conversions are hidden, ``misses`` are each product's picks that did not sell. In a personalised market,
+        it is the value once the arriving ``segment`` is seen, or without one the mean over them.
         """
-        return float(self._ask(downloads, step, misses, []).best[0])
+        audience = self.space.market.audience
+        if audience.personalised and segment is None:
+            return float(audience.shares @ [self.value_at(downloads, step, segment=name) for name in audience.names])
+        return float(self._ask(self._state(downloads, step, misses, segment), []).best[0])
 
-    def display_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0) -> Display:
-        """The display that attains ``value_at``."""
-        ranking = self._ask(downloads, step, misses, []).rankings[0]
-        market = self.space.market.family.member(self._state(downloads, step, misses).known)
-        return describe_display(market, ranking, downloads)  # type: ignore[arg-type]
+    def display_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0, segment: Segment = None) -> Display:
+        """The display that attains ``value_at``. A personalised market needs the ``segment``."""
+        state = self._state(downloads, step, misses, segment)
+        ranking, market = self._ask(state, []).rankings[0], self.space.market.family.member(state.known)
+        return describe_display(market, ranking, downloads, segment)  # type: ignore[arg-type]
 
-    def value_of(self, ranking: ArrayLike, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0) -> float:
+    def value_of(
+        self, ranking: ArrayLike, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0, segment: Segment = None
+    ) -> float:
         """The most expected profit still to come if this `ranking` action is shown now, and the best after it."""
-        return float(self._ask(downloads, step, misses, ranking).after_shown[0])
+        return float(self._ask(self._state(downloads, step, misses, segment), ranking).after_shown[0])
 
     def answers(self, states: States, shown: Ints) -> Answers:
         """All three, for checked states and tidy rankings."""
         if self.table is None:
             raise InputError("only the value was kept; call solve_dp(market, keep=True) to ask about states")
         self.space.require_reachable(states)
-        return look_up(self.space.market.model, self.table, states, shown)
+        return look_up(self.space.market, self.table, states, shown)
 
-    def _state(self, downloads: ArrayLike, step: int, misses: ArrayLike) -> States:
-        return checked_states(self.space.market, *one_state(self.space.market, downloads, step), misses)[0]
+    def _state(self, downloads: ArrayLike, step: int, misses: ArrayLike, segment: Segment) -> States:
+        return checked_states(self.space.market, *one_state(self.space.market, downloads, step), misses, segment)[0]
 
-    def _ask(self, downloads: ArrayLike, step: int, misses: ArrayLike, ranking: ArrayLike) -> Answers:
-        state = self._state(downloads, step, misses)
+    def _ask(self, state: States, ranking: ArrayLike) -> Answers:
         return self.answers(state, display_rows(self.space.market, numeric_array("the ranking", ranking)[None], 1))
 
 
@@ -67,12 +73,14 @@ def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> S
     With ``keep``, the solution also answers for every state.
 
     Where conversions are hidden, this is the best policy that learns them: a state also counts each product's misses.
+    With segments, a backup takes the mean over them: of each one's best display if personalised, or else under the
+    best of all displays, which must then be few.
 
     Raises ``TooLargeError`` at once if the work or the memory is past the limit, or the draws leave no exact answer.
     """
-    space = StateSpace(market, for_optimum=True)
+    space = StateSpace(market if keep else market.audience.simplest, for_optimum=True)
     if not (space.dimensions or space.obstacle or keep or market.no_purchase == "stop"):
-        return Solution(market.horizon * best_display(market).expected_profit, 1, space)  # all customers are alike
+        return Solution(market.horizon * one_step_value(market), 1, space)  # every step is the same
     others = "the agent learner" if space.learns else "upper_bound (cmlapp bound) and the planner agent"
     space.require_room(keep, f"Shorten the horizon, or at this size use {others}.")
     table = new_table(space) if keep else None

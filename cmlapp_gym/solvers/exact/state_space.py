@@ -7,6 +7,7 @@ import numpy as np
 
 from cmlapp_gym.errors import InputError, TooLargeError
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.market.audience import MOST_DISPLAYS_TO_TRY
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support, Trait
@@ -14,12 +15,19 @@ from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.runtime.work import BACKUP, SECOND
 from cmlapp_gym.solvers.exact.numbering import Numbering, list_states, new_numbering, sums_of_last
 
-SUPPORT = Support(
+EVALUATION = Support(
     "the exact solver",
     {
         Trait.SHOWN_DRAWS: "each episode shows another market. Solve one, from market.sample, or use compare.",
         Trait.HIDDEN_APPEALS: "what is known of a hidden appeal depends on every display. Hide only conversions.",
     },
+)
+SUPPORT = EVALUATION._replace(
+    refuses={
+        **EVALUATION.refuses,
+        Trait.ONE_DISPLAY_OF_MANY: f"one display for all segments is exact only among {MOST_DISPLAYS_TO_TRY:,} "
+        "displays, and this market has more. Personalise, or use the bound and the planner.",
+    }
 )
 MOST_WORK = 400 * SECOND
 TABLE_WORK = 0.4 * SECOND  # a table that is kept unasked: it then takes under half a gigabyte
@@ -50,7 +58,10 @@ class StateSpace:
         self._width = len(caps)
         self._products = np.flatnonzero(caps)
         self._caps = caps[self._products]
-        self.dimensions, self.obstacle = len(self._products), SUPPORT.obstacle(market)
+        self._support = SUPPORT if for_optimum else EVALUATION
+        self.dimensions, self.obstacle = len(self._products), self._support.obstacle(market)
+        weighing = len(market.audience.shares) * market.n_products * BACKUP
+        self.work_of_a_backup = max(weighing, market.audience.step_work) if for_optimum else weighing
 
     @cached_property
     def level_sizes(self) -> Floats:
@@ -76,7 +87,7 @@ class StateSpace:
 
     @property
     def work(self) -> float:
-        return self.backups * self.market.n_products * BACKUP
+        return self.backups * self.work_of_a_backup
 
     @property
     def within_limits(self) -> bool:
@@ -106,16 +117,16 @@ class StateSpace:
 
     def require_room(self, keep: bool, advice: str) -> None:
         market = self.market
-        SUPPORT.require(market)
+        self._support.require(market)
         count = f"{self.backups:,.0f}" if math.isfinite(self.backups) else "too many"
         problem = f"{market.n_products:,} products over {market.horizon:,} customers take {count} backups"
         problem += ", as hidden conversions make misses count too" * self.learns
         if not self.within_limits:
             raise TooLargeError(
-                f"too large to solve exactly: {problem}. The limits are {MOST_WORK / BACKUP / market.n_products:,.0f} "
+                f"too large to solve exactly: {problem}. The limits are {MOST_WORK / self.work_of_a_backup:,.0f} "
                 f"backups at this many products, and {MOST_STEPS:,} customers. {advice}"
             )
-        kept = 8 * float(self.level_sizes.sum()) + self.backups * (8 + 4 * market.capacity)
+        kept = 8 * float(self.level_sizes.sum()) + self.backups * (8 + 4 * market.capacity * market.audience.displays)
         require_memory(
             kept if keep else self._memory(self.steps_in_a_pass),
             f"too large to solve exactly: {problem}, which",

@@ -1,8 +1,10 @@
 """Every state's optimum and best display, kept for looking up."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import weigh
@@ -10,6 +12,7 @@ from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.knowledge import Counts, Knowledge, believed_model, counts_of
 from cmlapp_gym.kernels.model import Model, fill_attraction
 from cmlapp_gym.kernels.one_step import pick_reward
+from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.backup import miss_reward
 from cmlapp_gym.solvers.exact.numbering import Numbering, locate
@@ -23,7 +26,7 @@ class ValueTable(NamedTuple):
     value_starts: Ints  # (levels + 1,)
     ranking_starts: Ints  # likewise; these have no column for the end, when nothing is left to earn
     values: Floats
-    rankings: Indices  # (backups, c)
+    rankings: Indices  # (backups, c); if personalised, with the segments' displays end to end
 
     def level(self, sales: int, states: int) -> tuple[Floats, Indices]:
         values = slice(*self.value_starts[sales : sales + 2])
@@ -36,7 +39,7 @@ def new_table(space: StateSpace) -> ValueTable:
     sizes = space.level_sizes.astype(np.int64)
     steps = space.market.horizon - np.arange(len(sizes))
     value_starts, ranking_starts = (np.append(0, np.cumsum(sizes * columns)) for columns in (steps + 1, steps))
-    rankings = np.empty((ranking_starts[-1], space.market.capacity), np.uint32)
+    rankings = np.empty((ranking_starts[-1], space.market.audience.displays * space.market.capacity), np.uint32)
     return ValueTable(space.numbering, value_starts, ranking_starts, np.zeros(value_starts[-1]), rankings)
 
 
@@ -62,11 +65,30 @@ class Answers(NamedTuple):
     after_shown: Floats  # the most that can be had after showing the given display
 
 
-def look_up(model: Model, table: ValueTable, states: States, shown: Ints) -> Answers:
+def look_up(market: Market, table: ValueTable, states: States, shown: Ints) -> Answers:
+    """Where the seller sees the arriving customer's segment, all three are given that segment."""
+    audience = market.audience
+    if states.segments is None:
+        each = [_for_one_kind(alone.model, table, states, shown) for alone in audience.markets]
+        return (
+            each[0]._replace(after_shown=audience.shares @ [found.after_shown for found in each])
+            if audience
+            else each[0]
+        )
+    answers = Answers(np.empty(len(shown)), np.empty(shown.shape, np.uint32), np.empty(len(shown)))
+    for index, alone, rows in audience.by_display(states):
+        answer = partial(_for_one_kind, alone.model, table, states.among(rows))
+        _, displays, answers.after_shown[rows] = answer(shown[rows])
+        answers.rankings[rows] = best = np.hsplit(displays, audience.displays)[index]
+        answers.best[rows] = answer(best).after_shown
+    return answers
+
+
+def _for_one_kind(model: Model, table: ValueTable, states: States, shown: NDArray[Any]) -> Answers:
     rows = len(states.steps)
     known = states.known and states.known._replace(misses=states.known.misses.copy())
-    answers = Answers(np.empty(rows), np.empty(shown.shape, np.uint32), np.empty(rows))
-    copied = States(states.downloads.copy(), states.steps, known)  # the kernel steps through their neighbours
+    answers = Answers(np.empty(rows), np.empty((rows, table.rankings.shape[1]), np.uint32), np.empty(rows))
+    copied = states.downloads.copy(), states.steps, known  # the kernel steps through their neighbours
     _look_up(model, table, *copied, shown.astype(np.uint32, order="C"), np.zeros((3, len(model.margin))), answers)
     return answers
 

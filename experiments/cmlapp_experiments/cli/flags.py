@@ -11,7 +11,7 @@ import click
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_gym import Market
 from cmlapp_gym.errors import brief
-from cmlapp_gym.fields.declared import FIELDS, ONE_OR_EACH, OVERRIDES
+from cmlapp_gym.fields.declared import FIELDS, ON_OR_OFF, ONE_OR_EACH, OVERRIDES
 from cmlapp_gym.files.table import TableOptions
 
 Command = Callable[..., Any]
@@ -59,6 +59,8 @@ def numbers(name: str, text: str) -> Callable[[Command], Command]:
 
 def _field_option(name: str) -> Callable[[Command], Command]:
     spelling, text = FIELDS[name].flag or ("", "")
+    if spelling == ON_OR_OFF:
+        return click.option(f"--{name}/--no-{name}", default=None, help=text)
     read = {"N": _whole, "A,B,…": _numbers, ONE_OR_EACH: _one_or_each, "WEIGHT": float}.get(spelling, str)
     text += " One for all products, or one each." * (spelling == ONE_OR_EACH)
     return click.option(f"--{name.replace('_', '-')}", type=read, metavar=spelling, help=text)

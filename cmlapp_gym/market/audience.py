@@ -1,0 +1,172 @@
+"""Who a market's customers are. Code that treats every kind alike asks here, and a plain market has one kind."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cmlapp_gym.errors import InputError, TooLargeError, brief, unknown
+from cmlapp_gym.fields.segments import VALUES, mean_by_share
+from cmlapp_gym.kernels.arrays import Flags, Indices, Ints
+from cmlapp_gym.kernels.model import Model
+from cmlapp_gym.kernels.one_for_all import Mixture, new_mixture
+from cmlapp_gym.kernels.segments import Segments
+from cmlapp_gym.market.states import States
+from cmlapp_gym.runtime.work import BACKUP, SECOND, TRIED_IN_A_SLOT, WEIGHED_SLOT
+
+if TYPE_CHECKING:
+    from cmlapp_gym.market.market import Market
+
+MOST_DISPLAYS_TO_TRY = 20_000
+_MOST_SLOTS_TO_TRY = 32
+_PASSES_OF_A_CLIMB = 3
+_MOST_SEARCH_WORK = 200 * SECOND
+
+Segment = str | int | None  # as users give one: by its name or its index
+
+
+class Audience:
+    """False without segments."""
+
+    def __init__(self, market: "Market") -> None:
+        self._market, tables = market, market.segments
+        self.names = tuple(table["name"] for table in tables)
+        self.shares = np.array([table["share"] for table in tables] or [1.0])
+        self.personalised = market.personalised
+        self.shares_a_display = bool(tables) and not market.personalised
+        self.displays = len(tables) if market.personalised else 1  # how many a state has
+        self.values: Segments | None = None
+        if tables:
+            appeal, conversion, outside_weight = (
+                np.array([table.get(key, getattr(market, key)) for table in tables])
+                for key in ("appeal", "conversion", "outside_weight")
+            )
+            margin = np.pad(conversion * market.profit, ((0, 0), (0, 1)))
+            self.values = Segments(self.shares, appeal, conversion, margin, outside_weight, market.personalised)
+        if self.shares_a_display and self._search_work > _MOST_SEARCH_WORK:
+            raise TooLargeError(
+                f"one display for {len(tables)} segments is beyond the search with {market.n_products:,} products in "
+                f"{market.capacity:,} slots. Give a smaller capacity, or personalise."
+            )
+
+    def __bool__(self) -> bool:
+        return bool(self.names)
+
+    def averaged(self, model: Model) -> Model:
+        """With the mean customer's values. It guides guesses, and no result rests on it."""
+        if self.values is None:
+            return model
+        means = {
+            key: mean_by_share(self.shares, getattr(self.values, key))
+            for key in ("appeal", "conversion", "margin", "outside_weight")
+        }
+        return model._replace(**means | {"outside_weight": float(means["outside_weight"])})  # type: ignore[arg-type]
+
+    @cached_property
+    def markets(self) -> tuple["Market", ...]:
+        """Each kind of customer alone."""
+        market = self._market
+        alone = (
+            market.replace(segments=None, **{key: table[key] for key in VALUES if key in table})
+            for table in market.segments
+        )
+        return tuple(alone) or (market,)
+
+    @cached_property
+    def differs(self) -> bool:
+        values = self.values
+        return values is not None and any(
+            np.ptp(array, axis=0).any() for array in (values.appeal, values.conversion, values.outside_weight)
+        )
+
+    @property
+    def simplest(self) -> "Market":
+        """The same market, without segments that change nothing."""
+        return self._market if self.differs else self.markets[0]
+
+    @property
+    def as_seen(self) -> tuple["Market", ...]:
+        """The market that each display of a state is for."""
+        return self.markets if self.personalised else (self._market,)
+
+    def by_display(self, states: States) -> Iterator[tuple[int, "Market", Any]]:
+        """The index and the market of each that these states call for, and their rows."""
+        if states.segments is None:
+            yield 0, self._market, slice(None)
+        elif len(states.segments) == 1:
+            yield (index := states.segments.item()), self.markets[index], slice(None)
+        else:
+            for index in np.flatnonzero(np.bincount(states.segments)).tolist():
+                yield index, self.markets[index], np.flatnonzero(states.segments == index)
+
+    def index(self, segment: Any) -> int:
+        """Of a segment that a user gives by its name or index."""
+        if not self.names:
+            raise InputError(f"the segment {brief(segment)} was given, but this market has no segments")
+        if isinstance(segment, str) and segment in self.names:
+            return self.names.index(segment)
+        if isinstance(segment, int | np.integer) and not isinstance(segment, bool) and 0 <= segment < len(self.names):
+            return int(segment)
+        raise unknown("segment", segment, self.names)
+
+    def seen(self, segment: Any, rows: int) -> Ints | None:
+        """``States.segments``, from one segment for all rows or one for each."""
+        if segment is None and self.personalised:
+            names = ", ".join(map(brief, self.names[:5]))
+            raise InputError(f"this market is personalised, so give the arriving customer's segment, such as {names}")
+        if segment is None:
+            return None
+        given = segment.tolist() if isinstance(segment, np.ndarray) else segment
+        indices = list(map(self.index, given)) if isinstance(given, list | tuple) else [self.index(given)] * rows
+        if len(indices) != rows:
+            raise InputError(f"there are {len(indices):,} segments for {rows:,} rows of downloads")
+        return np.array(indices, np.int64) if self.personalised else None
+
+    def each(self, states: States) -> States:
+        """Every state once for each of its displays."""
+        if not self.personalised:
+            return states
+        repeated = states.among(np.arange(len(states.steps)).repeat(self.displays))
+        return repeated._replace(segments=np.tile(np.arange(self.displays), len(states.steps)))
+
+    def mixture(self) -> Mixture | None:
+        """With scratch for one thread."""
+        return self.values and new_mixture(self.values, self._displays_to_try, self._interchangeable)
+
+    @property
+    def steps_are_proven(self) -> bool:
+        """Whether the one-step optimum is exact in every state."""
+        return not (self.shares_a_display and self.differs) or len(self._displays_to_try) > 0
+
+    @property
+    def step_work(self) -> float:
+        """Of the one-step optimum for every kind of customer."""
+        market, kinds = self._market, len(self.shares)
+        if not self.shares_a_display:
+            return kinds * market.n_products * BACKUP
+        return kinds * len(self._displays_to_try) * (market.capacity + 2) * WEIGHED_SLOT or self._search_work
+
+    @property
+    def _search_work(self) -> float:
+        market, kinds = self._market, len(self.shares)
+        return (kinds + 2) * _PASSES_OF_A_CLIMB * market.capacity * (market.n_products + 50) * kinds * TRIED_IN_A_SLOT
+
+    @cached_property
+    def _interchangeable(self) -> Flags:
+        return np.append(False, np.diff(self._market.model.visibility) == 0)
+
+    @cached_property
+    def _displays_to_try(self) -> Indices:
+        """Those that differ to a customer, or none if they are too many. The emptier come first, and so win a tie."""
+        market = self._market
+        may_be_few = self.shares_a_display and market.capacity <= _MOST_SLOTS_TO_TRY
+        listed = market.allowed.listed(MOST_DISPLAYS_TO_TRY, self._interchangeable) if may_be_few else None
+        if listed is None:
+            return np.empty((0, market.capacity), np.uint32)
+        return listed[np.argsort((listed < market.n_products).sum(axis=1), kind="stable")].astype(np.uint32)
+
+
+def of_products(table: Mapping[str, Any], products: Ints) -> dict[str, Any]:
+    """A segment's table, for only these products."""
+    return {key: value[products] if isinstance(value, np.ndarray) else value for key, value in table.items()}
