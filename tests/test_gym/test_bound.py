@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from brute_force import MARKETS, awkward_market, stocked_market
+from brute_force import MARKETS, awkward_market, segmented_market, stocked_market
 from cmlapp_gym import InputError, Market, best_display, random_market, solve_dp, upper_bound
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.blocks import block_edges
@@ -17,19 +17,20 @@ from cmlapp_gym.solvers.bound.smoothed import Smoothed
 
 
 def priceable_markets(seeds, longest):
-    """Each seed without stock, and every other one with it too."""
+    """Each seed without stock, every other one with it too, and every third with personalised segments."""
     markets = [awkward_market(seed, longest=longest) for seed in seeds]
     markets += [stocked_market(seed, longest=longest) for seed in seeds[::2]]
-    return [market for market in markets if denominator_floor(market)]
+    markets += [segmented_market(seed, longest=longest).replace(personalised=True) for seed in seeds[::3]]
+    return [market for market in markets if all(map(denominator_floor, market.audience.markets))]
 
 
 def random_prices(relaxed, edges, rng):
-    market, blocks = relaxed.market, len(edges) - 1
-    bands = np.hstack([np.zeros((blocks, 1)), np.sort(rng.random((blocks, 2))), np.ones((blocks, 1))])
-    slot = rng.uniform(-(market.display == "exactly"), 1, (blocks, 3, 2, len(relaxed.slots)))
-    product = rng.random((blocks, market.n_products)) * relaxed.floor
-    pick = rng.uniform(-1, 5, (blocks, 3))
-    return Prices(edges, np.arange(market.n_products), bands / relaxed.floor, pick, slot, product)
+    market, shape, floor = relaxed.market, (len(relaxed.shares), len(edges) - 1), relaxed.floor[:, None, None]
+    bands = np.dstack([np.zeros(shape), np.sort(rng.random((*shape, 2))), np.ones(shape)])
+    slot = rng.uniform(-(market.display == "exactly"), 1, (*shape, 3, 2, len(relaxed.slots)))
+    product = rng.random((*shape, market.n_products)) * floor
+    pick = rng.uniform(-1, 5, (*shape, 3))
+    return Prices(edges, np.arange(market.n_products), bands / floor, pick, slot, product)
 
 
 def proven(relaxed, prices, exact_sales=0):
@@ -131,7 +132,7 @@ def test_the_gradient_matches_finite_differences():
             gradient = smoothed.evaluate(prices).gradient
             for field in ("pick", "slot", "product"):
                 here = getattr(prices, field)
-                move = 1e-6 * rng.normal(size=here.shape) * (relaxed.floor if field == "product" else 1)
+                move = 1e-6 * rng.normal(size=here.shape) * (relaxed.floor[:, None, None] if field == "product" else 1)
                 up, down = (smoothed.evaluate(prices._replace(**{field: here + s * move})).value for s in (1, -1))
                 assert (up - down) / 2 == pytest.approx(np.sum(getattr(gradient, field) * move), rel=1e-3, abs=1e-10)
 

@@ -16,7 +16,7 @@ _WORK = 0.04 * SECOND  # every bound begins with it, at any size
 def ceiling(market: Market, first_step: int = 0) -> float:
     """A bound on the profit from ``first_step`` on, in any state. It is quick at any size."""
     steps = market.horizon - first_step
-    cost = (market.n_products + 20 * market.capacity) * ARRAY_ENTRY
+    cost = (market.n_products + 20 * market.capacity) * len(market.audience.shares) * ARRAY_ENTRY
     growth = max(0.005, np.log(steps + 1) * cost / _WORK)
     future = 0.0
     for start, stop in reversed(list(pairwise(block_edges(steps, growth).tolist()))):
@@ -32,6 +32,10 @@ def ceiling(market: Market, first_step: int = 0) -> float:
 
 def _step_ceiling(market: Market, sales: int, bonus: float = 0.0) -> float:
     """The most that one customer earns, with ``bonus`` on any pick, after at most ``sales`` sales."""
+    return float(market.audience.shares @ [_for_one_kind(alone, sales, bonus) for alone in market.audience.markets])
+
+
+def _for_one_kind(market: Market, sales: int, bonus: float) -> float:
     model = market.model
     reward, grown, dullest = model.margin + bonus, model.downloads + sales, model.downloads
     if market.has_stock:

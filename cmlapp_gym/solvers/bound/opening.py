@@ -11,7 +11,7 @@ import numpy as np
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.kernels.model import new_scratch
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.runtime.work import BACKUP, SECOND
+from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.backup import Level, Piece, back_up, new_cursor
 from cmlapp_gym.solvers.exact.induction import NO_RANKINGS, NOTHING_ABOVE
 from cmlapp_gym.solvers.exact.state_space import StateSpace
@@ -24,7 +24,7 @@ def opening_sales(market: Market, steps: int, effort: float) -> int:
     """How many sales can be afforded."""
     products = market.n_products
     most = min(int(_MOST_SALES * effort), steps - 1)
-    states = _WORK * min(effort, 4) / (products * steps * BACKUP)
+    states = _WORK * min(effort, 4) / (steps * market.audience.step_work)
     return next((sales for sales in range(most, 0, -1) if math.comb(products + sales, sales) <= states), 0)
 
 
@@ -41,8 +41,9 @@ def solve_opening(market: Market, common: Floats, gains: Floats) -> float:
         above = by_step[:, ::-1].copy()
     for level in reversed(range(top)):
         values = np.full((sizes[level], steps - level + 1), common[-1])
-        scratch = new_cursor(space.numbering, market.attraction), new_scratch(market.model)
+        scratch = new_cursor(space.numbering, market), new_scratch(market.model)
         piece = Piece(0, len(values), 1, steps - level)
-        back_up(market.model, None, space.numbering, Level(level, values, above), piece, NO_RANKINGS, True, *scratch)
+        problem = market.model, None, market.audience.mixture()
+        back_up(*problem, space.numbering, Level(level, values, above), piece, NO_RANKINGS, True, *scratch)
         above = values
     return float(above[0, -1])

@@ -15,6 +15,7 @@ from cmlapp_gym.solvers.bound.opening import opening_sales, solve_opening
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.recursion import Grid, certify
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
+from cmlapp_gym.solvers.bound.shelf import can_stop
 
 WORK = 12 * SECOND  # on the last grid, which keeps a whole bound near a minute
 _SCREENS = (0.2, 0.03)  # the growth of the grids that show which products gain nothing
@@ -43,15 +44,15 @@ def exact_steps(products: int, offers: int, effort: float) -> int:
 
 def priced_steps(market: Market, effort: float) -> int:
     """The ceiling bounds those after them."""
-    if market.no_purchase == "continue" or not market.outside_weight:
+    if not can_stop(market):
         return market.horizon
-    offers = 2 * min(market.capacity, 10) * BANDS
+    offers = 2 * min(market.capacity, 10) * BANDS * len(market.audience.shares)
     return max(1, min(market.horizon, exact_steps(market.n_products, offers, effort), _LONGEST_WINDOW))
 
 
 def prove(relaxation: Relaxation, prices: Prices, effort: float, threads: Threads, advance: Advance) -> float:
     """``advance`` sums to 1."""
-    market, steps, offers = relaxation.market, relaxation.steps, prices.slot[0].size
+    market, steps, offers = relaxation.market, relaxation.steps, prices.offers
     proof = Proof(relaxation, prices, threads)
     everyone = np.ones(market.n_products, bool)
     if _can_be_exact(relaxation, effort):
@@ -76,7 +77,7 @@ def prove(relaxation: Relaxation, prices: Prices, effort: float, threads: Thread
 
 
 def _can_be_exact(relaxation: Relaxation, effort: float) -> bool:
-    market, offers = relaxation.market, 2 * BANDS * len(relaxation.slots)
+    market, offers = relaxation.market, 2 * BANDS * len(relaxation.slots) * len(relaxation.shares)
     states = market.horizon * np.minimum(market.horizon / 2, market.stock + 1).sum()
     fits = market.horizon * (market.n_products + offers) <= _MOST_EXACT_ROWS
     return relaxation.stops or bool(fits and states * offers * OFFER <= WORK * effort)
@@ -121,7 +122,7 @@ class Proof:
 
     def _rounding(self, prices: Prices, gains: Floats) -> float:
         relaxation = self._relaxation
-        each_step = np.abs(prices.pick).sum(axis=1) + (np.abs(prices.slot) @ relaxation.slots).sum(axis=(1, 2))
+        each_step = np.abs(prices.pick).sum(axis=(0, 2)) + (np.abs(prices.slot) @ relaxation.slots).sum(axis=(0, 2, 3))
         size = gains.sum() + np.sum(np.diff(prices.edges) * each_step) + abs(relaxation.tail)
         return float((1e-12 + 1e-15 * relaxation.steps) * size)
 
@@ -133,18 +134,20 @@ class Proof:
         tolls = relaxation.tolls(prices)
         reach = np.searchsorted(counts, prices.edges[1:])
         grid = Grid(np.diff(prices.edges).astype(float), counts[:-1], reach, scheme.lifts)
-        tolls_of = dict(zip(prices.members.tolist(), tolls.product, strict=True))
-        free = np.zeros(len(reach))
+        tolls_of = dict(zip(prices.members.tolist(), tolls.product.swapaxes(0, 1), strict=True))
+        free = np.zeros((len(relaxation.shares), len(reach)))
+        shares = relaxation.shares if len(relaxation.shares) > 1 else None
         values = np.zeros((len(members), len(reach) + 1, width))
 
         def solve(piece: range) -> None:
             group = members[piece.start : piece.stop]
             products = relaxation.products(group, counts, scheme.endless)
-            charged = tolls._replace(product=np.array([tolls_of.get(product, free) for product in group.tolist()]))
+            by_product = np.stack([tolls_of.get(product, free) for product in group.tolist()], axis=1)
+            charged = tolls._replace(product=np.ascontiguousarray(by_product))
             for index, row in enumerate(piece):
-                certify(relaxation.shelf, products, charged, grid, index, np.empty(len(counts)), values[row])
+                certify(relaxation.shelf, shares, products, charged, grid, index, np.empty(len(counts)), values[row])
 
-        pieces = list(spans(len(members), max(1, 2**18 // int(reach.sum()))))
+        pieces = list(spans(len(members), max(1, 2**18 // int(reach.sum()) // len(relaxation.shares))))
         for _ in self._threads.map(solve, pieces):
             advance(1 / len(pieces))
         return values

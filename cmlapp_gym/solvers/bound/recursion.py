@@ -3,17 +3,22 @@
 At each step the product stays off the shelf, or takes a slot and a value of z, the reciprocal of the choice
 denominator. Its gain is linear in z within a band, so an *offer* is a slot and one end of a band.
 docs/solvers.md derives it.
+
+Each segment has its own tolls, and a product's gain is the mean over them. The fields marked * have a first axis for
+the segments, which ``of_segment`` takes away.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Floats, Ints
-from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.compiler import helper, inline, kernel
 
 _HOPELESS = 1e200
 _ROUNDING = 1 + 1e-12  # limits on z that meet must not seem to cross
+_MOST_SECANTS = 60
+_OVERSHOOT = 1.001  # secants near the root from one side, and this takes them past it
 
 
 class Shelf(NamedTuple):
@@ -22,18 +27,18 @@ class Shelf(NamedTuple):
     visibility: Floats  # (K,)
     dimmest: Floats  # (K,) the least visibility that each of those stands for
     brightest: Floats  # (K,) and the most
-    floor: float  # the least that the rest of the choice denominator can be
-    rest: Floats  # (K + 1, steps) under `stop`, the most, by the others' sales; the last row is for off the shelf
-    exit_weight: float  # the outside weight if picking nothing ends the market, else 0
+    floor: Any  # * the least that the rest of the choice denominator can be
+    rest: Floats  # * (K + 1, steps) under `stop`, the most, by the others' sales; the last row is off the shelf
+    exit_weight: Any  # * the outside weight if picking nothing ends the market, else 0
 
 
 class Products(NamedTuple):
     """A product's bins end at its stock. One more then follows, in which it is sold out."""
 
-    margin: Floats  # (P,)
-    conversion: Floats  # (P,)
-    least: Floats  # (P, bins) attraction
-    most: Floats  # (P, bins)
+    margin: Floats  # * (P,)
+    conversion: Floats  # * (P,)
+    least: Floats  # * (P, bins) attraction
+    most: Floats  # * (P, bins)
     widths: Floats  # (P, bins)
     bins: Ints  # (P,) how many of them it has
 
@@ -41,11 +46,11 @@ class Products(NamedTuple):
 class Tolls(NamedTuple):
     """What a product pays in each step of a block."""
 
-    bands: Floats  # (blocks, L + 1) the rising values of z between the bands
-    pick: Floats  # (blocks, L) for each pick
-    base: Floats  # (blocks, L, K) for a slot it pays base + slope·z
-    slope: Floats  # (blocks, L, K)
-    product: Floats  # (P, blocks) and this times z, whatever the slot
+    bands: Floats  # * (blocks, L + 1) the rising values of z between the bands
+    pick: Floats  # * (blocks, L) for each pick
+    base: Floats  # * (blocks, L, K) for a slot it pays base + slope·z
+    slope: Floats  # * (blocks, L, K)
+    product: Floats  # * (P, blocks) and this times z, whatever the slot
 
 
 class Grid(NamedTuple):
@@ -62,6 +67,37 @@ class State(NamedTuple):
     block: int
     bin: int
     sold_by_others: int  # at most
+
+
+class Step(NamedTuple):
+    """One state as its block ends, in a market with segments."""
+
+    shelf: Shelf
+    shares: Floats
+    products: Products
+    tolls: Tolls
+    state: State
+    value: float
+    shadow_price: float
+
+
+@inline
+def of_segment(shelf: Shelf, products: Products, tolls: Tolls, segment: int) -> tuple[Shelf, Products, Tolls]:
+    screen = shelf.visibility, shelf.dimmest, shelf.brightest
+    return (
+        Shelf(*screen, shelf.floor[segment], shelf.rest[segment], shelf.exit_weight[segment]),
+        Products(
+            products.margin[segment],
+            products.conversion[segment],
+            products.least[segment],
+            products.most[segment],
+            products.widths,
+            products.bins,
+        ),
+        Tolls(
+            tolls.bands[segment], tolls.pick[segment], tolls.base[segment], tolls.slope[segment], tolls.product[segment]
+        ),
+    )
 
 
 @inline
@@ -92,15 +128,29 @@ def gain_of(weight: float, reward: float, base: float, slope: float, z: float) -
 
 
 @kernel
-def certify(shelf: Shelf, products: Products, tolls: Tolls, grid: Grid, index: int, value: Floats, out: Floats) -> None:
+def certify(
+    shelf: Shelf,
+    shares: Floats | None,
+    products: Products,
+    tolls: Tolls,
+    grid: Grid,
+    index: int,
+    value: Floats,
+    out: Floats,
+) -> None:
     """Fill ``out[block, edge]`` with at least what one product can gain from that block on, at that edge of the bins.
 
     The value is bilinear between the edges. A step back, it must rise by the best gain anywhere in the bin, at both
     its edges and both ends of the block. With one step a block and one count a bin, this is the exact recursion.
+    ``shares`` is None where there is only one kind of customer.
     """
     for edge in range(len(value)):
         value[edge] = 0.0
-    surplus, can_sell = 0.0, products.conversion[index] * products.most[index, 0] > 0
+    surplus, conversion, can_sell = 0.0, 0.0, False
+    for segment in range(len(shelf.floor)):
+        conversion = max(conversion, products.conversion[segment, index])
+        can_sell |= products.conversion[segment, index] * products.most[segment, index, 0] > 0
+    alone = of_segment(shelf, products, tolls, 0)
     for block in range(len(grid.lengths) - 1, -1, -1):
         length = grid.lengths[block]
         top = bins_in_reach(products, grid, index, block) if can_sell else 1
@@ -108,11 +158,17 @@ def certify(shelf: Shelf, products: Products, tolls: Tolls, grid: Grid, index: i
         shortfall = 0.0
         for bin_ in range(top - 1, -1, -1):
             width = products.widths[index, bin_]
-            rate = products.conversion[index] / width
-            reward = products.margin[index] + rate * (above - value[bin_])
+            rate = conversion / width
             stiffness = (length - 1) * rate * (bin_ < top - 1)
             state = State(index, block, bin_, block - grid.counts[bin_])
-            gain, rise, lift = _best_offers(shelf, products, tolls, state, value[bin_], reward, stiffness, rise_above)
+            if shares is None:
+                reward = products.margin[0, index] + rate * (above - value[bin_])
+                gain, rise, lift = _best_offers(*alone, state, value[bin_], reward, stiffness, rise_above)
+            else:
+                step = Step(shelf, shares, products, tolls, state, value[bin_], (above - value[bin_]) / width)
+                gain, rise = _mean_gain_and_rise(step, (length - 1) / width * (bin_ < top - 1), rise_above)
+                may_need_lift = gain > rise_above and bin_ < top - 1 and (stiffness > 1 or (width > 1 and grid.lifts))
+                lift = conversion * _fall_in_price(step, gain, rise_above) if may_need_lift else 0.0
             # Both edges must rise by the bin's gain. The upper one's rise is settled, so the lower may need a repair.
             excess = gain - rise_above
             if bin_ == top - 1:  # the upper edge is out of reach, and may rise as this one does
@@ -184,3 +240,41 @@ def _best_offers(
                     covered = rise_above + base + slope * z
                     lift = max(lift, net - covered / ((heavy if covered > 0 else light) * z))
     return best, rise, lift
+
+
+@helper
+def _mean_gain(step: Step, change: float) -> float:
+    """Over the segments, with the shadow price changed by so much. It is convex in that, and never falls."""
+    gain, index = 0.0, step.state.product
+    for segment, share in enumerate(step.shares):
+        shelf, products, tolls = of_segment(step.shelf, step.products, step.tolls, segment)
+        reward = products.margin[index] + products.conversion[index] * (step.shadow_price + change)
+        gain += share * _best_offers(shelf, products, tolls, step.state, step.value, reward, 0.0, np.inf)[0]
+    return gain
+
+
+@inline
+def _mean_gain_and_rise(step: Step, drift: float, rise_above: float) -> tuple[float, float]:
+    """As ``_best_offers``. Back through the block, the shadow price changes by drift·(rise_above − rise).
+
+    The rise is solved on a chord of the gain, which lies above it.
+    """
+    gain = _mean_gain(step, 0.0)
+    room = rise_above - gain
+    if not drift * room:
+        return gain, gain
+    growth = _mean_gain(step, drift * room) - gain
+    return gain, gain + room * growth / (room + growth) if room * growth > 0 else gain
+
+
+@inline
+def _fall_in_price(step: Step, gain: float, target: float) -> float:
+    """One that holds the gain to ``target``. It is tested, so the secants need only be near."""
+    last, fall = 0.0, gain - target
+    for _ in range(_MOST_SECANTS):
+        lower = _mean_gain(step, -fall)
+        if lower <= target:
+            return fall
+        further = (fall - last) * (lower - target) / (gain - lower) if lower < gain else 3 * fall
+        last, fall, gain = fall, _OVERSHOOT * (fall + further), lower
+    return np.inf

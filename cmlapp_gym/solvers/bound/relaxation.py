@@ -12,12 +12,12 @@ from cmlapp_gym.solvers.blocks import centres
 from cmlapp_gym.solvers.bound.ceiling import ceiling
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.recursion import Products, Tolls
-from cmlapp_gym.solvers.bound.shelf import shelf_of
+from cmlapp_gym.solvers.bound.shelf import can_stop, shelf_of
 
 
 class Income(NamedTuple):
     to_come: Floats  # (blocks + 1,) from each block on
-    customers: Floats  # (blocks, L, 2) how many it is collected from, with z at each end of each band
+    customers: Floats  # (S, blocks, L, 2) how many it is collected from, with z at each end of each band
 
 
 class Relaxation:
@@ -26,25 +26,27 @@ class Relaxation:
     def __init__(self, market: Market, steps: int) -> None:
         self.market, self.steps = market, steps
         self.shelf, self.slots = shelf_of(market, steps)
-        self.floor, self.stops = self.shelf.floor, bool(self.shelf.exit_weight)
+        self.floor, self.stops, self.shares = self.shelf.floor, can_stop(market), market.audience.shares
+        self._each = market.audience.markets
+        self.outside_weight = np.array([alone.outside_weight for alone in self._each])
         self.tail = ceiling(market, steps) if steps < market.horizon else 0.0
 
     def lowest_z(self) -> Floats:
-        """Under `stop`, at each step."""
-        return 1 / self.shelf.rest[-1]
+        """Under `stop`, for each segment at each step."""
+        return 1 / self.shelf.rest[:, -1]
 
     def products(self, members: Ints, edges: Ints, endless: bool = False) -> Products:
         """In the bins of added sales that have these edges. If ``endless``, a product may sell on past its stock."""
-        market, cuts = self.market, self._edges_within_stock(members, edges)
+        cuts = self._edges_within_stock(members, edges)
         in_stock = np.diff(cuts) > 0
         least = self._attractions(members, cuts[:, :-1])
         most = self._attractions(members, np.maximum(cuts[:, 1:] - 1, 0))
-        least[:, -1] *= cuts[:, -1] == edges[-1]  # it may sell out within the last bin
+        least[..., -1] *= cuts[:, -1] == edges[-1]  # it may sell out within the last bin
         bins = np.minimum(in_stock.sum(axis=1) + 1, in_stock.shape[1])
         widths = np.maximum(np.diff(cuts), 1.0)
         return Products(
-            market.model.margin[members],
-            market.conversion[members],
+            np.array([alone.model.margin[members] for alone in self._each]),
+            np.array([alone.conversion[members] for alone in self._each]),
             least * in_stock,
             most * (in_stock | endless),
             widths,
@@ -62,47 +64,57 @@ class Relaxation:
         return np.minimum(edges, self.market.stock[members, None])
 
     def _attractions(self, members: Ints, sales: Floats) -> Floats:
-        market = self.market
-        return market.appeal[members, None] + market.influence(market.downloads[members, None] + sales)
+        influence = self.market.influence(self.market.downloads[members, None] + sales)
+        return np.array([alone.appeal[members, None] + influence for alone in self._each])
 
     def tolls(self, prices: Prices) -> Tolls:
         """What the products pay."""
-        slope = (prices.slot[:, :, 1] - prices.slot[:, :, 0]) / np.diff(prices.ends)
-        base = prices.slot[:, :, 0] - slope * prices.ends[..., :1]
-        return Tolls(*map(np.ascontiguousarray, (prices.bands, prices.pick, base, slope, prices.product.T)))
+        slope = (prices.slot[..., 1, :] - prices.slot[..., 0, :]) / np.diff(prices.ends)
+        base = prices.slot[..., 0, :] - slope * prices.ends[..., :1]
+        return Tolls(
+            *map(np.ascontiguousarray, (prices.bands, prices.pick, base, slope, prices.product.swapaxes(1, 2)))
+        )
 
     def income(self, prices: Prices, temperature: float = 0.0) -> Income:
         """The most that the tolls can collect; softened, at a temperature above 0."""
-        z, blocks = prices.ends, len(prices.pick)
-        from_picks = prices.pick[:, :, None] * (1 - self.market.outside_weight * z)
-        each = from_picks + prices.slot @ self.slots + z * prices.product.sum(axis=1)[:, None, None]
-        income = Income(np.full(blocks + 1, self.tail), np.empty(z.shape))
-        by_end = (array.reshape(blocks, -1) for array in (each, self.shelf.exit_weight * z, income.customers))
-        _collect(np.diff(prices.edges), temperature, income.to_come, *by_end)
+        z, by_block = prices.ends, prices.pick.shape[:2]
+        each = prices.pick[..., None] * self.picking(z) + prices.slot @ self.slots
+        each += z * prices.product.sum(axis=-1)[..., None, None]
+        hazard = self.shelf.exit_weight[:, None, None, None] * z
+        income = Income(np.full(len(prices.edges), self.tail), np.empty(z.shape))
+        by_end = (array.reshape(*by_block, -1) for array in (each, hazard, income.customers))
+        _collect(self.shares, np.diff(prices.edges), temperature, income.to_come, *by_end)
         return income
+
+    def picking(self, z: Floats) -> Floats:
+        """The chance of a pick, at each end of each band."""
+        return 1 - self.outside_weight[:, None, None, None] * z
 
 
 @kernel
 def _collect(
-    lengths: Ints, temperature: float, to_come: Floats, each: Floats, hazard: Floats, customers: Floats
+    shares: Floats, lengths: Ints, temperature: float, to_come: Floats, each: Floats, hazard: Floats, customers: Floats
 ) -> None:
     """Back from the last block, take the best end of a band. Under `stop`, its z also risks the income to come."""
+    ends = each.shape[2]
     for block in range(len(lengths) - 1, -1, -1):
-        best, total = -np.inf, 0.0
-        for end in range(each.shape[1]):
-            each[block, end] -= hazard[block, end] * to_come[block + 1]
-            best = max(best, each[block, end])
-        for end in range(each.shape[1]):
-            shortfall = each[block, end] - best
-            customers[block, end] = math.exp(shortfall / temperature) if shortfall < 0 else 1.0
-            total += customers[block, end]
-        for end in range(each.shape[1]):
-            customers[block, end] /= total
-        to_come[block] = to_come[block + 1] + lengths[block] * (best + temperature * math.log(total))
+        to_come[block] = to_come[block + 1]
+        for segment, share in enumerate(shares):
+            best, total, earned, odds = -np.inf, 0.0, each[segment, block], customers[segment, block]
+            for end in range(ends):
+                earned[end] -= hazard[segment, block, end] * to_come[block + 1]
+                best = max(best, earned[end])
+            for end in range(ends):
+                odds[end] = math.exp((earned[end] - best) / temperature) if earned[end] < best else 1.0
+                total += odds[end]
+            for end in range(ends):
+                odds[end] /= total
+            to_come[block] += share * lengths[block] * (best + temperature * math.log(total))
     alive = 1.0
     for block in range(len(lengths)):
         ending = 0.0
-        for end in range(each.shape[1]):
-            customers[block, end] *= alive * lengths[block]
-            ending += customers[block, end] * hazard[block, end]
+        for segment, share in enumerate(shares):
+            for end in range(ends):
+                customers[segment, block, end] *= share * alive * lengths[block]
+                ending += customers[segment, block, end] * hazard[segment, block, end]
         alive -= ending

@@ -53,6 +53,7 @@ _PLANNING = (
 _BAND_RATIOS = np.geomspace(1 / 1.5, 1.5, BANDS - 1)
 _FIRST_BLOCK = 0.02  # the share of the horizon before which blocks of steps do not widen
 _LAST_BLOCK = 0.25  # and that after which they do not, under stock
+_MOST_BUDGETS = 2  # each segment's prices get a stage's work, up to this many
 _NEWCOMERS = 12  # products that join the search at a time
 _ROUNDS_OF_NEWCOMERS = 3
 _SPARE_MEMBERS = 5  # beyond the slots, these stay however seldom they are shown
@@ -71,7 +72,8 @@ class Plan(NamedTuple):
 
 def search(market: Market, schedule: Schedule, effort: float, progress: bool) -> Plan:
     """Minimise the smoothed bound at falling temperatures on ever finer grids, within a budget of work."""
-    relaxation, stages = Relaxation(market, priced_steps(market, effort)), schedule.stages
+    relaxation = Relaxation(market, priced_steps(market, effort))
+    stages = [stage._replace(work=stage.work * min(len(relaxation.shares), _MOST_BUDGETS)) for stage in schedule.stages]
     with Threads() as threads, one_blas_thread(), progress_bar("prices", len(stages), progress) as advance:
         state = _Search(relaxation, schedule.start_effort, effort, threads)
         for stage in stages:
@@ -112,15 +114,16 @@ class _Search:
     def __init__(self, relaxation: Relaxation, start_effort: float, effort: float, threads: Threads) -> None:
         self._relaxation, self._effort, self._threads = relaxation, effort, threads
         market = relaxation.market
-        grown = market.appeal + market.influence(market.downloads + relaxation.steps)
-        weight = market.model.visibility.sum() * grown.max()
-        self._lowest_z = 1 / (market.outside_weight + weight)
+        influence = market.influence(market.downloads + relaxation.steps)
+        grown = np.array([(alone.appeal + influence).max() for alone in market.audience.markets])
+        weight = market.model.visibility.sum() * grown
+        self._lowest_z = 1 / (relaxation.outside_weight + weight)
         priced = market.replace(horizon=relaxation.steps, no_purchase="continue")
         held = HeldSearch(priced, start_effort * effort)
         order = held.best()
         self._unit = abs(held.values(order[None])[0]) / relaxation.steps
         if market.allowed.exactly:  # gains and losses may cancel
-            self._unit = max(self._unit, 0.1 * np.abs(market.model.margin).max() * weight * self._lowest_z)
+            self._unit = max(self._unit, 0.1 * np.abs(market.model.margin).max() * np.max(weight * self._lowest_z))
         self._unit = self._unit or 1.0
         self.prices = first_prices(relaxation, order, final_counts(priced, order))
         spare = np.setdiff1d(held.shortlist, self.prices.members)
@@ -156,10 +159,10 @@ class _Search:
 
     def _bands(self) -> Floats:
         """Around the present mean of z, and strictly between its limits."""
-        low, high = self.prices.bands[:, :1], self.prices.bands[:, -1:]
-        z = self.smoothed(self.prices).evaluate(self.prices).mean_z[:, None]
-        above = (np.clip(z, np.maximum(self._lowest_z, 1.1 * low), high) - low) * _BAND_RATIOS
-        return np.hstack([low, low + above / (1 + (above / (high - low)) ** 4) ** 0.25, high])
+        low, high = self.prices.bands[..., :1], self.prices.bands[..., -1:]
+        z = self.smoothed(self.prices).evaluate(self.prices).mean_z[..., None]
+        above = (np.clip(z, np.maximum(self._lowest_z[:, None, None], 1.1 * low), high) - low) * _BAND_RATIOS
+        return np.concatenate([low, low + above / (1 + (above / (high - low)) ** 4) ** 0.25, high], axis=-1)
 
     def _in_use(self) -> np.ndarray:
         shown = self.smoothed(self.prices, 0.3).evaluate(self.prices).shown

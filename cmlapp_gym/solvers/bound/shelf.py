@@ -20,12 +20,19 @@ def shelf_of(market: Market, steps: int) -> tuple[Shelf, Floats]:
     visibility = market.model.visibility
     knots, shares = priced_slots(market)
     first, last = np.transpose([np.flatnonzero(share)[[0, -1]] for share in shares])
-    exit_weight = market.outside_weight if market.no_purchase == "stop" else 0.0
-    rest = np.empty((0, 0))
-    if exit_weight:
-        rest = _heaviest(market, [*(np.delete(visibility, slot) for slot in last), visibility], steps)
-    shelf = Shelf(knots.copy(), visibility[last], visibility[first], denominator_floor(market), rest, exit_weight)
+    each, stops = market.audience.markets, can_stop(market)
+    rest = np.empty((len(each), 0, 0))
+    if stops:
+        screens = [*(np.delete(visibility, slot) for slot in last), visibility]
+        rest = np.array([_heaviest(alone, screens, steps) for alone in each])
+    floor, exit_weight = np.array([(denominator_floor(alone), stops * alone.outside_weight) for alone in each]).T.copy()
+    shelf = Shelf(knots.copy(), visibility[last], visibility[first], floor, rest, exit_weight)
     return shelf, np.array([share.sum() for share in shares])
+
+
+def can_stop(market: Market) -> bool:
+    """Whether a customer may end it by picking nothing from a shelf that has any weight."""
+    return market.no_purchase == "stop" and any(alone.outside_weight for alone in market.audience.markets)
 
 
 def priced_slots(market: Market) -> tuple[Floats, list[Floats]]:

@@ -19,7 +19,7 @@ _WORK_IN_A_PIECE = 0.0005 * SECOND  # enough to repay waking a thread
 class Evaluation(NamedTuple):
     value: float
     gradient: Prices
-    mean_z: Floats  # (blocks,) as the top slot sees it
+    mean_z: Floats  # (S, blocks) as the top slot sees it
     shown: Floats  # (P,) each member's expected sum of z while on the shelf
 
 
@@ -36,7 +36,7 @@ class Smoothed:
         spread = np.searchsorted(count_edges, 2 * layout.edges[1:] + 8)
         reach = np.minimum(np.where(np.maximum.accumulate(lengths) > 1, spread, layout.edges[1:]), bins)
         self._grid = Grid(lengths, centres(count_edges).round().astype(np.int64), reach)
-        self._offers = int(np.minimum(reach, self.products.bins.max(initial=1)).sum()) * layout.slot[0].size
+        self._offers = int(np.minimum(reach, self.products.bins.max(initial=1)).sum()) * layout.offers
         self.work = len(layout.members) * self._offers * OFFER
         self._pieces = list(spans(len(layout.members), max(1, int(_WORK_IN_A_PIECE // (self._offers * OFFER)))))
 
@@ -48,12 +48,14 @@ class Smoothed:
 
         def solve(piece: range) -> tuple[Any, ...]:
             value, choices = self._scratch()
-            mass = np.empty(len(self._grid.counts) + 1)
+            work = np.empty((2, len(self._grid.counts) + 1))
             pick, base, slope = map(np.zeros_like, (tolls.pick, tolls.base, tolls.slope))
             total, slopes = 0.0, Tolls(tolls.bands, pick, base, slope, by_product)
             for index in piece:
                 total += self._soften(tolls, index, value, choices)
-                add_gradient(relaxation.shelf, self.products, self._grid, index, choices, mass, slopes)
+                add_gradient(
+                    relaxation.shelf, relaxation.shares, self.products, self._grid, index, choices, work, slopes
+                )
             return total, pick, base, slope
 
         parts = zip(*self._threads.map(solve, self._pieces), strict=True)
@@ -61,12 +63,12 @@ class Smoothed:
         z = prices.ends
         by_high_end = (by_slope - by_base * z[..., :1]) / np.diff(z)
         gradient = prices._replace(
-            pick=by_pick + (by_income * (1 - relaxation.market.outside_weight * z)).sum(axis=2),
-            slot=np.stack([by_base - by_high_end, by_high_end], axis=2) + by_income[..., None] * relaxation.slots,
-            product=by_product.T + (by_income * z).sum(axis=(1, 2))[:, None],
+            pick=by_pick + (by_income * relaxation.picking(z)).sum(axis=-1),
+            slot=np.stack([by_base - by_high_end, by_high_end], axis=-2) + by_income[..., None] * relaxation.slots,
+            product=by_product.swapaxes(1, 2) + (by_income * z).sum(axis=(2, 3))[..., None],
         )
-        mean_z = -by_slope[:, :, 0].sum(axis=1) / (relaxation.slots[0] * np.maximum(by_income.sum(axis=(1, 2)), 1e-12))
-        return Evaluation(to_come[0] + gains, gradient, mean_z, -by_product.sum(axis=1))
+        mean_z = -by_slope[..., 0].sum(axis=-1) / (relaxation.slots[0] * np.maximum(by_income.sum(axis=(2, 3)), 1e-12))
+        return Evaluation(to_come[0] + gains, gradient, mean_z, -by_product.sum(axis=(0, 2)))
 
     def values(self, prices: Prices, blocks: slice = slice(None)) -> Floats:
         """(P, edges of the blocks, bins) what each product can still gain."""
@@ -84,13 +86,12 @@ class Smoothed:
         return np.concatenate(list(self._threads.map(solve, self._pieces)))
 
     def _soften(self, tolls: Tolls, index: int, value: Floats, choices: Choices) -> float:
-        shelf = self._relaxation.shelf
-        return soften(shelf, self.products, tolls, self._grid, self._temperature, index, value, choices)
+        shelf, shares = self._relaxation.shelf, self._relaxation.shares
+        return soften(shelf, shares, self.products, tolls, self._grid, self._temperature, index, value, choices)
 
     def _scratch(self) -> tuple[Floats, Choices]:
         blocks, bins, offers = len(self._grid.lengths), len(self._grid.counts), self._offers
-        ends = np.empty((blocks, bins, 2), np.int64)
-        choices = Choices(
-            ends, np.empty(offers, np.int64), np.empty(offers), np.empty(offers), np.empty((blocks, bins))
-        )
+        states = len(self._relaxation.shares), blocks, bins
+        ends = np.empty((*states, 2), np.int64)
+        choices = Choices(ends, np.empty(offers, np.int64), np.empty(offers), np.empty(offers), np.empty(states))
         return np.zeros((blocks + 1, bins + 1)), choices

@@ -12,6 +12,8 @@ from cmlapp_gym.solvers.bound.ceiling import ceiling
 from cmlapp_gym.solvers.bound.fluid import fluid_bound
 from cmlapp_gym.solvers.bound.proof import priced_steps, prove
 from cmlapp_gym.solvers.bound.shelf import denominator_floor
+from cmlapp_gym.solvers.exact.solution import solve_dp
+from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 _OF_ONE_DRAW = "drawn markets have no one proven bound. Bound one draw, from market.sample, or use compare."
 SUPPORT = Support("the bound", {Trait.SHOWN_DRAWS | Trait.HIDDEN: _OF_ONE_DRAW})
@@ -31,9 +33,12 @@ def upper_bound(market: Market, *, effort: float = 1.0, progress: bool = False) 
     The constraints that tie the products together are priced, which leaves one small recursion for each
     product. Any prices give a valid bound, and a search looks for low ones. ``effort`` scales its work,
     not a clock, so the result is repeatable. At 0 there is no search, and the bound is quick but loose.
+
+    For segments that share a display, it is the bound of the personalised market.
     """
     SUPPORT.require(market)
-    effort, value = checks.effort_value(effort), ceiling(market)
+    effort, given, market = checks.effort_value(effort), market, as_bounded(market)
+    value = solve_dp(given).value if _is_solved_instead(given) else ceiling(market)
     if market.can_run_out.any():
         value = min(value, fluid_bound(market))
     value += 1e-12 * abs(value)  # rounding must not take it under an optimum that it equals
@@ -55,12 +60,32 @@ def can_be_priced(market: Market) -> bool:
 
 def why_loose(market: Market, effort: float = 1.0) -> str | None:
     """A caution, where the market alone tells that the bound can lie far above the optimum."""
+    causes = ", and ".join(filter(None, (what_is_ignored(market), _why_simple(market, effort))))
+    return f"The bound may be loose, since {causes}. A low share of it need not mean a bad agent." if causes else None
+
+
+def what_is_ignored(market: Market) -> str | None:
+    if _is_solved_instead(market) or not _is_widened(market):
+        return None
+    return "it lets each segment have a display of its own"
+
+
+def _is_widened(market: Market) -> bool:
+    return market.audience.shares_a_display and market.audience.differs
+
+
+def _is_solved_instead(market: Market) -> bool:
+    """Where the ceiling would be exact but for what it ignores."""
+    return _is_widened(market) and _ceiling_is_exact(market) and StateSpace(market, for_optimum=True).is_quick
+
+
+def _why_simple(market: Market, effort: float) -> str | None:
     if _ceiling_is_exact(market):
         return None
     cause = _why_not_priced(market) if effort else "an effort of 0 gives only its simple form"
     if not cause and (steps := priced_steps(market, effort)) < market.horizon:
-        cause = f"in a market that can stop, only its simple form covers the customers after the first {steps:,}"
-    return cause and f"The bound may be loose, since {cause}. A low share of it need not mean a bad agent."
+        return f"in a market that can stop, only its simple form covers the customers after the first {steps:,}"
+    return cause
 
 
 def _ceiling_is_exact(market: Market) -> bool:
@@ -70,4 +95,13 @@ def _ceiling_is_exact(market: Market) -> bool:
 def _why_not_priced(market: Market) -> str | None:
     if market.n_products > MOST_PRODUCTS_TO_PRICE:
         return f"only its simple form takes over {MOST_PRODUCTS_TO_PRICE:,} products"
-    return None if denominator_floor(market) > 0 else "only its simple form takes this forced choice"
+    return (
+        None
+        if all(map(denominator_floor, market.audience.markets))
+        else "only its simple form takes this forced choice"
+    )
+
+
+def as_bounded(market: Market) -> Market:
+    """The market that the bound is proved for, in which the seller can do all that they can in this one."""
+    return market.audience.simplest.replace(personalised=True) if market.segments else market

@@ -6,17 +6,20 @@ from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
 
+_RAREST = 1e-3  # a segment's share, as far as it sets a unit
+
 
 class Variables:
     """In units in which each moves the bound by about as much as any other."""
 
     def __init__(self, relaxation: Relaxation, layout: Prices, unit: float) -> None:
         self._layout = layout
-        by_block = unit / np.sqrt(np.diff(layout.edges))
+        customers = np.outer(relaxation.shares.clip(_RAREST), np.diff(layout.edges))
+        by_block = unit / np.sqrt(customers)
         self._scales = (
-            by_block.repeat(layout.pick[0].size),
-            by_block.repeat(layout.slot[0].size),
-            by_block.repeat(len(layout.members)) * relaxation.floor,
+            by_block.repeat(layout.pick[0, 0].size),
+            by_block.repeat(layout.slot[0, 0].size),
+            (by_block * relaxation.floor[:, None]).repeat(len(layout.members)),
         )
         self._scale = np.concatenate(self._scales)
         self.start = _flat(layout) / self._scale

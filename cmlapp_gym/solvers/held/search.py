@@ -11,19 +11,22 @@ from cmlapp_gym.solvers.held.starts import first_orders
 _GROWTH = 0.3  # of the blocks of steps
 _WORK = 0.32 * SECOND  # over all the orders tried. The planner and the bound both wait for it
 _USUAL_PASSES = 12  # over the places, from all starts together
+_MOST_BUDGETS = 25  # segments lengthen each path, and personalising gives more places to try
 
 
 class HeldSearch:
     """A local search that replaces, swaps or inserts one product at a time."""
 
     def __init__(self, market: Market, effort: float) -> None:
-        self._market, self._work_left = market, effort * _WORK
+        kinds, displays = len(market.audience.shares), market.audience.displays
+        self._budget = _WORK * min(kinds * displays, _MOST_BUDGETS)
+        self._market, self._work_left = market, effort * self._budget
         self._lengths = step_blocks(market, market.horizon, _GROWTH)
         self.shortlist, self._starts = first_orders(market)
         self._entries = market.allowed.entries(self.shortlist)
         places = self._starts.shape[1]
-        blocks = len(self._lengths) + places - market.capacity  # each product that sells out cuts one more
-        self._cost_of_a_place = 2 * len(self._entries) * market.capacity * blocks * PATH_STEP
+        blocks = len(self._lengths) + places - displays * market.capacity  # each product that sells out cuts one more
+        self._cost_of_a_place = 2 * len(self._entries) * kinds * market.capacity * blocks * PATH_STEP
         paths = int(np.clip(self._work_left / (_USUAL_PASSES * places * self._cost_of_a_place), 1, MOST_PATHS))
         self._waits = first_waits(paths, market.capacity)
         self._cost_of_a_place = paths * self._cost_of_a_place
@@ -34,7 +37,7 @@ class HeldSearch:
 
     def around(self, order: Ints) -> Ints:
         """The order and its neighbours, as far as they can be afforded."""
-        places = min(len(order), int(_WORK / 4 / self._cost_of_a_place))
+        places = min(len(order), int(self._budget / 4 / self._cost_of_a_place))
         return np.unique(np.vstack([order, *(self._neighbours(order, place) for place in range(places))]), axis=0)
 
     def ranked(self, orders: Ints) -> Ints:
@@ -42,7 +45,7 @@ class HeldSearch:
         return orders[np.argsort(-self.values(orders), kind="stable")]
 
     def values(self, orders: Ints) -> Floats:
-        return play(self._market.model, self._lengths, self._waits, orders)[0]
+        return play(self._market.model, self._market.audience.values, self._lengths, self._waits, orders)[0]
 
     def _climb(self, order: Ints) -> Ints:
         value, place, unchanged = self.values(order[None])[0], 0, 0
@@ -55,6 +58,14 @@ class HeldSearch:
         return order
 
     def _neighbours(self, order: Ints, place: int) -> Ints:
+        by_display = order.reshape(self._market.audience.displays, -1)
+        display, place = divmod(place, by_display.shape[1])
+        changed = self._changes(by_display[display], place)
+        rivals = np.tile(by_display, (len(changed), 1, 1))
+        rivals[:, display] = changed
+        return rivals.reshape(len(changed), -1)
+
+    def _changes(self, order: Ints, place: int) -> Ints:
         """Each entry put in the place: in exchange for what is there, or pushing that aside."""
         entries = self._entries
         is_entry = (order == entries[:, None]) & (order < self._market.n_products)

@@ -13,7 +13,22 @@ _CUTS = 12  # margins, under which a first order leaves products out
 
 
 def first_orders(market: Market) -> tuple[Ints, Ints]:
-    """The shortlist, and rows of orders."""
+    """The shortlist, and rows of orders. With segments, each one's own orders are tried on all."""
+    if not market.segments:
+        return _for_one_display(market)
+    guides = market.audience.markets if market.personalised else (market, *market.audience.markets)
+    shortlists, each = zip(*map(_for_one_display, guides), strict=True)
+    places, rows = max(orders.shape[1] for orders in each), max(map(len, each))
+    padded = [
+        np.pad(orders, ((0, 0), (0, places - orders.shape[1])), constant_values=market.n_products) for orders in each
+    ]
+    starts = np.tile(np.vstack(padded), market.audience.displays)
+    if market.personalised:  # and each on its own segment
+        starts = np.vstack([starts, np.hstack([np.resize(orders, (rows, places)) for orders in padded])])
+    return np.unique(np.concatenate(shortlists)), np.unique(starts, axis=0)
+
+
+def _for_one_display(market: Market) -> tuple[Ints, Ints]:
     last_unit = np.maximum(market.stock - 1, 0)
     grown = [
         market.downloads + np.minimum(int(share * market.horizon), last_unit).astype(int) for share in _SHARES_SOLD
