@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.simulator import Simulator
+from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, display_rows, is_plain_state, require_same_shape
 from cmlapp_gym.market.states import States
@@ -48,18 +49,22 @@ class Agent:
             3,
         )
 
-    def act(self, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike | None = None) -> Ints:
+    def act(
+        self, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike | None = None, segment: Any = None
+    ) -> Ints:
         """The `ranking` action at these counts after ``step`` customers; or a row of them for a batch.
 
         An agent that learns also takes each product's ``misses``: its picks that did not sell. For all the
-        evidence, and for the values of a shown draw, use ``act_in``.
+        evidence, and for the values of a shown draw, use ``act_in``. A personalised market needs the arriving
+        customer's ``segment``, by name or index.
         """
         market = self.market
-        if type(step) is int and 0 <= step < market.horizon and not market.family and is_plain_state(market, downloads):
+        is_plain = market.is_plain and segment is None and is_plain_state(market, downloads)
+        if is_plain and type(step) is int and 0 <= step < market.horizon:
             ranking = self._act_plainly(downloads, step)  # type: ignore[arg-type]
             if ranking is not None:
                 return ranking
-        states, single = checked_states(market, downloads, step, misses)
+        states, single = checked_states(market, downloads, step, misses, segment)
         if self.learns and misses is None and states.steps.any():
             warnings.warn(
                 f"{self.name} is given only sales, so it takes every pick for one. Give misses, or use act_in.",
@@ -100,7 +105,7 @@ class Agent:
         if states.known and market.reordered(there) == self.market and type(self).act is Agent.act:
             rankings = self.rankings(ours)
         else:
-            rankings = self.act(ours.downloads, ours.steps)
+            rankings = self.act(ours.downloads, ours.steps, **segment_for(self, market, states))
         rankings = np.append(there, market.n_products)[display_rows(self.market, rankings, len(states.steps))]
         return simulator.interface.actions_for(market.allowed.repaired(rankings), states)
 
@@ -116,8 +121,21 @@ def matching_products(made_for: Market, other: Market) -> Ints:
     return np.array([index[name] for name in made_for.name])
 
 
+def segment_for(agent: Agent, other: Market, states: States) -> dict[str, Ints]:
+    """The keyword by which ``act`` learns who arrives in ``other``. Segments match by name."""
+    if not agent.market.personalised:
+        return {}
+    names = agent.market.audience.names
+    if states.segments is None or not set(other.audience.names) <= set(names):
+        raise InputError(f"{agent.name} must see each customer's segment, as one of {', '.join(map(brief, names[:5]))}")
+    return {"segment": np.array([names.index(name) for name in other.audience.names])[states.segments]}
+
+
 def require_fitting(name: str, made_for: Market, other: Market) -> None:
     """A network, or the evidence of an agent that learns, knows products by their places."""
     require_same_shape(name, made_for, other)
     if (np.diff(matching_products(made_for, other)) < 0).any():
         raise InputError(f"{name} was made for these products in another order")
+    ours, theirs = made_for.audience.names, other.audience.names
+    if made_for.personalised and other.personalised and ours != theirs and set(ours) == set(theirs):
+        raise InputError(f"{name} was made for these segments in another order")

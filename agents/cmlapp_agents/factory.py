@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cmlapp_agents.agent import Agent, matching_products, require_fitting
+from cmlapp_agents.agent import Agent, matching_products, require_fitting, segment_for
 from cmlapp_agents.built_in import AGENT_NAMES, Options, make_built_in
 from cmlapp_agents.policies.function import FunctionAgent, name_of
 from cmlapp_agents.policies.loading import IMPORT_PATH, import_policy, load_zip
@@ -37,7 +37,8 @@ def make_agent(
 
     Args:
         agent: a built-in agent's name; the folder of a trained agent; a function ``(downloads, step) -> ranking``,
-            or an object with such an ``act``; or a policy from any library. A policy has SB3's ``predict``, or is a
+            or an object with such an ``act``, which in a personalised market may also take the ``segment``'s index;
+            or a policy from any library. A policy has SB3's ``predict``, or is a
             function from a batch of observations to a batch of actions. ``"module:name"`` and the path of an SB3
             zip load one, which runs its code.
         action: the form of a policy's actions. Like the next, it is read from an SB3 model's environment if not given.
@@ -114,5 +115,6 @@ class _Visitor(Agent):
         if self._agent.learns and states.known:
             rankings = self._agent.rankings(states)
         else:
-            rankings = self._agent.act(states.downloads[:, self._index_here[:-1]], states.steps)
+            seen = segment_for(self._agent, self.market, states)
+            rankings = self._agent.act(states.downloads[:, self._index_here[:-1]], states.steps, **seen)
         return display_rows(self.market, self._index_here[rankings], len(states.steps))

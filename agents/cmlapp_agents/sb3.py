@@ -115,7 +115,7 @@ def _one_each(info: dict[str, Any]) -> list[dict[str, Any]]:
         {"step": step, "picked": picked}
         for step, picked in zip(info["step"].tolist(), info["picked"].tolist(), strict=True)
     ]
-    for key in info.keys() & {"ranking", "regret"}:
-        for single, value in zip(infos, info[key].tolist() if key == "regret" else info[key], strict=True):
+    for key in info.keys() & {"ranking", "regret", "segment"}:
+        for single, value in zip(infos, info[key] if key == "ranking" else info[key].tolist(), strict=True):
             single[key] = value
     return infos

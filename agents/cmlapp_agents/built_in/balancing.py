@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
-from cmlapp_agents.rules.rule import RuleAgent, View, show_best
+from cmlapp_agents.rules.rule import RuleAgent, View, fill_rewards, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Indices
 from cmlapp_gym.kernels.model import Model, Scratch
@@ -18,10 +18,14 @@ class Balancing(NamedTuple):
     stock: Floats  # (N,) at the start, and at least 1
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
+        due = fill_rewards(self, model, view, scratch.reward)
+        show_best(model, view.attraction, scratch.reward, scratch, ranking)
+        return due
+
+    def fill_rewards(self, model: Model, view: View, reward: Floats) -> int:
         for product, stock in enumerate(self.stock):
             left = max(0.0, 1 - (view.downloads[product] - model.downloads[product]) / stock)
-            scratch.reward[product] = -math.expm1(-left) * model.margin[product]
-        show_best(model, view.attraction, scratch.reward, scratch, ranking)
+            reward[product] = -math.expm1(-left) * model.margin[product]
         return model.horizon
 
 

@@ -1,10 +1,11 @@
 """The best display to hold for the whole horizon: the baseline that says whether an agent has learned to react.
 
-With stock it is the best order of products, of which the first c in stock are shown.
-The mean path ranks them, and the leading ones are then judged exactly if that is quick, or else by trials.
+With stock it is the best order of products, of which the first c in stock are shown. Personalised, each segment has
+its own. The mean path ranks them, and the leading ones are then judged exactly if that is quick, or else by trials.
 In a small market that is all of them.
 """
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -14,14 +15,16 @@ from cmlapp_agents.built_in import Options
 from cmlapp_agents.episodes.trials import winner
 from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.rule import RuleAgent
-from cmlapp_gym import Market, best_display
+from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Ints
+from cmlapp_gym.market.arguments import first_states
+from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.solution import policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.held.search import HeldSearch
-from cmlapp_gym.solvers.one_step import ranking_of
+from cmlapp_gym.solvers.one_step import best_rankings
 
 SUPPORT = Support("fixed", remade=True)
 _MOST_TO_LIST = 5000
@@ -34,20 +37,20 @@ _EPISODES_TO_TELL = 1000  # with fewer, trials judge no better than the mean pat
 
 
 def make(market: Market, options: Options) -> Agent:
+    stated = market.family.stated.audience.simplest
     if market.horizon == 1 or not (market.counts_matter or market.no_purchase == "stop"):
-        order = ranking_of(market, best_display(market))
+        order = best_rankings(stated)
     else:
-        stated = market.family.stated
         order = best_to_hold(stated, HeldSearch(stated, options.effort), options.effort)
-    return RuleAgent("fixed", market, holding(market, order))
+    return RuleAgent("fixed", market, holding(stated, order))
 
 
 def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
-    sellers = market if market.has_stock else market.among(np.arange(market.capacity))
+    on_show = min(market.n_products, market.audience.displays * market.capacity)
+    sellers = market if market.has_stock else market.among(np.arange(on_show))
     work = StateSpace(sellers, for_optimum=False).work + _WORK_OF_A_LEVEL * (market.horizon + 10)
     affordable = effort * _EXACT_WORK / work
-    listing = partial(market.allowed.every_order, np.flatnonzero(market.stock), market.can_run_out, _MOST_TO_LIST)
-    if affordable >= _FINALISTS and (orders := listing()) is not None:
+    if affordable >= _FINALISTS and (orders := _every_order(market)) is not None:
         return max(search.ranked(orders)[: int(affordable)], key=partial(held_value, market))
 
     best = search.best()
@@ -66,14 +69,31 @@ def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
     return best
 
 
+def _every_order(market: Market) -> Ints | None:
+    orders = market.allowed.every_order(np.flatnonzero(market.stock), market.can_run_out, _MOST_TO_LIST)
+    displays = market.audience.displays
+    if orders is None or len(orders) ** displays > _MOST_TO_LIST:
+        return None
+    choices = np.array(list(itertools.product(range(len(orders)), repeat=displays)))
+    return orders[choices].reshape(len(choices), -1)
+
+
 def held_value(market: Market, order: Ints) -> float:
     """Exactly. Without stock only the products on show can sell, so the states are theirs alone."""
+    agent = RuleAgent("fixed", market, holding(market, order))
     if market.has_stock:
-        policy = RuleAgent("fixed", market, holding(market, order)).rankings
-        return policy_value(market, policy, parallel=False, progress=False)
-    filled = order < market.n_products
-    if not filled.any():
+        return policy_value(market, agent.rankings, parallel=False, progress=False)
+    rankings = agent.rankings(first_states(market))
+    used = (rankings < market.n_products).any(axis=0)
+    if not used.any():
         return 0.0
-    shelf = market.among(order[filled], visibility=market.model.visibility[filled])
-    in_order = np.arange(shelf.n_products)
-    return policy_value(shelf, lambda states: np.tile(in_order, (len(states.steps), 1)), parallel=False, progress=False)
+    products = np.array(list(dict.fromkeys([*rankings[rankings < market.n_products], *range(used.sum())])))
+    products = products[: max(used.sum(), len(np.setdiff1d(rankings, market.n_products)))]  # no fewer than the slots
+    place = np.full(market.n_products + 1, len(products))
+    place[products] = np.arange(len(products))
+    shelf, displays = market.among(products, visibility=market.model.visibility[used]), place[rankings[:, used]]
+
+    def policy(states: States) -> Ints:
+        return displays[0 * states.steps if states.segments is None else states.segments]
+
+    return policy_value(shelf, policy, parallel=False, progress=False)

@@ -6,7 +6,7 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.rule import RuleAgent, View, show_best
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.arrays import Indices, Ints
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.model import Model, Scratch
 from cmlapp_gym.market.support import Support
 from cmlapp_gym.solvers.shortlist import solve_one_step
@@ -17,6 +17,11 @@ SUPPORT = Support("greedy")
 class Greedy(NamedTuple):
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         show_best(model, view.attraction, model.margin, scratch, ranking)
+        return model.horizon
+
+    def fill_rewards(self, model: Model, view: View, reward: Floats) -> int:
+        for product, margin in enumerate(model.margin):
+            reward[product] = margin
         return model.horizon
 
 

@@ -11,4 +11,6 @@ SUPPORT = Support("independent-ctr", remade=True)
 
 
 def make(market: Market, options: Options) -> Agent:
-    return RuleAgent("independent-ctr", market, sorted_by(market, market.appeal * market.conversion * market.profit))
+    return RuleAgent(
+        "independent-ctr", market, sorted_by(market, lambda alone: alone.appeal * alone.conversion * alone.profit)
+    )

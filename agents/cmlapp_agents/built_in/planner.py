@@ -52,7 +52,7 @@ class Planner(RuleAgent):
         """For each product, the later profit that the planner expects from one more sale now."""
         counts, step = one_state(self.market, downloads, step)
         if isinstance(self.rule, Held):
-            return held_shadow_prices(self.market, self.rule.order.astype(np.int64), counts, step)
+            return held_shadow_prices(self.market.audience.simplest, self.rule.orders.ravel().astype(int), counts, step)
         return self.rule.shadow_prices(self.market, counts, step)
 
 
@@ -93,7 +93,9 @@ def make(market: Market, options: Options) -> Agent:
 
 
 def pricing_planner(market: Market, options: Options) -> Planner:
-    return Planner("planner", market, _best_rule(market.family.stated, options.effort, options.progress))
+    return Planner(
+        "planner", market, _best_rule(market.family.stated.audience.simplest, options.effort, options.progress)
+    )
 
 
 def _best_rule(market: Market, effort: float, progress: bool) -> Held | Priced:

@@ -11,4 +11,4 @@ SUPPORT = Support("quality", remade=True)
 
 
 def make(market: Market, options: Options) -> Agent:
-    return RuleAgent("quality", market, sorted_by(market, market.conversion * market.profit))
+    return RuleAgent("quality", market, sorted_by(market, lambda alone: alone.conversion * alone.profit))

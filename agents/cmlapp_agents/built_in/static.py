@@ -6,13 +6,12 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.held import Held
 from cmlapp_agents.rules.rule import RuleAgent
-from cmlapp_gym import Market, best_display
+from cmlapp_gym import Market
 from cmlapp_gym.market.support import Support
-from cmlapp_gym.solvers.one_step import ranking_of
+from cmlapp_gym.solvers.one_step import best_rankings
 
 SUPPORT = Support("static", remade=True)
 
 
 def make(market: Market, options: Options) -> Agent:
-    ranking = ranking_of(market, best_display(market)).astype(np.uint32)
-    return RuleAgent("static", market, Held(ranking, keeps_sold_out=True))
+    return RuleAgent("static", market, Held(best_rankings(market).astype(np.uint32), keeps_sold_out=True))

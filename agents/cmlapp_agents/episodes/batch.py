@@ -12,6 +12,8 @@ from cmlapp_gym.kernels.draws import Truth
 from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
 from cmlapp_gym.kernels.knowledge import Knowledge, learn, learn_from_visits, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
+from cmlapp_gym.kernels.one_for_all import Mixture
+from cmlapp_gym.kernels.segments import Arrivals, segment_model
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.market.family import Draws
 from cmlapp_gym.market.states import States
@@ -24,7 +26,8 @@ class Visits(NamedTuple):
 
     ranking: Indices  # (steps, worlds, c)
     counts: Ints  # (steps, worlds, c) the downloads of the products shown
-    picked: Ints  # (steps, worlds)
+    segment: Ints  # (steps, worlds) the customer's
+    picked: Ints
     sold: Flags
     expected_profit: Floats
 
@@ -41,11 +44,11 @@ class Run(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """What a rule keeps of each world from one decision to the next."""
+    """What a rule keeps of each world between decisions. If personalised, a world has a row for each segment."""
 
-    order: Indices  # (worlds, N) as its last search left it
-    ranking: Indices  # (worlds, c)
-    due: Ints  # (worlds,) the step up to which that holds if nothing sells
+    order: Indices  # (rows, N) as its last search left it
+    ranking: Indices  # (rows, c)
+    due: Ints  # (rows,) the step up to which that holds if nothing sells
     told: Floats  # (2, N + 1) scratch for one drawn world's margins and attractions
 
 
@@ -67,14 +70,15 @@ class Batch:
         self._worlds = worlds = new_worlds(market.model, market.attraction, customers.ravel())
         draws = Draws(market, worlds, streams.repeat(repeats))
         draws.begin(np.arange(count))
-        self._truth, self._known = draws.truth, draws.known
+        self._truth, self._known, self._arrivals, self._seen = draws.truth, draws.known, draws.arrivals, draws.seen
         if (believed := self._agent.believed_market) is not market:
             self._known = believed.family.knowledge(np.tile(believed.downloads, (count, 1)))
         self._believed = believed.model if self._known else None
+        rows = count * market.audience.displays
         self._memory = Memory(
-            np.tile(np.arange(market.n_products, dtype=np.uint32), (count, 1)),
-            np.full((count, market.capacity), market.n_products, np.uint32),
-            np.zeros(count, np.int64),
+            np.tile(np.arange(market.n_products, dtype=np.uint32), (rows, 1)),
+            np.full((rows, market.capacity), market.n_products, np.uint32),
+            np.zeros(rows, np.int64),
             np.zeros((2, market.n_products + 1)),
         )
         self._scratch, self._returns = new_scratch(market.model), np.zeros(count)
@@ -85,16 +89,19 @@ class Batch:
 
     def play(self, steps: range, recording: bool) -> Run:
         agent, worlds, known = self._agent, self._worlds, self._known
-        state = (agent.market.model, worlds, self._truth, self._memory, self._scratch, self._returns)
+        state = (agent.market.model, worlds, self._truth, self._arrivals, self._memory, self._scratch, self._returns)
         visits = _new_visits(len(steps) * recording, len(worlds.step), agent.market.capacity)
         if isinstance(agent, RuleAgent):
-            _play(agent.rule, *state, self._believed, known, steps.start, len(steps), visits)
+            _play(agent.played, *state, agent.mixture(), self._believed, known, steps.start, len(steps), visits)
         else:
             for row, step in enumerate(steps):
                 if len(live := np.flatnonzero(~worlds.ended | self._in_turn)):
-                    states = States(worlds.downloads, np.full(len(worlds.step), step), known)
-                    self._memory.ranking[live] = agent.rankings(states.among(live))
-                _play(Given(), *state, None, None, step, 1, Visits._make(array[row : row + 1] for array in visits))
+                    states = States(worlds.downloads, np.full(len(worlds.step), step), known, self._seen)
+                    kept = live if self._seen is None else live * agent.market.audience.displays + self._seen[live]
+                    self._memory.ranking[kept] = agent.rankings(states.among(live))
+                _play(
+                    Given(), *state, None, None, None, step, 1, Visits._make(array[row : row + 1] for array in visits)
+                )
                 if known:
                     learn_from_visits(agent.believed_market.model, worlds, known)
         returns = self._returns.reshape(len(self._episodes), -1).mean(axis=1)
@@ -105,7 +112,9 @@ class Batch:
 def _new_visits(steps: int, worlds: int, slots: int) -> Visits:
     shape = (steps, worlds)
     by_slot = (np.empty((*shape, slots), np.uint32), np.empty((*shape, slots), np.int64))
-    return Visits(*by_slot, np.empty(shape, np.int64), np.empty(shape, bool), np.empty(shape))
+    return Visits(
+        *by_slot, np.zeros(shape, np.int64), np.empty(shape, np.int64), np.empty(shape, bool), np.empty(shape)
+    )
 
 
 @kernel
@@ -114,9 +123,11 @@ def _play(
     model: Model,
     worlds: Worlds,
     truth: Truth | None,
+    arrivals: Arrivals | None,
     memory: Memory,
     scratch: Scratch,
     returns: Floats,
+    mixture: Mixture | None,
     believed: Model | None,
     known: Knowledge | None,
     first: int,
@@ -129,20 +140,28 @@ def _play(
     """
     for step in range(first, first + steps):
         for world in range(len(returns)):
-            if not worlds.ended[world] and (worlds.sold[world] or step >= memory.due[world]):
+            segment, row = 0, world
+            if arrivals is not None and arrivals.segments.personalised:
+                segment, row = arrivals.segment[world], _recall(memory, worlds, arrivals, world)
+            if not worlds.ended[world] and (worlds.sold[world] or step >= memory.due[row]):
                 told, attraction = model, worlds.attraction[world]
                 if believed is not None:  # the world's own attractions would give the truth away
                     told, attraction = told_model(believed, known, world, memory.told[0]), memory.told[1]
                     fill_attraction(told, worlds.downloads[world], attraction)
-                view = View(worlds.downloads[world], attraction, step, worlds.stream[world], known, world)
-                search = Scratch(memory.order[world], scratch.score, scratch.reward)
-                ranking = memory.ranking[world]
-                memory.due[world] = decide(rule, told, view, search, ranking)
+                if arrivals is not None and arrivals.segments.personalised:
+                    told, attraction = segment_model(model, arrivals.segments, segment), memory.told[1]
+                    fill_attraction(told, worlds.downloads[world], attraction)
+                view = View(
+                    worlds.downloads[world], attraction, step, worlds.stream[world], known, world, segment, mixture
+                )
+                search = Scratch(memory.order[row], scratch.score, scratch.reward)
+                ranking = memory.ranking[row]
+                memory.due[row] = decide(rule, told, view, search, ranking)
                 for slot in range(len(ranking)):
                     worlds.shown[slot, world] = ranking[slot]
         if len(visits.picked):
-            _note_displays(model, worlds, visits, step - first)
-        serve(model, worlds, truth, True)
+            _note_displays(model, worlds, arrivals, visits, step - first)
+        serve(model, worlds, truth, arrivals, True)
         if believed is not None:
             learn(believed, worlds, known)
         for world in range(len(returns)):
@@ -155,9 +174,24 @@ def _play(
 
 
 @inline
-def _note_displays(model: Model, worlds: Worlds, visits: Visits, row: int) -> None:
+def _recall(memory: Memory, worlds: Worlds, arrivals: Arrivals, world: int) -> int:
+    """Put the arriving segment's last display on show, and return its row. A sale outdates every segment's."""
+    kinds = len(arrivals.segments.share)
+    if worlds.sold[world]:
+        for segment in range(kinds):
+            memory.due[world * kinds + segment] = 0
+    row = world * kinds + arrivals.segment[world]
+    for slot, product in enumerate(memory.ranking[row]):
+        worlds.shown[slot, world] = product
+    return row
+
+
+@inline
+def _note_displays(model: Model, worlds: Worlds, arrivals: Arrivals | None, visits: Visits, row: int) -> None:
     empty = len(model.appeal)
     for world in range(len(worlds.step)):
+        if arrivals is not None:
+            visits.segment[row, world] = arrivals.segment[world]
         for slot in range(len(worlds.shown)):
             product = empty if worlds.ended[world] else worlds.shown[slot, world]
             visits.ranking[row, world, slot] = product

@@ -22,6 +22,7 @@ MOST_EPISODES = 10**8
 MOST_WORK = 500 * SECOND
 PLANNED_DRAWS = 100
 _WORK_IN_A_CALL = 2**21  # about two milliseconds, after which Ctrl-C is heard
+_SHARE_WHO_BUY = 0.25  # after which a display is sought again
 
 
 class Purpose(IntEnum):
@@ -57,10 +58,11 @@ def told_markets(market: Market, episodes: int, seed: int) -> Iterator[Market]:
 
 def checked_episodes(market: Market, episodes: int | None) -> int:
     episodes = default_episodes(market) if episodes is None else checks.whole("episodes", episodes, 1, MOST_EPISODES)
-    if episodes * episode_work(market) > MOST_WORK:
+    work = episode_work(market, searching=False)
+    if episodes * work > MOST_WORK:
         raise TooLargeError(
             f"{episodes:,} episodes of {market.horizon:,} customers are too many to simulate. "
-            f"For this market the limit is {int(MOST_WORK // episode_work(market)):,} episodes."
+            f"For this market the limit is {int(MOST_WORK // work):,} episodes."
         )
     return episodes
 
@@ -102,14 +104,17 @@ def recorded_runs(agent: Agent, episodes: int, seed: int, progress: bool = False
                 advance(len(run.episodes) * len(run.steps))
 
 
-def episode_work(market: Market) -> float:
-    """Its cold start costs as much as a few customers."""
-    return (market.horizon + 4) * _customer_work(market)
+def episode_work(market: Market, searching: bool = True) -> float:
+    """Its cold start costs as much as a few customers. ``searching`` is for an agent that takes one-step optima."""
+    return (market.horizon + 4) * _customer_work(market, searching)
 
 
-def _customer_work(market: Market) -> float:
+def _customer_work(market: Market, searching: bool) -> float:
     """Many slots need a heap."""
-    return GLANCE * (market.n_products + 50 + market.capacity * (100 if market.capacity > 128 else 2))
+    audience = market.audience
+    glance = GLANCE * (market.n_products + 50 + market.capacity * (100 if market.capacity > 128 else 2))
+    search = _SHARE_WHO_BUY * audience.step_work if searching and audience.shares_a_display else 0
+    return glance * (1 + len(audience.names) / 2) + search
 
 
 def _generator(seed: int, purpose: Purpose) -> np.random.Generator:
@@ -130,7 +135,7 @@ def _batches(
 
 def _runs(agent: Agent, episodes: range, streams: Streams, repeats: int, recording: bool) -> Iterator[Run]:
     market, batch = agent.market, Batch(agent, episodes, streams, repeats)
-    cost = len(episodes) * repeats * (_customer_work(market) + recording * 8 * market.capacity)
+    cost = len(episodes) * repeats * (_customer_work(market, True) + recording * 8 * market.capacity)
     for steps in spans(market.horizon, max(1, int(_WORK_IN_A_CALL / cost))):
         yield batch.play(steps, recording)
         if batch.ended:

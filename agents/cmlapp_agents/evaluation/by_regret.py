@@ -27,13 +27,14 @@ class Decisions(NamedTuple):
     downloads: Ints
     steps: Ints
     misses: Ints
+    segments: Ints
     ranking: Ints
 
 
 def can_use_regret(market: Market, episodes: int, most_work: float) -> bool:
     """Whether the exact table of each episode's market can be had, and would take out any luck."""
     work = StateSpace(next(told_markets(market, 1, 0)) if market.family.tells else market, for_optimum=True).work
-    has_luck = market.counts_matter or market.family.hides or market.no_purchase == "stop"
+    has_luck = market.counts_matter or market.family.hides or market.personalised or market.no_purchase == "stop"
     worth_it = episodes * work <= most_work if market.family.tells else episodes >= _FEWEST_EPISODES
     return has_luck and worth_it and work <= TABLE_WORK
 
@@ -67,7 +68,8 @@ def optima_and_regrets(
 
 
 def _regrets(regret: Regret, market: Market, decisions: Decisions) -> Floats:
-    return regret(market.family.states(decisions.downloads, decisions.steps, decisions.misses), decisions.ranking)
+    states = market.family.states(decisions.downloads, decisions.steps, decisions.misses)
+    return regret(states._replace(segments=decisions.segments if market.personalised else None), decisions.ranking)
 
 
 def _decisions(agent: Agent, episodes: int, seed: int, repeats: int, progress: bool) -> Iterator[Decisions]:
@@ -85,5 +87,5 @@ def _decisions(agent: Agent, episodes: int, seed: int, repeats: int, progress: b
         ]
         carried = [total[-1] for total in totals]
         step, world = served = np.nonzero(ended[:-1] == 0)
-        state = market.downloads + sales[served], run.steps.start + step, misses[served]
+        state = market.downloads + sales[served], run.steps.start + step, misses[served], run.visits.segment[served]
         yield Decisions(run.episodes.start + world // repeats, *state, run.visits.ranking[served].astype(np.int64))

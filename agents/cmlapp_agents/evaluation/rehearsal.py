@@ -83,5 +83,6 @@ def examine(agent: Agent, episodes: int = _MOST_EPISODES) -> Rehearsal | None:
 
 def _keys(states: States) -> Ints:
     """A hash of each state."""
-    counts = np.column_stack([states.steps, states.downloads, *([states.known.misses] if states.known else [])])
+    parts = states.steps, states.downloads, states.known and states.known.misses, states.segments
+    counts = np.column_stack([part for part in parts if part is not None])
     return counts @ np.random.default_rng(0).integers(2**63, size=counts.shape[1])

@@ -38,7 +38,7 @@ def simulate(
             f"this log could have {rows:,} rows, and the limit is {MOST_ROWS:,}. Ask for fewer episodes."
         )
     visits = 0
-    with log_writer(Path(out), market.name, market.has_stock, overwrite) as append:
+    with log_writer(Path(out), market.name, market.audience.names, market.has_stock, overwrite) as append:
         player = make_agent(agent, market, action=action, observation=observation, progress=progress)
         examine(player, episodes)
         for run in recorded_runs(player, episodes, seed, progress):
@@ -66,4 +66,5 @@ def _rows(market: Market, run: Run) -> dict[str, Any]:
         "converted": converted.astype(np.int64),
         "profit": np.where(converted, run.profit[world, product], 0.0),
         "stock": market.stock[product] - (counts - market.downloads[product]),
+        "segment": run.visits.segment[step, world],
     }

@@ -1,6 +1,8 @@
 """A user's function of the counts and the step, as an agent."""
 
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,16 +19,17 @@ class FunctionAgent(Agent):
     """A user's function of (downloads, step), or an object with such an ``act`` method.
 
     It gets one state at a time unless it has ``batched = True``: a function written for one state often
-    takes a batch without complaint, and answers wrongly.
+    takes a batch without complaint, and answers wrongly. If it has the argument ``segment``, it gets that index.
     """
 
     trusted = False
 
     def __init__(self, policy: Any, market: Market) -> None:
         super().__init__(name_of(policy), market)
-        self._act: Callable[[Ints, int], Any] = getattr(policy, "act", policy)
+        self._act: Callable[..., Any] = getattr(policy, "act", policy)
         if not callable(self._act) or isinstance(policy, type):
             raise InputError(f"an agent is a name, a folder, a function or an object with act(); not {brief(policy)}")
+        self._takes_segment = market.personalised and _takes_segment(self.name, self._act)
         self.takes_batches = bool(getattr(policy, "batched", False))
         self.deterministic = bool(getattr(policy, "deterministic", True))
         if self.in_turn and not self.takes_batches:  # a memory of single states can follow only one episode
@@ -34,22 +37,37 @@ class FunctionAgent(Agent):
 
     def rankings(self, states: States) -> Ints:
         market = self.market
-        counts, steps, _ = states
+        counts, steps = states.downloads, states.steps
+        segments = states.segments if self._takes_segment else None
         if self.takes_batches:
             rankings = np.empty((len(counts), market.capacity), np.int64)
             for step in np.unique(steps).tolist():
                 rows = np.flatnonzero(steps == step)
-                rankings[rows] = display_rows(market, self._act(counts[rows], step), len(rows))
+                seen = {} if segments is None else {"segment": segments[rows]}
+                rankings[rows] = display_rows(market, self._act(counts[rows], step, **seen), len(rows))
             return rankings
         actions = np.full((len(counts), market.capacity), float(market.n_products))
-        for action, row, step in zip(actions, counts.copy(), steps.tolist(), strict=True):
-            ranking = numeric_array("the agent's ranking", self._act(row, step))
+        for index, (action, row, step) in enumerate(zip(actions, counts.copy(), steps.tolist(), strict=True)):
+            seen = {} if segments is None else {"segment": segments[index].item()}
+            ranking = numeric_array("the agent's ranking", self._act(row, step, **seen))
             if ranking.ndim != 1 or len(ranking) > market.capacity:
                 raise InputError(
                     f"the agent's ranking has shape {ranking.shape}, but there are {market.capacity} slots"
                 )
             action[: len(ranking)] = ranking
         return display_rows(market, actions, len(counts))
+
+
+def _takes_segment(name: str, act: Callable[..., Any]) -> bool:
+    try:
+        signature = inspect.signature(act)
+    except ValueError:  # it does not say
+        return False
+    with suppress(TypeError):
+        return bool(signature.bind(0, 0, segment=0))
+    with suppress(TypeError):
+        return not signature.bind(0, 0)
+    raise InputError(f"{name} must take (downloads, step) or (downloads, step, segment), but takes {signature}")
 
 
 def name_of(policy: Any) -> str:

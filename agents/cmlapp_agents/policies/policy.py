@@ -37,6 +37,9 @@ class PolicyAgent(Agent):
 
         self.learns = self.market.family.hides and origin.interface.observation == "products"
         start = self.market.family.states(np.tile(self.market.downloads, (_PROBES, 1)), np.zeros(_PROBES, np.int64))
+        start = start._replace(
+            segments=np.arange(_PROBES) % len(self.market.segments) if self.market.personalised else None
+        )
         actions, memory = self._ask(start)
         again, _ = self._ask(start)
         self._recurrent = memory is not None
@@ -64,7 +67,7 @@ class PolicyAgent(Agent):
 
     def _ask(self, states: States) -> tuple[Array, Any]:
         observations = self.origin.interface.observe(states)
-        counts, steps, _ = states
+        counts, steps = states.downloads, states.steps
         if self.origin.prepare:
             observations = self.origin.prepare(observations)
         with one_thread(), seeded(int(self._generator.integers(2**32))) if self._samples else nullcontext():

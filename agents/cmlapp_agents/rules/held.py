@@ -1,38 +1,42 @@
 """One order of products, held for the whole horizon. The first c in stock are shown."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from cmlapp_agents.rules.rule import View, fill_up
 from cmlapp_gym import Market
+from cmlapp_gym.fields.segments import mean_by_share
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
-from cmlapp_gym.kernels.model import Model, Scratch, in_stock
+from cmlapp_gym.kernels.in_order import show_in_order
+from cmlapp_gym.kernels.model import Model, Scratch
 
 
 class Held(NamedTuple):
-    order: Indices  # with N for a gap
+    orders: Indices  # with N for a gap; a row for each segment that is seen, or one for all
     keeps_sold_out: bool = False
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
-        filled = 0
-        for product in self.order:
-            if filled == len(ranking):
-                break
-            if product == len(model.appeal) or self.keeps_sold_out or in_stock(model, product, view.downloads[product]):
-                ranking[filled], filled = product, filled + 1
-        fill_up(model, view, ranking, filled)
+        order = self.orders[min(view.segment, len(self.orders) - 1)]
+        fill_up(model, view, ranking, show_in_order(model, view.downloads, order, self.keeps_sold_out, ranking))
         return model.horizon
 
 
 def holding(market: Market, order: Ints) -> Held:
     """Where the slots must be filled and products run out, the others follow by their margins."""
+    orders = order.reshape(market.audience.displays, -1)
     if market.allowed.exactly and market.has_stock:
         rest = np.argsort(-market.model.margin[:-1], kind="stable")
-        order = np.append(order[order < market.n_products], rest[~np.isin(rest, order)])
-    return Held(order.astype(np.uint32))
+        orders = np.array([np.append(row[row < market.n_products], rest[~np.isin(rest, row)]) for row in orders])
+    return Held(orders.astype(np.uint32))
 
 
-def sorted_by(market: Market, scores: Floats) -> Held:
-    best = np.argsort(-scores, kind="stable")[: None if market.has_stock else market.capacity]
-    return holding(market, best[(scores[best] > 0) | (market.allowed.exactly)])
+def sorted_by(market: Market, score: Callable[[Market], Floats]) -> Held:
+    """By each segment's own scores if personalised, or else by their mean."""
+    scores = np.array([score(alone) for alone in market.audience.markets])
+    if not market.personalised:
+        scores = mean_by_share(market.audience.shares, scores)[None]
+    best = np.argsort(-scores, kind="stable")[:, : None if market.has_stock else market.capacity]
+    wanted = (np.take_along_axis(scores, best, axis=1) > 0) | market.allowed.exactly
+    return holding(market, np.where(wanted, best, market.n_products))

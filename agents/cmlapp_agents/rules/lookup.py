@@ -18,8 +18,8 @@ class Lookup(NamedTuple):
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         row = ranking_row(model, self.table, counts_of(view.known, view.world, view.downloads), view.step)
-        for slot, product in enumerate(self.table.rankings[row]):
-            ranking[slot] = product
+        for slot in range(len(ranking)):
+            ranking[slot] = self.table.rankings[row, view.segment * len(ranking) + slot]
         return view.step + 1
 
 

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_agents.rules.rule import View, block_at, show_best
+from cmlapp_agents.rules.rule import View, block_at, fill_rewards, show_best
 from cmlapp_gym import Market, solve_dp
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import inline
 from cmlapp_gym.kernels.model import Model, Scratch
 from cmlapp_gym.kernels.one_step import pick_reward
+from cmlapp_gym.solvers.bound.upper_bound import as_bounded
 
 _MOST_STEPS_SOLVED = 10_000
 
@@ -22,10 +23,14 @@ class Priced(NamedTuple):
     future: Floats  # likewise; sums over members to what `stop` would forfeit
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
-        future, due = fill_shadow_prices(self, model, view, scratch.reward)
-        for product in range(len(view.downloads)):
-            scratch.reward[product] = pick_reward(model, product, scratch.reward[product], future)
+        due = fill_rewards(self, model, view, scratch.reward)
         show_best(model, view.attraction, scratch.reward, scratch, ranking)
+        return due
+
+    def fill_rewards(self, model: Model, view: View, reward: Floats) -> int:
+        future, due = fill_shadow_prices(self, model, view, reward)
+        for product in range(len(view.downloads)):
+            reward[product] = pick_reward(model, product, reward[product], future)
         return due
 
     def shadow_prices(self, market: Market, counts: Ints, step: int) -> Floats:
@@ -58,7 +63,7 @@ def priced_for(market: Market, effort: float, progress: bool) -> Priced:
     """By the bound's relaxation. Each block plays the mean of the values that follow its steps."""
     from cmlapp_gym.solvers.bound.search import for_planning, search  # SciPy is slow to import
 
-    plan = search(market, for_planning(market), effort, progress)
+    plan = search(as_bounded(market), for_planning(market), effort, progress)
     relaxation, prices = plan.relaxation, plan.prices
     values = plan.values.transpose(1, 0, 2)
     early = ((1 - 1 / np.diff(prices.edges)) / 2)[:, None, None]
@@ -76,9 +81,9 @@ def unpriced(market: Market) -> Priced:
     steps, future = 1, np.zeros((1, 1, 1))
     if market.no_purchase == "stop":
         steps = min(market.horizon, _MOST_STEPS_SOLVED)
-        table = solve_dp(
-            market.replace(influence="none", horizon=steps, stock=np.where(market.stock, np.inf, 0)), keep=True
-        ).table
+        solvable = market if market.audience.steps_are_proven else as_bounded(market)
+        steady = solvable.replace(influence="none", horizon=steps, stock=np.where(market.stock, np.inf, 0))
+        table = solve_dp(steady, keep=True).table
         assert table is not None
         future = table.values[-2::-1].reshape(steps, 1, 1).copy()
     edges = np.append(0, np.arange(market.horizon - steps + 1, market.horizon + 1))

@@ -1,7 +1,6 @@
 """A rule: an agent's data as a NamedTuple, with a method that kernels compile. ``act`` and rollouts both call it."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,10 +9,12 @@ from cmlapp_agents.agent import Agent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.allowed import write_ranking
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
-from cmlapp_gym.kernels.compiler import by_record, fixed_types, inline, kernel
+from cmlapp_gym.kernels.compiler import by_record, entry_for, inline, kernel
 from cmlapp_gym.kernels.knowledge import Knowledge, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, counts_in_range, fill_attraction, in_stock, private
+from cmlapp_gym.kernels.one_for_all import Mixture, best_for_all, set_counts
 from cmlapp_gym.kernels.one_step import best_ranking
+from cmlapp_gym.kernels.segments import segment_model
 from cmlapp_gym.kernels.streams import STRIDE
 from cmlapp_gym.market.states import States
 
@@ -27,6 +28,8 @@ class View(NamedTuple):
     stream: np.uint64  # for a rule that draws random numbers
     known: Any  # with draws, the Knowledge of all worlds; else None
     world: int
+    segment: int  # the arriving customer's, whose values the model then has; 0 where it is not seen
+    mixture: Any  # where segments share a display, a Mixture; else None
 
 
 class Rule(Protocol):
@@ -40,6 +43,32 @@ class Rule(Protocol):
 @by_record
 def decide(rule: Rule, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
     return rule.decide(model, view, scratch, ranking)
+
+
+class Rewarding(Protocol):
+    """A rule that plays the one-step optimum under rewards of its own."""
+
+    def fill_rewards(self, model: Model, view: View, reward: Floats) -> int:
+        """Of a pick of each product, for one kind of customer. Return what ``decide`` does."""
+
+
+@by_record
+def fill_rewards(rule: Rewarding, model: Model, view: View, reward: Floats) -> int:
+    return rule.fill_rewards(model, view, reward)
+
+
+class ForAll(NamedTuple):
+    """Such a rule, where one display must serve every segment."""
+
+    rule: Rewarding
+
+    def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
+        mixture, due = view.mixture, 0
+        set_counts(model, mixture, view.downloads)
+        for segment, reward in enumerate(mixture.reward):
+            due = fill_rewards(self.rule, segment_model(model, mixture.segments, segment), view, reward)
+        best_for_all(model, mixture, scratch, ranking)
+        return due
 
 
 @inline
@@ -84,6 +113,8 @@ class RuleAgent(Agent):
         super().__init__(name, market)
         self._believed = believed
         self.rule, self.deterministic = rule, seed is None
+        for_all = market.audience.shares_a_display and hasattr(rule, "fill_rewards")
+        self.played: Rule = ForAll(rule) if for_all else rule  # type: ignore[arg-type]
         self._generator = np.random.default_rng(seed or 0)
 
     @property
@@ -94,12 +125,21 @@ class RuleAgent(Agent):
         """For episodes in another market of the same products, of which it is told nothing."""
         return RuleAgent(self.name, truth, self.rule, None if self.deterministic else 0, self.believed_market)
 
+    def mixture(self) -> Mixture | None:
+        return self.market.audience.mixture() if isinstance(self.played, ForAll) else None
+
     def rankings(self, states: States) -> Ints:
-        market = self.market
+        rankings = np.empty((len(states.steps), self.market.capacity), np.int64)
+        for segment, seen, rows in self.market.audience.by_display(states):
+            rankings[rows] = self._rankings_for(segment, seen, states.among(rows))
+        return rankings
+
+    def _rankings_for(self, segment: int, market: Market, states: States) -> Ints:
         stream = 0 if self.deterministic else int(self._generator.integers(2**64, dtype=np.uint64).view(np.int64))
         work = private(4 * market.n_products + 3), private(market.n_products + market.capacity, np.uint32)
         out = np.empty((len(states.steps), market.capacity), np.int64)
-        _entry(type(self.rule), states.known is not None)(market.model, self.rule, *states, stream, *work, out)
+        state = states.downloads, states.steps, states.known, segment
+        self._entry(states.known is not None)(market.model, self.played, *state, self.mixture(), stream, *work, out)
         return out
 
     def _act_plainly(self, counts: Ints, step: int) -> Ints | None:
@@ -108,19 +148,18 @@ class RuleAgent(Agent):
             return None
         work = np.empty(4 * products + 3), np.empty(products + market.capacity, np.uint32)
         out = np.empty((1, market.capacity), np.int64)
-        decide_rows = _entry(type(self.rule), False)
-        in_range = decide_rows(market.model, self.rule, counts[None], np.array([step]), None, 0, *work, out)
+        in_range = self._entry(False)(
+            market.model, self.rule, counts[None], np.array([step]), None, 0, None, 0, *work, out
+        )
         return out[0] if in_range else None
+
+    def _entry(self, with_knowledge: bool) -> Callable[..., bool]:
+        """One for each class of rule, whose arrays must keep their types."""
+        return entry_for(_decide_rows, type(self.rule), self.played is self.rule, with_knowledge)
 
 
 class LearningAgent(RuleAgent):
     learns = True
-
-
-@cache
-def _entry(kind: type, with_knowledge: bool) -> Callable[..., bool]:
-    """One for each class of rule, whose arrays must keep their types."""
-    return fixed_types(_decide_rows)
 
 
 @kernel
@@ -130,6 +169,8 @@ def _decide_rows(
     downloads: Ints,
     steps: Ints,
     known: Knowledge | None,
+    segment: int,
+    mixture: Mixture | None,
     stream: int,
     floats: Floats,
     indices: Indices,
@@ -148,7 +189,8 @@ def _decide_rows(
             return False
         fill_attraction(model, downloads[row], attraction)
         counter += STRIDE
-        decide(rule, model, View(downloads[row], attraction, steps[row], counter, known, row), scratch, ranking)
+        view = View(downloads[row], attraction, steps[row], counter, known, row, segment, mixture)
+        decide(rule, model, view, scratch, ranking)
         for slot in range(len(ranking)):
             out[row, slot] = ranking[slot]
     return True

@@ -20,7 +20,7 @@ from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weigh, weight_of
 from cmlapp_gym.kernels.compiler import kernel, uncompiled
 from cmlapp_gym.kernels.draws import Truth, true_model, updated_conversion
-from cmlapp_gym.kernels.model import Model
+from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.arguments import display_rows
 from cmlapp_gym.market.states import States
 
@@ -33,7 +33,12 @@ class ControlVariate(RewardWrapper):
         states, truth = simulator.states(), simulator.draws.truth
         self._shown = shown = display_rows(market, simulator.interface.form.rankings(actions, states), self.num_envs)
         chances = np.empty((self.num_envs, 2, market.capacity))
-        _fill_chances(market.model, truth, simulator.worlds.attraction, shown.astype(np.uint32), chances)
+        if arrivals := simulator.draws.arrivals:  # given who comes, whether or not the agent sees that
+            for _, alone, rows in market.audience.by_display(states._replace(segments=arrivals.segment)):
+                attraction = attractions(alone.model, states.downloads[rows])
+                chances[rows] = _chances(alone.model, None, attraction, shown[rows])
+        else:
+            chances = _chances(market.model, truth, simulator.worlds.attraction, shown)
         self._counts, self._chances = states.downloads, chances[:, : 1 + market.family.hides].reshape(self.num_envs, -1)
 
         with torch.no_grad():
@@ -57,17 +62,23 @@ def _outcomes(market: Market, states: States, shown: Ints) -> States:
     none = 0 * picks[:, :1]
     kinds = [picks, 0 * picks, none] if market.family.hides else [picks, none]
     sales = np.concatenate(kinds, axis=1).reshape(-1, market.n_products)
-    downloads, steps, known = states.among(np.arange(len(shown)).repeat(len(sales) // len(shown)))
+    downloads, steps, known, segments = states.among(np.arange(len(shown)).repeat(len(sales) // len(shown)))
     if known and known.hidden:
         misses = np.concatenate([0 * picks, picks, none], axis=1).reshape(sales.shape)
         after = uncompiled(updated_conversion)(known.conversion, known.conversion_trials, sales, misses)
         known = known._replace(conversion=after[0], conversion_trials=after[1])
-    return States(downloads + sales, steps + 1, known)
+    return States(downloads + sales, steps + 1, known, segments)
+
+
+def _chances(stated: Model, truth: Truth | None, attraction: Floats, rankings: Ints) -> Floats:
+    """(worlds, 2, c) of a sale, and of a miss."""
+    chances = np.empty((len(rankings), 2, rankings.shape[1]))
+    _fill_chances(stated, truth, attraction, rankings.astype(np.uint32), chances)
+    return chances
 
 
 @kernel
 def _fill_chances(stated: Model, truth: Truth | None, attraction: Floats, rankings: Indices, chances: Floats) -> None:
-    """(worlds, 2, c) of a sale, and of a miss."""
     for world, ranking in enumerate(rankings):
         model = true_model(stated, truth, world)
         _, _, weights = weigh(model, attraction[world], model.margin, ranking, len(ranking))

@@ -16,13 +16,15 @@ from cmlapp_gym import Market
 _HIDDEN = 32
 
 
-def traits_of(market: Market) -> list[list[float]]:
-    """Each product's margin, starting attraction and conversion, in standard scores."""
+def traits_of(market: Market) -> list[Any]:
+    """Each product's margin, starting attraction and conversion, in standard scores; by segment if personalised."""
+    if market.personalised:
+        return [traits_of(alone) for alone in market.audience.markets]
     attraction = market.attraction[:-1]
     columns = (
-        market.conversion * market.profit,
+        market.model.margin[:-1],
         np.log(attraction + 1e-3 * (attraction.mean() or 1)),
-        market.conversion,
+        market.model.conversion,
     )
     scores = [(column - column.mean()) / column.std() if np.ptp(column) else 0 * column for column in columns]
     return np.clip(np.transpose(scores), -4, 4).tolist()
@@ -38,15 +40,18 @@ class _Towers(nn.Module):
         last = nn.Linear(_HIDDEN, 1)
         last.weight.data *= 0.01  # so that the first actions are all exploration
         last.bias.data *= 0
-        self.actor = nn.Sequential(nn.Linear(traits.shape[1] + 3, _HIDDEN), nn.Tanh(), last)
+        self.actor = nn.Sequential(nn.Linear(traits.shape[-1] + 3, _HIDDEN), nn.Tanh(), last)
 
     def forward(self, features: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         return self.forward_actor(features), self.forward_critic(features)
 
     def forward_actor(self, features: torch.Tensor) -> torch.Tensor:
-        sales, time_left = 2 * features[:, :-1], features[:, -1:]
+        traits = self.get_buffer("traits")
+        sales, time_left, segment = features.tensor_split([traits.shape[-2], traits.shape[-2] + 1], dim=1)
+        traits = torch.tensordot(segment, traits, dims=1) if traits.ndim == 3 else traits.expand(len(features), -1, -1)
+        sales = 2 * sales
         state = torch.stack(torch.broadcast_tensors(sales, sales.amax(dim=1, keepdim=True), time_left), dim=2)
-        return self.actor(torch.cat([self.get_buffer("traits").expand(len(features), -1, -1), state], dim=2))[..., 0]
+        return self.actor(torch.cat([traits, state], dim=2))[..., 0]
 
     def forward_critic(self, features: torch.Tensor) -> torch.Tensor:
         return self.critic(features)
@@ -58,7 +63,7 @@ class SharedPolicy(ActorCriticPolicy):
     Saved models refer to this class by its module and name, so neither may change.
     """
 
-    def __init__(self, *arguments: Any, traits: list[list[float]], **options: Any) -> None:
+    def __init__(self, *arguments: Any, traits: list[Any], **options: Any) -> None:
         self._traits = traits
         super().__init__(*arguments, **options)
 

@@ -9,7 +9,7 @@ from cmlapp_agents.agent_folder import BEST, Record, open_folder
 from cmlapp_agents.installation import require_train_extra
 from cmlapp_agents.policies.origin import Origin
 from cmlapp_agents.policies.policy import PolicyAgent
-from cmlapp_gym import InputWarning, Market
+from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import Interface
 
 if TYPE_CHECKING:
@@ -30,6 +30,11 @@ def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> 
     record, trained_on = open_folder(folder)
     if record.network != "set":
         require_fitting(f"the agent in {folder}", trained_on, market)
+    if record.observation == "features" and _segments_seen(trained_on) != _segments_seen(market):
+        raise InputError(
+            f"the agent in {folder} was trained to see {_segments_seen(trained_on)} segments, "
+            f"but this market shows {_segments_seen(market)}"
+        )
     require_train_extra()
     from cmlapp_agents.training.networks import load_policy
 
@@ -41,3 +46,7 @@ def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> 
             f"the training in {folder} stopped at step {record.steps:,} of {record.planned_steps:,}", InputWarning, 3
         )
     return TrainedAgent(f"{record.algo} ({folder})", market, record, policy, deterministic=deterministic, seed=seed)
+
+
+def _segments_seen(market: Market) -> int:
+    return len(market.segments) * market.personalised

@@ -16,22 +16,26 @@ _WRITTEN = ("visit", "product", "position", "chosen", "world", "downloads", "con
 
 @contextmanager
 def log_writer(
-    path: Path, names: Sequence[str], with_stock: bool, overwrite: bool
+    path: Path, names: Sequence[str], segments: Sequence[str], with_stock: bool, overwrite: bool
 ) -> Iterator[Callable[[Mapping[str, Any]], None]]:
-    """Yield a function that appends rows, given every field's column, with products by index."""
+    """Yield a function that appends rows, given every field's column, with products and segments by index."""
     import pyarrow as pa
     from pyarrow import csv, parquet
 
     kind = path.suffix.lower()
     if kind not in (".csv", ".parquet"):
         raise InputError(f"{path}: the name of a log must end in .csv or .parquet")
-    labels = pa.array(list(map(guard_formula, names)) if kind == ".csv" else list(names))
-    types = {"product": pa.string(), "profit": pa.float64()}
-    fields, version = ((*_WRITTEN, "stock"), "2") if with_stock else (_WRITTEN, "1")
+    words = {"product": names, "segment": segments} if segments else {"product": names}
+    labels = {
+        field: pa.array([*map(guard_formula, texts)] if kind == ".csv" else [*texts]) for field, texts in words.items()
+    }
+    types = {"product": pa.string(), "segment": pa.string(), "profit": pa.float64()}
+    fields = (*_WRITTEN, *["stock"] * with_stock, *["segment"] * bool(segments))
+    version = "3" if segments else "2" if with_stock else "1"
     schema = pa.schema([(field, types.get(field, pa.int64())) for field in fields], {"cmlapp_log_format": version})
 
     def append(columns: Mapping[str, Any]) -> None:
-        named = {**columns, "product": labels.take(columns["product"])}
+        named = {**columns, **{field: texts.take(columns[field]) for field, texts in labels.items()}}
         if with_stock:  # blank where it is unlimited
             named["stock"] = pa.array(columns["stock"], mask=np.isinf(columns["stock"]))
         writer.write_table(pa.table(named, schema))
