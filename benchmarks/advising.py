@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 import shops
-from cmlapp_experiments.advice.advice import advise
-from cmlapp_gym import InputWarning, fit_market
+from cmlapp_experiments.advice.advice import Advice, Forecast, advise
+from cmlapp_gym import Fit, InputWarning, fit_market
 from measuring import Result
 
 LOGS = 20
@@ -26,14 +26,18 @@ class Outcome(NamedTuple):
     failed: list[str]
 
 
+def in_the_shop(shop: shops.Shop, fit: Fit, advice: Advice) -> np.ndarray:
+    display, names = np.full((1, shop.slots), -1), [fit.market.name[index] for index in advice.display.ranking]
+    display[0, advice.display.positions - 1] = [list(shop.names).index(name) for name in names]
+    return display
+
+
 def outcome(kind: type[shops.Shop], seed: int) -> Outcome:
     shop = kind(seed)
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         fit = fit_market(shop.log())
-    advice, display = advise(fit), np.full((1, shop.slots), -1)
-    names = [fit.market.name[index] for index in advice.display.ranking]
-    display[0, advice.display.positions - 1] = [list(shop.names).index(name) for name in names]
-    earned = shop.earns(display)[0]
+    advice = advise(fit)
+    earned = shop.earns(in_the_shop(shop, fit, advice))[0]
     gained = round(earned - shop.usually_earns(), 12)
     covered = advice.profit.low <= earned <= advice.profit.high, advice.gain.low <= gained <= advice.gain.high
     share = earned / shop.earns_at_best() if shop.drifts else np.nan
@@ -75,4 +79,43 @@ def coverage() -> Iterator[Result]:
         yield Result(f"200 logs of {kind.__name__}", "", "90% intervals", figure, "87% to 95%", met)
 
 
-GROUPS = (departures, coverage)
+def segmented_outcome(kind: type[shops.TwoTastes], seed: int) -> list[float]:
+    """Promised over earned, for all and for each; whether three intervals cover; and whether to personalise."""
+    shop = kind(seed)
+    fit = fit_market(shop.log(), segment=shop.column)
+    advice = advise(fit)
+    for_all = shop.earns(in_the_shop(shop, fit, advice))[0]
+    each = [advice.segments[f"kind {number}"] for number in range(shop.kinds)]
+    earned = [shop.earns_from(number, in_the_shop(shop, fit, own)) for number, own in enumerate(each)]
+
+    def covers(forecast: Forecast, value: float) -> bool:
+        return forecast.low <= round(value, 12) <= forecast.high
+
+    return [
+        advice.profit.value / for_all,
+        np.mean([own.profit.value for own in each]) / np.mean(earned),
+        covers(advice.profit, for_all),
+        np.mean([covers(own.profit, value) for own, value in zip(each, earned, strict=True)]),
+        covers(advice.personalising.gain, np.mean(earned) - for_all),
+        advice.personalising.verdict == "act",
+        advice.verdict == "act",
+    ]
+
+
+def segmented() -> Iterator[Result]:
+    for kind in (shops.TwoQueriesInAColumn, shops.TwoNamedTastes, shops.TwentyNamedTastes, shops.FourNamesForOneTaste):
+        with ProcessPoolExecutor() as pool:
+            found = np.array(list(pool.map(segmented_outcome, *zip(*product([kind], range(2 * LOGS)), strict=True))))
+        promised, worst = found[:, :2].mean(axis=0), np.abs(found[:, :2] - 1).max(axis=0)
+        figure = "promises {:.3f}× and {:.3f}× what it earns, off by at most {:.1%} and {:.1%}".format(
+            *promised, *worst
+        )
+        figure += "; intervals cover {:.0%}, {:.0%} and {:.0%}; personalise in {:.0%}; act in {:.0%}".format(
+            *found[:, 2:].mean(axis=0)
+        )
+        yield Result(
+            f"{len(found)} logs of {kind.__name__}", "", "`--segment`", figure, "5%", abs(promised - 1).max() <= 0.05
+        )
+
+
+GROUPS = (departures, coverage, segmented)

@@ -212,6 +212,9 @@ class TwoTastes(Departure):
         column = {self.column: np.char.add("kind ", kind.astype(str))[:, None]} if self.column else {}
         return self.frame(displays, picks_from(self._for(kind, displays), self.rng), **column)
 
+    def earns_from(self, kind: int, display: Array) -> float:
+        return (self._for(kind, display) * of(self.profit, display)).sum()
+
     def usually_earns(self) -> float:
         kind = np.arange(100_000) % self.kinds
         displays = self.shown_to(kind)
@@ -236,6 +239,18 @@ class TwoQueries(TwoTastes):
 
 class TwoQueriesInAColumn(TwoQueries):
     column = "query"
+
+
+class TwoNamedTastes(TwoTastes):
+    column = "query"
+
+
+class TwentyNamedTastes(TwoNamedTastes):
+    kinds, difference = 20, 0.5
+
+
+class FourNamesForOneTaste(TwoNamedTastes):
+    kinds, difference = 4, 0.0
 
 
 class Identical(Departure):

@@ -43,8 +43,8 @@ def cautions(evidence: Evidence) -> Iterator[Remark]:
 
     parameters = estimate.parameters
     at_limit = estimate.free & (np.isclose(parameters, estimator.lowest) | np.isclose(parameters, estimator.highest))
-    if at_limit[layout.appeal].any():
-        yield Remark(f"Appeal is at its limit for {listing(log.names, at_limit[layout.appeal])}.")
+    if (stuck := layout.appeals(at_limit).sum(axis=0) > 0).any():
+        yield Remark(f"Appeal is at its limit for {listing(log.names, stuck)}.")
     if at_limit[layout.visibility].any():
         yield Remark(
             f"Visibility is at its limit for position {listing(layout.positions, at_limit[layout.visibility])}."

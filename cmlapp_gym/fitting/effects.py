@@ -7,8 +7,8 @@ import numpy as np
 from cmlapp_gym.files.attributes import is_price
 from cmlapp_gym.fitting.attributes import Attribute
 from cmlapp_gym.fitting.estimation import Estimate
+from cmlapp_gym.fitting.population import Population
 from cmlapp_gym.fitting.posterior import Posterior
-from cmlapp_gym.fitting.shrinkage import Population
 from cmlapp_gym.kernels.arrays import Floats
 
 _WEIGHT = 4.0  # a trait that the user names may do so much more than one that we try unasked

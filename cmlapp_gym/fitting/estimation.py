@@ -7,6 +7,7 @@ import numpy as np
 from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.fitting.layout import Layout
 from cmlapp_gym.fitting.likelihood import Likelihood, crowding
+from cmlapp_gym.fitting.prior import Prior
 from cmlapp_gym.kernels.arrays import Flags, Floats
 from cmlapp_gym.runtime.progress import Advance
 
@@ -15,11 +16,6 @@ MODELS = ("appeal only", "no influence", "no position", "full")
 _LOG_REACH = 25.0  # how far a logarithm may go from its start
 _VAGUE = 0.01  # a precision this low moves no estimate that the data supports, and keeps the others finite
 _LINE_SEARCH_FAILED = 2  # L-BFGS-B's status
-
-
-class Prior(NamedTuple):
-    centre: Floats
-    precision: Floats
 
 
 class Estimate(NamedTuple):
@@ -43,11 +39,20 @@ def layout_of(log: Log) -> Layout:
         np.flatnonzero(np.bincount(log.position)),
         0 if log.effects is None else log.effects.shape[1],
     )
-    return Layout(len(log.names), positions, float(not forced), typical_count, unit, attributes=attributes)
+    return Layout(
+        len(log.names),
+        positions,
+        float(not forced),
+        typical_count,
+        unit,
+        attributes=attributes,
+        segments=len(log.segments) or 1,
+    )
 
 
 class Estimator:
-    """The first position with a pick has visibility 1, and the last period demand 1.
+    """The first position with a pick has visibility 1, and the last period demand 1. So has the first segment; the
+    others' demand can be told from their appeals only by an influence.
 
     Under forced choice the most picked product has appeal 1.
     """
@@ -58,12 +63,17 @@ class Estimator:
         picks = log.weight[log.picked]
         by_era = np.bincount(likelihood.era[log.chosen], picks, layout.past.stop)
         self.position_picks = np.bincount(likelihood.position[log.chosen], picks, len(layout.positions))
-        self._evidence = layout.vector(picks.sum() / 20, visibility=self.position_picks, effects=picks.sum())
+        self._evidence = layout.vector(
+            picks.sum() / 20,
+            visibility=self.position_picks,
+            keenness=picks.sum() / layout.segments,
+            effects=picks.sum(),
+        )
         self._evidence[: len(by_era)] = by_era
         if likelihood.period is not None:
             self._evidence[layout.demand] = np.bincount(likelihood.period[log.picked], picks, layout.periods)
         start = layout.vector(0.0, appeal=np.log(layout.unit), past=np.log(layout.unit), influence=(0, 1))
-        self.vague = Prior(start, layout.vector(_VAGUE, effects=_VAGUE / 100))
+        self.vague = Prior(start, layout.vector(_VAGUE, keenness=1.0, effects=_VAGUE / 100))
         self.lowest, self.highest = start - _LOG_REACH, start + _LOG_REACH
         self.lowest[layout.influence], self.highest[layout.influence] = (0, EXPONENTS[0]), (_LOG_REACH, EXPONENTS[1])
         some_count = np.zeros(len(by_era), np.int64)
@@ -71,9 +81,11 @@ class Estimator:
         self.counts_vary = bool((some_count[likelihood.era] != log.downloads).any())
         self._free = layout.vector(
             True,
-            appeal=(np.arange(layout.products) != by_era[layout.appeal].argmax()) | bool(layout.outside_weight),
+            appeal=(np.arange(layout.appeal.stop) != by_era[layout.appeal].argmax()) | bool(layout.outside_weight),
             visibility=np.arange(len(layout.positions)) != np.argmax(self.position_picks > 0),
             demand=np.arange(layout.periods) != layout.periods - 1,
+            keenness=(np.arange(layout.keenness.start, layout.keenness.stop) > layout.keenness.start)
+            & self.counts_vary,
             influence=self.counts_vary,
         )
 
@@ -102,9 +114,10 @@ class Estimator:
     ) -> Estimate:
         from scipy.optimize import Bounds, minimize  # slow to import
 
-        free, prior = self._free.copy(), prior or self.vague
-        free[self.likelihood.layout.visibility] &= position
-        free[self.likelihood.layout.influence] &= influence
+        free, prior, layout = self._free.copy(), prior or self.vague, self.likelihood.layout
+        free[layout.visibility] &= position
+        free[layout.influence] &= influence
+        free[layout.keenness] &= influence
         scale = 1 / np.sqrt(0.3 + self._evidence + prior.precision)[free]
         parameters = start.copy()
         converged = True
@@ -112,13 +125,13 @@ class Estimator:
         def objective(variables: Floats) -> tuple[float, Floats]:
             parameters[free] = variables * scale
             value, gradient = self.likelihood(parameters)
-            pull = prior.precision * (parameters - prior.centre)
+            pull = prior.pull(layout, parameters - prior.centre)
             return float(pull @ (parameters - prior.centre)) / 2 - value, (pull - gradient)[free] * scale
 
         if free.any():
             bounds = Bounds(self.lowest[free] / scale, self.highest[free] / scale)
             many = len(scale) > 2000  # then the optimiser's own work counts, and thin products never quite settle
-            tolerance = 1e-4 if self.likelihood.layout.attributes and not influence else 1e-3  # of a standard error
+            tolerance = 1e-4 if layout.attributes and not influence else 1e-3  # of a standard error
             options = {"maxiter": 1000, "maxcor": 8 if many else 30, "ftol": 1e-9 if many else 1e-14, "gtol": tolerance}
             variables = start[free] / scale
             for _ in range(2):  # a line search that fails may only need to forget its curvature
@@ -127,4 +140,4 @@ class Estimator:
                 if result.status != _LINE_SEARCH_FAILED:
                     break
             parameters[free], converged = variables * scale, result.status == 0
-        return Estimate(parameters, free, self.likelihood(parameters)[0], converged, prior, self.likelihood.layout)
+        return Estimate(parameters, free, self.likelihood(parameters)[0], converged, prior, layout)

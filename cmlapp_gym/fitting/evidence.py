@@ -15,6 +15,7 @@ from cmlapp_gym.fitting.layout import Layout
 from cmlapp_gym.fitting.posterior import Posterior
 from cmlapp_gym.fitting.residuals import Cells, residuals
 from cmlapp_gym.fitting.sales import Conversion
+from cmlapp_gym.fitting.segments import tables_of
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 
@@ -46,6 +47,15 @@ class Evidence:
     def residuals(self) -> Cells:
         return residuals(self.explanation.estimator.likelihood, self.explanation.estimate.parameters)
 
+    @cached_property
+    def by_segment(self) -> list[tuple[Log, Cells]]:
+        """Each one's part of the log, and of the residuals."""
+        if self.log.segment is None:
+            return [(self.log, self.residuals)]
+        rows = (self.log.segment == index for index in range(len(self.log.segments)))
+        parts = (Cells._make(values[among] for values in self.residuals) for among in rows)
+        return list(zip(self.log.by_segment(), parts, strict=True))
+
     def tallies(self) -> tuple[Tally, Tally]:
         """By the log's products, and by screen position."""
         log, rows = self.log, (self.log.row_weight, self.residuals.observed, self.residuals.expected)
@@ -62,17 +72,28 @@ class Evidence:
     def plausible_markets(self, products: Ints, count: int) -> Iterator[Market]:
         """The same, drawn jointly from the posteriors in turn. Mirrored pairs and exact means keep the noise low."""
         part, logged = self.as_seen(products), products < len(self.log.names)
-        samples = list(map(part.sample, range(count)))
+        pooled = part.replace(segments=None)
+        samples = list(map(pooled.sample, range(count)))
         conversions = np.array([sample.conversion for sample in samples])
         conversions = (conversions + part.conversion - conversions.mean(axis=0)).clip(0, 1)
+        stated = np.array([alone.appeal for alone in part.audience.markets])
         for index, (drawn, conversion) in enumerate(zip(samples, conversions, strict=True)):
             rng, posterior = np.random.default_rng(index // 2), self.posteriors[index // 2 % len(self.posteriors)]
-            parameters = posterior.draw(rng, (-1) ** index)
-            yield drawn.replace(
-                appeal=np.where(logged, np.exp(parameters[products * logged]), drawn.appeal),
-                conversion=self.conversion.if_alike(rng) or conversion,
-                **shared_fields(self.log, posterior.layout, parameters),
+            layout, parameters = posterior.layout, posterior.draw(rng, sign := (-1) ** index)
+            fitted = np.exp(layout.appeals(parameters)[:, products * logged])
+            appeals = np.where(logged, fitted, stated * drawn.appeal / part.appeal)
+            conversion = self.conversion.if_alike(rng) or conversion
+            values = {"appeal": appeals}
+            if by_segment := self.conversion.by_segment:
+                normals = sign * rng.normal(size=appeals.shape)
+                values["conversion"] = by_segment.draw(conversion - part.conversion, products, normals)
+            if layout.outside_weight and layout.segments > 1:
+                values["outside_weight"] = np.exp(-parameters[layout.keenness])
+            segments, shared = (
+                tables_of(self.log, part.audience.shares, **values),
+                shared_fields(self.log, layout, parameters),
             )
+            yield drawn.replace(appeal=appeals[0], conversion=conversion, segments=segments, **shared)
 
 
 def shared_fields(log: Log, layout: Layout, parameters: Floats) -> dict[str, Any]:

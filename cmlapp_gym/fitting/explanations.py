@@ -71,8 +71,9 @@ def _explained(estimator: Estimator, estimate: Estimate, may_drift: bool) -> Exp
     periods = periods_of(log, PERIODS).repeat(log.sizes)
     drift = find_drift(residuals(estimator.likelihood, estimate.parameters), log.product, periods, layout.products)
     if may_drift and drift.cuts.any():
-        layout, era = layout._replace(past_eras=int(drift.cuts.sum())), drift.eras(log.product, periods)
-        start = np.insert(estimate.parameters, layout.past.start, estimate.parameters[drift.cuts.nonzero()[0]])
+        for_each = drift._replace(cuts=np.tile(drift.cuts, (layout.segments, 1)))
+        layout, era = layout._replace(past_eras=int(for_each.cuts.sum())), for_each.eras(log.appeal_index, periods)
+        start = np.insert(estimate.parameters, layout.past.start, estimate.parameters[for_each.cuts.nonzero()[0]])
         estimator = Estimator(Likelihood(log, layout, None, era))
         estimate = estimator.maximise(start, influence=influence)
     demand = demand_of(estimator.likelihood, estimate.parameters)

@@ -30,10 +30,12 @@ from cmlapp_gym.fitting.explanations import Explanation, explanations
 from cmlapp_gym.fitting.fitted_market import Wishes, fitted_market, names_of, traits_of
 from cmlapp_gym.fitting.holdout import Holdout
 from cmlapp_gym.fitting.likelihood import Likelihood, visits_behind
+from cmlapp_gym.fitting.population import Population
 from cmlapp_gym.fitting.posterior import Posterior
 from cmlapp_gym.fitting.sales import conversion_of
 from cmlapp_gym.fitting.scrolling import reach_of
-from cmlapp_gym.fitting.shrinkage import Population, shrunk
+from cmlapp_gym.fitting.segments import traits_by_segment
+from cmlapp_gym.fitting.shrinkage import shrunk
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.estimated import thin_remark
 from cmlapp_gym.market.market import Market
@@ -43,6 +45,7 @@ from cmlapp_gym.runtime.threads import one_blas_thread
 from cmlapp_gym.solvers.one_step import best_display
 
 MOST_PRODUCTS = 500_000
+MOST_APPEALS = 200_000  # with segments
 _OF_A_CATALOGUE = ("name", "price", "cost", "sale_price", "status")
 
 
@@ -55,7 +58,7 @@ class Fit:
     highest_count: int  # in the log; beyond it the influence is extrapolated
     log_likelihood_per_visit: float
     holdout_log_likelihood_per_visit: float | None
-    # by field: arrays for appeal, visibility, conversion and profit; and strength and exponent; any effects
+    # by field: arrays for appeal, visibility, conversion and profit; strength and exponent; any effects and segments
     stderr: Mapping[str, Any]
     # the two log-likelihoods of the plain models "appeal only", "no influence", "no position" and "full"
     models: Mapping[str, tuple[float, float | None]]
@@ -71,6 +74,7 @@ def fit_market(
     catalogue: Any = None,
     holdout: Any = None,
     attributes: Sequence[str] = (),
+    segment: str | None = None,
     events: Mapping[str, str] | None = None,
     horizon: int | None = None,
     shrink: bool = True,
@@ -91,6 +95,8 @@ def fit_market(
         holdout: a log to score, not to fit.
         attributes: columns that act on appeal, such as a badge; ``"log:NAME"`` takes the logarithm first. A price
             that varies is used unasked, as ``"log:price"``.
+        segment: the column that names each visit's kind of customer. Each kind gets its own appeals, conversions and
+            demand, which lean on what all share.
         events: for a log of events, what each unusual word means: ``"shown"``, ``"picked"``, ``"bought"`` or
             ``"ignored"``.
         horizon: the market's. By default the visits in a world, at most 1,000.
@@ -106,6 +112,8 @@ def fit_market(
         checks.whole("horizon", horizon, 1, checks.LONGEST_HORIZON)
     if share_who_picked is not None:
         checks.number("share_who_picked", share_who_picked, checks.Range(1e-9, 1))
+    if not isinstance(segment, str | None) or segment == "":
+        raise InputError(f"segment must be the header of a column, not {brief(segment)}")
     if include_unseen and (catalogue is None or not shrink):
         raise InputError("unseen products come from a catalogue and rest on the prior, so they need both")
     for_log, attributes = dict(columns or {}), checked_names(attributes)
@@ -114,7 +122,7 @@ def fit_market(
     listed = () if catalogue is None else ("profit", *_OF_A_CATALOGUE)
     for_catalogue = TableOptions({name: for_log.pop(name) for name in listed if name in for_log}, encoding, decimal)
     headers = list(map(header_of, attributes))
-    options = LogOptions(TableOptions(for_log, encoding, decimal, sheet), events or {}, headers)
+    options = LogOptions(TableOptions(for_log, encoding, decimal, sheet), events or {}, headers, segment)
     logs = read_log(log, options), None if holdout is None else read_log(holdout, options)
     prices = None if catalogue is None else read_price_list(catalogue, for_catalogue, logs[0].names, headers)
     wishes = Wishes(prices, horizon, shrink, include_unseen, share_who_picked, scrolling, attributes)
@@ -126,6 +134,9 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         raise InputError(f"{log.label} has no pick at all, so there is nothing to fit")
     if len(log.names) > MOST_PRODUCTS:
         raise TooLargeError(f"{log.label} has {len(log.names):,} products, and a fit takes {MOST_PRODUCTS:,}")
+    if len(log.segments) * len(log.names) > MOST_APPEALS:
+        sizes = f"{len(log.segments)} segments of {len(log.names):,} products"
+        raise TooLargeError(f"{log.label} has {sizes}, and a fit takes {MOST_APPEALS:,} such appeals")
     if wishes.share_who_picked is not None and not log.picked.all():
         raise InputError(f"{log.label} has visits without a pick, so it tells the share who picked by itself")
     names = names_of(log, wishes)
@@ -134,7 +145,7 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         attributes, estimator, models, on_attributes = _plain_models(log, names, wishes, advance)
         log, traits = (
             at_present_prices(estimator.likelihood.log, attributes),
-            np.column_stack([traits, *as_traits(attributes)]),
+            traits_by_segment(log, np.column_stack([traits, *as_traits(attributes)])),
         )
         held_out = (
             Holdout(with_effects(holdout, attributes, names), log, estimator.likelihood.layout) if holdout else None
@@ -217,7 +228,7 @@ def _refined(explanation: Explanation, traits: Floats, shrink: bool) -> tuple[Es
     estimator, estimate = explanation.estimator, explanation.estimate
     if not shrink:
         return estimate, Posterior(estimator, estimate), None
-    traits = traits[: estimate.layout.products]
+    traits = traits[:, : estimate.layout.products].reshape(-1, traits.shape[-1])
     estimate, population = shrunk(estimator, estimate, traits)
     away = (estimate.parameters - estimate.prior.centre)[estimate.layout.appeal]
     posterior = Posterior(estimator, estimate, population.errors(traits, away))

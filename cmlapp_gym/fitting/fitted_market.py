@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_gym.errors import listing
+from cmlapp_gym.fields.segments import mean_by_share
 from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.files.price_list import PriceList
 from cmlapp_gym.fitting.evidence import on_screen, shared_fields, slots_of
-from cmlapp_gym.fitting.likelihood import visits_behind
+from cmlapp_gym.fitting.layout import Layout
+from cmlapp_gym.fitting.likelihood import segment_shares, visits_behind
 from cmlapp_gym.fitting.on_sale import stock_of
+from cmlapp_gym.fitting.population import Population
 from cmlapp_gym.fitting.posterior import Posterior
 from cmlapp_gym.fitting.sales import Conversion, listed_profit, profit_of, starting_counts, units_of
-from cmlapp_gym.fitting.shrinkage import Population
+from cmlapp_gym.fitting.segments import tables_of
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.remarks import Kind, Remark
@@ -67,17 +70,19 @@ def fitted_market(
 ) -> tuple[Market, dict[str, Any], list[Remark]]:
     """Also its standard errors, and the assumptions."""
     layout, reached = posterior.layout, 1.0 if reach is None else reach
-    appeal = parameters[layout.appeal]
-    spread = posterior.deviation[layout.appeal]
+    log_appeals, spreads = layout.appeals(parameters), layout.appeals(posterior.deviation)
     unseen = len(names) - layout.products
     if population:
-        appeal = np.append(appeal, population.log_means(traits[layout.products :]))
-        spread = np.append(spread, np.full(unseen, np.sqrt(population.variance)))
+        log_appeals = np.hstack([log_appeals, population.log_means(traits[:, layout.products :])])
+        spreads = np.pad(spreads, ((0, 0), (0, unseen)), constant_values=np.sqrt(population.variance))
+    appeals, shares = np.exp(log_appeals), segment_shares(log)
+    appeal = mean_by_share(shares, appeals)
+    spread = np.average(spreads, axis=0, weights=shares[:, None] * appeals) if log.segments else spreads[0]
     profit = profit_of(log, names, wishes.prices, wishes.shrink)
     stock, on_stock = stock_of(log, names, wishes.prices, units_of(log, len(names), wishes.shrink)[0])
     market = Market(
         name=names,
-        log_appeal=appeal,
+        appeal=appeal,
         appeal_spread=np.minimum(spread, _WIDEST_SPREAD),
         profit=profit.values,
         profit_spread=_spread(profit.values, profit.stderr),
@@ -91,6 +96,8 @@ def fitted_market(
         **shared_fields(log, layout, parameters),
     )
     market = market.replace(visibility=market.visibility * reached)
+    if log.segments:
+        market = market.replace(segments=_segments(log, layout, parameters, appeals, spreads, conversion))
     if market.influenced:
         error = posterior.deviation_of_influence(_leader_halfway(market, log))
         market = market.replace(influence_spread=float(_spread(market.influence.strength, error)))
@@ -103,7 +110,7 @@ def fitted_market(
     if wishes.prices and (extra := len(wishes.prices.names) - layout.products):
         fate = "They rest on the prior alone." if unseen else "They are left out; --include-unseen adds them."
         assumptions.append(Remark(f"The log never shows {extra:,} of the catalogue's products. {fate}"))
-    stderr = {
+    stderr: dict[str, Any] = {
         "appeal": market.appeal * spread,
         "visibility": reached * on_screen(log, layout, (np.exp(parameters) * posterior.deviation)[layout.visibility]),
         "strength": posterior.deviation_of_influence(1) if market.influenced else None,
@@ -111,7 +118,24 @@ def fitted_market(
         "conversion": conversion.stderr,
         "profit": profit.stderr,
     }
+    if log.segments:
+        of_conversions = conversion.by_segment.stderr(conversion.stderr) if conversion.by_segment else 0 * appeals
+        by_segment = zip(log.segments, appeals * spreads, of_conversions, strict=True)
+        stderr["segments"] = {name: {"appeal": one, "conversion": other} for name, one, other in by_segment}
     return market, stderr, assumptions
+
+
+def _segments(
+    log: Log, layout: Layout, parameters: Floats, appeals: Floats, spreads: Floats, conversion: Conversion
+) -> list[dict[str, Any]]:
+    values = {"appeal": appeals, "appeal_spread": np.minimum(spreads, _WIDEST_SPREAD)}
+    if by_segment := conversion.by_segment:
+        variance, rate = by_segment.stderr(conversion.stderr) ** 2, by_segment.values
+        trials = np.clip(rate * (1 - rate) / np.maximum(variance, 1e-300), 1, 1e15)
+        values |= {"conversion": rate, "conversion_trials": np.where(variance > 0, trials, np.inf)}
+    if layout.outside_weight and parameters[layout.keenness].any():
+        values["outside_weight"] = np.exp(-parameters[layout.keenness])
+    return tables_of(log, segment_shares(log), **values)
 
 
 def _spread(mean: Any, stderr: Any) -> Floats:
@@ -133,7 +157,8 @@ def _of_buyers_only(market: Market, log: Log, reach: Any, share: float | None) -
             "To weigh smaller displays, give --share-who-picked."
         )
     # A buyer at a display of weight W stands for 1 + w₀/W visitors.
-    attraction = market.appeal[log.product] + market.influence(log.downloads)
+    appeals = np.array([alone.appeal[: len(log.names)] for alone in market.audience.markets])
+    attraction = appeals.ravel()[log.appeal_index] + market.influence(log.downloads)
     weights = np.add.reduceat((market.visibility / reach)[log.position - 1] * attraction, log.starts[:-1])
     outside_weight = (1 / share - 1) / np.average(1 / weights, weights=log.weight)
     said = f"The log has buyers only, who are taken to be {100 * share:.3g}% of the visitors."

@@ -83,7 +83,7 @@ def _beats_shuffles(likelihood: Likelihood, without: Estimate) -> bool:
         return False  # the counts do not come from these sales alone
     surprise = (log.chosen - likelihood.chances(without.parameters)) * np.exp(
         -without.parameters[without.layout.appeal]
-    )[log.product]
+    )[log.appeal_index]
 
     def score(visits: Ints) -> float:
         rows = np.argsort(visits.repeat(log.sizes), kind="stable")

@@ -8,12 +8,13 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 
 
 class Layout(NamedTuple):
-    """The blocks, of which the first four hold logarithms:
+    """The blocks, of which the first five hold logarithms:
 
-    appeal: of each product, now.
+    appeal: of each product, now; segment after segment.
     past: the earlier appeals of products that changed.
     visibility: of each position.
     demand: of each period. It multiplies all weights but the outside one.
+    keenness: likewise, of each segment.
     effects: of each attribute on the logarithm of an appeal.
     influence: a strength s and an exponent, for f(d) = unit·(eˢ − 1)·(d / typical_count)^exponent. So f reaches 0
         exactly, spans many magnitudes, and hardly trades off against the exponent.
@@ -27,10 +28,11 @@ class Layout(NamedTuple):
     periods: int = 0
     past_eras: int = 0
     attributes: int = 0
+    segments: int = 1
 
     @property
     def appeal(self) -> slice:
-        return slice(0, self.products)
+        return slice(0, self.segments * self.products)
 
     @property
     def past(self) -> slice:
@@ -45,12 +47,20 @@ class Layout(NamedTuple):
         return _after(self.visibility, self.periods)
 
     @property
+    def keenness(self) -> slice:
+        return _after(self.demand, self.segments if self.segments > 1 else 0)
+
+    @property
     def effects(self) -> slice:
-        return _after(self.demand, self.attributes)
+        return _after(self.keenness, self.attributes)
 
     @property
     def influence(self) -> slice:
         return _after(self.effects, 2)
+
+    def appeals(self, vector: np.ndarray) -> np.ndarray:
+        """That block, with a row for each segment."""
+        return vector[self.appeal].reshape(self.segments, self.products, *vector.shape[1:])
 
     def vector(self, rest: Any, **blocks: Any) -> np.ndarray:
         """From the values of some blocks, and one for all the rest."""

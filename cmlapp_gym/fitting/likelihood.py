@@ -54,11 +54,12 @@ class Likelihood:
 
     def __init__(self, log: Log, layout: Layout, period: Ints | None = None, era: Ints | None = None) -> None:
         self.log, self.layout, self.period = log, layout, period
-        self.era = log.product if era is None else era
+        self.era = log.appeal_index if era is None else era
         self.position = np.searchsorted(layout.positions, log.position).astype(np.uint32)
         self._counts, count = _distinct(log.downloads)
         self._rows = _Rows(log.starts, log.weight.copy(), self.era.astype(np.uint32), count, self.position, log.chosen)
         self._outside = layout.outside_weight * crowding(log)
+        self._segment = log.segment[log.starts[:-1]] if log.segment is not None and layout.segments > 1 else None
         self._effects = np.empty((len(log.product), 0)) if log.effects is None else np.asfortranarray(log.effects)
 
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:
@@ -69,6 +70,8 @@ class Likelihood:
         gradient[: layout.past.stop] = by.appeal
         if self.period is not None:
             gradient[layout.demand] = np.bincount(self.period, by.outside, layout.periods)
+        if self._segment is not None:
+            gradient[layout.keenness] = np.bincount(self._segment, by.outside, layout.segments)
         if layout.attributes:
             gradient[layout.effects] = by.lift @ self._effects
         return value, gradient
@@ -112,6 +115,8 @@ class Likelihood:
         layout, outside = self.layout, self._outside
         if self.period is not None:
             outside = outside * np.exp(-parameters[layout.demand])[self.period]
+        if self._segment is not None:
+            outside = outside * np.exp(-parameters[layout.keenness])[self._segment]
         influence = uncompiled(influence_formula)(POWER, *layout.power(parameters), self._counts)
         lift = np.empty(0)
         if layout.attributes:
@@ -152,9 +157,19 @@ def crowding(log: Log) -> Floats:
     """
     if not log.is_of_impressions:
         return np.ones(len(log.weight))
+    if log.segment is not None:
+        crowded = np.empty(len(log.weight))
+        for segment, part in enumerate(log.by_segment()):
+            crowded[log.visits_of(segment)] = crowding(part) if len(part.weight) else 1.0
+        return crowded
     picks, visits = np.bincount(log.position, log.row_weight * log.chosen), visits_behind(log)
     unpicked = max(visits - picks.sum(), _LEAST_UNPICKED * visits)
     return 1 + (picks.sum() - picks[log.position[log.starts[:-1]]]) / unpicked
+
+
+def segment_shares(log: Log) -> Floats:
+    visits = np.array([visits_behind(part) for part in log.by_segment()])
+    return visits / visits.sum()
 
 
 def visits_behind(log: Log) -> float:

@@ -14,26 +14,32 @@ class Posterior:
 
     def __init__(self, estimator: Estimator, estimate: Estimate, centre_errors: Floats | None = None) -> None:
         likelihood, self._estimator, self._parameters = estimator.likelihood, estimator, estimate.parameters
-        free, precision = estimate.free.copy(), estimate.prior.precision.copy()
+        free, prior, precision = estimate.free.copy(), estimate.prior, estimate.prior.precision
         self.layout = layout = likelihood.layout
         free[layout.influence] &= layout.power(estimate.parameters)[0] > 0
+        free[layout.keenness] = False  # its error is one with that of the segment's appeals
         curvature = np.full(len(free), np.inf)
         curvature[: layout.visibility.stop] = likelihood.curvature(estimate.parameters)
-        self._joint = free & np.isin(np.arange(len(free)), np.argsort(-curvature, kind="stable")[:_MOST_JOINT])
-        information = likelihood.information(estimate.parameters, self._joint) + np.diag(precision[self._joint])
+        known = curvature.copy()
+        layout.appeals(known)[:] = layout.appeals(curvature).sum(axis=0)  # so that a product's appeals stay together
+        self._joint = free & np.isin(np.arange(len(free)), np.argsort(-known, kind="stable")[:_MOST_JOINT])
+        information = likelihood.information(estimate.parameters, self._joint) + prior.matrix(layout, self._joint)
         sizes, directions = np.linalg.eigh(information)
         self._root = directions / np.sqrt(np.maximum(sizes, precision.min()))  # of the covariance
         self.deviation = free / np.sqrt(curvature + precision)
+        self.deviation[layout.appeal] = free[layout.appeal] * np.sqrt(prior.variances(layout, curvature))
         self.deviation[self._joint] = np.linalg.norm(self._root, axis=1)
 
         appeal, slope = layout.appeal, likelihood(estimate.parameters)[1]
         # Thin products all lean on that centre, so they are wrong together.
-        leaning = (free * precision / (curvature + precision))[appeal, None]
-        self._leaning = leaning * (0.0 if centre_errors is None else centre_errors)
+        shifts = np.zeros((appeal.stop, 1)) if centre_errors is None else centre_errors
+        self._leaning = free[appeal, None] * prior.response(layout, curvature, shifts)
         self._independent = self.deviation.copy()
         self.deviation[appeal] = np.hypot(self.deviation[appeal], np.linalg.norm(self._leaning, axis=1))
-        self._exposure = curvature[appeal] * np.exp(-estimate.parameters[appeal])
-        self.chance_alike = chance_alike(np.maximum(curvature + slope, 0)[appeal], self._exposure)
+        self._exposure = layout.appeals(curvature) * np.exp(-layout.appeals(estimate.parameters)) + 1e-300
+        picks = layout.appeals(np.maximum(curvature + slope, 0))
+        levels = picks.sum(axis=1, keepdims=True) / self._exposure.sum(axis=1, keepdims=True)
+        self.chance_alike = chance_alike(picks.ravel(), (self._exposure * levels).ravel())
 
     @property
     def mean(self) -> Floats:
@@ -56,9 +62,10 @@ class Posterior:
         return self._together(drawn, float(rng.random() < self.chance_alike))
 
     def _together(self, parameters: Floats, share: float) -> Floats:
-        """With each appeal moved this share of the way to the mean of all."""
+        """With each appeal moved this share of the way to its segment's mean."""
         if share < 1e-9:
             return parameters
-        appeal, moved = np.exp(parameters[self.layout.appeal]), parameters.copy()
-        moved[self.layout.appeal] = np.log((1 - share) * appeal + share * np.average(appeal, weights=self._exposure))
+        appeal, moved = np.exp(self.layout.appeals(parameters)), parameters.copy()
+        mean = np.average(appeal, axis=1, weights=self._exposure, keepdims=True)
+        moved[self.layout.appeal] = np.log((1 - share) * appeal + share * mean).ravel()
         return moved

@@ -11,6 +11,7 @@ from cmlapp_gym.files.price_list import PriceList, mean_by
 from cmlapp_gym.fitting.alike import chance_alike
 from cmlapp_gym.fitting.drift import PERIODS, Drift, find_drift, periods_of
 from cmlapp_gym.fitting.residuals import Cells
+from cmlapp_gym.fitting.segments import SegmentConversions, segment_conversions
 from cmlapp_gym.fitting.shrinkage import beta_prior, normal_posterior
 from cmlapp_gym.kernels.arrays import Floats, Ints, sums_by
 from cmlapp_gym.market.remarks import Remark
@@ -31,6 +32,7 @@ class Conversion(NamedTuple):
     drift: Drift | None = None
     chance_alike: float = 0.0
     overall: tuple[float, float] = (1.0, 0.0)  # all sales, and all picks without one
+    by_segment: SegmentConversions | None = None
 
     def if_alike(self, rng: np.random.Generator) -> float | None:
         """By that chance, a draw of the one conversion of all."""
@@ -55,7 +57,12 @@ def conversion_of(log: Log, products: int, shrink: bool) -> Conversion:
     rate = np.where(picks + worth > 0, (sales + worth * mean) / np.maximum(picks + worth, 1e-300), mean)
     rate, trials = rate + alike * (overall - rate), np.clip(picks + worth, 1, 1e15)
     stderr, trials = np.sqrt(rate * (1 - rate) / trials), np.where((rate > 0) & (rate < 1), trials, np.inf)
-    return Conversion(rate, trials, stderr, drift, alike, (sales.sum(), picks.sum() - sales.sum()))
+    by_segment = None
+    if log.segment is not None:
+        cell, cells = log.segment[log.chosen] * np.int64(products) + product, len(log.segments) * products
+        sold_to, picked_by = (sums_by(cell, values, cells).reshape(-1, products) for values in (weight * sold, weight))
+        by_segment = segment_conversions(sold_to, picked_by, rate, shrink)
+    return Conversion(rate, trials, stderr, drift, alike, (sales.sum(), picks.sum() - sales.sum()), by_segment)
 
 
 def profit_of(log: Log, names: list[str], prices: PriceList | None, shrink: bool) -> Measured:

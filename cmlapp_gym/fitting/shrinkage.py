@@ -3,38 +3,18 @@
 Choosing the best of many noisy estimates picks the luckiest. Posterior means do not have that fault.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from cmlapp_gym.fitting.estimation import Estimate, Estimator, Prior
+from cmlapp_gym.fitting.estimation import Estimate, Estimator
+from cmlapp_gym.fitting.population import Population, population_of, population_of_segments
+from cmlapp_gym.fitting.prior import Prior
 from cmlapp_gym.kernels.arrays import Floats
 
 _ROUNDS = 2
-_DOUBT = 3.0  # the usual spread counts as so many well-known values
-_USUAL_SPREADS = {"appeal": 0.6, "visibility": 0.3}
-_SLOPE_SPREADS = {"appeal": 0.25, "visibility": 1.0}
-
-
-class Population(NamedTuple):
-    """Normal logarithms, whose mean is linear in some traits."""
-
-    slopes: Floats  # the first is the intercept
-    variance: float
-    root: Floats  # of the slopes' covariance
-    variance_error: float  # as a share of it
-
-    def errors(self, traits: Floats, away: Floats) -> Floats:
-        """Of the point that each value is shrunk toward, by cause. Too low a variance pulls in those far ``away``."""
-        return np.column_stack([traits @ self.root, self.variance_error * away])
-
-    def log_means(self, traits: Floats) -> Floats:
-        """Of values with no evidence."""
-        return traits @ self.slopes + self.variance / 2
 
 
 def shrunk(estimator: Estimator, estimate: Estimate, traits: Floats) -> tuple[Estimate, Population]:
-    """Its appeals and visibilities are posterior means. ``traits`` has a row for each product, led by a 1."""
+    """Its appeals and visibilities are posterior means. ``traits`` has a row for each appeal, led by a 1."""
     likelihood, layout = estimator.likelihood, estimator.likelihood.layout
     influence = bool(estimate.free[layout.influence].any())
     kinds = {
@@ -48,7 +28,7 @@ def shrunk(estimator: Estimator, estimate: Estimate, traits: Floats) -> tuple[Es
     )
     for _ in range(_ROUNDS):
         parameters = estimate.parameters
-        centre, precision = map(np.copy, estimator.vague)
+        centre, precision = estimator.vague.centre.copy(), estimator.vague.precision.copy()
         curvature = likelihood.curvature(parameters)
         slope = likelihood(parameters)[1]
         populations = {}
@@ -59,34 +39,17 @@ def shrunk(estimator: Estimator, estimate: Estimate, traits: Floats) -> tuple[Es
                 np.maximum(curvature[block] + slope[block], 0) + held,
                 (curvature[block] + held) * np.exp(-parameters[block]),
             )
-            populations[kind], variance = _population(*evidence, predictors, kind)
+            if kind == "appeal" and layout.segments > 1:
+                populations[kind], variance = population_of_segments(*map(layout.appeals, (*evidence, predictors)))
+            else:
+                populations[kind], variance = population_of(*evidence, predictors, kind)
             # The parameter is the logarithm of the posterior mean, which lies half a variance above its median.
             centre[block] = predictors @ populations[kind].slopes + variance / 2
-            precision[block] = 1 / populations[kind].variance
-        estimate = estimator.maximise(parameters, influence=influence, prior=Prior(centre, precision))
+            precision[block] = 1 / (populations[kind].taste or populations[kind].variance)
+        taste, shared = populations["appeal"].taste, populations["appeal"].variance - populations["appeal"].taste
+        coupling = shared / taste / (taste + layout.segments * shared) if taste else 0.0
+        estimate = estimator.maximise(parameters, influence=influence, prior=Prior(centre, precision, coupling))
     return estimate, populations["appeal"]
-
-
-def _population(picks: Floats, exposure: Floats, traits: Floats, kind: str) -> tuple[Population, Floats]:
-    """Fitted to Poisson picks at the rates exposure·value, with a normal posterior for each logarithm.
-
-    Also return the variances of those.
-    """
-    ridge = np.diag(np.append(1e-9, np.full(traits.shape[1] - 1, _SLOPE_SPREADS[kind] ** -2)))
-    level = np.log((picks.sum() + 1) / max(exposure.sum(), 1e-300))
-    median = np.log((picks + 1) / (exposure + np.exp(-level)))
-    variance, doubt = _USUAL_SPREADS[kind] ** 2, 1 / (picks + 1)
-    for _ in range(100):
-        expected = exposure * np.exp(median + doubt / 2) + 1e-9
-        seen, trust = median + (picks - expected) / expected, 1 / (variance + 1 / expected)  # one Newton step's view
-        information = traits.T @ (trust[:, None] * traits) + ridge
-        slopes = np.linalg.solve(information, traits.T @ (trust * seen))
-        mean, doubt = traits @ slopes, 1 / (expected + 1 / variance)
-        median += np.clip(mean + variance * trust * (seen - mean) - median, -1, 1)
-        known = np.sum(variance * trust)
-        variance = min((np.sum((median - mean) ** 2) + _DOUBT * _USUAL_SPREADS[kind] ** 2) / (known + _DOUBT), 9.0)
-    root = np.linalg.inv(np.linalg.cholesky(information)).T
-    return Population(slopes, variance, root, np.sqrt(2 / (known + _DOUBT))), doubt
 
 
 def beta_prior(successes: Floats, tries: Floats) -> tuple[float, float]:

@@ -1,12 +1,13 @@
 """A log as the fit takes it: visits in their order, each with its rows and at most one pick."""
 
 from collections.abc import Mapping, Sequence
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.errors import TooLargeError
+from cmlapp_gym.errors import InputError, TooLargeError, brief
 from cmlapp_gym.files.logs.rows import ATTRIBUTE, UNUSED, LogOptions, Rows
 from cmlapp_gym.files.logs.schemas import LOG
 from cmlapp_gym.files.logs.shaped import Fault
@@ -31,8 +32,10 @@ class Log(NamedTuple):
     profit: Floats | None = None  # of one unit; NaN where blank
     quantity: Floats | None = None
     stock: Floats | None = None  # left when it was shown
+    segment: Codes | None = None  # of its visit
     effects: Floats | None = None  # (rows, attributes) as the fit takes them: see ``fitting/attributes.py``
     attributes: Mapping[str, Floats] = {}  # by header, as they were read
+    segments: Sequence[str] = ()
     time: Floats | None = None  # (visits,) in seconds, if it has real dates
     sold_out: Sequence[str] = ()  # the products that are not to be had as it ends
     visits: float = 0.0  # in the file, before any with several picks became several
@@ -64,6 +67,19 @@ class Log(NamedTuple):
         """Whether it has the rows of several slots, but not which were shown together."""
         return len(self.product) < _LONE * len(self.weight) and bool(self.position.min() < self.position.max())
 
+    @property
+    def appeal_index(self) -> Codes:
+        """For each row. Each segment has an appeal for every product."""
+        return self.product if self.segment is None else self.segment * np.int32(len(self.names)) + self.product
+
+    def visits_of(self, segment: int) -> Flags:
+        return np.ones(len(self.weight), bool) if self.segment is None else self.segment[self.starts[:-1]] == segment
+
+    def by_segment(self) -> list["Log"]:
+        """Each one's visits, as a log without segments."""
+        parts = (self.among(self.visits_of(index)) for index in range(len(self.segments)))
+        return [part._replace(segment=None, segments=()) for part in parts] or [self]
+
     def among(self, visits: Flags) -> "Log":
         rows = visits.repeat(self.sizes)
         kept = {field: values[rows] for field in _BY_ROW if (values := getattr(self, field)) is not None}
@@ -87,6 +103,7 @@ def read_log(source: Any, options: LogOptions) -> Log:
     elif counted:
         rows["downloads"] = running_totals(rows["world"], rows["product"], rows["sold"] * rows["weight"])
     firsts = _starts(rows)[:-1]
+    segments = _settle_segments(rows, options.segment) if options.segment is not None else []
     out_of_order = counted and not timed and _out_of_order(rows.visit_ids, rows["id"][firsts], rows["world"][firsts])
     visits = float(rows["weight"][firsts].sum())
     _one_visit_for_each_pick(rows)
@@ -100,7 +117,11 @@ def read_log(source: Any, options: LogOptions) -> Log:
         product=(shown.cumsum() - 1).astype(np.int32)[rows["product"]],
         position=rows["position"] if "position" in rows else np.ones(len(rows), np.int64),
         downloads=rows["downloads"].astype(np.int64),
-        **{field: rows.columns.get(field) for field in ("world", "chosen", "sold", "profit", "quantity", "stock")},  # type: ignore[arg-type]
+        **{
+            field: rows.columns.get(field)
+            for field in ("world", "chosen", "sold", "profit", "quantity", "stock", "segment")
+        },  # type: ignore[arg-type]
+        segments=segments,
         visits=visits,
         has_positions="position" in rows,
         has_sales=has_sales,
@@ -119,6 +140,22 @@ def read_log(source: Any, options: LogOptions) -> Log:
 
 def _starts(rows: Rows) -> Ints:
     return np.flatnonzero(np.diff(rows["visit"], prepend=-1, append=-1))
+
+
+def _settle_segments(rows: Rows, header: str) -> list[str]:
+    """Give all rows of a visit its segment, and return those that have visits."""
+    starts, named = _starts(rows), rows["segment"]
+    of_visit = np.maximum.reduceat(named, starts[:-1])
+    if (mixed := (named >= 0) & (named != of_visit.repeat(np.diff(starts)))).any():
+        one, other = (brief(rows.segments[code]) for code in (named[mixed][0], of_visit[rows["visit"][mixed][0]]))
+        raise InputError(
+            f"{rows.label}: column {brief(header)} has both {one} and {other} in one visit. A visit has one segment."
+        )
+    blank = next(name for name in (f"{'(' * n}blank{')' * n}" for n in count(1)) if name not in rows.segments)
+    rows.note(np.sum(of_visit < 0), f"visits with no segment are taken as one more, {blank}")
+    used, of_visit = np.unique(of_visit % (len(rows.segments) + 1), return_inverse=True)
+    rows["segment"] = of_visit.astype(np.int32).repeat(np.diff(starts))
+    return [[*rows.segments, blank][code] for code in used]
 
 
 def _why_not_in_order(rows: Rows) -> str | None:

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.errors import InputError, InputWarning, brief
+from cmlapp_gym.errors import InputError, InputWarning, TooLargeError, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.declared import RANGES
+from cmlapp_gym.fields.segments import MOST_SEGMENTS
 from cmlapp_gym.files.attributes import PRICES, attributes_of
 from cmlapp_gym.files.catalogue import require_no_percentages
 from cmlapp_gym.files.logs.events import OTHER_HEADERS, from_events
@@ -20,7 +21,7 @@ from cmlapp_gym.files.logs.lists import from_lists, holds_lists
 from cmlapp_gym.files.logs.schemas import AMOUNT, LOG, POSITIONS
 from cmlapp_gym.files.logs.shaped import Shaped
 from cmlapp_gym.files.logs.times import times_of
-from cmlapp_gym.files.table import Codes, InputTable, TableOptions
+from cmlapp_gym.files.table import Codes, InputTable, TableOptions, extra_field
 from cmlapp_gym.kernels.arrays import Flags, Floats
 
 _RANGES = {"position": POSITIONS, "downloads": checks.COUNT, "profit": RANGES["profit"]}
@@ -31,13 +32,15 @@ class LogOptions(NamedTuple):
     table: TableOptions = TableOptions()
     events: Mapping[str, str] = {}  # from a word to its kind
     attributes: Sequence[str] = ()  # headers
+    segment: str | None = None  # likewise
 
 
 class Rows:
     """Columns of one length, by field. Blanks are −1 among names and NaN among numbers."""
 
     def __init__(self, source: Any, options: LogOptions) -> None:
-        self._table = table = InputTable(source, LOG, options.table, (*options.attributes, *PRICES, *OTHER_HEADERS))
+        extra = *options.attributes, *filter(None, [options.segment]), *PRICES, *OTHER_HEADERS
+        self._table = table = InputTable(source, LOG, options.table, extra)
         require_no_percentages(table, "profit")
         guessed = dict(table.guessed)
         shaped = _in_one_shape(table, options.events)
@@ -59,6 +62,9 @@ class Rows:
         if "world" in table:
             worlds, self.columns["world"] = table.text("world", may_be_blank=True)
             _warn_of_look_alikes(table.label, "worlds", worlds)
+        self.segments: list[str] = []
+        if options.segment is not None:
+            self.segments, self.columns["segment"] = _segments(table, options.segment)
         readers = {
             "converted": table.counts,
             "stock": self._stock,
@@ -150,6 +156,21 @@ def _in_one_shape(table: InputTable, events: Mapping[str, str]) -> Shaped:
         raise InputError(f"{table.label} has no column of events. Name it with --column event=HEADER.")
     one_row_a_visit = "impressions" not in table.schema.fields
     return from_lists(table) if one_row_a_visit or holds_lists(table) else Shaped()
+
+
+def _segments(table: InputTable, header: str) -> tuple[list[str], Codes]:
+    if (field := extra_field(header)) not in table:
+        raise InputError(f"{table.label} has no column {brief(header)} to take the segments from")
+    names, codes = table.names(field, may_be_blank=True)
+    if not names:
+        raise InputError(f"{table.label}: column {brief(header)} is empty, so it names no segment")
+    if len(names) + (codes < 0).any() > MOST_SEGMENTS:
+        raise TooLargeError(
+            f"{table.label}: column {brief(header)} names {len(names):,} segments, and the limit is {MOST_SEGMENTS}. "
+            "Give the rare ones one name."
+        )
+    _warn_of_look_alikes(table.label, "segments", names)
+    return _in_natural_order(names, codes)
 
 
 def visit_keys(rows: Rows) -> NDArray[np.int64]:

@@ -16,7 +16,7 @@ _MOST_LEVELS = 12
 _FEWEST_EXPECTED = 4.0  # picks in a cell
 _MUCH = 1.15  # a factor on an appeal
 _KINDS = (
-    (True, "which products a visitor picks", "Fit each kind of visitor by itself."),
+    (True, "which products a visitor picks", "Give it as --segment."),
     (False, "when a product is picked", "Give it as --attribute, if it holds numbers or yes and no."),
 )
 

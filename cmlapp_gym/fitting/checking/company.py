@@ -6,8 +6,8 @@ from statistics import NormalDist
 import numpy as np
 
 from cmlapp_gym.errors import listing
+from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.fitting.checking.check import FALSE_ALARMS, Check, Outcome
-from cmlapp_gym.fitting.evidence import Evidence
 from cmlapp_gym.fitting.residuals import Cells
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.solvers.one_step import Display
@@ -21,11 +21,11 @@ _MOST_SHELVES_NAMED = 4
 
 
 class Company:
-    def __init__(self, evidence: Evidence, advised: Display) -> None:
+    def __init__(self, log: Log, residuals: Cells, advised: Display) -> None:
         from scipy import sparse  # slow to import
 
-        self._log = log = evidence.log
-        picks = np.bincount(log.product, evidence.residuals.observed)
+        self._log = log
+        picks = np.bincount(log.product, residuals.observed)
         picks[advised.ranking[advised.ranking < len(picks)]] = np.inf
         self._products = np.argsort(-picks, kind="stable")[:_MOST_PRODUCTS]
         self._advised = np.isinf(picks[self._products])
@@ -35,7 +35,7 @@ class Company:
         visit = np.arange(len(log.weight)).repeat(log.sizes)
         rows = np.flatnonzero((places[log.product] >= 0) & (visit % math.ceil(len(visit) / _MOST_ROWS) == 0))
         self._visit, self._place = visit[rows], places[log.product[rows]]
-        self._rows = Cells._make(values[rows] for values in evidence.residuals)
+        self._rows = Cells._make(values[rows] for values in residuals)
         shape = len(log.weight), len(self._products)
         self._matrix = lambda values: sparse.csr_array((values, (self._visit, self._place)), shape)
         self._shown = self._matrix(np.ones(len(rows)))
@@ -72,7 +72,7 @@ class Company:
     def audiences(self) -> Check:
         """Whether products are picked less outside their usual company, as when each query has its own display."""
         name, log = "one audience", self._log
-        remedy = "Fit each query or page by itself."
+        remedy = "Log the query or the page, and give that column as --segment."
         if reason := self._why_untested():
             return Check(name, Outcome.UNTESTED, reason)
         if shelves := self._separate_shelves():

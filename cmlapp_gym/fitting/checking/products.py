@@ -2,14 +2,17 @@
 
 import numpy as np
 
-from cmlapp_gym.errors import brief
+from cmlapp_gym.errors import brief, listing
 from cmlapp_gym.fitting.checking.check import Check, Outcome
 from cmlapp_gym.fitting.drift import PERIODS, Drift, find_drift, periods_of
 from cmlapp_gym.fitting.evidence import Evidence
+from cmlapp_gym.kernels.arrays import Floats, sums_by
+from cmlapp_gym.solvers.one_step import Display
 
 _MOST_NAMED = 5
 _NEW_LAYOUT = 1.5  # a position whose visibility changes by this factor
 _MAY_BE_ALIKE = 0.05
+_FEWEST_SHOWINGS = 10
 
 
 def steadiness(evidence: Evidence) -> Check:
@@ -59,3 +62,19 @@ def leavers(evidence: Evidence) -> Check:
         return Check(name, Outcome.PASSED, "The log shows, or was told, how many pick nothing.")
     detail = f"The log has buyers only, so a gain for each buyer may be a loss of buyers. {remedy}"
     return Check(name, Outcome.DOUBT, detail, remedy=remedy)
+
+
+def shown_to_all(evidence: Evidence, advised: Display, shares: Floats) -> Check:
+    """Whether those whom the advice is for have seen its products. If not, it goes by the other segments' tastes."""
+    log, name = evidence.log, "seen by each segment"
+    shown = sums_by(log.appeal_index, log.row_weight, len(shares) * len(log.names)).reshape(len(shares), -1)
+    unseen = (shown < _FEWEST_SHOWINGS) & (shown.sum(axis=0) >= _FEWEST_SHOWINGS) & (shares > 0)[:, None]
+    unseen &= np.isin(np.arange(len(log.names)), advised.ranking)
+    if not unseen.any():
+        return Check(name, Outcome.PASSED, "The advised products were shown to the customers whom they are for.")
+    remedy = "Show every product to some visitors of each segment."
+    detail = (
+        f"{listing(log.segments, unseen.any(axis=1))} hardly saw {listing(log.names, unseen.any(axis=0))}, so the "
+        f"advice goes by what the other segments like. {remedy}"
+    )
+    return Check(name, Outcome.DOUBT, detail, 1 - shares @ unseen, remedy)

@@ -55,16 +55,16 @@ def never_moved(log: Log) -> Flags:
     lowest, highest = np.full(len(log.names), log.position.max()), np.zeros(len(log.names), np.int64)
     np.minimum.at(lowest, log.product, log.position)
     np.maximum.at(highest, log.product, log.position)
-    return (lowest == highest) & (np.bincount(log.product) > 1) & bool(np.ptp(log.position))
+    return (lowest == highest) & (np.bincount(log.product, minlength=len(log.names)) > 1) & bool(np.ptp(log.position))
 
 
-def shuffling(evidence: Evidence, advised: Display) -> Check:
-    log, unmoved = evidence.log, never_moved(evidence.log)
+def shuffling(log: Log, products: int, advised: Display) -> Check:
+    unmoved, shown = never_moved(log), np.bincount(log.product, minlength=len(log.names))
     remedy = "Shuffle the display for some of the visitors, so that the next log tells products from positions."
     if not log.has_positions:
         return Check("positions", Outcome.UNTESTED, "The log has no positions, so the advice cannot order products.")
-    stood_at = np.zeros(evidence.market.n_products, np.int64)
-    stood_at[log.product] = log.position * (unmoved & (np.bincount(log.product) >= _FEWEST_ROWS))[log.product]
+    stood_at = np.zeros(products, np.int64)
+    stood_at[log.product] = log.position * (unmoved & (shown >= _FEWEST_ROWS))[log.product]
     if unmoved[log.product].mean() < 0.5:  # then the others tell the visibilities
         return Check("positions", Outcome.PASSED, "Products moved between positions, so the two can be told apart.")
     moves = (stood_at[advised.ranking] != advised.positions).any()

@@ -1,6 +1,8 @@
 """What to show, what that gains over the displays in the log, and whether to believe it."""
 
 import math
+from collections.abc import Callable, Mapping
+from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -14,7 +16,8 @@ from cmlapp_experiments.advice.valuing import Valuer
 from cmlapp_gym import Display, Fit, Market
 from cmlapp_gym.fitting.checking import run_checks
 from cmlapp_gym.fitting.checking.check import Check, Outcome
-from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.fitting.evidence import Evidence
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.runtime.threads import one_blas_thread
 from cmlapp_gym.solvers.one_step import describe_display
 
@@ -44,40 +47,110 @@ class Advice(NamedTuple):
     checks: list[Check]
     verdict: str  # "act", "test" or "none"
     test_visits: int | None  # in each arm of an A/B test; None without a gain
+    segments: Mapping[str, "Advice"] = {}  # for each one's customers, if each has its own display
+    personalising: "Personalising | None" = None
+
+
+class Personalising(NamedTuple):
+    """A display for each segment, against the one for all."""
+
+    gain: Forecast
+    verdict: str
+    test_visits: int | None
+
+
+# In one market: what some advice earns from a customer, and what its rival does.
+Contest = Callable[[Market], tuple[float, float]]
 
 
 def advise(fit: Fit) -> Advice:
     """The best display to hold over the market's horizon, at the posterior means."""
-    market, evidence, fixed = fit.market, fit.evidence, make_agent("fixed", fit.market)
-    assert isinstance(fixed, RuleAgent) and isinstance(fixed.rule, Held)
-    display = describe_display(market, fixed.act(market.downloads, 0))
-    valuer = Valuer(evidence, fixed.rule.order.astype(np.int64))
-    expected = evidence.as_seen(valuer.products)
+    market, shares = fit.market, fit.market.audience.shares
+    for_all = _fixed(market)
+    for_each = _fixed(market.replace(personalised=True)) if market.segments else for_all
     with one_blas_thread():
-        ours, logged, rival = np.transpose(list(map(valuer.both, evidence.plausible_markets(valuer.products, _DRAWS))))
-        checks = [_weighed(check, valuer, expected) for check in run_checks(evidence, display)]
-    if not evidence.explanation.estimate.layout.periods:
-        normals = np.outer(np.random.default_rng(0).normal(size=_DRAWS // 2), (1, -1)).ravel()
-        ours = ours + (ours - rival) * evidence.explanation.demand.error * normals
-    gains = np.where(np.isclose(ours, rival, 1e-9, 0), 0, ours - rival)
-    profit, usual, gain = (Forecast(float(values.mean()), *middle_90(values)) for values in (ours, logged, gains))
-    visits = _test_visits(valuer, expected, gain.value) if gain.value > 0 else None
-    verdict = _verdict(gains, usual.value, max(check.outcome for check in checks))
-    return Advice(display, market.horizon, profit, usual, gain, valuer.against_full_only, checks, verdict, visits)
+        adviser = _Adviser(fit.evidence, [for_all, for_each])
+        advice = adviser.advice(for_all, shares, None)
+        if not market.segments:
+            return advice
+        each = {
+            name: adviser.advice(for_each, np.eye(len(shares))[at], at) for at, name in enumerate(market.audience.names)
+        }
+        return advice._replace(segments=each, personalising=adviser.personalising(for_each, for_all, advice.checks))
 
 
-def _weighed(check: Check, valuer: Valuer, market: Market) -> Check:
-    """By what its stress does to the gain."""
-    if check.stress is None:
-        return check
-    factors = np.append(check.stress, 1.0)[np.minimum(valuer.products, len(check.stress))]  # unseen products come last
-    ours, _, rival = valuer.both(market)
-    stressed = valuer.advised(market.replace(appeal=(market.appeal * factors).clip(1e-100, 1e100)))
-    kept = (stressed - rival) / (ours - rival) if ours > rival else 1.0
-    if kept >= _KEPT_UNDER_STRESS:
-        return check._replace(outcome=Outcome.ALLOWED_FOR, detail=f"{check.detail} It hardly changes this advice.")
-    loss = "all" if kept <= 0 else f"about {round(1 - kept, 1):.0%}"
-    return check._replace(detail=f"{check.detail} It could take {loss} of the gain.")
+def _fixed(market: Market) -> RuleAgent:
+    fixed = make_agent("fixed", market)
+    assert isinstance(fixed, RuleAgent)
+    return fixed
+
+
+def _orders(fixed: RuleAgent) -> Ints:
+    assert isinstance(fixed.rule, Held)
+    return fixed.rule.orders.astype(np.int64)
+
+
+class _Adviser:
+    """Holds displays against the markets that the log allows."""
+
+    def __init__(self, evidence: Evidence, agents: list[RuleAgent]) -> None:
+        self._evidence, self._valuer = evidence, Valuer(evidence, list(map(_orders, agents)))
+        self._expected = evidence.as_seen(self._valuer.products)
+        self._plausible = list(evidence.plausible_markets(self._valuer.products, _DRAWS))
+        self._usual = np.array(list(map(self._valuer.usual, self._plausible)))
+
+    def advice(self, agent: RuleAgent, weights: Floats, segment: int | None) -> Advice:
+        evidence, valuer, market = self._evidence, self._valuer, agent.market
+        earns = partial(valuer.advised, order=_orders(agent), weights=weights)
+
+        def contest(market: Market) -> tuple[float, float]:
+            return earns(market), valuer.usual(market)[1] @ weights
+
+        display = describe_display(market, agent.act(market.downloads, 0, segment=segment), segment=segment)
+        ours, (logged, rival) = np.array(list(map(earns, self._plausible))), (self._usual @ weights).T
+        checks = [self._weighed(check, contest) for check in run_checks(evidence, display, segment)]
+        if not evidence.explanation.estimate.layout.periods:
+            normals = np.outer(np.random.default_rng(0).normal(size=_DRAWS // 2), (1, -1)).ravel()
+            ours = ours + (ours - rival) * evidence.explanation.demand.error * normals
+        gain, verdict, visits = self._judged(ours, rival, logged.mean(), checks, contest)
+        profit, usual = _forecast(ours), _forecast(logged)
+        return Advice(display, market.horizon, profit, usual, gain, valuer.against_full_only, checks, verdict, visits)
+
+    def personalising(self, for_each: RuleAgent, for_all: RuleAgent, checks: list[Check]) -> Personalising:
+        def contest(market: Market) -> tuple[float, float]:
+            one, other = (
+                self._valuer.advised(market, _orders(agent), market.audience.shares) for agent in (for_each, for_all)
+            )
+            return one, other
+
+        ours, rival = np.transpose(list(map(contest, self._plausible)))
+        return Personalising(*self._judged(ours, rival, rival.mean(), checks, contest))
+
+    def _judged(
+        self, ours: Floats, rival: Floats, usual: float, checks: list[Check], contest: Contest
+    ) -> tuple[Forecast, str, int | None]:
+        gains = np.where(np.isclose(ours, rival, 1e-9, 0), 0, ours - rival)
+        visits = _test_visits(contest, self._expected, gains.mean()) if gains.mean() > 0 else None
+        return _forecast(gains), _verdict(gains, usual, max(check.outcome for check in checks)), visits
+
+    def _weighed(self, check: Check, contest: Contest) -> Check:
+        """By what its stress does to the gain."""
+        if check.stress is None:
+            return check
+        market, products = self._expected, self._valuer.products
+        factors = np.append(check.stress, 1.0)[np.minimum(products, len(check.stress))]  # unseen products come last
+        appeals = [(alone.appeal * factors).clip(1e-100, 1e100) for alone in market.audience.markets]
+        segments = [{**table, "appeal": appeal} for table, appeal in zip(market.segments, appeals, strict=False)]
+        (ours, rival), (stressed, _) = contest(market), contest(market.replace(appeal=appeals[0], segments=segments))
+        kept = (stressed - rival) / (ours - rival) if ours > rival else 1.0
+        if kept >= _KEPT_UNDER_STRESS:
+            return check._replace(outcome=Outcome.ALLOWED_FOR, detail=f"{check.detail} It hardly changes this advice.")
+        loss = "all" if kept <= 0 else f"about {round(1 - kept, 1):.0%}"
+        return check._replace(detail=f"{check.detail} It could take {loss} of the gain.")
+
+
+def _forecast(values: Floats) -> Forecast:
+    return Forecast(float(values.mean()), *middle_90(values))
 
 
 def _verdict(gains: Floats, logged: float, worst: Outcome) -> str:
@@ -88,10 +161,10 @@ def _verdict(gains: Floats, logged: float, worst: Outcome) -> str:
     return "act" if clear and worst < Outcome.DOUBT else "test"
 
 
-def _test_visits(valuer: Valuer, market: Market, gain: float) -> int:
+def _test_visits(contest: Contest, market: Market, gain: float) -> int:
     """A visit makes at most one sale, so the mean square of its profit is what squared profits would earn."""
     unit = np.abs(market.profit).max() or 1.0
     squares = np.where(np.abs(market.profit) > 1e-20 * unit, market.profit / unit, 0) ** 2
-    means, mean_squares = (np.array(valuer.both(market.replace(profit=p))[::2]) for p in (market.profit, squares))
+    means, mean_squares = (np.array(contest(market.replace(profit=profit))) for profit in (market.profit, squares))
     variance = np.sum(mean_squares - (means / unit) ** 2)
     return max(2, math.ceil(_STANDARD_ERRORS**2 * variance / (gain / unit) ** 2))

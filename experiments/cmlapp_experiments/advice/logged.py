@@ -1,5 +1,7 @@
 """The displays in a log, and what going on with them would earn."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cmlapp_gym import Market
@@ -13,7 +15,7 @@ _MOST_STALE = 0.9  # of the visits
 def logged_displays(log: Log, market: Market) -> Ints:
     """An even sample. A row has the product in each screen position, or N."""
     screen = len(market.visibility)
-    count = max(50, _MOST_ENTRIES // screen)
+    count = max(50, _MOST_ENTRIES // screen // min(len(market.audience.shares), 4))
     if log.is_of_impressions:  # each position is filled by itself
         rng, displays = np.random.default_rng(0), np.full((count, screen), market.n_products)
         most = np.bincount(log.position, log.row_weight).max()
@@ -40,18 +42,29 @@ def _even_sample(weights: Floats, count: int) -> Ints:
     return np.searchsorted(weights.cumsum(), spots * weights.sum())
 
 
-def mixture_value(market: Market, displays: Ints, lengths: Floats) -> float:
-    """On the mean path, in blocks of these lengths, if each customer meets one of the displays at random."""
-    sales, rates, value = np.zeros(market.n_products), np.zeros(market.n_products), 0.0
+def mixture_value(market: Market, displays: Sequence[Ints], lengths: Floats) -> Floats:
+    """On the mean path, in blocks of these lengths, if each customer meets one of their segment's displays at random.
+
+    For each segment, it is the profit if all customers were of that kind, while the sales are those of all.
+    """
+    shares, values = market.audience.shares, market.audience.values
+    appeals, conversions, outside_weights = (
+        getattr(values, key) if values else [getattr(market, key)] for key in ("appeal", "conversion", "outside_weight")
+    )
+    sales, rates, value = np.zeros(market.n_products), np.zeros((len(shares), market.n_products)), np.zeros(len(shares))
     for length in lengths:
-        counts = market.downloads + np.minimum(sales + (length - 1) / 2 * rates, market.stock)
-        attraction = (market.appeal + market.influence(counts)) * (sales < market.stock)
-        weights = market.visibility * np.append(attraction, 0)[displays]
-        chances = weights / np.maximum(market.outside_weight + weights.sum(axis=1, keepdims=True), 1e-300)
-        rates = market.conversion * np.bincount(displays.ravel(), chances.ravel(), len(sales) + 1)[:-1] / len(displays)
-        sold = np.minimum(length * rates, market.stock - sales)
-        sales, value = sales + sold, value + sold @ market.profit
-    return float(value)
+        influence = market.influence(
+            market.downloads + np.minimum(sales + (length - 1) / 2 * shares @ rates, market.stock)
+        )
+        for segment, shown in enumerate(displays):
+            weights = market.visibility * np.append((appeals[segment] + influence) * (sales < market.stock), 0)[shown]
+            chances = weights / np.maximum(outside_weights[segment] + weights.sum(axis=1, keepdims=True), 1e-300)
+            picks = np.bincount(shown.ravel(), chances.ravel(), len(sales) + 1)[:-1] / len(shown)
+            rates[segment] = conversions[segment] * picks
+        wanted = length * shares @ rates
+        sold = np.minimum(wanted, market.stock - sales)
+        sales, value = sales + sold, value + length * rates @ (sold / np.maximum(wanted, 1e-300) * market.profit)
+    return value
 
 
 def usual_display(log: Log) -> dict[int, tuple[int, float]]:

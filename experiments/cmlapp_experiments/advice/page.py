@@ -35,6 +35,7 @@ def fit_report(stem: str, title: str, fit: Fit, advice: Advice) -> Report:
             summary.display_table(fit, advice),
             notes=[*summary.display_notes(fit, advice), summary.scope(fit, advice)],
         ),
+        *_for_each_segment(fit, advice),
         Section("Checks", "Each holds the log against something that the model assumes.", summary.checks_table(advice)),
         *_over_time(fit, advice),
         *_remarks("The next step", summary.next_steps(advice)),
@@ -52,6 +53,19 @@ def fit_report(stem: str, title: str, fit: Fit, advice: Advice) -> Report:
         *_remarks("How the files were read", [f"{text}." for text, kind in fit.remarks if kind is Kind.READING]),
     ]
     return Report(f"What to show: {title}", summary.finding(fit, advice), sections, {}, tone=advice.verdict)
+
+
+def _for_each_segment(fit: Fit, advice: Advice) -> list[Section]:
+    if not (finding := summary.personalising(advice)):
+        return []
+    return [
+        Section(
+            "A display for each segment",
+            finding,
+            summary.segment_table(fit, advice),
+            notes=summary.segment_doubts(advice),
+        )
+    ]
 
 
 def _over_time(fit: Fit, advice: Advice) -> list[Section]:

@@ -1,14 +1,16 @@
 """A fit and its advice in sentences, tables and one JSON object."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from cmlapp_experiments.advice.advice import Advice
+from cmlapp_experiments.advice.advice import Advice, Forecast
 from cmlapp_experiments.advice.logged import usual_display
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, interval, ranged
 from cmlapp_gym import Fit
+from cmlapp_gym.errors import brief
 from cmlapp_gym.fitting.checking.check import Outcome
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.estimated import thin_products
@@ -16,6 +18,7 @@ from cmlapp_gym.market.estimated import thin_products
 _PRODUCT_FIELDS = ("appeal", "conversion", "profit")
 HEADLINES = {"act": "Act on this advice", "test": "Test this advice first", "none": "No advice"}
 _RESULTS = dict(zip(Outcome, ("passed", "not tested", "allowed for", "failed", "failed"), strict=True))
+_MOST_DOUBTS = 5
 _USUALLY = 0.3  # of a position's rows
 
 
@@ -24,10 +27,7 @@ def finding(fit: Fit, advice: Advice) -> str:
     who, gain = "customer" if fit.market.outside_weight else "buyer", advice.gain
     rival = advice.profit.value - gain.value
     failed = "; ".join(check.name for check in advice.checks if check.outcome >= Outcome.DOUBT)
-    more = f"{ranged(*gain)} more a {who}"
-    if rival > 0:
-        value, low, high = (f"{share / rival:+.{0 if abs(gain.value) > 0.1 * rival else 1}%}" for share in gain)
-        more = f"{value.lstrip('+')} more ({low} to {high})"
+    more = _more(gain, rival, who)
     over = f"the {'full ' * advice.against_full_only}displays in the log"
     if advice.verdict == "act":
         return f"{HEADLINES['act']}: the display below should earn {more} than {over}."
@@ -37,6 +37,48 @@ def finding(fit: Fit, advice: Advice) -> str:
     if any(check.outcome is Outcome.GRAVE for check in advice.checks):
         return f"{HEADLINES['none']}: the log cannot be trusted, since it failed a check ({failed})."
     return f"{HEADLINES['none']}: the log does not show that any display would earn more than {over}."
+
+
+def _more(gain: Forecast, rival: float, who: str) -> str:
+    if rival <= 0:
+        return f"{ranged(*gain)} more a {who}"
+    value, low, high = (f"{share / rival:+.{0 if abs(gain.value) > 0.1 * rival else 1}%}" for share in gain)
+    return f"{value.lstrip('+')} more ({low} to {high})"
+
+
+def personalising(advice: Advice) -> str | None:
+    if advice.personalising is None:
+        return None
+    gain, verdict, _ = advice.personalising
+    more = f"{_more(gain, advice.profit.value, 'customer')} than the one display for all"
+    return {
+        "act": f"Personalising is worth it: a display for each segment should earn {more}.",
+        "test": f"Personalising may be worth it, so test it first: a display for each segment may earn {more}.",
+        "none": "The log does not show that personalising is worth it: one display for all may do as well.",
+    }[verdict]
+
+
+def segment_table(fit: Fit, advice: Advice) -> TextTable | None:
+    """The largest first. Each gain is over what that segment was shown in the log."""
+    shares, rows = dict(zip(advice.segments, fit.market.audience.shares, strict=False)), []
+    for name in sorted(shares, key=lambda name: -shares[name]):
+        each = advice.segments[name]
+        on_screen = sorted(zip(each.display.positions.tolist(), each.display.ranking.tolist(), strict=True))
+        shown = ", ".join(f"{position}. {fit.market.name[product]}" for position, product in on_screen)
+        gain = _more(each.gain, each.profit.value - each.gain.value, "customer") if each.verdict != "none" else "–"
+        rows.append((f"{name} ({shares[name]:.0%})", shown or "nothing", gain, each.verdict))
+    return TextTable(("Segment", "Show", "Against its usual displays", "Verdict"), rows, labels=4) if rows else None
+
+
+def segment_doubts(advice: Advice) -> list[str]:
+    """The failed checks of a segment's own display, beyond those of the one for all."""
+    known = {check.name for check in advice.checks if check.outcome >= Outcome.DOUBT}
+    return [
+        f"For {brief(name)}, the check {brief(check.name)} failed. {check.detail}"
+        for name, each in advice.segments.items()
+        for check in each.checks
+        if check.outcome >= Outcome.DOUBT and check.name not in known
+    ][:_MOST_DOUBTS]
 
 
 def earnings(fit: Fit, advice: Advice) -> str:
@@ -159,16 +201,44 @@ def as_data(fit: Fit, advice: Advice) -> dict[str, Any]:
             "strength": market.influence.strength or 0.0,
             "exponent": market.influence.exponent,
             "effects": fit.effects,
+            **({"segments": _segment_estimates(fit)} if market.segments else {}),
         },
-        "stderr": {"effects": {}} | {field: np.asarray(errors).tolist() for field, errors in fit.stderr.items()},
-        "advice": {
-            "ranking": [market.name[product] for product in advice.display.ranking.tolist()],
-            "positions": advice.display.positions.tolist(),
-            "horizon": advice.horizon,
-            **{key: getattr(advice, key)._asdict() for key in ("profit", "logged", "gain")},
-            "verdict": advice.verdict,
-            "test_visits": advice.test_visits,
-        },
+        "stderr": {"effects": {}} | _plain(fit.stderr),
+        "advice": _advice_data(fit, advice),
+        **(_segments_data(fit, advice) if advice.personalising else {}),
         "checks": [{"name": check.name, "passed": check.passed, "detail": check.detail} for check in advice.checks],
         "finding": finding(fit, advice),
+    }
+
+
+def _plain(values: Any) -> Any:
+    if isinstance(values, Mapping):
+        return {key: _plain(value) for key, value in values.items()}
+    return np.asarray(values).tolist()
+
+
+def _segment_estimates(fit: Fit) -> dict[str, Any]:
+    audience, fields = fit.market.audience, ("appeal", "conversion", "outside_weight")
+    return {
+        name: _plain({"share": share, **{field: getattr(alone, field) for field in fields}})
+        for name, share, alone in zip(audience.names, audience.shares, audience.markets, strict=True)
+    }
+
+
+def _advice_data(fit: Fit, advice: Advice) -> dict[str, Any]:
+    return {
+        "ranking": [fit.market.name[product] for product in advice.display.ranking.tolist()],
+        "positions": advice.display.positions.tolist(),
+        "horizon": advice.horizon,
+        **{key: getattr(advice, key)._asdict() for key in ("profit", "logged", "gain")},
+        "verdict": advice.verdict,
+        "test_visits": advice.test_visits,
+    }
+
+
+def _segments_data(fit: Fit, advice: Advice) -> dict[str, Any]:
+    assert advice.personalising
+    return {
+        "segments": {name: _advice_data(fit, each) for name, each in advice.segments.items()},
+        "personalising": advice.personalising._asdict() | {"gain": advice.personalising.gain._asdict()},
     }

@@ -57,6 +57,9 @@ def simulate(market: Market, agent: str, out: Path, as_json: bool, **options: An
 @click.option("--holdout", type=flags.PATH, metavar="LOG", help="A log to score, not to fit.")
 @click.option("--catalogue", type=flags.PATH, metavar="FILE", help="A table of names and profits.")
 @click.option("--attribute", "attributes", multiple=True, metavar="NAME", help=_ATTRIBUTE)
+@click.option(
+    "--segment", metavar="COLUMN", help="The column that names each visit's kind of customer, such as a query."
+)
 @click.option("--event", "events", multiple=True, callback=flags.pairs, metavar="WORD=KIND", help=_EVENT)
 @click.option("--include-unseen", is_flag=True, help="Add the catalogue's products that the log never shows.")
 @flags.whole("--horizon", "The customers to plan for.  [default: the visits in a world, at most 1000]")
@@ -112,6 +115,9 @@ def fit(
         summary.display_table(result, advice),
         *summary.display_notes(result, advice),
         summary.earnings(result, advice),
+        summary.personalising(advice),
+        summary.segment_table(result, advice),
+        *summary.segment_doubts(advice),
         " ",
         f"Checks passed: {sum(check.outcome is Outcome.PASSED for check in advice.checks)} of {len(advice.checks)}.",
         *("{}, {}: {}".format(*row) for row in summary.checks_table(advice).rows if row[1] != "passed"),
