@@ -17,8 +17,8 @@ from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, percent, span
-from cmlapp_gym import Display, InputWarning, Market, best_display
-from cmlapp_gym.errors import listing
+from cmlapp_gym import Display, InputError, InputWarning, Market, best_display
+from cmlapp_gym.errors import brief, listing
 from cmlapp_gym.files.export import write_display
 from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.kernels.arrays import Ints
@@ -35,6 +35,7 @@ from cmlapp_gym.solvers.one_step import describe_display
 @flags.numbers("--downloads", "The counts now, if not the market's starting counts.")
 @flags.numbers("--misses", "For an agent that learns: each product's picks that did not sell.")
 @flags.whole("--step", "The customers so far.", default=0)
+@click.option("--segment", metavar="NAME", help="The arriving customer's. A personalised market lists all without it.")
 @flags.effort
 @flags.export
 @flags.overwrite
@@ -50,62 +51,98 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
     Examples:
       cmlapp solve products.csv --capacity 12
       cmlapp solve retail --agent planner
+      cmlapp solve audiences --segment locals
       cmlapp solve launch --agent learner
       cmlapp solve scarce --agent planner --step 30 --downloads 2,5,4,9 --stock 4,5,7,2
     """
-    export, overwrite = options.pop("export"), options.pop("overwrite")
+    export, overwrite, segment = map(options.pop, ("export", "overwrite", "segment"))
     require_writable(filter(None, [export]), overwrite)
+    lists_all = market.personalised and segment is None
+    if export and lists_all:
+        raise InputError("an export holds one display, so give the --segment that it is for")
     counts, step = one_state(market, market.downloads if downloads is None else downloads, step)
     market = _with_stock_now(market, counts)
-    estimated, market = market.family.stated, _as_the_seller_knows_it(market, agent)
-    player = None if agent == "greedy" else make_agent(agent, market, progress=True, **options)
-    state, _ = checked_states(market, counts, step, misses)
-    believed = market.family.member(state.known) if player and player.learns else market
-    if player:
-        display = describe_display(believed, player.act(counts, step, misses=misses), counts)
+    now = Now(_as_the_seller_knows_it(market, agent), market.family.stated, counts, step, misses)
+    player = None if agent == "greedy" else make_agent(agent, now.market, progress=True, **options)
+    if lists_all:
+        each = {name: _answer(now, player, name) for name in market.audience.names}
+        profit = float(market.audience.shares @ [data["expected_profit"] for data, _ in each.values()])
+        data: dict[str, Any] = {"segments": {name: data for name, (data, _) in each.items()}, "expected_profit": profit}
+        parts = [part for _, parts in each.values() for part in (*parts, " ")]
+        parts.append(f"Over all segments, the expected profit is {amount(profit)} from a customer.")
     else:
-        display = best_display(market, counts)
+        data, parts = _answer(now, player, segment)
+    if export:
+        write_display(export, zip(data["positions"], data["ranking"], strict=True), overwrite)
+    if market.verdict:
+        data["verdict"] = market.verdict
+    show(as_json, data, *parts, verdict_text(market))
+
+
+class Now(NamedTuple):
+    market: Market  # as the seller knows it
+    estimated: Market  # with its spreads as errors
+    counts: Ints
+    step: int
+    misses: Any
+
+
+def _answer(now: Now, player: Agent | None, segment: str | None) -> tuple[dict[str, Any], list[str | TextTable]]:
+    """One display, as JSON and as text."""
+    market, estimated, counts, step, misses = now
+    state, _ = checked_states(market, counts, step, misses, segment)
+    if player:
+        believed = market.family.member(state.known) if player.learns else market
+        display = describe_display(believed, player.act(counts, step, misses=misses, segment=segment), counts, segment)
+    else:
+        display = best_display(market, counts, segment=segment)
     data: dict[str, Any] = {
         "ranking": [market.name[product] for product in display.ranking.tolist()],
         "positions": display.positions.tolist(),
         "expected_profit": display.expected_profit,
         "no_purchase": display.no_purchase,
+        **({} if player else {"proven": display.proven}),
     }
-    cells, notes = {"Profit": [amount(profit) for profit in market.profit[display.ranking]]}, []
+    cells, notes = {"Profit": [amount(profit) for profit in market.profit[display.ranking]]}, list[str]()
     for addition in filter(
         None, (_shadow_prices(player, state, display), _trials(player, state, display), _stock(market, counts, display))
     ):
         cells[addition.column] = addition.cells
         data |= addition.data
-        notes.append(addition.note)
+        notes += filter(None, [addition.note])
     rows = [
         (str(position), name, *figures)
         for position, name, *figures in sorted(zip(data["positions"], data["ranking"], *cells.values(), strict=True))
     ]
-    heading = "The one-step optimum, best for the next customer:"
-    earns = f"{display.expected_profit:.8g}"
-    leaves = percent(display.no_purchase)
+    earns, leaves = f"{display.expected_profit:.8g}", percent(display.no_purchase)
+    estimated = estimated if segment is None else estimated.segment(segment)
     if is_estimated(estimated) and misses is None:
         data["range"] = low, high = _range_of(estimated, counts, display)
-        heading = "The best display for the next customer, by the market's estimates:"
         earns = f"about {as_known(display.expected_profit, low, high)} (90% range {span(low, high)})"
         leaves = f"{display.no_purchase:.0%}"
     if cautions := warnings_on(estimated, display.ranking):
         data["warnings"] = cautions
-    if export:
-        write_display(export, zip(data["positions"], data["ranking"], strict=True), overwrite)
-    if market.verdict:
-        data["verdict"] = market.verdict
-    show(
-        as_json,
-        data,
-        f"What {player.name} shows now:" if player else heading,
+    return data, [
+        _heading(market, player, segment, display, "range" in data),
         TextTable(("Position", "Product", *cells), rows, labels=2) if rows else "Show nothing.",
         f"Expected profit {earns} from this customer, who picks nothing with chance {leaves}.",
         *notes,
-        verdict_text(market),
         *(f"Warning: {caution}" for caution in cautions),
-    )
+    ]
+
+
+def _heading(market: Market, player: Agent | None, segment: str | None, display: Display, estimated: bool) -> str:
+    if player:
+        heading = f"What {player.name} shows now"
+    elif not display.proven:
+        heading = "The best display that a local search found for the next customer, though not proven the best"
+    elif estimated:
+        heading = "The best display for the next customer, by the market's estimates"
+    else:
+        heading = "The one-step optimum, best for the next customer"
+    if market.personalised:
+        return f"{heading}, in the segment {brief(segment)}:"
+    return f"{heading}{'. It is one display for all segments' * bool(market.segments)}:"
 
 
 def _range_of(market: Market, counts: Ints, display: Display) -> tuple[float, float]:
@@ -159,7 +196,11 @@ def _stock(market: Market, counts: Ints, display: Display) -> Addition | None:
 
 def _as_the_seller_knows_it(market: Market, agent: str) -> Market:
     """There is no episode here to draw for. What is shown stands at its stated values."""
-    learns = market.spreads.on_customers and (market.draw == "hidden" or agent in ("learner", "thompson"))
+    learns = (
+        market.spreads.on_customers
+        and not market.segments
+        and (market.draw == "hidden" or agent in ("learner", "thompson"))
+    )
     return market.replace(draw="hidden", profit_spread=None) if learns else market.family.stated
 
 

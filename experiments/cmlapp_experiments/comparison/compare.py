@@ -1,7 +1,7 @@
 """Evaluate the baselines, the planner and any further agents against the optimum or the bound."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -16,10 +16,13 @@ from cmlapp_agents.evaluation.evaluate import Measured, episodes_to_compare, mea
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_experiments.comparison.page import save_comparison
 from cmlapp_experiments.comparison.reference import Reference, as_played, informed_planner, reference_for
-from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
+from cmlapp_experiments.comparison.standings import NOT_AGENTS, Personalising, Row, Standings
+from cmlapp_experiments.comparison.what_if import Sides, best_method, difference
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.fields import checks
+from cmlapp_gym.market.arguments import first_states
 from cmlapp_gym.market.estimated import is_estimated, warnings_on
+from cmlapp_gym.solvers.bound.upper_bound import what_is_ignored
 
 _LISTED = (*AGENT_NAMES, *NOT_AGENTS)
 
@@ -70,7 +73,7 @@ def compare(
         elif first != "informed":
             (scores["informed"],) = measured([players["informed"]])
         best = max((name for name in scores if name != "informed"), key=lambda name: scores[name].evaluation.value)
-        cost = _difference(scores["informed"], scores[best])
+        cost = difference(scores["informed"], scores[best])
 
     stand_in, calm = as_played("no-influence", market)
     try:
@@ -95,16 +98,29 @@ def compare(
         if name not in NOT_AGENTS and is_estimated(market)
     }
     cautions = _warnings(next(players[row.agent] for row in rows if row.agent not in NOT_AGENTS))
-    return Comparison(
-        market, tuple(rows), reference.kind, optimum, bound, count, seed, tuple(notes), players, cost, ranges, cautions
-    )
+    if bound is not None and (ignored := what_is_ignored(market)):
+        notes.append(f"The bound may be loose, since {ignored}.")
+    sides = partial(Sides, episodes=count, seed=seed, progress=progress, made=list(players.values()))
+    personalising = _personalising(market, sides, notes) if market.segments else None
+    found = market, tuple(rows), reference.kind, optimum, bound, count, seed, tuple(notes), players, cost, ranges
+    return Comparison(*found, cautions, personalising)
+
+
+def _personalising(market: Market, sides: Callable[[str], Sides], notes: list[str]) -> Personalising | None:
+    try:
+        both = market.replace(personalised=True), market.replace(personalised=False)
+    except TooLargeError as error:
+        notes.append(f"What personalising is worth is not known: {error}")
+        return None
+    measuring = sides(best_method(both))
+    return Personalising(measuring.worth(*both), measuring.agent)
 
 
 def _warnings(best: Agent) -> tuple[str, ...]:
     market = best.market
     if not (market.warnings or is_estimated(market)):
         return ()
-    ranking = best.act(market.downloads, 0)
+    ranking = best.rankings(first_states(market))
     return tuple(warnings_on(market, ranking[ranking < market.n_products]))
 
 
@@ -122,19 +138,6 @@ def _informed(players: Mapping[str, Agent], learner: Evaluation, draws: int, see
     )
     lead = estimate(told - learning)
     return Measured(replace(lead, value=learner.value + lead.value, stderr=math.hypot(learner.stderr, lead.stderr)))
-
-
-def _difference(one: Measured, other: Measured) -> Evaluation:
-    """Paired, where both are on the same episodes."""
-    first, first_returns, _ = one
-    rival, rival_returns, _ = other
-    if first_returns is not None and rival_returns is not None:
-        error = estimate(first_returns - rival_returns).stderr
-    else:
-        error = math.hypot(first.stderr, rival.stderr)
-    rounding = 1e-10 * max(abs(first.value), abs(rival.value))
-    value, error = (gap if abs(gap) > rounding else 0.0 for gap in (first.value - rival.value, error))
-    return replace(first, value=value, stderr=error)
 
 
 def _is_one(agents: Any) -> bool:
@@ -158,9 +161,9 @@ def _players(market: Market, agents: Iterable[Any], forms: Mapping[str, Any]) ->
 
 
 def _row(name: str, scores: Mapping[str, Measured], first: str, reference: Reference) -> Row:
-    result, lead = scores[name].evaluation, _difference(scores[name], scores["greedy"])
+    result, lead = scores[name].evaluation, difference(scores[name], scores["greedy"])
     row = Row(name, result.value, result.stderr, result.method, reference.share(result.value), lead.value, lead.stderr)
     if name != "no-influence":
-        noise = _difference(scores[first], scores["fixed"]).stderr
+        noise = difference(scores[first], scores["fixed"]).stderr
         row.gap_closed = reference.gap_closed(result.value, scores["fixed"].evaluation.value, noise)
     return row

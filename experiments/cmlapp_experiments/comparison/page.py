@@ -11,6 +11,7 @@ from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.reference import as_played, name_of
+from cmlapp_experiments.comparison.segments import segment_section
 from cmlapp_experiments.comparison.standings import Standings
 from cmlapp_experiments.comparison.stock import stock_records, stock_section
 from cmlapp_experiments.comparison.traces import Trace, leaders, trace
@@ -47,9 +48,14 @@ def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: 
     repeats = min(map(affordable_repeats, agents.values())) if market.family else 1
     traces = {name: trace(agent, episodes, comparison.seed, progress, repeats) for name, agent in agents.items()}
     data = summary.as_data(comparison)
+    tables, by_segment = _tables(market, traces), []
+    if comparison.personalising:
+        section, tables["segments"] = segment_section(comparison, episodes, progress)
+        by_segment.append(section)
     sections = [
         _standings(comparison),
         *([Section("Cautions", "", points=comparison.warnings)] if comparison.warnings else []),
+        *by_segment,
         _profit(traces, episodes * repeats),
         *([_regret(comparison, traces)] if market.family.hides else []),
         _shelves(market, traces),
@@ -59,7 +65,7 @@ def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: 
         _recipe(comparison, data["versions"], market_file),
     ]
     markets = {} if holds_market(folder, market) else {market_file: market}
-    report = Report(f"Agents compared: {title}", data["finding"], sections, data, _tables(market, traces), markets)
+    report = Report(f"Agents compared: {title}", data["finding"], sections, data, tables, markets)
     return write_report(report, folder, overwrite)
 
 
@@ -152,6 +158,7 @@ def _recipe(comparison: Standings, versions: Mapping[str, str], market_file: str
         ("Influence", str(market.influence)[:200]),
         ("Picking nothing", f"weight {market.outside_weight:g}, then {market.no_purchase}"),
         *([("Draws", market.draw)] if market.family else []),
+        *([("Segments", f"{len(market.segments)}{', personalised' * market.personalised}")] if market.segments else []),
         ("Evaluation", f"seed {comparison.seed}, {comparison.episodes:,} episodes where not exact"),
         *(
             (name, f"{agent.record.action} action, seed {agent.record.seed}, {agent.record.steps:,} steps")

@@ -1,9 +1,11 @@
 """What a comparison found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from cmlapp_agents import Agent, Evaluation
+from cmlapp_experiments.comparison.what_if import Worth
 from cmlapp_gym import Market
 
 NOT_AGENTS = ("optimal", "bound", "informed", "no-influence")  # rows that no shop could run
@@ -28,6 +30,11 @@ class Row(_Figures):
         return {**super()._asdict(), "gap_closed": self.gap_closed}
 
 
+class Personalising(NamedTuple):
+    worth: Worth
+    agent: Callable[[Market], Agent]  # for either side, made when a report asks
+
+
 @dataclass(frozen=True, eq=False)
 class Standings:
     market: Market
@@ -42,3 +49,4 @@ class Standings:
     cost_of_not_knowing: Evaluation | None = None  # from the best that learns, up to the informed planner
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # by agent, if the market is estimated
     warnings: tuple[str, ...] = ()  # the market's, as far as they bear on what the best agent shows
+    personalising: Personalising | None = field(default=None, repr=False)  # in a market with segments

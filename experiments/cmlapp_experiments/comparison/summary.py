@@ -19,12 +19,20 @@ def finding(comparison: Standings) -> str:
     """The best agent that a shop could run, against greedy and against the best possible."""
     rows = [row for row in comparison.rows if row.agent not in NOT_AGENTS]
     found = _best_agent(comparison, rows) + _looseness(comparison, rows[0])
+    found += f" {worth}" if (worth := personalising_text(comparison)) else ""
     found += f" {verdict}" if (verdict := verdict_text(comparison.market)) else ""
     if not comparison.ranges:
         return found
     best = rows[0].agent
     doubt = f"The market is only estimated, so {best} may earn {span(*comparison.ranges[best])} (90% range)."
     return f"{doubt} If the estimates are right: {found[0].lower()}{found[1:]}"
+
+
+def personalising_text(comparison: Standings) -> str | None:
+    if comparison.personalising is None:
+        return None
+    worth, adds = comparison.personalising.worth, "adds" if comparison.market.personalised else "would add"
+    return f"Against one display for all, personalising {adds} {worth} {worth.method}."
 
 
 def _earned(comparison: Standings, row: Row) -> str:
@@ -132,6 +140,7 @@ def as_data(comparison: Standings) -> dict[str, Any]:
             for key in ("share_of", "optimum", "bound", "episodes", "seed", "notes", "ranges", "warnings")
         },
         **({"cost_of_not_knowing": asdict(cost)} if (cost := comparison.cost_of_not_knowing) else {}),
+        **({"personalising": worth.worth._asdict()} if (worth := comparison.personalising) else {}),
         **({"verdict": verdict} if (verdict := comparison.market.verdict) else {}),
         "versions": versions(trained),
     }

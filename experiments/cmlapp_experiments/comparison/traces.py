@@ -24,6 +24,7 @@ class Trace(NamedTuple):
     sold: Floats  # (periods, N) in an episode
     runs_out: Floats  # (N,) the chance
     last_customer: Floats  # (N,) who gets the last unit, where it does; else NaN
+    by_segment: Floats  # (S, N) the exposure to each, over the whole horizon
 
     @property
     def sales(self) -> Floats:
@@ -38,12 +39,15 @@ def trace(agent: Agent, episodes: int, seed: int, progress: bool, repeats: int) 
     profit = np.zeros(periods)
     exposure = np.zeros((periods, products + 1))
     sales = np.zeros((periods, products))
+    by_segment = np.zeros((len(market.audience.shares), products + 1))
     runs_out, last_customer = np.zeros((2, products))
     for run in recorded_runs(agent, episodes, seed, progress, repeats):
         period = np.searchsorted(edges, run.steps, side="right") - 1
         places = period[:, None, None] * (products + 1) + run.visits.ranking
         np.add.at(profit, period, run.visits.expected_profit.sum(axis=1))
         np.add.at(exposure.ravel(), places.ravel(), np.broadcast_to(visibility, places.shape).ravel())
+        if market.segments:
+            np.add.at(by_segment, (run.visits.segment[..., None], run.visits.ranking), visibility)
         step, world = np.nonzero(run.visits.sold)
         product = run.visits.picked[step, world]
         np.add.at(sales, (period[step], product), 1.0)
@@ -55,4 +59,6 @@ def trace(agent: Agent, episodes: int, seed: int, progress: bool, repeats: int) 
     episodes *= repeats
     customers = episodes * np.diff(edges)
     by_period = profit / customers, exposure[:, :-1] / customers[:, None], sales / episodes
-    return Trace(edges, *by_period, runs_out / episodes, last_customer / np.where(runs_out, runs_out, np.nan))
+    running_out = runs_out / episodes, last_customer / np.where(runs_out, runs_out, np.nan)
+    visits = by_segment.sum(axis=1, keepdims=True) / (visibility.sum() or 1)
+    return Trace(edges, *by_period, *running_out, by_segment[:, :-1] / visits.clip(1))
