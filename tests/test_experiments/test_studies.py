@@ -122,3 +122,9 @@ def test_the_benchmark_resumes_and_scores_as_a_user_would(study, tmp_path):
         path.stat().st_mtime_ns == saved[path] for path in saved
     )
     assert faults_of(result["report"]) == []
+
+
+def test_segments(study):
+    rows = [row for row in study("segments")["rows"] if row["agent"] == "optimal"]
+    assert all(row["personalised"] >= row["influence"] - 1e-12 for row in rows)
+    assert all((row["personalised"] == pytest.approx(row["influence"])) == (row["apart"] == 0) for row in rows)

@@ -80,6 +80,7 @@ def study(
     learned     trained agents against the baselines, across seeds
     greedy-gap  what greedy loses, by influence strength and horizon
     musiclab    parallel worlds under five rankings
+    segments    one count of sales for customers who differ
 
     \b
     Examples:

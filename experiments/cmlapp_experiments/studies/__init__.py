@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-STUDIES = ("benchmark", "paper", "learned", "greedy-gap", "musiclab")
+STUDIES = ("benchmark", "paper", "learned", "greedy-gap", "musiclab", "segments")
 SWEEPS = ("benchmark", "learned")
 
 
