@@ -3,6 +3,8 @@
 import itertools
 import math
 import os
+from collections import Counter
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,7 +12,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from cmlapp_gym import Market
+from cmlapp_gym import InputError, Market
 
 ROOT = Path(__file__).parent.parent
 MARKETS = ROOT / "markets"
@@ -63,13 +65,25 @@ def influence(market, count):
     }[f.kind]()
 
 
-def displays(market):
+def displays(market, downloads=None):
     """Every legal display, gaps included, with N for an empty slot."""
     empty = market.n_products
     for display in itertools.product(range(empty + (market.display == "at-most")), repeat=market.capacity):
         shown = [product for product in display if product < empty]
-        if len(shown) == len(set(shown)):
+        if len(shown) == len(set(shown)) and keeps_the_rules(market, display, downloads):
             yield display
+
+
+def keeps_the_rules(market, display, downloads=None):
+    sold = 0 if downloads is None else np.subtract(downloads, market.downloads)
+    in_stock = np.flatnonzero(sold < market.stock).tolist()
+    screen = sorted(range(len(market.visibility)), key=lambda position: -market.visibility[position])
+    placed = {product: screen[slot] + 1 for slot, product in enumerate(display)}
+    if any(market.pin[product] and placed.get(product) != market.pin[product] for product in in_stock):
+        return False
+    shown, cap = Counter(market.category[product] for product in display if product in in_stock), market.category_cap
+    caps = {} if cap is None else dict.fromkeys(shown, cap) if isinstance(cap, int) else cap
+    return all(count <= caps.get(name, math.inf) for name, count in shown.items() if name)
 
 
 def chances(market, display, downloads, number=float):
@@ -96,7 +110,7 @@ def value_function(market, policy=None):
     def value(downloads, step):
         if step == market.horizon:
             return 0.0
-        options = [policy(np.array(downloads), step)] if policy else displays(market)
+        options = [policy(np.array(downloads), step)] if policy else displays(market, downloads)
         return max(after(display, downloads, step) for display in options)
 
     def after(display, downloads, step):
@@ -135,7 +149,7 @@ def learning_value_function(market, policy=None):
     def value(downloads, misses, step):
         if step == market.horizon:
             return 0.0
-        options = [policy(np.array(downloads), np.array(misses), step)] if policy else displays(market)
+        options = [policy(np.array(downloads), np.array(misses), step)] if policy else displays(market, downloads)
         return max(after(display, downloads, misses, step) for display in options)
 
     def after(display, downloads, misses, step):
@@ -201,7 +215,7 @@ def segment_value_function(market, policy=None):
         return best(downloads, step, None)
 
     def best(downloads, step, segment):
-        options = [policy(np.array(downloads), step, segment)] if policy else displays(market)
+        options = [policy(np.array(downloads), step, segment)] if policy else displays(market, downloads)
         return max(after(display, downloads, step, segment) for display in options)
 
     def after(display, downloads, step, segment=None):
@@ -220,3 +234,25 @@ def segment_value_function(market, policy=None):
 
 def total_segment_value(market, policy=None):
     return segment_value_function(market, policy)(tuple(market.downloads.tolist()), 0)
+
+
+def with_rules(market, seed):
+    """Pins and caps at random, among those that can hold."""
+    rng, products = np.random.default_rng([seed, 4]), market.n_products
+    while True:
+        pin, category = np.zeros(products, int), rng.choice(["", "a", "a", "b"], products).tolist()
+        positions = rng.permutation(market.positions)[: rng.choice([0, 1, 1, 2])]
+        pin[rng.permutation(products)[: len(positions)]] = positions
+        by_name = {name: int(rng.choice([0, 1, 1, 2])) for name in sorted(set(category) - {""})}
+        with suppress(InputError):
+            ruled = market.replace(
+                pin=pin, category=category, category_cap=[1, by_name, None][rng.choice([0, 0, 1, 2])]
+            )
+            if ruled.allowed.has_rules:
+                return ruled
+
+
+def ruled_market(seed, most_products=5, longest=4):
+    """Every option again, with rules: a third each plain, with stock, and with segments."""
+    kind = (awkward_market, stocked_market, segmented_market)[seed % 3]
+    return with_rules(kind(seed // 3, most_products, longest), seed)

@@ -15,7 +15,7 @@ CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
 SHARED = {
     "Market": (
         *("model", "allowed", "attraction", "plain_fields", "among", "reordered", "counts_matter", "influenced"),
-        *("has_stock", "can_run_out", "stock_left", "spreads", "family", "audience", "is_plain"),
+        *("has_stock", "can_run_out", "stock_left", "spreads", "family", "audience", "is_plain", "telling_fields"),
     ),
     "Solution": ("table", "space", "answers"),
     "Agent": (
@@ -31,7 +31,7 @@ SHARED = {
     ),
     "MarketEnv": ("simulator", "interface"),
     "Fit": ("evidence", "remarks"),
-    "Comparison": ("agents", "personalising"),
+    "Comparison": ("agents", "personalising", "rule_costs"),
 }
 
 

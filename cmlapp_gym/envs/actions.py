@@ -11,10 +11,12 @@ from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.kernels.allowed import write_ranking
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.house_rules import HouseRules, rules_at
 from cmlapp_gym.kernels.knowledge import Knowledge, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
 from cmlapp_gym.kernels.one_step import COLD, best_ranking
 from cmlapp_gym.kernels.segments import Segments, segment_model
+from cmlapp_gym.market.listing import every_display
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.for_all import solve_for_all
@@ -40,9 +42,12 @@ class Ranking:
     def actions(self, rankings: Ints, states: States) -> Array:
         return rankings
 
-    def masks(self, wanted: Flags) -> Flags:
-        """``wanted`` says, for each world, which products and whether a gap are worth choosing."""
-        return np.tile(wanted, self.market.capacity)
+    def masks(self, downloads: Ints) -> Flags:
+        return self.market.allowed.by_slot(_worth_choosing(self.market, downloads)).reshape(len(downloads), -1).copy()
+
+
+def numbered_displays(market: Market) -> Ints | None:
+    return every_display(market, MOST_INDICES, market.stock >= market.horizon)
 
 
 class Index:
@@ -51,14 +56,13 @@ class Index:
     shape = ()
 
     def __init__(self, market: Market) -> None:
-        displays = market.allowed.listed(MOST_INDICES)
+        displays = numbered_displays(market)
         if displays is None:
             raise TooLargeError(
                 f"{market.n_products:,} products in {market.capacity:,} slots make over {MOST_INDICES:,} displays, "
                 "which is the limit for an index action. Use the action ranking, scores or prices."
             )
-        self._displays = displays
-        self._places = (market.n_products + 1) ** np.arange(market.capacity)[::-1]
+        self.market, self._displays = market, displays
 
     def space(self) -> spaces.Space[Any]:
         return spaces.Discrete(len(self._displays))
@@ -70,11 +74,25 @@ class Index:
         return self._displays[indices]
 
     def actions(self, rankings: Ints, states: States) -> Array:
-        return np.searchsorted(self._displays @ self._places, rankings @ self._places)
+        indices = self._nearest(rankings)
+        if len(unlisted := np.flatnonzero((self._displays[indices] != rankings).any(axis=1))):  # by what is sold out
+            in_stock = np.take_along_axis(_worth_choosing(self.market, states.downloads), rankings, axis=1)
+            indices[unlisted] = self._nearest(np.where(in_stock, rankings, self.market.n_products)[unlisted])
+        return indices
 
-    def masks(self, wanted: Flags) -> Flags:
-        unwanted = (~wanted)[:, self._displays].sum(axis=2, dtype=np.int8)
-        return unwanted == unwanted.min(axis=1, keepdims=True)  # where the slots must be filled, some may be needed
+    def _nearest(self, rankings: Ints) -> Ints:
+        return np.searchsorted(_in_order(self._displays), _in_order(rankings)).clip(max=len(self._displays) - 1)
+
+    def masks(self, downloads: Ints) -> Flags:
+        market, displays = self.market, self._displays
+        wanted, first, which = np.unique(
+            _worth_choosing(market, downloads), return_index=True, return_inverse=True, axis=0
+        )
+        faults = (~wanted)[:, displays].sum(axis=2, dtype=np.int16)
+        for row, counts in zip(faults, downloads[first], strict=True) if market.allowed.has_rules else ():
+            row[(market.allowed.repaired(displays, counts) != displays).any(axis=1)] = market.capacity + 1
+        # Where the slots must be filled, some that are sold out may be needed.
+        return (faults == faults.min(axis=1, keepdims=True))[which.ravel()]
 
 
 class _ByProduct:
@@ -86,7 +104,7 @@ class _ByProduct:
     def space(self) -> spaces.Space[Any]:
         return spaces.Box(-1, 1, self.shape, np.float32)
 
-    def masks(self, wanted: Flags) -> Flags:
+    def masks(self, downloads: Ints) -> Flags:
         raise InputError("only a ranking or an index action has masks")
 
     def _finite(self, actions: Array) -> Floats:
@@ -113,7 +131,7 @@ class Scores(_ByProduct):
         scores = self._finite(actions)
         if market.has_stock:
             scores *= market.stock_left(states.downloads) > 0
-        return market.allowed.by_scores(scores)
+        return market.allowed.by_scores(scores, states.downloads)
 
     def actions(self, rankings: Ints, states: States) -> Array:
         scores = np.linspace(1, 0, self.market.capacity, endpoint=False)[None]
@@ -133,7 +151,7 @@ class Prices(_ByProduct):
         model, segments = self.market.model, self.market.audience.values
         rankings = np.empty((len(actions), self.market.capacity), np.int64)
         state, work = (states.downloads, states.known, segments, states.segments), np.empty((2, len(model.margin)))
-        _rank_prices(model, *state, bonus, work, new_scratch(model), rankings)
+        _rank_prices(model, self.market.allowed.rules(), *state, bonus, work, new_scratch(model), rankings)
         return rankings
 
     def actions(self, rankings: Ints, states: States) -> Array:
@@ -181,6 +199,16 @@ ACTIONS: dict[str, type[Ranking | Scores | Prices | Index]] = {
 }
 
 
+def _worth_choosing(market: Market, downloads: Ints) -> Flags:
+    """For each world: the products in stock, and a gap."""
+    return np.pad(market.stock_left(downloads) > 0, ((0, 0), (0, 1)), constant_values=True)
+
+
+def _in_order(rankings: Ints) -> Array:
+    """Each as one value that sorts as the ranking does."""
+    return np.ascontiguousarray(rankings, ">u4").view(f"S{4 * rankings.shape[1]}")[:, 0]
+
+
 def _whole(what: str, actions: Array) -> Ints:
     if actions.dtype.kind == "f" and not ((actions == np.rint(actions)) & (np.abs(actions) < 1e15)).all():
         raise InputError(f"{what} action must hold whole numbers, and no NaN")
@@ -205,6 +233,7 @@ def _forget(order: Indices) -> None:
 @kernel
 def _rank_prices(
     stated: Model,
+    rules: HouseRules | None,
     downloads: Ints,
     known: Knowledge | None,
     segments: Segments | None,
@@ -222,5 +251,5 @@ def _rank_prices(
         for product in range(len(model.profit)):
             scratch.reward[product] = model.conversion[product] * (model.profit[product] + bonus[row, product])
         _forget(scratch.order)
-        shown, _, _ = best_ranking(model, attraction, scratch.reward, scratch, COLD)
+        shown, _, _ = best_ranking(model, rules_at(rules, downloads[row]), attraction, scratch.reward, scratch, COLD)
         write_ranking(scratch.order, shown, rankings[row])

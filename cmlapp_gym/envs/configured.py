@@ -95,7 +95,7 @@ class Configured:
         require_same_shape("the environment", self.market, market)
         changed = self._changed(market=market)
         if changed.interface.form.space() != self.simulator.interface.form.space():
-            raise InputError(f"a market with display {market.display} has other indices than this environment's")
+            raise InputError(f"this market, with display {market.display} and its rules, has other indices")
         if changed.interface.observation_space().shape != self._seen_in.shape:
             raise InputError("the features of this market show other segments than this environment's do")
         return changed

@@ -74,8 +74,8 @@ class Interface:
         return bool((whole & (observations >= 0) & (observations <= 1)).all() and in_time.all())
 
     def masks(self, downloads: Ints) -> Flags:
-        """For each row, the flat mask of the actions that show nothing sold out."""
-        return self.form.masks(np.pad(self.market.stock_left(downloads) > 0, ((0, 0), (0, 1)), constant_values=True))
+        """For each row, the flat mask of the actions that keep the rules, and show nothing sold out."""
+        return self.form.masks(downloads)
 
     def actions_for(self, rankings: Ints, states: States) -> NDArray[Any]:
         """The actions that lead to these tidy rankings, or as near as this form can come."""

@@ -16,6 +16,7 @@ from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.kernels.compiler import entry_for, kernel
 from cmlapp_gym.kernels.draws import Truth
 from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
+from cmlapp_gym.kernels.house_rules import HouseRules
 from cmlapp_gym.kernels.knowledge import Knowledge, learn
 from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.kernels.segments import Arrivals
@@ -54,7 +55,9 @@ class Simulator:
         self.draws = Draws(market, self.worlds, self.draw_streams)
         self._truth, self._known = self.draws.truth, self.draws.known
         self._arrivals = self.draws.arrivals
-        self._kind = self._truth is None, self._arrivals is None
+        self._rules = market.allowed.rules()
+        self._kind = self._truth is None, self._arrivals is None, self._rules is None
+        self.reports_ranking = settings.action != "ranking" or market.allowed.has_rules
         self._rows = running_rows(market, self.worlds, self.draws) if settings.observation == "products" else None
         self._now = States(self.worlds.downloads, self.worlds.step, self._known, self.draws.seen)
         self.regrets = np.zeros(count)  # of each world's last action
@@ -105,7 +108,15 @@ class Simulator:
         rankings = self.interface.form.rankings(actions, self._now)
         before = self.states() if self._regret else None
         if not entry_for(_step_worlds, self._kind)(
-            self.market.model, worlds, self._truth, self._known, self._arrivals, rankings, self._seen, self._expected
+            self.market.model,
+            worlds,
+            self._truth,
+            self._known,
+            self._arrivals,
+            self._rules,
+            rankings,
+            self._seen,
+            self._expected,
         ):
             empty = self.market.n_products
             index = actions[(actions < 0) | (actions > empty)][0]
@@ -162,6 +173,7 @@ def _step_worlds(
     truth: Truth | None,
     known: Knowledge | None,
     arrivals: Arrivals | None,
+    rules: HouseRules | None,
     actions: Ints,
     seen: Ints,
     expected: bool,
@@ -172,7 +184,7 @@ def _step_worlds(
         highest = max(highest, np.uint64(index))  # a negative index becomes a huge one
     if highest > len(model.appeal):
         return False
-    repair(model.allowed, actions, seen, worlds.shown)
+    repair(model.allowed, rules, worlds.downloads, actions, seen, worlds.shown)
     serve(model, worlds, truth, arrivals, expected)
     learn(model, worlds, known)
     return True

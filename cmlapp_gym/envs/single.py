@@ -28,7 +28,8 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
     | `"index"` | `Discrete` | One number for each display, where there are at most 100,000. |
 
     All zeros under `"prices"` is the greedy policy. In a market with `display="exactly"`, slots are always filled.
-    A sold-out product has weight 0 in any slot, and under `"scores"` it scores 0.
+    A sold-out product has weight 0 in any slot, and under `"scores"` it scores 0. No action can break a rule of the
+    market: pins take their slots, and a product over its cap is passed over, which under `"ranking"` leaves a gap.
 
     ## Observation space
 
@@ -58,7 +59,8 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
     ## Info
 
     `step` counts the customers so far, and `picked` is the last one's product, or -1. Under the other forms of
-    action, `ranking` is the display that the action led to. With `regret=True`, `regret` is the optimum from the
+    action, and under rules, `ranking` is the display that the action led to.
+    With `regret=True`, `regret` is the optimum from the
     last state, less the best that could follow the action. If personalised, `segment` is the next customer's index.
 
     ## Arguments
@@ -116,7 +118,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         return simulator.observe()[0], reward, not self._running, False, info
 
     def action_masks(self) -> Flags:
-        """Which `index` actions, or which entries of each slot of a `ranking` in turn, show nothing sold out."""
+        """Which `index` actions, or which entries of each slot of a `ranking` in turn, are allowed and in stock."""
         return self.simulator.masks()[0]
 
     def render(self) -> Any:
@@ -129,7 +131,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         worlds, settings = self.simulator.worlds, self.simulator.settings
         self._running = not worlds.ended.item()
         info: dict[str, Any] = {"step": worlds.step.item(), "picked": worlds.picked.item()}
-        if settings.action != "ranking":
+        if self.simulator.reports_ranking:
             info["ranking"] = worlds.shown[:, 0].astype(np.int64)
         if (seen := self.simulator.draws.seen) is not None:
             info["segment"] = seen.item()

@@ -158,7 +158,7 @@ class MarketVectorEnv(Configured, VectorEnv):
             "picked": worlds.picked.copy(),
             "_picked": mask.copy(),
         }
-        if self.simulator.interface.action != "ranking":
+        if self.simulator.reports_ranking:
             info |= {"ranking": worlds.shown.T.astype(np.int64), "_ranking": mask.copy()}
         if (seen := self.simulator.draws.seen) is not None:
             info |= {"segment": seen.copy(), "_segment": mask.copy()}

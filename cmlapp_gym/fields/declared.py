@@ -1,7 +1,7 @@
 """Each field of a market, declared once. The constructor, files, flags and sweeps all read these tables."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from cmlapp_gym.errors import InputError, TooLargeError, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.checks import COUNT, WEIGHT, Range
 from cmlapp_gym.fields.influence import parse_influence
+from cmlapp_gym.fields.rules import BY_NAME, caps, for_each_product
 from cmlapp_gym.fields.segments import VALUES, Tables, mean_by_share, segment_tables
 from cmlapp_gym.kernels.arrays import Floats
 
@@ -55,6 +56,10 @@ PRODUCT_FIELDS = {
         Range(1e-3, 1e15, endless=True), math.inf, 2, (ONE_OR_EACH, "The picks that a conversion is worth, or inf.")
     ),
     "profit_spread": Field(_SPREAD, 0.0, 2, (ONE_OR_EACH, _DEVIATION.format("profit"))),
+    "pin": Field(
+        Range(0, checks.MOST_PRODUCTS, whole=True), 0, 3, ("NAME=POSITION", "Keep a product in a position; 0 frees it.")
+    ),
+    "category": Field(checks.sentences, "", 3, ("NAME=CATEGORY", "Put a product in a category.")),
 }
 SETTINGS = {
     "horizon": Field(Range(1, checks.LONGEST_HORIZON, whole=True), 1, flag=("N", "The number of customers.")),
@@ -82,6 +87,7 @@ SETTINGS = {
     "warnings": Field(checks.sentences, (), 2),
     "verdict": Field(_choice("act", "test", "none"), None, 3),
     "personalised": Field(_yes_or_no, False, 3, (ON_OR_OFF, "Whether the seller sees each customer's segment.")),
+    "category_cap": Field(caps, None, 3, ("[CATEGORY=]N", "The most on show of every category, or of one.")),
     "segments": Field(lambda _, given: segment_tables(given), (), 3),
 }
 FIELDS = PRODUCT_FIELDS | SETTINGS
@@ -99,14 +105,29 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
         appeal = _appeals(given["appeal"], given["log_appeal"])
     if given["profit"] is None:
         raise InputError("profit is missing")
-    others = (name for name in FIELDS if name not in ("appeal", "log_appeal", "segments"))
+    others = (name for name in FIELDS if name not in ("appeal", "log_appeal", "segments", *BY_NAME))
     fields = {"appeal": appeal, **{name: _checked(name, given[name], len(appeal)) for name in others}}
+    fields |= {name: _by_name(name, given[name], fields["name"], len(appeal)) for name in BY_NAME}
     if not segments:
         return fields | {"personalised": None, "segments": None}
     if fields["draw"]:
         raise InputError("segments cannot go together with draw: what is learned of each kind of customer is not kept")
     _require_few_values(len(segments), len(appeal))
     return fields | {"segments": tuple(_checked_segment(table, len(appeal)) for table in segments)}
+
+
+def default_names(products: int) -> tuple[str, ...]:
+    return tuple(f"p{index}" for index in range(products))
+
+
+def _by_name(field: str, given: Any, names: Sequence[str] | None, products: int) -> Any:
+    if given is None or given is DEFAULT[field]:
+        return None
+    values = for_each_product(field, given, names or default_names(products))
+    values = _value(field, [values] * products if isinstance(values, str) else values, products)
+    if field == "category":
+        values = tuple(name if name.strip() else "" for name in values)
+    return values if any(values) else None
 
 
 def _require_few_values(segments: int, products: int) -> None:

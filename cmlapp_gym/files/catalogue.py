@@ -11,11 +11,12 @@ import numpy as np
 from cmlapp_gym.errors import InputError, InputWarning
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.declared import PRODUCT_FIELDS, RANGES
+from cmlapp_gym.fields.rules import BY_NAME
 from cmlapp_gym.fields.segments import BY_PRODUCT, segment_tables
 from cmlapp_gym.files.cells import is_total
 from cmlapp_gym.files.headers import Schema
 from cmlapp_gym.files.table import InputTable, TableOptions
-from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.kernels.arrays import Floats, Ints
 
 CATALOGUE = Schema(
     kind="catalogue",
@@ -28,11 +29,12 @@ CATALOGUE = Schema(
         for word in ("utility", "quality")
     },
     most_rows=2_000_000,
-    tolerated=("stock",),
+    tolerated=("stock", *BY_NAME),
     exclusive=(("appeal", "log_appeal"),),
-    hints={"stock": "stock|inventory|^status$|^available$"},
+    hints={"stock": "stock|inventory|^status$|^available$", "pin": "^pinned", "category": "^$"},
 )
 _SPREADS = ("appeal_spread", "profit_spread")  # a blank is 0
+_LONGEST_SCREEN = 100  # beside a shorter catalogue
 
 
 def read_catalogue(source: Any, options: TableOptions, segments: Any) -> dict[str, Any]:
@@ -54,12 +56,13 @@ def read_catalogue(source: Any, options: TableOptions, segments: Any) -> dict[st
     if "profit" in table and table.in_percent("profit"):  # such markets must go on opening
         caution = "is in percent, and is taken as it stands: 20% is 0.2. If it is a margin, give what one sale earns"
         warnings.warn(f"{table.label}: column {table.header('profit')!r} {caution}", InputWarning, 2)
-    ranges = {field: allowed for field, allowed in RANGES.items() if field != "stock"}
+    ranges = {field: allowed for field, allowed in RANGES.items() if field not in CATALOGUE.tolerated}
     ranges |= {column: RANGES[key] for column, (_, key) in columns.items()}
     spreads = [field for field in ranges if field.partition(":")[0] in _SPREADS]
     for field, values in table.numbers(ranges, may_be_blank=spreads).items():
         index, key = columns.get(field, (None, field))
         (fields if index is None else tables[index])[key] = np.nan_to_num(values) if field in spreads else values
+    fields |= read_rules(table)
     if tables:
         fields["segments"] = tables
     if (stock := read_stock(table)) is not None:
@@ -98,3 +101,26 @@ def require_no_percentages(table: InputTable, field: str) -> None:
 
 def read_stock(table: InputTable) -> Floats | None:
     return table.optional("stock", lambda: table.numbers({"stock": RANGES["stock"]})["stock"])
+
+
+def read_rules(table: InputTable) -> dict[str, Any]:
+    """The pin and the category of each row, where it has such columns."""
+    readers: dict[str, Any] = {"pin": partial(_pins, table), "category": partial(_categories, table)}
+    return {field: values for field, read in readers.items() if (values := table.optional(field, read)) is not None}
+
+
+def _categories(table: InputTable) -> list[str]:
+    names, codes = table.names("category", may_be_blank=True)
+    return np.array([*names, ""], object)[codes].tolist()
+
+
+def _pins(table: InputTable) -> Ints:
+    """Files had such a column before we read it, for a code or for yes and no."""
+    given = table.numbers({"pin": RANGES["pin"]}, may_be_blank=("pin",))["pin"]
+    pins = np.nan_to_num(given).astype(np.int64)
+    repeats = len(np.unique(pins[pins > 0])) < np.count_nonzero(pins)
+    are_codes = pins.max() > max(len(pins), _LONGEST_SCREEN) or (pins.all() and (repeats or pins.max() > len(pins)))
+    are_flags = repeats and pins.max() == 1 and not np.isnan(given).any()
+    if "pin" in table.tolerated and (are_codes or are_flags):
+        raise InputError(f"{table.label}: column {table.header('pin')!r} holds no screen positions")
+    return pins

@@ -14,7 +14,7 @@ from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import inline
 from cmlapp_gym.kernels.draws import Truth, true_model
 from cmlapp_gym.kernels.model import Model, attraction_of, in_stock, influence_at
-from cmlapp_gym.kernels.segments import Arrivals, arrive
+from cmlapp_gym.kernels.segments import Arrivals, Segments, arrive
 from cmlapp_gym.kernels.streams import STRIDE, two_uniforms
 
 BLOCK = 128  # worlds whose arrays stay in the fastest cache from one stage to the next
@@ -24,7 +24,7 @@ class Worlds(NamedTuple):
     """Independent copies of one market or its draws, and the last visit to each."""
 
     downloads: Ints  # (worlds, N)
-    attraction: Floats  # (worlds, N + 1), kept in step with the counts
+    attraction: Floats  # (worlds, N + 1), kept in step with the counts unless there are segments
     stream: NDArray[np.uint64]  # (worlds,) like all that follow, but for the last two
     step: Ints
     ended: Flags
@@ -32,7 +32,7 @@ class Worlds(NamedTuple):
     sold: Flags
     reward: Floats
     shown: Indices  # (c, worlds)
-    work: Floats  # (3c + 3, worlds)
+    work: Floats  # (3c + 5, worlds)
 
 
 def new_worlds(model: Model, attraction: Floats, streams: NDArray[np.uint64]) -> Worlds:
@@ -48,7 +48,7 @@ def new_worlds(model: Model, attraction: Floats, streams: NDArray[np.uint64]) ->
         sold=np.zeros(count, bool),
         reward=np.zeros(count),
         shown=np.full((slots, count), len(model.appeal), np.uint32),
-        work=np.zeros((3 * slots + 3, count)),
+        work=np.zeros((3 * slots + 5, count)),
     )
 
 
@@ -66,10 +66,12 @@ def serve(model: Model, worlds: Worlds, truth: Truth | None, arrivals: Arrivals 
         else:
             _weigh_by_segment(model, worlds, arrivals, expected, start, stop)
         _draw(model, worlds, arrivals, expected, start, stop)
+        if arrivals is not None and expected and not arrivals.segments.personalised:
+            _expect_of_all(model, worlds, arrivals.segments, start, stop)
         _sell(model, worlds, truth, arrivals, expected, start, stop)
+        if arrivals is not None:
+            arrive(arrivals, worlds.ended, worlds.work[-1], start, stop)
     for world in range(len(worlds.step)):
-        if arrivals is not None and not worlds.ended[world]:
-            arrive(arrivals, world)
         step = worlds.step[world] + (not worlds.ended[world])
         worlds.step[world] = step
         worlds.ended[world] |= (step == model.horizon) | (model.stops & (worlds.picked[world] < 0))
@@ -98,31 +100,49 @@ def _weigh(
 def _weigh_by_segment(
     model: Model, worlds: Worlds, arrivals: Arrivals, expected: bool, start: np.uint64, stop: np.uint64
 ) -> None:
-    """The same for each arriving customer, but ``reward`` is the expected profit, given what the seller sees."""
+    """The same, by each arriving customer's values."""
     segments, slots, last = arrivals.segments, len(model.visibility), np.uint32(len(model.appeal) - 1)
-    seen, influence = worlds.work[slots + 3 : 2 * slots + 3], worlds.work[2 * slots + 3 :]
-    for slot, visibility in enumerate(model.visibility):  # a gap is some product at visibility 0
-        for world in range(start, stop):
-            product = np.uint64(min(worlds.shown[slot, world], last))
-            count, segment = worlds.downloads[world, product], np.uint64(arrivals.segment[world])
-            seen[slot, world] = visibility * ((worlds.shown[slot, world] <= last) & in_stock(model, product, count))
-            influence[slot, world] = influence_at(model, count)
-            weight = weight_of(seen[slot, world], segments.appeal[segment, product] + influence[slot, world])
-            worlds.work[slot + 1, world] = worlds.work[slot, world] + weight
-    if not expected:
-        return
+    earned, sums_it = worlds.reward, expected and segments.personalised
     for world in range(start, stop):
-        mean, first = 0.0, arrivals.segment[world] if segments.personalised else 0
-        for index in range(first, first + 1 if segments.personalised else len(segments.share)):
-            segment = np.uint64(index)
-            earned = weights = 0.0
-            for slot in range(slots):
-                product = np.uint64(min(worlds.shown[slot, world], last))
-                weight = weight_of(seen[slot, world], segments.appeal[segment, product] + influence[slot, world])
-                earned, weights = earned + weight * segments.margin[segment, product], weights + weight
-            share = 1.0 if segments.personalised else segments.share[segment]
-            mean += share * earned / denominator(segments.outside_weight[segment], weights)
-        worlds.reward[world] = 0.0 if worlds.ended[world] else mean
+        earned[world] = 0.0
+    for slot, visibility in enumerate(model.visibility):
+        shown, above, through = worlds.shown[slot], worlds.work[slot], worlds.work[slot + 1]
+        seen, influence = worlds.work[slots + 5 + slot], worlds.work[2 * slots + 5 + slot]
+        for world in range(start, stop):  # a gap is some product at visibility 0
+            product = np.uint64(min(shown[world], last))
+            count = worlds.downloads[world, product]
+            seen[world] = visibility * ((shown[world] <= last) & in_stock(model, product, count))
+            influence[world] = influence_at(model, count)
+        for world in range(start, stop):
+            product, segment = np.uint64(min(shown[world], last)), np.uint64(arrivals.segment[world])
+            weight = weight_of(seen[world], segments.appeal[segment, product] + influence[world])
+            through[world] = above[world] + weight
+            if sums_it:
+                earned[world] += weight * segments.margin[segment, product]
+
+
+@inline
+def _expect_of_all(model: Model, worlds: Worlds, segments: Segments, start: np.uint64, stop: np.uint64) -> None:
+    """Where the seller does not see who comes, the expected profit is the mean over the segments."""
+    slots, last = len(model.visibility), np.uint32(len(model.appeal) - 1)
+    earned, weights = worlds.work[slots + 3], worlds.work[slots + 4]
+    for segment, share in enumerate(segments.share):
+        appeal, margin, outside_weight = (
+            segments.appeal[segment],
+            segments.margin[segment],
+            segments.outside_weight[segment],
+        )
+        for world in range(start, stop):
+            earned[world] = weights[world] = 0.0
+        for slot, shown in enumerate(worlds.shown):
+            seen, influence = worlds.work[slots + 5 + slot], worlds.work[2 * slots + 5 + slot]
+            for world in range(start, stop):
+                product = min(shown[world], last)
+                weight = weight_of(seen[world], appeal[product] + influence[world])
+                earned[world], weights[world] = earned[world] + weight * margin[product], weights[world] + weight
+        for world in range(start, stop):
+            mean = earned[world] / denominator(outside_weight, weights[world])
+            worlds.reward[world] += 0.0 if worlds.ended[world] else share * mean
 
 
 @inline
@@ -143,9 +163,12 @@ def _draw(
         spot = point[world] * denominator(outside_weight, weights[world])
         point[world] = np.inf if worlds.ended[world] else spot
         worlds.picked[world] = 0
-    if expected and arrivals is None:
+    if expected:
         for world in range(start, stop):
-            mean = worlds.reward[world] / denominator(model.outside_weight, weights[world])
+            outside_weight = model.outside_weight
+            if arrivals is not None:
+                outside_weight = arrivals.segments.outside_weight[np.uint64(arrivals.segment[world])]
+            mean = worlds.reward[world] / denominator(outside_weight, weights[world])
             worlds.reward[world] = 0.0 if worlds.ended[world] else mean
     for slot in range(slots):
         through = worlds.work[slot + 1]
@@ -181,5 +204,6 @@ def _sell(
     for world in range(start, stop):
         item = np.uint64(max(picked[world], 0))
         sales = worlds.downloads[world, item] + worlds.sold[world]
-        attraction = attraction_of(true_model(model, truth, world), item, sales)
-        worlds.downloads[world, item], worlds.attraction[world, item] = sales, attraction
+        worlds.downloads[world, item] = sales
+        if arrivals is None:
+            worlds.attraction[world, item] = attraction_of(true_model(model, truth, world), item, sales)

@@ -2,18 +2,20 @@
 
 from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.kernels.compiler import inline
+from cmlapp_gym.kernels.house_rules import HouseRules, admit, free_slot, open_display
 from cmlapp_gym.kernels.model import Model, in_stock
 
 
 @inline
-def show_in_order(model: Model, counts: Ints, order: Indices, keeps_sold_out: bool, ranking: Indices) -> int:
-    """Return the first slot that the order does not reach. From there on are gaps."""
-    gap, filled = len(model.profit), 0
+def show_in_order(
+    model: Model, rules: HouseRules | None, counts: Ints, order: Indices, keeps_sold_out: bool, ranking: Indices
+) -> int:
+    """Around the pins, and passing over what is past its cap. Return the first free slot that the order leaves."""
+    gap = len(model.profit)
+    slot = open_display(rules, gap, ranking)
     for product in order:
-        if filled == len(ranking):
+        if slot == len(ranking):
             break
-        if product == gap or keeps_sold_out or in_stock(model, product, counts[product]):
-            ranking[filled], filled = product, filled + 1
-    for slot in range(filled, len(ranking)):
-        ranking[slot] = gap
-    return filled
+        if (product == gap or keeps_sold_out or in_stock(model, product, counts[product])) and admit(rules, product):
+            ranking[slot], slot = product, free_slot(rules, slot + 1)
+    return slot

@@ -12,6 +12,7 @@ from cmlapp_gym.kernels.allowed import select, write_ranking
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weigh, weight_of
 from cmlapp_gym.kernels.compiler import helper, inline
+from cmlapp_gym.kernels.house_rules import HouseRules, has_room, is_pinned, keeps_rules
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, private
 from cmlapp_gym.kernels.one_step import COLD, best_ranking, pick_reward
 from cmlapp_gym.kernels.segments import Segments, segment_model
@@ -68,30 +69,35 @@ def mean_value(model: Model, mixture: Mixture, ranking: Indices) -> float:
 
 
 @helper
-def best_for_one(model: Model, mixture: Mixture, segment: int, scratch: Scratch, ranking: Indices) -> float:
+def best_for_one(
+    model: Model, rules: HouseRules | None, mixture: Mixture, segment: int, scratch: Scratch, ranking: Indices
+) -> float:
     """Write that segment's own optimum into ``ranking``, and return its value."""
     alone = segment_model(model, mixture.segments, segment)
-    shown, value, _ = best_ranking(alone, mixture.attraction[segment], mixture.reward[segment], scratch, COLD)
+    shown, value, _ = best_ranking(alone, rules, mixture.attraction[segment], mixture.reward[segment], scratch, COLD)
     write_ranking(scratch.order, shown, ranking)
     return value
 
 
 @helper
-def best_for_all(model: Model, mixture: Mixture, scratch: Scratch, ranking: Indices) -> tuple[float, bool]:
+def best_for_all(
+    model: Model, rules: HouseRules | None, mixture: Mixture, scratch: Scratch, ranking: Indices
+) -> tuple[float, bool]:
     """Write the best display found into ``ranking``. Return its value, and whether none is better."""
     best = -np.inf
     for display in mixture.displays:
-        best = _keep_better(mean_value(model, mixture, display), display, best, ranking)
+        if keeps_rules(rules, display):
+            best = _keep_better(mean_value(model, mixture, display), display, best, ranking)
     if len(mixture.displays):
         return best, True
 
     trial, shares, personalised = mixture.trial, mixture.segments.share, 0.0
     for start in range(len(shares) + 2):
         if start < len(shares):
-            personalised += shares[start] * best_for_one(model, mixture, start, scratch, trial)
+            personalised += shares[start] * best_for_one(model, rules, mixture, start, scratch, trial)
         else:
-            _most_rewarding(model, mixture, scratch, start == len(shares))
-        best = _keep_better(_climb(model, mixture), trial, best, ranking)
+            _most_rewarding(model, rules, mixture, scratch, start == len(shares))
+        best = _keep_better(_climb(model, rules, mixture), trial, best, ranking)
     _close_gaps(model, mixture, ranking)
     return best, not _passes(personalised, best)
 
@@ -111,14 +117,16 @@ def _keep_better(value: float, display: Indices, best: float, ranking: Indices) 
 
 
 @inline
-def _most_rewarding(model: Model, mixture: Mixture, scratch: Scratch, best_length: bool) -> None:
+def _most_rewarding(
+    model: Model, rules: HouseRules | None, mixture: Mixture, scratch: Scratch, best_length: bool
+) -> None:
     """Start from the products with the highest mean rewards: as many as is best, or else as few as are allowed."""
     trial = mixture.trial
     for product in range(len(scratch.order)):
         scratch.score[product] = 0.0
         for segment, share in enumerate(mixture.segments.share):
             scratch.score[product] += share * mixture.reward[segment, product]
-    shown = select(model.allowed, scratch.score, scratch.order)
+    shown = select(model.allowed, rules, scratch.score, scratch.order)
     write_ranking(scratch.order, shown, trial)
     if model.allowed.exactly:
         return
@@ -129,19 +137,20 @@ def _most_rewarding(model: Model, mixture: Mixture, scratch: Scratch, best_lengt
             if value > best:
                 length, best = tried, value
     for slot in range(length, shown):
-        trial[slot] = len(model.profit)
+        if not is_pinned(rules, slot):
+            trial[slot] = len(model.profit)
 
 
 @inline
-def _climb(model: Model, mixture: Mixture) -> float:
+def _climb(model: Model, rules: HouseRules | None, mixture: Mixture) -> float:
     """Give one slot after another its best entry, until none changes. That adds, drops, replaces and swaps."""
     trial, gap = mixture.trial, len(model.profit)
     value, slot, unchanged = mean_value(model, mixture, trial), 0, 0
     while unchanged < len(trial):
         unchanged += 1
         as_the_last = mixture.interchangeable[slot] and trial[slot] == gap and trial[slot - 1] == gap
-        if not as_the_last:
-            before, entry = trial[slot], _best_entry(model, mixture, slot)
+        if not (as_the_last or is_pinned(rules, slot)):
+            before, entry = trial[slot], _best_entry(model, rules, mixture, slot)
             other = slot
             for place in range(len(trial)):
                 if trial[place] == entry and entry != gap:
@@ -157,7 +166,7 @@ def _climb(model: Model, mixture: Mixture) -> float:
 
 
 @inline
-def _best_entry(model: Model, mixture: Mixture, slot: int) -> int:
+def _best_entry(model: Model, rules: HouseRules | None, mixture: Mixture, slot: int) -> int:
     """One that is on show elsewhere is valued as if it changed places with what is here."""
     trial, values, gap, visibility = mixture.trial, mixture.values, len(model.profit), model.visibility[slot]
     here, earned, weights = trial[slot], mixture.rest[0], mixture.rest[1]
@@ -175,9 +184,13 @@ def _best_entry(model: Model, mixture: Mixture, slot: int) -> int:
                 share * (earning + added * reward[entry]) / denominator(alone.outside_weight, weight + added)
             )
         earned[segment], weights[segment] = earning, weight
+    if rules is not None:
+        keeps_rules(rules, trial)
+        for entry in range(gap):
+            values[entry] = values[entry] if has_room(rules, entry) else -np.inf
     for place, product in enumerate(trial):
         if product != gap:
-            swappable = model.visibility[place] != visibility
+            swappable = model.visibility[place] != visibility and not is_pinned(rules, place)
             values[product] = _after_a_swap(model, mixture, slot, here, place) if swappable else -np.inf
     trial[slot] = best = here
     for entry in range(gap + (not model.allowed.exactly)):

@@ -8,6 +8,7 @@ from cmlapp_gym.kernels.allowed import select
 from cmlapp_gym.kernels.arrays import Floats, Indices
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import inline
+from cmlapp_gym.kernels.house_rules import HouseRules, is_pinned
 from cmlapp_gym.kernels.model import Model, Scratch
 
 _ROUNDING = 2.0**-51
@@ -24,7 +25,7 @@ def pick_reward(model: Model, product: int, shadow_price: float, future: float) 
 
 @inline
 def best_ranking(
-    model: Model, attraction: Floats, reward: Floats, scratch: Scratch, shown: int
+    model: Model, rules: HouseRules | None, attraction: Floats, reward: Floats, scratch: Scratch, shown: int
 ) -> tuple[int, float, float]:
     """Leave the best display in ``scratch.order``; return its length, expected reward and weight.
 
@@ -39,13 +40,16 @@ def best_ranking(
     if model.allowed.exactly:
         shown = slots
     value, size, weights = weigh(model, attraction, reward, order, shown)
+    if rules is not None:  # the start may break one, and then its value could pass the optimum
+        shown = _rank(model, rules, attraction, reward, value, scratch)
+        value, size, weights = weigh(model, attraction, reward, order, shown)
     nudge = 1.0
     while True:
         slack = (64 + slots) * _ROUNDING * size
         level = value + nudge * slack
-        if nudge > 0 and _still_ranked(model, attraction, reward, level, order, shown):
+        if rules is None and nudge > 0 and _still_ranked(model, attraction, reward, level, order, shown):
             return shown, value, weights
-        shown = _rank(model, attraction, reward, level, scratch)
+        shown = _rank(model, rules, attraction, reward, level, scratch)
         found, found_size, weights = weigh(model, attraction, reward, order, shown)
         if nudge < 0 or abs(found - value) <= slack / 2:
             return shown, found, weights
@@ -76,11 +80,21 @@ def _still_ranked(model: Model, attraction: Floats, reward: Floats, level: float
 
 
 @inline
-def _rank(model: Model, attraction: Floats, reward: Floats, level: float, scratch: Scratch) -> int:
+def _rank(
+    model: Model, rules: HouseRules | None, attraction: Floats, reward: Floats, level: float, scratch: Scratch
+) -> int:
     """Rank by score at λ = ``level``; return how many to show."""
+    if rules is not None:
+        for product in rules.queue:
+            scratch.score[product] = _score(attraction, reward, level, product)
+        shown = select(model.allowed, rules, scratch.score, scratch.order)
+        for slot in range(shown):
+            if model.visibility[slot] == 0.0 and not (model.allowed.exactly or is_pinned(rules, slot)):
+                scratch.order[slot] = len(model.profit)
+        return shown
     for product in range(len(scratch.order)):
         scratch.score[product] = _score(attraction, reward, level, product)
-    shown = select(model.allowed, scratch.score, scratch.order)
+    shown = select(model.allowed, rules, scratch.score, scratch.order)
     while not model.allowed.exactly and shown > 0 and model.visibility[shown - 1] == 0.0:
         shown -= 1
     return shown

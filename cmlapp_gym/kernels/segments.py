@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.model import Model, with_values
-from cmlapp_gym.kernels.streams import STRIDE, Streams, scramble, two_uniforms
+from cmlapp_gym.kernels.streams import STRIDE, Streams, two_uniforms
+
+_APART = np.uint64(0xA0761D6478BD642F)  # from the customers' choices, whose counters start alike
 
 
 class Segments(NamedTuple):
@@ -24,7 +26,7 @@ class Arrivals(NamedTuple):
 
     segments: Segments
     cuts: Floats  # (S − 1,) the shares summed so far
-    stream: Streams  # (worlds,) apart from that of their choices, which segments so leave as it is
+    stream: Streams  # (worlds,) of its own, so that segments leave the customers' other luck as it is
     segment: Ints  # (worlds,)
 
 
@@ -46,16 +48,18 @@ def segment_model(model: Model, segments: Segments, segment: int | np.uint64) ->
 
 
 @inline
-def arrive(arrivals: Arrivals, world: int) -> None:
-    """Draw the next customer's segment."""
-    arrivals.stream[world] += STRIDE
-    point, segment = two_uniforms(scramble(arrivals.stream[world]))[0], 0
+def arrive(arrivals: Arrivals, ended: Flags, points: Floats, start: np.uint64, stop: np.uint64) -> None:
+    """Draw the next customer's segment in these worlds, unless they have ended. ``points`` is scratch."""
+    stream, segment = arrivals.stream, arrivals.segment
+    for world in range(start, stop):
+        stream[world] += np.uint64(0) if ended[world] else STRIDE
+        points[world], segment[world] = two_uniforms(stream[world] ^ _APART)[0], 0
     for cut in arrivals.cuts:
-        segment += cut <= point
-    arrivals.segment[world] = segment
+        for world in range(start, stop):
+            segment[world] += cut <= points[world]
 
 
 @kernel
-def first_arrivals(arrivals: Arrivals, worlds: Ints) -> None:
+def first_arrivals(arrivals: Arrivals, worlds: Ints, ended: Flags, points: Floats) -> None:
     for world in worlds:
-        arrive(arrivals, world)
+        arrive(arrivals, ended, points, np.uint64(world), np.uint64(world + 1))

@@ -87,11 +87,11 @@ def require_same_shape(name: str, made_for: Market, other: Market) -> None:
         )
 
 
-def display_rows(market: Market, actions: Any, rows: int) -> Ints:
+def display_rows(market: Market, actions: Any, downloads: Ints) -> Ints:
     """The displays that an agent's `ranking` actions stand for. Short rankings leave slots empty."""
-    actions = whole_array("the agent's ranking", actions, market.n_products)
+    rows, actions = len(downloads), whole_array("the agent's ranking", actions, market.n_products)
     if actions.ndim != 2 or len(actions) != rows or actions.shape[1] > market.capacity:
         raise InputError(f"the agent's rankings have shape {actions.shape}, not {(rows, market.capacity)}")
     rankings = np.full((rows, market.capacity), market.n_products)
     rankings[:, : actions.shape[1]] = actions
-    return market.allowed.repaired(rankings)
+    return market.allowed.repaired(rankings, downloads)

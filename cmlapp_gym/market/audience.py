@@ -12,6 +12,7 @@ from cmlapp_gym.kernels.arrays import Flags, Indices, Ints
 from cmlapp_gym.kernels.model import Model
 from cmlapp_gym.kernels.one_for_all import Mixture, new_mixture
 from cmlapp_gym.kernels.segments import Segments
+from cmlapp_gym.market.listing import every_display
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.work import BACKUP, SECOND, TRIED_IN_A_SLOT, WEIGHED_SLOT
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 MOST_DISPLAYS_TO_TRY = 20_000
 _MOST_SLOTS_TO_TRY = 32
 _PASSES_OF_A_CLIMB = 3
+_PASSES_UNDER_RULES = 4  # a plain backup mostly only confirms the last display
 _MOST_SEARCH_WORK = 200 * SECOND
 
 Segment = str | int | None  # as users give one: by its name or its index
@@ -144,7 +146,7 @@ class Audience:
         """Of the one-step optimum for every kind of customer."""
         market, kinds = self._market, len(self.shares)
         if not self.shares_a_display:
-            return kinds * market.n_products * BACKUP
+            return kinds * market.n_products * BACKUP * (_PASSES_UNDER_RULES if market.allowed.has_rules else 1)
         return kinds * len(self._displays_to_try) * (market.capacity + 2) * WEIGHED_SLOT or self._search_work
 
     @property
@@ -154,14 +156,20 @@ class Audience:
 
     @cached_property
     def _interchangeable(self) -> Flags:
-        return np.append(False, np.diff(self._market.model.visibility) == 0)
+        market = self._market
+        free = ~np.isin(market.positions, market.pin)
+        return np.append(False, (np.diff(market.model.visibility) == 0) & free[1:] & free[:-1])
 
     @cached_property
     def _displays_to_try(self) -> Indices:
         """Those that differ to a customer, or none if they are too many. The emptier come first, and so win a tie."""
         market = self._market
         may_be_few = self.shares_a_display and market.capacity <= _MOST_SLOTS_TO_TRY
-        listed = market.allowed.listed(MOST_DISPLAYS_TO_TRY, self._interchangeable) if may_be_few else None
+        listed = (
+            every_display(market, MOST_DISPLAYS_TO_TRY, np.isinf(market.stock), self._interchangeable)
+            if may_be_few
+            else None
+        )
         if listed is None:
             return np.empty((0, market.capacity), np.uint32)
         return listed[np.argsort((listed < market.n_products).sum(axis=1), kind="stable")].astype(np.uint32)

@@ -99,7 +99,7 @@ class Draws:
         """Give these worlds their next markets, or their first customers."""
         market, truth, known = self._market, self.truth, self.known
         if self.arrivals:
-            first_arrivals(self.arrivals, rows)
+            first_arrivals(self.arrivals, rows, self._worlds.ended, self._worlds.work[-1])
         if truth is None or known is None:
             return
         counts = self._worlds.downloads[rows]

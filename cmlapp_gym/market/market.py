@@ -13,18 +13,22 @@ from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.fields import checks
-from cmlapp_gym.fields.declared import DEFAULT, FIELDS, PRODUCT_FIELDS, RANGES, checked_fields, screen_of
+from cmlapp_gym.fields.declared import DEFAULT, FIELDS, PRODUCT_FIELDS, RANGES, checked_fields, default_names, screen_of
 from cmlapp_gym.fields.influence import Influence, as_table, compiled
+from cmlapp_gym.fields.rules import BY_NAME, Changed
 from cmlapp_gym.files import market_file
 from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.kernels.allowed import Allowed
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.kernels.draws import Spreads
 from cmlapp_gym.kernels.model import NEVER, NONE, Model, attractions
+from cmlapp_gym.market.allowed import AllowedDisplays
 from cmlapp_gym.market.audience import Audience, of_products
 from cmlapp_gym.market.family import Family
+from cmlapp_gym.market.rules import NO_RULES, rules_among
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
+_TEXTS = ("name", "category")  # their defaults are made only when asked for
 
 
 class Market:
@@ -59,6 +63,10 @@ class Market:
         segments: kinds of customer, as dicts. Each has a ``name`` and a ``share``, and may have its own ``appeal``,
             ``conversion``, ``outside_weight`` and spreads. If all have an appeal, the market needs none.
         personalised: whether the seller sees each customer's segment before choosing the display.
+        pin: for each product, the screen position that it always has until it is sold out, or 0. Like the next, it
+            may be a dict for some products by name.
+        category: for each product, a name or ``""``.
+        category_cap: the most products of one category on show: one number for all, or a dict by category.
     """
 
     appeal: Floats
@@ -82,9 +90,12 @@ class Market:
     verdict: str | None
     segments: tuple[Mapping[str, Any], ...]
     personalised: bool
+    pin: Ints
+    category_cap: int | Mapping[str, int] | None
     n_products: int
     positions: Ints  # the screen position of each slot, from 1, most visible first
     _given: dict[str, Any]  # the arguments, checked, with None where a default depends on other fields
+    allowed: AllowedDisplays
     audience: Audience
     model: Model  # the market as kernels take it; with segments, that of the mean customer
 
@@ -114,12 +125,15 @@ class Market:
         verdict: str | None = DEFAULT["verdict"],
         segments: Sequence[Mapping[str, Any]] | None = DEFAULT["segments"],
         personalised: bool | None = DEFAULT["personalised"],
+        pin: ArrayLike | Mapping[str, int] | None = DEFAULT["pin"],
+        category: Sequence[str] | Mapping[str, str] | None = DEFAULT["category"],
+        category_cap: int | Mapping[str, int] | None = DEFAULT["category_cap"],
     ) -> None:
         given = checked_fields(locals())
         products = len(given["appeal"])
         screen, slots = screen_of(given["visibility"], given["capacity"], products)
         positions = np.argsort(-screen, kind="stable")[:slots] + 1
-        fields = {key: _or_default(key, value, products) for key, value in given.items() if key != "name"}
+        fields = {key: _or_default(key, value, products) for key, value in given.items() if key not in _TEXTS}
         fields |= {"visibility": screen, "capacity": slots, "n_products": products, "positions": positions}
         # Kernels compile once for each kind of array, so theirs all stay writable. Users get views that are not.
         vars(self).update({key: _read_only(value) for key, value in fields.items()}, _given=given)
@@ -143,6 +157,7 @@ class Market:
         )
         audience = Audience(self)
         vars(self).update(audience=audience, model=audience.averaged(model))
+        vars(self)["allowed"] = AllowedDisplays(self)
 
     @classmethod
     def load(
@@ -191,9 +206,10 @@ class Market:
         return self.audience.markets[self.audience.index(name)]
 
     def among(self, products: Ints, **fields: Any) -> "Market":
-        """The market of only these products."""
+        """The market of only these products. On a screen of the caller's, it has no rules."""
+        rules = NO_RULES if "visibility" in fields else rules_among(self, products)
         return self.replace(
-            **self._of_products(products),
+            **self._of_products(products) | rules,
             name=None,
             warnings=None,
             verdict=None,
@@ -208,16 +224,13 @@ class Market:
 
     def _of_products(self, products: Ints) -> dict[str, Any]:
         kept = {key: getattr(self, key)[products] for key in self._given if key in RANGES}
+        kept["category"] = self._given["category"] and [self.category[product] for product in products]
         return kept | {"segments": [of_products(table, products) for table in self.segments]}
-
-    @property
-    def allowed(self) -> Allowed:
-        return self.model.allowed
 
     @cached_property
     def is_plain(self) -> bool:
         """Whether ``model`` is all that there is to it."""
-        return not (self.family or self.segments)
+        return not (self.family or self.segments or self.allowed.has_rules)
 
     @property
     def counts_matter(self) -> bool:
@@ -263,7 +276,11 @@ class Market:
 
     @cached_property
     def name(self) -> tuple[str, ...]:
-        return self._given["name"] or tuple(f"p{index}" for index in range(self.n_products))
+        return self._given["name"] or default_names(self.n_products)
+
+    @cached_property
+    def category(self) -> tuple[str, ...]:
+        return self._given["category"] or ("",) * self.n_products
 
     @cached_property
     def attraction(self) -> Floats:
@@ -277,10 +294,17 @@ class Market:
             fields["stock"] = [int(units) if units < math.inf else units for units in self.stock.tolist()]
         return {key: _plain(value) for key, value in fields.items() if value is not None}
 
+    def _matters(self, key: str) -> bool:
+        return key != "category" or self.category_cap is not None
+
+    def telling_fields(self) -> dict[str, Any]:
+        """Those that tell it from another market. Catalogues had categories before there were caps."""
+        return {key: value for key, value in self.plain_fields().items() if self._matters(key)}
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Market):
             return NotImplemented
-        pairs = ((getattr(self, key), getattr(other, key)) for key in self._given)
+        pairs = ((getattr(self, key), getattr(other, key)) for key in self._given if self._matters(key))
         return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else _plain(a) == _plain(b) for a, b in pairs)
 
     def __hash__(self) -> int:
@@ -342,7 +366,10 @@ def _require_known(fields: Mapping[str, Any]) -> None:
 def _override(fields: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     if "appeal" in overrides or "log_appeal" in overrides:
         fields = {**fields, "appeal": None, "log_appeal": None}
-    return {**fields, **overrides}
+    by_name = {
+        key: Changed(fields.get(key), overrides[key]) for key in BY_NAME if isinstance(overrides.get(key), Mapping)
+    }
+    return {**fields, **overrides, **by_name}
 
 
 def _sold_out_at(downloads: Ints, stock: Floats | None) -> Ints:

@@ -16,6 +16,7 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.support import Support, Trait
 from cmlapp_gym.solvers.for_all import solve_for_all
 from cmlapp_gym.solvers.shortlist import solve_one_step
+from cmlapp_gym.solvers.shortlist_by_rules import solve_by_rules
 
 SWEEP_SUPPORT = Support(
     "candidate_displays, unlike best_display,",
@@ -39,7 +40,7 @@ def best_display(market: Market, downloads: ArrayLike | None = None, *, segment:
     """The one-step optimum: the display that earns most from the next customer.
 
     It maximises Σ_k θ_k·a_k·r_k / (w₀ + Σ_k θ_k·a_k), where the product in slot k has a = appeal + f(d)
-    and r = conversion·profit. ``downloads`` defaults to the market's starting counts.
+    and r = conversion·profit. ``downloads`` defaults to the market's starting counts. Pins and caps are kept.
 
     A personalised market needs the arriving customer's ``segment``, by name or index. One display for all segments
     maximises the mean by share: exactly where displays are few, and otherwise by a local search.
@@ -51,10 +52,13 @@ def best_display(market: Market, downloads: ArrayLike | None = None, *, segment:
         counts = model.downloads
     else:
         counts = downloads if is_plain_state(market, downloads) else one_state(market, downloads)[0]  # type: ignore[assignment]
-    ranking, (shown, value, weights) = solve_one_step(model, counts, model.margin)
+    if rules := market.allowed.stated:
+        ranking, slots, (shown, value, weights) = solve_by_rules(model, rules, counts)
+    else:
+        ranking, (shown, value, weights) = solve_one_step(model, counts, model.margin)
     if shown < 0:
         one_state(market, downloads)  # names the cause
-    return _display(market, ranking[:shown], market.positions[:shown], value, weights)
+    return _display(market, ranking[:shown], market.positions[slots if rules else slice(shown)], value, weights)
 
 
 def _best_for_segments(market: Market, downloads: ArrayLike | None, segment: Segment) -> Display:
@@ -73,6 +77,7 @@ def candidate_displays(market: Market, downloads: ArrayLike | None = None) -> li
     """
     SWEEP_SUPPORT.require(market)
     model, attraction = market.model, _attraction(market, downloads)
+    counts = market.downloads if downloads is None else one_state(market, downloads)[0]
     one, other = np.triu_indices(market.n_products, 1)
     with np.errstate(all="ignore"):
         gap = (model.margin[one] - model.margin[other]) / (attraction[one] - attraction[other])
@@ -81,7 +86,7 @@ def candidate_displays(market: Market, downloads: ArrayLike | None = None) -> li
     reach = 1 + np.abs(crossings).max()
     levels = np.array([sum(pair) / 2 for pair in pairwise([-2 * reach, *crossings, 2 * reach])])
 
-    rankings = market.allowed.by_scores(attraction[:-1] * (model.margin[:-1] - levels[:, None]))
+    rankings = market.allowed.by_scores(attraction[:-1] * (model.margin[:-1] - levels[:, None]), counts)
     _, first_seen = np.unique(rankings, axis=0, return_index=True)
     return [_weighed(market, attraction, rankings[row]) for row in sorted(first_seen)]
 

@@ -8,9 +8,9 @@ from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
 from cmlapp_gym.kernels.model import Model, Scratch, attraction_of, counts_in_range, influence_at
 from cmlapp_gym.kernels.one_step import best_ranking
 
-_SAMPLE = 4096  # products, from which a large catalogue gets its first display
+SAMPLE = 4096  # products, from which a large catalogue gets its first display
 _CHUNK = 2048
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 
 
 def solve_one_step(model: Model, counts: Ints, reward: Floats) -> tuple[Ints, tuple[int, float, float]]:
@@ -32,12 +32,12 @@ def _solve(model: Model, counts: Ints, reward: Floats, floats: Floats, ranking: 
     attraction = floats[:products]
     listed_reward = floats[products : 2 * products]
     score = floats[2 * products : 3 * products]
-    level, bar, whole = -np.inf, np.inf, products <= 2 * max(_SAMPLE, slots)
+    level, bar, whole = -np.inf, np.inf, products <= 2 * max(SAMPLE, slots)
     leader = -1
     if whole:
         length, leader = _worth_listing(model, counts, reward, listed)
     else:
-        length = _sample(products, max(_SAMPLE, slots), listed)
+        length = list_sample(products, max(SAMPLE, slots), listed)
     while True:
         for place in range(length):
             product = listed[place]
@@ -47,23 +47,23 @@ def _solve(model: Model, counts: Ints, reward: Floats, floats: Floats, ranking: 
             if product == leader:  # the search starts from that one alone
                 order[0], order[place] = place, 0
         scratch = Scratch(order[:length], score, listed_reward)
-        shown, value, weights = best_ranking(model, attraction, listed_reward, scratch, int(leader >= 0))
+        shown, value, weights = best_ranking(model, None, attraction, listed_reward, scratch, int(leader >= 0))
         if whole:
             break
         lowest = np.inf if shown == slots else 0.0
         for product in order[:shown]:
-            lowest = min(lowest, attraction[product] * (listed_reward[product] - value - _ROUNDING * abs(value)))
-        if lowest >= bar or value <= level + _ROUNDING * abs(level):  # scores only fall as the level rises
+            lowest = min(lowest, attraction[product] * (listed_reward[product] - value - ROUNDING * abs(value)))
+        if lowest >= bar or value <= level + ROUNDING * abs(level):  # scores only fall as the level rises
             break
         level, bar = value, lowest
-        length = _rivals(model, counts, reward, influence_at(model, highest), level, bar, listed)
+        length = list_rivals(model, counts, reward, influence_at(model, highest), level, bar, None, listed)
     for slot in range(slots):
         ranking[slot] = listed[order[slot]] if slot < shown else products
     return shown, value, weights
 
 
 @inline
-def _sample(products: int, size: int, listed: Indices) -> int:
+def list_sample(products: int, size: int, listed: Indices) -> int:
     for place in range(size):
         listed[place] = place * (products // size)
     return size
@@ -81,7 +81,7 @@ def _worth_listing(model: Model, counts: Ints, reward: Floats, listed: Indices) 
             weight = model.visibility[0] * attraction_of(model, product, counts[product])
             if weight * (reward[product] - level) > model.outside_weight * level:
                 level, leader = weight * reward[product] / (model.outside_weight + weight), product
-    level *= 1 - _ROUNDING
+    level *= 1 - ROUNDING
     for product in range(len(counts)):
         listed[length] = product
         length += reward[product] > level
@@ -89,18 +89,32 @@ def _worth_listing(model: Model, counts: Ints, reward: Floats, listed: Indices) 
 
 
 @inline
-def _rivals(
-    model: Model, counts: Ints, reward: Floats, most_influence: float, level: float, bar: float, listed: Indices
+def list_rivals(
+    model: Model,
+    counts: Ints,
+    reward: Floats,
+    most_influence: float,
+    level: float,
+    bar: float,
+    by_category: tuple[Indices, Floats] | None,
+    listed: Indices,
 ) -> int:
-    """List the products that score at least ``bar``. Most are ruled out without a look at their counts."""
-    length, hopeless = 0, bar - _ROUNDING * abs(bar)
+    """List the products that score at least ``bar``. Most are ruled out without a look at their counts.
+
+    ``by_category`` has each product's category, and a further bar for each of those.
+    """
+    length, hopeless = 0, bar - ROUNDING * abs(bar)
     if model.allowed.exactly and bar <= 0 and len(model.sold_out_at):  # what is sold out scores 0, whatever its appeal
         hopeless = -np.inf
     for first in range(0, len(counts), _CHUNK):
         hopeful = length
         for product in range(np.uint64(first), np.uint64(min(first + _CHUNK, len(counts)))):  # with no branch to miss
             gain, listed[np.uint64(hopeful)] = reward[product] - level, product
-            hopeful += model.appeal[product] * gain + most_influence * max(gain, 0.0) >= hopeless
+            highest = model.appeal[product] * gain + most_influence * max(gain, 0.0)
+            if by_category is None:
+                hopeful += highest >= hopeless
+            else:
+                hopeful += highest >= max(hopeless, by_category[1][by_category[0][product]])
         for product in listed[length:hopeful]:
             listed[np.uint64(length)] = product
             length += attraction_of(model, product, counts[product]) * (reward[product] - level) >= bar

@@ -43,7 +43,7 @@ def solve_opening(market: Market, common: Floats, gains: Floats) -> float:
         values = np.full((sizes[level], steps - level + 1), common[-1])
         scratch = new_cursor(space.numbering, market), new_scratch(market.model)
         piece = Piece(0, len(values), 1, steps - level)
-        problem = market.model, None, market.audience.mixture()
+        problem = market.model, None, None, market.audience.mixture()
         back_up(*problem, space.numbering, Level(level, values, above), piece, NO_RANKINGS, True, *scratch)
         above = values
     return float(above[0, -1])

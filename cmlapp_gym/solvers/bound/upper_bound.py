@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from cmlapp_gym.fields import checks
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.rules import has_caps
 from cmlapp_gym.market.support import Support, Trait
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
@@ -34,7 +35,7 @@ def upper_bound(market: Market, *, effort: float = 1.0, progress: bool = False) 
     product. Any prices give a valid bound, and a search looks for low ones. ``effort`` scales its work,
     not a clock, so the result is repeatable. At 0 there is no search, and the bound is quick but loose.
 
-    For segments that share a display, it is the bound of the personalised market.
+    It is the bound of the market without its pins and caps, and with any segments personalised.
     """
     SUPPORT.require(market)
     effort, given, market = checks.effort_value(effort), market, as_bounded(market)
@@ -65,18 +66,22 @@ def why_loose(market: Market, effort: float = 1.0) -> str | None:
 
 
 def what_is_ignored(market: Market) -> str | None:
-    if _is_solved_instead(market) or not _is_widened(market):
-        return None
-    return "it lets each segment have a display of its own"
+    return None if _is_solved_instead(market) else _freedoms(market)
 
 
-def _is_widened(market: Market) -> bool:
-    return market.audience.shares_a_display and market.audience.differs
+def _freedoms(market: Market) -> str | None:
+    """That the bound gives the seller."""
+    rules = " and the ".join(["pins"] * bool(market.pin.any()) + ["caps"] * has_caps(market))
+    freedoms = [f"ignores the {rules}"] * bool(rules)
+    freedoms += ["lets each segment have a display of its own"] * (
+        market.audience.shares_a_display and market.audience.differs
+    )
+    return f"it {', and '.join(freedoms)}" if freedoms else None
 
 
 def _is_solved_instead(market: Market) -> bool:
-    """Where the ceiling would be exact but for what it ignores."""
-    return _is_widened(market) and _ceiling_is_exact(market) and StateSpace(market, for_optimum=True).is_quick
+    """Where the ceiling would be exact but for those."""
+    return bool(_freedoms(market)) and _ceiling_is_exact(market) and StateSpace(market, for_optimum=True).is_quick
 
 
 def _why_simple(market: Market, effort: float) -> str | None:
@@ -104,4 +109,5 @@ def _why_not_priced(market: Market) -> str | None:
 
 def as_bounded(market: Market) -> Market:
     """The market that the bound is proved for, in which the seller can do all that they can in this one."""
-    return market.audience.simplest.replace(personalised=True) if market.segments else market
+    free = market.allowed.without_rules.audience.simplest
+    return free.replace(personalised=True) if free.segments else free

@@ -9,6 +9,7 @@ from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.draws import updated_conversion
+from cmlapp_gym.kernels.house_rules import HouseRules
 from cmlapp_gym.kernels.model import Model, Scratch, attraction_of, private
 from cmlapp_gym.kernels.one_for_all import (
     Mixture,
@@ -81,6 +82,7 @@ def new_cursor(numbering: Numbering, market: Market) -> Cursor:
 @kernel
 def back_up(
     model: Model,
+    rules: HouseRules | None,
     prior: Prior | None,
     mixture: Mixture | None,
     numbering: Numbering,
@@ -94,6 +96,7 @@ def back_up(
     """With ``optimise`` each state plays its best display, which goes into ``rankings`` (rows, columns, c) unless
     that is empty. Otherwise it plays the one given there. With a ``prior``, the model's conversions and margins
     are scratch, and follow each state's posterior. A personalised state has a display for each segment, end to end.
+    The ``rules`` must follow the cursor's counts.
     """
     reward, order = scratch.reward, scratch.order
     seek(numbering, level.sales, piece.first_row, cursor.sums)
@@ -120,9 +123,9 @@ def back_up(
             if mixture is not None:
                 set_prices(model, mixture, reward, future)
                 displays = rankings[row, column] if len(rankings) else cursor.displays
-                value = _for_segments(model, mixture, optimise, scratch, displays)
+                value = _for_segments(model, rules, mixture, optimise, scratch, displays)
             elif optimise:
-                shown, value, _ = best_ranking(model, cursor.attraction, reward, scratch, shown)
+                shown, value, _ = best_ranking(model, rules, cursor.attraction, reward, scratch, shown)
                 if column == 0:
                     _copy(order, cursor.first_order)
                     first_shown = shown
@@ -135,15 +138,21 @@ def back_up(
 
 
 @inline
-def _for_segments(model: Model, mixture: Mixture, optimise: bool, scratch: Scratch, displays: Indices) -> float:
+def _for_segments(
+    model: Model, rules: HouseRules | None, mixture: Mixture, optimise: bool, scratch: Scratch, displays: Indices
+) -> float:
     """Personalised, a backup is the mean of one one-step problem for each segment, under the same shadow prices."""
     if not mixture.segments.personalised:
-        return best_for_all(model, mixture, scratch, displays)[0] if optimise else mean_value(model, mixture, displays)
+        return (
+            best_for_all(model, rules, mixture, scratch, displays)[0]
+            if optimise
+            else mean_value(model, mixture, displays)
+        )
     value, slots = 0.0, len(model.visibility)
     for segment, share in enumerate(mixture.segments.share):
         ranking = displays[segment * slots : (segment + 1) * slots]
         if optimise:
-            value += share * best_for_one(model, mixture, segment, scratch, ranking)
+            value += share * best_for_one(model, rules, mixture, segment, scratch, ranking)
         else:
             value += share * segment_value(model, mixture, segment, ranking)
     return value

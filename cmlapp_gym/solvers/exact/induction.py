@@ -67,12 +67,13 @@ def _solve(
         rankings = policy(market.audience.each(states)).astype(np.uint32).reshape(piece.rows, piece.columns, -1)
     elif kept is not None:  # a piece has all its level's columns or else one row, so this is contiguous
         rankings = kept[rows, piece.first_column - 1 :][:, : piece.columns]
-    scratch = new_cursor(space.numbering, market), new_scratch(market.model)
+    cursor = new_cursor(space.numbering, market)
     model, prior = market.model, None
     if space.learns:
         prior = Prior(model.conversion, market.spreads.trials, np.zeros(2 * market.n_products, np.int64))
         model = model._replace(conversion=model.conversion.copy(), margin=model.margin.copy())
-    back_up(model, prior, market.audience.mixture(), space.numbering, level, piece, rankings, policy is None, *scratch)
+    problem = model, None if policy else market.allowed.rules(cursor.downloads), prior, market.audience.mixture()
+    back_up(*problem, space.numbering, level, piece, rankings, policy is None, cursor, new_scratch(model))
     return piece.rows * piece.columns
 
 

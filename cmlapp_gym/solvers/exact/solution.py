@@ -59,7 +59,9 @@ class Solution:
         return checked_states(self.space.market, *one_state(self.space.market, downloads, step), misses, segment)[0]
 
     def _ask(self, state: States, ranking: ArrayLike) -> Answers:
-        return self.answers(state, display_rows(self.space.market, numeric_array("the ranking", ranking)[None], 1))
+        return self.answers(
+            state, display_rows(self.space.market, numeric_array("the ranking", ranking)[None], state.downloads)
+        )
 
 
 def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> Solution:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
-from cmlapp_gym.kernels.choice import denominator, weigh, weight_of
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
+from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.house_rules import HouseRules
 from cmlapp_gym.kernels.in_order import show_in_order
 from cmlapp_gym.kernels.model import Model, influence_between, stock_of
 from cmlapp_gym.kernels.segments import Segments, segment_model
@@ -26,10 +27,11 @@ class Path(NamedTuple):
 
     shown: Indices  # (displays, c)
     on_show: Indices  # scratch for the products in any of them, each once
-    listed: Flags  # (N,) scratch
+    orders: Indices  # (displays, places) what is in stock, from ``first`` on
+    first: Ints  # (displays,)
     counts: Ints  # (N,) as at the start, until a product sells out
     influence: Floats  # (N + 1,)
-    attraction: Floats  # to one segment
+    weight: Floats  # to one segment
     sales: Floats
     rate: Floats  # of sales, for each customer
     wait: Floats  # the sales expected by the time of the first
@@ -44,7 +46,14 @@ def step_blocks(market: Market, steps: int, growth: float) -> Floats:
 def final_counts(market: Market, order: Ints) -> Ints:
     """Where one mean path ends."""
     lengths = step_blocks(market, market.horizon, _FINE_GROWTH)
-    _, sales = play(market.model, market.audience.values, lengths, np.ones((1, market.capacity)), order[None])
+    _, sales = play(
+        market.model,
+        market.allowed.rules(),
+        market.audience.values,
+        lengths,
+        np.ones((1, market.capacity)),
+        order[None],
+    )
     return market.downloads + sales.round().astype(np.int64)
 
 
@@ -55,12 +64,11 @@ def held_shadow_prices(market: Market, order: Ints, counts: Ints, step: int) -> 
     prices = np.zeros(market.n_products)
 
     def value(downloads: Ints) -> float:
-        return play(market.model._replace(downloads=downloads), market.audience.values, lengths, waits, order[None])[0][
-            0
-        ]
+        now = market.model._replace(downloads=downloads), market.allowed.rules(), market.audience.values
+        return play(*now, lengths, waits, order[None])[0][0]
 
     now = value(counts)
-    for product in order[order < market.n_products]:
+    for product in np.union1d(order[order < market.n_products], np.flatnonzero(market.pin)):
         prices[product] = value(counts + (np.arange(market.n_products) == product)) - now
     return prices
 
@@ -72,47 +80,67 @@ def first_waits(paths: int, slots: int) -> Floats:
 
 
 def play(
-    model: Model, segments: Segments | None, lengths: Floats, waits: Floats, orders: Ints
+    model: Model, rules: HouseRules | None, segments: Segments | None, lengths: Floats, waits: Floats, orders: Ints
 ) -> tuple[Floats, Floats]:
     """Each order's value; and, given only one, each product's sales at the end of its last path."""
     displays = len(segments.share) if segments and segments.personalised else 1
-    values, by_display = np.empty(len(orders)), orders.astype(np.uint32).reshape(len(orders), displays, -1)
+    values = np.empty(len(orders))
+    by_display = orders.astype(np.uint32).reshape(len(orders), displays, orders.shape[1] // displays)
     shown = np.empty((displays, len(model.visibility)), np.uint32)
-    scratch = np.empty(shown.size, np.uint32), np.zeros(len(model.profit), bool)
+    scratch = np.empty(shown.size, np.uint32), by_display[0].copy(), np.zeros(displays, np.int64)
     path = Path(shown, *scratch, model.downloads.copy(), *np.zeros((5, len(model.margin))))
-    _held_values(model, segments, lengths, waits, by_display, path, values)
+    _held_values(
+        model, rules and rules._replace(counts=path.counts), segments, lengths, waits, by_display, path, values
+    )
     return values, path.sales[:-1]
 
 
 @kernel
 def _held_values(
-    model: Model, segments: Segments | None, lengths: Floats, waits: Floats, orders: Indices, path: Path, values: Floats
+    model: Model,
+    rules: HouseRules | None,
+    segments: Segments | None,
+    lengths: Floats,
+    waits: Floats,
+    orders: Indices,
+    path: Path,
+    values: Floats,
 ) -> None:
     for row in range(len(orders)):
         values[row] = 0.0
-        for path_waits in waits:
-            _start(model, path_waits, orders[row], path)
-            values[row] += _path_value(model, segments, lengths, orders[row], path) / len(waits)
+        for index in range(len(waits)):
+            if rules is not None:
+                for slot, product in enumerate(rules.pinned):
+                    _start(model, product, waits[index, -1 - slot], path)
+            for display in range(len(path.first)):
+                path.first[display] = orders.shape[2]
+                for place in range(orders.shape[2] - 1, -1, -1):
+                    product = orders[row, display, place]
+                    if _start(model, product, waits[index, place % waits.shape[1]], path):
+                        path.first[display] -= 1
+                        path.orders[display, path.first[display]] = product
+            values[row] += _path_value(model, rules, segments, lengths, path) / len(waits)
 
 
 @inline
-def _start(model: Model, waits: Floats, orders: Indices, path: Path) -> None:
-    for order in orders:
-        for place, product in enumerate(order):
-            path.sales[product] = path.rate[product] = 0.0
-            path.wait[product] = waits[place % len(waits)]
-            if product < len(path.counts):
-                path.counts[product] = model.downloads[product]
+def _start(model: Model, product: int, wait: float, path: Path) -> bool:
+    """Return whether it can take a slot."""
+    path.sales[product], path.rate[product], path.wait[product] = 0.0, 0.0, wait
+    if product < len(path.counts):
+        path.counts[product] = model.downloads[product]
+    return product == len(path.counts) or stock_of(model, product) > 0
 
 
 @inline
-def _path_value(model: Model, segments: Segments | None, lengths: Floats, orders: Indices, path: Path) -> float:
+def _path_value(
+    model: Model, rules: HouseRules | None, segments: Segments | None, lengths: Floats, path: Path
+) -> float:
     """By the midpoint rule; a block is cut short where a product sells out. Under `stop`, for worlds that go on."""
     value, alive, on_show, changed = 0.0, 1.0, path.on_show, True
     for left in lengths:
         while left > 0:
             if changed:
-                on_show = path.on_show[: _put_on_show(model, orders, path)]
+                on_show = path.on_show[: _put_on_show(model, rules, path)]
             _look_ahead(model, path, on_show, left)
             if segments is None:
                 profit, picking = _add_rates(model, 1.0, path, path.shown[0])
@@ -121,7 +149,7 @@ def _path_value(model: Model, segments: Segments | None, lengths: Floats, orders
             length, ending = _sell(model, path, on_show, denominator(0.0, picking), left)
             changed = ending >= 0
             if changed:
-                path.counts[ending] = model.downloads[ending] + stock_of(model, ending)
+                _sell_out(model, path, ending)
             leaving = 1 - picking if model.stops else 0.0
             customers = (1 - (1 - leaving) ** length) / leaving if leaving else length
             value += alive * customers * profit
@@ -131,17 +159,33 @@ def _path_value(model: Model, segments: Segments | None, lengths: Floats, orders
 
 
 @inline
-def _put_on_show(model: Model, orders: Indices, path: Path) -> int:
+def _put_on_show(model: Model, rules: HouseRules | None, path: Path) -> int:
     """Return how many products are."""
     count = 0
-    for display, order in enumerate(orders):
-        show_in_order(model, path.counts, order, False, path.shown[display])
-        for product in path.shown[display]:
-            if product < len(path.counts) and not path.listed[product]:
-                path.listed[product], path.on_show[count], count = True, product, count + 1
-    for product in path.on_show[:count]:
-        path.listed[product] = False
+    for display in range(len(path.first)):
+        shown, earlier = path.shown[display], count
+        show_in_order(model, rules, path.counts, path.orders[display][path.first[display] :], True, shown)
+        for slot in range(len(shown)):
+            is_new = shown[slot] < len(path.counts)
+            for other in range(earlier):
+                is_new &= path.on_show[other] != shown[slot]
+            if is_new:
+                path.on_show[count], count = shown[slot], count + 1
     return count
+
+
+@inline
+def _sell_out(model: Model, path: Path, product: int) -> None:
+    """Those before it in an order move up, so that no later display has to pass it."""
+    path.counts[product] = model.downloads[product] + stock_of(model, product)
+    for display in range(len(path.first)):
+        order, first = path.orders[display], path.first[display]
+        for place in range(first, len(order)):
+            if order[place] == product:
+                for later in range(place, first, -1):
+                    order[later] = order[later - 1]
+                path.first[display] = first + 1
+                break
 
 
 @inline
@@ -157,16 +201,18 @@ def _look_ahead(model: Model, path: Path, on_show: Indices, length: float) -> No
 @inline
 def _add_rates(model: Model, share: float, path: Path, shown: Indices) -> tuple[float, float]:
     """Of one kind of customer. Return its part in the expected profit, and in the chance of a pick."""
-    for product in shown:
-        if product < len(path.counts):
-            path.attraction[product] = model.appeal[product] + path.influence[product]
-    profit, _, weights = weigh(model, path.attraction, model.margin, shown, len(shown))
-    z = share / denominator(model.outside_weight, weights)
+    earned = weights = 0.0
     for slot, product in enumerate(shown):
         if product < len(path.counts):
-            weight = weight_of(model.visibility[slot], path.attraction[product])
-            path.rate[product] += model.conversion[product] * weight * z
-    return share * profit, weights * z
+            path.weight[product] = weight = weight_of(
+                model.visibility[slot], model.appeal[product] + path.influence[product]
+            )
+            earned, weights = earned + weight * model.margin[product], weights + weight
+    z = share / denominator(model.outside_weight, weights)
+    for product in shown:
+        if product < len(path.counts):
+            path.rate[product] += model.conversion[product] * path.weight[product] * z
+    return earned * z, weights * z
 
 
 @inline
@@ -183,12 +229,14 @@ def _add_every_rate(model: Model, segments: Segments, path: Path) -> tuple[float
 def _sell(model: Model, path: Path, on_show: Indices, picking: float, length: float) -> tuple[float, int]:
     """Return for how much of ``length``, and the product that then sells out, or −1."""
     ending = -1
-    for product in on_show:
-        if model.stops:  # in a world that goes on, every customer has picked
+    if model.stops:  # in a world that goes on, every customer has picked
+        for product in on_show:
             path.rate[product] /= picking
-        left = max(0.0, stock_of(model, product) - path.sales[product])
-        if path.rate[product] * length > left:
-            length, ending = left / path.rate[product], product
+    if len(model.sold_out_at):
+        for product in on_show:
+            left = max(0.0, stock_of(model, product) - path.sales[product])
+            if path.rate[product] * length > left:
+                length, ending = left / path.rate[product], product
     for product in on_show:
         path.sales[product] += length * path.rate[product]
     return length, ending

@@ -25,8 +25,10 @@ class HeldSearch:
         self.shortlist, self._starts = first_orders(market)
         self._entries = market.allowed.entries(self.shortlist)
         places = self._starts.shape[1]
-        blocks = len(self._lengths) + places - displays * market.capacity  # each product that sells out cuts one more
-        self._cost_of_a_place = 2 * len(self._entries) * kinds * market.capacity * blocks * PATH_STEP
+        blocks = len(self._lengths) + max(
+            0, places - displays * market.capacity
+        )  # each product that sells out cuts one more
+        self._cost_of_a_place = 2 * max(1, len(self._entries)) * kinds * market.capacity * blocks * PATH_STEP
         paths = int(np.clip(self._work_left / (_USUAL_PASSES * places * self._cost_of_a_place), 1, MOST_PATHS))
         self._waits = first_waits(paths, market.capacity)
         self._cost_of_a_place = paths * self._cost_of_a_place
@@ -45,7 +47,8 @@ class HeldSearch:
         return orders[np.argsort(-self.values(orders), kind="stable")]
 
     def values(self, orders: Ints) -> Floats:
-        return play(self._market.model, self._market.audience.values, self._lengths, self._waits, orders)[0]
+        market = self._market
+        return play(market.model, market.allowed.rules(), market.audience.values, self._lengths, self._waits, orders)[0]
 
     def _climb(self, order: Ints) -> Ints:
         value, place, unchanged = self.values(order[None])[0], 0, 0
@@ -61,6 +64,9 @@ class HeldSearch:
         by_display = order.reshape(self._market.audience.displays, -1)
         display, place = divmod(place, by_display.shape[1])
         changed = self._changes(by_display[display], place)
+        if self._market.allowed.has_rules:
+            kept = self._market.allowed.keep_the_caps(changed) | self._market.can_run_out.any()
+            changed = np.vstack([changed[kept], by_display[display]])
         rivals = np.tile(by_display, (len(changed), 1, 1))
         rivals[:, display] = changed
         return rivals.reshape(len(changed), -1)
@@ -72,5 +78,5 @@ class HeldSearch:
         exchanged = np.where(is_entry, order[place], order)
         exchanged[:, place] = entries
         is_entry[~is_entry.any(axis=1), -1] = True  # the last one makes room
-        rest = np.broadcast_to(order, is_entry.shape)[~is_entry].reshape(len(entries), -1)
+        rest = np.broadcast_to(order, is_entry.shape)[~is_entry].reshape(len(entries), len(order) - 1)
         return np.vstack([exchanged, np.insert(rest, place, entries, axis=1)])

@@ -9,6 +9,7 @@ from cmlapp_gym.solvers.one_step import best_display, ranking_of
 
 _SHARES_SOLD = (0.0, 0.003, 0.03, 0.3)  # of the horizon: how popular a product may become
 _MOST_TURNOVER = 1000
+_SPARE = 4  # products of a category that are shortlisted beyond its cap
 _CUTS = 12  # margins, under which a first order leaves products out
 
 
@@ -36,13 +37,24 @@ def _for_one_display(market: Market) -> tuple[Ints, Ints]:
     margin = np.where(market.stock > 0, market.model.margin[:-1], -np.inf)
     by_margin = np.argsort(-margin, kind="stable")
     displays = np.array(
-        [by_margin[: market.capacity], *(ranking_of(market, best_display(market, counts)) for counts in grown)]
+        [_by_rank(market, by_margin), *(ranking_of(market, best_display(market, counts)) for counts in grown)]
     )
     turnover = _turnover(market, by_margin, grown[-1])
     shortlist = np.union1d(_shortlist(market, grown, turnover), displays[displays < market.n_products])
-    if not turnover:
-        return shortlist, np.unique(displays, axis=0)
-    return shortlist, np.unique(_queues(market, shortlist, grown[-1], market.capacity + turnover), axis=0)
+    shortlist = np.union1d(shortlist, np.flatnonzero(market.pin))
+    if turnover:
+        return shortlist, np.unique(_queues(market, shortlist, grown[-1], market.capacity + turnover), axis=0)
+    free = ~market.allowed.pinned_at_first
+    return shortlist, np.unique(displays[:, free], axis=0) if free.any() else np.full((1, 1), market.n_products)
+
+
+def _by_rank(market: Market, order: Ints) -> Ints:
+    """The display of the first of these products that the rules allow."""
+    if not market.allowed.has_rules:
+        return order[: market.capacity]
+    scores = np.zeros(market.n_products)
+    scores[order] = np.arange(len(order), 0, -1)
+    return market.allowed.by_scores(scores[None], market.downloads)[0]
 
 
 def _turnover(market: Market, by_margin: Ints, counts: Ints) -> int:
@@ -59,12 +71,13 @@ def _shortlist(market: Market, grown: list[Ints], turnover: int) -> Ints:
     margin, wanted = market.model.margin[:-1], 2 * market.capacity + 10 + turnover
     if market.n_products <= 2 * wanted:
         return np.arange(market.n_products)
-    found = [np.argpartition(-margin, wanted)[:wanted]] if turnover else []
+    scores = [margin] if turnover else []
     for counts in grown:
         attraction = attractions(market.model, counts)[:-1]
-        for level in np.array([0, 0.3, 0.6, 0.9]) * margin[market.stock > 0].max(initial=0):
-            found.append(np.argpartition(attraction * (level - margin), wanted)[:wanted])
-    return np.unique(found)
+        levels = np.array([0, 0.3, 0.6, 0.9]) * margin[market.stock > 0].max(initial=0)
+        scores += [attraction * (margin - level) for level in levels]
+    contending = (np.where(market.allowed.crowded_out(row, _SPARE + turnover), -np.inf, row) for row in scores)
+    return np.unique([np.argpartition(-row, wanted)[:wanted] for row in contending])
 
 
 def _queues(market: Market, shortlist: Ints, counts: Ints, places: int) -> list[Ints]:
@@ -79,6 +92,16 @@ def _queues(market: Market, shortlist: Ints, counts: Ints, places: int) -> list[
         slowness = np.minimum(market.stock[shortlist], market.horizon) / np.maximum(attraction, 1e-100)
         for key in (margin, attraction * (margin - 0.9 * cut), slowness):
             order = np.argsort(np.where(kept, -key, np.inf), kind="stable")
-            order = shortlist[order[: len(order) if market.allowed.exactly else kept.sum()][:places]]
+            order = _allowed_first(market, shortlist[order[: len(order) if market.allowed.exactly else kept.sum()]])[
+                :places
+            ]
             queues.append(np.pad(order, (0, places - len(order)), constant_values=market.n_products))
     return queues
+
+
+def _allowed_first(market: Market, order: Ints) -> Ints:
+    """Without the pins; and so that one category cannot fill all the places."""
+    if not market.allowed.has_rules:
+        return order
+    order = order[market.pin[order] == 0]
+    return order[np.argsort(~np.isin(order, _by_rank(market, order)), kind="stable")]

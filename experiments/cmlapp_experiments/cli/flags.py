@@ -13,6 +13,7 @@ from cmlapp_gym import Market
 from cmlapp_gym.errors import brief
 from cmlapp_gym.fields.declared import FIELDS, ON_OR_OFF, ONE_OR_EACH, OVERRIDES
 from cmlapp_gym.files.table import TableOptions
+from cmlapp_gym.market.rules import warn_of_idle_cap
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)
@@ -48,6 +49,21 @@ def pairs(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> 
     return dict(pair.split("=", 1) for pair in given) or None
 
 
+def _rules(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+    """A table by name, which may itself hold a =. A cap may also be one number."""
+    pairs = [text.rpartition("=") for text in given]
+    one_for_all = option.name == "category_cap" and len(pairs) == 1 and not pairs[0][1]
+    try:
+        if not (one_for_all or all(name for name, _, _ in pairs)):
+            raise ValueError
+        table = {name: value if option.name == "category" else float(value) for name, _, value in pairs}
+    except ValueError:
+        raise click.BadParameter(f"{' '.join(map(brief, given))} must look like {option.metavar}") from None
+    if len(table) < len(pairs):
+        raise click.BadParameter("one name is given twice")
+    return table[""] if one_for_all else table or None
+
+
 def whole(name: str, text: str, **settings: Any) -> Callable[[Command], Command]:
     """An integer that may be written as 5e5 or 500_000."""
     return click.option(name, type=_whole, metavar="N", help=text, show_default=True, **settings)
@@ -61,6 +77,9 @@ def _field_option(name: str) -> Callable[[Command], Command]:
     spelling, text = FIELDS[name].flag or ("", "")
     if spelling == ON_OR_OFF:
         return click.option(f"--{name}/--no-{name}", default=None, help=text)
+    if "=" in spelling:
+        settings = {"multiple": True, "callback": _rules, "metavar": spelling, "help": f"{text} May be repeated."}
+        return click.option(f"--{name.replace('_', '-')}", **settings)  # type: ignore[arg-type]
     read = {"N": _whole, "A,B,…": _numbers, ONE_OR_EACH: _one_or_each, "WEIGHT": float}.get(spelling, str)
     text += " One for all products, or one each." * (spelling == ONE_OR_EACH)
     return click.option(f"--{name.replace('_', '-')}", type=read, metavar=spelling, help=text)
@@ -100,6 +119,7 @@ table = _stacked(
     click.option("--decimal", metavar="MARK", help="A table's decimal mark: a point or a comma."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
+rules = _stacked(*map(_field_option, ("pin", "category", "category_cap")))
 _market_options = _stacked(click.argument("source", metavar="MARKET"), *map(_field_option, OVERRIDES), table)
 _FOR_LOAD = (*OVERRIDES, *TableOptions._fields)
 
@@ -111,6 +131,8 @@ def market(command: Command) -> Command:
     def loading(source: str, **options: Any) -> Any:
         given = {key: value for key in _FOR_LOAD if (value := options.pop(key)) is not None}
         click.get_current_context().meta.update(market=Path(source).name, overrides=given)
-        return command(Market.load(source, **given), **options)
+        loaded = Market.load(source, **given)
+        warn_of_idle_cap(loaded)
+        return command(loaded, **options)
 
     return _market_options(loading)

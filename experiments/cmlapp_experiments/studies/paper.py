@@ -12,7 +12,7 @@ from cmlapp_experiments.report.content import Report, Section, TextTable
 from cmlapp_experiments.report.figures import amount
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_gym import Display, Market, best_display, candidate_displays, random_market, solve_dp
-from cmlapp_gym.envs.actions import MOST_INDICES
+from cmlapp_gym.envs.actions import numbered_displays
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.solvers.one_step import describe_display
@@ -24,7 +24,7 @@ LEMMA_4 = {1: ([1], 0.8571, 0.1429), 2: ([2, 1], 0.9167, 0.1667)}
 
 
 def all_displays(market: Market) -> list[Display]:
-    rankings = market.allowed.listed(MOST_INDICES)
+    rankings = numbered_displays(market)
     assert rankings is not None
     return [describe_display(market, ranking) for ranking in rankings]
 

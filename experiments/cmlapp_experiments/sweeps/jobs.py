@@ -50,7 +50,7 @@ class Jobs:
 
     def __init__(self, market: Market) -> None:
         self._market = market
-        self._opening = hashlib.sha256(f"[{json.dumps(market.plain_fields(), sort_keys=True)}, ".encode())
+        self._opening = hashlib.sha256(f"[{json.dumps(market.telling_fields(), sort_keys=True)}, ".encode())
 
     def new(self, player: Player, seed: int = 0, episodes: int | None = None) -> Job:
         digest = self._opening.copy()

@@ -1,0 +1,121 @@
+"""A market's pins and caps together: whether they can hold, how kernels take them, and the market without each."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cmlapp_gym.errors import InputError, InputWarning, brief, listing
+from cmlapp_gym.fields.rules import no_such
+from cmlapp_gym.kernels.arrays import Ints
+from cmlapp_gym.kernels.house_rules import FREE, PINNED, HouseRules
+from cmlapp_gym.kernels.model import NEVER
+
+if TYPE_CHECKING:
+    from cmlapp_gym.market.market import Market
+
+NO_RULES: dict[str, Any] = {"pin": None, "category_cap": None}
+_MOST_APART = 6  # pins, or caps, that count as a rule each
+
+
+def house_rules(market: "Market") -> HouseRules | None:
+    """At the start, and with no scratch. Rules that cannot hold are refused."""
+    caps = _caps_by_name(market)
+    if not (caps or market.pin.any()):
+        return None
+    number = dict(zip(caps, range(PINNED + 1, PINNED + 1 + len(caps)), strict=True))
+    category = np.full(market.n_products + 1, FREE, np.uint32)
+    if caps:
+        category[:-1] = [number.get(name, FREE) for name in market.category]
+    pinned, model = _pinned_by_slot(market).astype(np.uint32), market.model
+    limits, pinned_category = np.array([NEVER, 0, *caps.values()]), category[pinned]
+    _require_room(market, [*caps], category[:-1], limits)
+    category[:-1][market.pin > 0] = PINNED
+    nothing = np.empty(0, np.int64), np.empty(0, np.uint32)
+    return HouseRules(pinned, pinned_category, category, limits, model.sold_out_at, model.downloads, *nothing)
+
+
+def has_caps(market: "Market") -> bool:
+    return bool(_caps_by_name(market))
+
+
+def warn_of_idle_cap(market: "Market") -> None:
+    if market.category_cap is not None and not has_caps(market):
+        advice = "Give the catalogue a column category, or say --category NAME=CATEGORY."
+        warnings.warn(f"no product has a category, so the cap changes nothing. {advice}", InputWarning, 2)
+
+
+def _caps_by_name(market: "Market") -> dict[str, int]:
+    if (cap := market.category_cap) is None:
+        return {}
+    known = dict.fromkeys(filter(None, market.category))
+    if not isinstance(cap, Mapping):
+        return dict.fromkeys(known, cap)
+    for name in cap:
+        if not known:
+            raise InputError(f"category_cap names {brief(name)}, but no product has a category")
+        if name not in known:
+            raise no_such("category in category_cap", name, [*known])
+    return dict(cap)
+
+
+def _pinned_by_slot(market: "Market") -> Ints:
+    pinned, slots = np.full(market.capacity, market.n_products), np.argsort(market.positions)
+    for product in np.flatnonzero(market.pin):
+        position = market.pin[product]
+        slot = slots[min(np.searchsorted(market.positions, position, sorter=slots), len(slots) - 1)]
+        if market.positions[slot] != position:
+            positions = listing(market.positions[slots], np.ones(len(slots), bool))
+            raise InputError(
+                f"{brief(market.name[product])} is pinned to position {position}, which is no slot. "
+                f"The slots are the most visible positions: {positions}."
+            )
+        if pinned[slot] < market.n_products:
+            both = " and ".join(brief(market.name[index]) for index in (pinned[slot], product))
+            raise InputError(f"{both} are both pinned to position {position}")
+        pinned[slot] = product
+    return pinned
+
+
+def _require_room(market: "Market", names: list[str], category: np.ndarray, caps: Ints) -> None:
+    counted = np.where(market.stock > 0, category, FREE)
+    pins = np.bincount(counted[market.pin > 0], minlength=len(caps))
+    for number in np.flatnonzero(pins > caps):
+        pinned = listing(market.name, (market.pin > 0) & (counted == number))
+        raise InputError(f"the pins of {pinned} break the cap of {caps[number]} on {brief(names[number - PINNED - 1])}")
+    members = np.bincount(counted, minlength=len(caps))
+    if market.display == "exactly" and (most := np.minimum(members, caps).sum()) < market.capacity:
+        raise InputError(
+            f"the caps on {listing(market.name, (members > caps)[counted])} let only {most:,} products be shown, "
+            f"but the display must have exactly {market.capacity:,}"
+        )
+
+
+def without_each(market: "Market") -> Iterator[tuple[str, "Market"]]:
+    """Each rule in words, and the market with only that one lifted. Many of one kind count as one."""
+    pinned, caps = np.flatnonzero(market.pin), _caps_by_name(market)
+    if len(pinned) > _MOST_APART:
+        yield f"the {len(pinned):,} pins", market.replace(pin=None)
+    for product in pinned if len(pinned) <= _MOST_APART else ():
+        name = market.name[product]
+        yield f"the pin of {brief(name)} at position {market.pin[product]}", market.replace(pin={name: 0})
+    if not isinstance(market.category_cap, Mapping):
+        if caps:
+            yield f"the cap of {market.category_cap} on every category", market.replace(category_cap=None)
+    elif len(caps) > _MOST_APART:
+        yield f"the {len(caps):,} caps", market.replace(category_cap=None)
+    else:
+        for name, cap in caps.items():
+            yield f"the cap of {cap} on {brief(name)}", market.replace(category_cap={**caps, name: None})
+
+
+def rules_among(market: "Market", products: Ints) -> dict[str, Any]:
+    """The fields for a market of only these products, whose screen is this one's slots in order."""
+    slot = np.zeros(len(market.visibility) + 1, np.int64)
+    slot[market.positions] = np.arange(1, market.capacity + 1)
+    cap = market.category_cap
+    if isinstance(cap, Mapping):
+        present = {market.category[product] for product in products}
+        cap = {name: most for name, most in cap.items() if name in present}
+    return {"pin": slot[market.pin[products]], "category_cap": cap}
