@@ -106,8 +106,8 @@ class Agent:
             rankings = self.rankings(ours)
         else:
             rankings = self.act(ours.downloads, ours.steps, **segment_for(self, market, states))
-        rankings = np.append(there, market.n_products)[display_rows(self.market, rankings, len(states.steps))]
-        return simulator.interface.actions_for(market.allowed.repaired(rankings), states)
+        rankings = np.append(there, market.n_products)[display_rows(self.market, rankings, ours.downloads)]
+        return simulator.interface.actions_for(market.allowed.repaired(rankings, states.downloads), states)
 
     def __repr__(self) -> str:
         return f"<Agent {self.name!r} for {self.market!r}>"

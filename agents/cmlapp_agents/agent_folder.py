@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_gym import InputError, Market
-from cmlapp_gym.envs.actions import ACTIONS, MOST_INDICES
+from cmlapp_gym.envs.actions import ACTIONS, MOST_INDICES, numbered_displays
 from cmlapp_gym.envs.interface import OBSERVATIONS
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.paths import read_json, write_json
@@ -86,5 +86,6 @@ def holds_market(folder: Path, market: Market) -> bool:
 def outputs(market: Market, action: str) -> int:
     """How many choices a network must score under a discrete action."""
     if action == "index":
-        return market.allowed.display_count(MOST_INDICES)
+        displays = numbered_displays(market)
+        return MOST_INDICES + 1 if displays is None else len(displays)
     return market.capacity * (market.n_products + 1) if action == "ranking" else 0

@@ -117,4 +117,4 @@ class _Visitor(Agent):
         else:
             seen = segment_for(self._agent, self.market, states)
             rankings = self._agent.act(states.downloads[:, self._index_here[:-1]], states.steps, **seen)
-        return display_rows(self.market, self._index_here[rankings], len(states.steps))
+        return display_rows(self.market, self._index_here[rankings], states.downloads)

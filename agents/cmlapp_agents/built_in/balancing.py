@@ -19,7 +19,7 @@ class Balancing(NamedTuple):
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         due = fill_rewards(self, model, view, scratch.reward)
-        show_best(model, view.attraction, scratch.reward, scratch, ranking)
+        show_best(model, view, scratch.reward, scratch, ranking)
         return due
 
     def fill_rewards(self, model: Model, view: View, reward: Floats) -> int:

@@ -18,6 +18,7 @@ from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import first_states
+from cmlapp_gym.market.listing import every_order
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support
 from cmlapp_gym.runtime.work import SECOND
@@ -47,7 +48,7 @@ def make(market: Market, options: Options) -> Agent:
 
 def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
     on_show = min(market.n_products, market.audience.displays * market.capacity)
-    sellers = market if market.has_stock else market.among(np.arange(on_show))
+    sellers = market if market.has_stock else market.among(np.arange(on_show), visibility=market.model.visibility)
     work = StateSpace(sellers, for_optimum=False).work + _WORK_OF_A_LEVEL * (market.horizon + 10)
     affordable = effort * _EXACT_WORK / work
     if affordable >= _FINALISTS and (orders := _every_order(market)) is not None:
@@ -70,12 +71,12 @@ def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
 
 
 def _every_order(market: Market) -> Ints | None:
-    orders = market.allowed.every_order(np.flatnonzero(market.stock), market.can_run_out, _MOST_TO_LIST)
+    orders = every_order(market, _MOST_TO_LIST)
     displays = market.audience.displays
     if orders is None or len(orders) ** displays > _MOST_TO_LIST:
         return None
     choices = np.array(list(itertools.product(range(len(orders)), repeat=displays)))
-    return orders[choices].reshape(len(choices), -1)
+    return orders[choices].reshape(len(choices), displays * orders.shape[1])
 
 
 def held_value(market: Market, order: Ints) -> float:

@@ -16,7 +16,7 @@ SUPPORT = Support("greedy")
 
 class Greedy(NamedTuple):
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
-        show_best(model, view.attraction, model.margin, scratch, ranking)
+        show_best(model, view, model.margin, scratch, ranking)
         return model.horizon
 
     def fill_rewards(self, model: Model, view: View, reward: Floats) -> int:

@@ -49,7 +49,7 @@ class Hopeful(NamedTuple):
             if in_stock(model, product, count):
                 view.attraction[product], conversion = _hopes(self, model, view, product)
             scratch.reward[product] = conversion * (model.profit[product] + scratch.reward[product]) + future
-        show_best(model, view.attraction, scratch.reward, scratch, ranking)
+        show_best(model, view, scratch.reward, scratch, ranking)
         return view.step + 1
 
 
@@ -81,7 +81,9 @@ class Learner(LearningAgent):
         """For each product in one state, whether much of its worth lies in what it may prove to be."""
         if not isinstance(self.rule, Hopeful):
             return np.zeros(self.market.n_products, bool)
-        view = View(states.downloads[0], np.empty(0), int(states.steps[0]), np.uint64(0), states.known, 0, 0, None)
+        view = View(
+            states.downloads[0], np.empty(0), int(states.steps[0]), np.uint64(0), states.known, 0, 0, None, None
+        )
         worth = np.empty((2, self.market.n_products))
         for rule, out in zip((self.rule, self.rule._replace(optimism=0.0)), worth, strict=True):
             _fill_worth(rule._replace(foresight=0.0), self.market.model, view, out)

@@ -57,7 +57,10 @@ class Planner(RuleAgent):
 
 
 class SolvingPlanner(Solved):
-    """For small stocks. There a price for each product misses how much its worth depends on the others' luck."""
+    """For small stocks. There a price for each product misses how much its worth depends on the others' luck.
+
+    Also for small markets with rules, which the prices ignore.
+    """
 
     def __init__(self, market: Market, options: Options) -> None:
         super().__init__("planner", market, options.progress)
@@ -85,7 +88,7 @@ class SolvingPlanner(Solved):
 def make(market: Market, options: Options) -> Agent:
     if (
         not market.family
-        and market.can_run_out.any()
+        and (market.can_run_out.any() or market.allowed.has_rules)
         and StateSpace(market, for_optimum=True).work <= min(options.effort, 1) * _WORK_TO_SOLVE
     ):
         return SolvingPlanner(market, options)

@@ -1,4 +1,4 @@
-"""A uniformly random full display of what is in stock, for each customer."""
+"""A uniformly random full display of what is in stock, for each customer, as far as the rules let it."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ from cmlapp_agents.built_in import Options
 from cmlapp_agents.rules.rule import RuleAgent, View, fill_up
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Indices
+from cmlapp_gym.kernels.house_rules import admit, free_slot, open_display
 from cmlapp_gym.kernels.model import Model, Scratch, in_stock
 from cmlapp_gym.kernels.streams import STRIDE, scramble, two_uniforms
 from cmlapp_gym.market.support import Support
@@ -17,13 +18,13 @@ SUPPORT = Support("random")
 class Shuffle(NamedTuple):
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         order, counter = scratch.order, scramble(~view.stream)  # apart from the customers' numbers
-        place = filled = 0
+        place, filled = 0, open_display(view.rules, len(order), ranking)
         while filled < len(ranking) and place < len(order):
             counter += STRIDE
             other = place + int(two_uniforms(counter)[0] * (len(order) - place))
             order[place], order[other] = order[other], order[place]
-            if in_stock(model, order[place], view.downloads[order[place]]):
-                ranking[filled], filled = order[place], filled + 1
+            if in_stock(model, order[place], view.downloads[order[place]]) and admit(view.rules, order[place]):
+                ranking[filled], filled = order[place], free_slot(view.rules, filled + 1)
             place += 1
         fill_up(model, view, ranking, filled)
         return view.step + 1

@@ -26,7 +26,7 @@ class Thompson(NamedTuple):
                 view.attraction[product] = appeal + influence_at(model, count)
             belief = known.conversion[world, product], known.conversion_trials[world, product]
             scratch.reward[product] = beta(branch(view.stream, 2 * product + 1), *belief) * model.profit[product]
-        show_best(model, view.attraction, scratch.reward, scratch, ranking)
+        show_best(model, view, scratch.reward, scratch, ranking)
         return view.step + 1
 
 

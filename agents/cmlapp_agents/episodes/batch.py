@@ -10,6 +10,7 @@ from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.draws import Truth
 from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
+from cmlapp_gym.kernels.house_rules import HouseRules, rules_at
 from cmlapp_gym.kernels.knowledge import Knowledge, learn, learn_from_visits, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
 from cmlapp_gym.kernels.one_for_all import Mixture
@@ -81,6 +82,7 @@ class Batch:
             np.zeros(rows, np.int64),
             np.zeros((2, market.n_products + 1)),
         )
+        self._rules = market.allowed.rules()
         self._scratch, self._returns = new_scratch(market.model), np.zeros(count)
 
     @property
@@ -92,7 +94,17 @@ class Batch:
         state = (agent.market.model, worlds, self._truth, self._arrivals, self._memory, self._scratch, self._returns)
         visits = _new_visits(len(steps) * recording, len(worlds.step), agent.market.capacity)
         if isinstance(agent, RuleAgent):
-            _play(agent.played, *state, agent.mixture(), self._believed, known, steps.start, len(steps), visits)
+            _play(
+                agent.played,
+                *state,
+                self._rules,
+                agent.mixture(),
+                self._believed,
+                known,
+                steps.start,
+                len(steps),
+                visits,
+            )
         else:
             for row, step in enumerate(steps):
                 if len(live := np.flatnonzero(~worlds.ended | self._in_turn)):
@@ -100,7 +112,15 @@ class Batch:
                     kept = live if self._seen is None else live * agent.market.audience.displays + self._seen[live]
                     self._memory.ranking[kept] = agent.rankings(states.among(live))
                 _play(
-                    Given(), *state, None, None, None, step, 1, Visits._make(array[row : row + 1] for array in visits)
+                    Given(),
+                    *state,
+                    None,
+                    None,
+                    None,
+                    None,
+                    step,
+                    1,
+                    Visits._make(array[row : row + 1] for array in visits),
                 )
                 if known:
                     learn_from_visits(agent.believed_market.model, worlds, known)
@@ -127,6 +147,7 @@ def _play(
     memory: Memory,
     scratch: Scratch,
     returns: Floats,
+    rules: HouseRules | None,
     mixture: Mixture | None,
     believed: Model | None,
     known: Knowledge | None,
@@ -151,8 +172,9 @@ def _play(
                 if arrivals is not None and arrivals.segments.personalised:
                     told, attraction = segment_model(model, arrivals.segments, segment), memory.told[1]
                     fill_attraction(told, worlds.downloads[world], attraction)
+                now = rules_at(rules, worlds.downloads[world])
                 view = View(
-                    worlds.downloads[world], attraction, step, worlds.stream[world], known, world, segment, mixture
+                    worlds.downloads[world], attraction, step, worlds.stream[world], known, world, segment, now, mixture
                 )
                 search = Scratch(memory.order[row], scratch.score, scratch.reward)
                 ranking = memory.ranking[row]

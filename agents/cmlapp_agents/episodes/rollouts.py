@@ -114,7 +114,7 @@ def _customer_work(market: Market, searching: bool) -> float:
     audience = market.audience
     glance = GLANCE * (market.n_products + 50 + market.capacity * (100 if market.capacity > 128 else 2))
     search = _SHARE_WHO_BUY * audience.step_work if searching and audience.shares_a_display else 0
-    return glance * (1 + len(audience.names) / 2) + search
+    return glance * (1 + len(audience.names) / 2) * (1 + market.allowed.has_rules) + search
 
 
 def _generator(seed: int, purpose: Purpose) -> np.random.Generator:

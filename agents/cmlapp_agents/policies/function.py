@@ -44,7 +44,7 @@ class FunctionAgent(Agent):
             for step in np.unique(steps).tolist():
                 rows = np.flatnonzero(steps == step)
                 seen = {} if segments is None else {"segment": segments[rows]}
-                rankings[rows] = display_rows(market, self._act(counts[rows], step, **seen), len(rows))
+                rankings[rows] = display_rows(market, self._act(counts[rows], step, **seen), counts[rows])
             return rankings
         actions = np.full((len(counts), market.capacity), float(market.n_products))
         for index, (action, row, step) in enumerate(zip(actions, counts.copy(), steps.tolist(), strict=True)):
@@ -55,7 +55,7 @@ class FunctionAgent(Agent):
                     f"the agent's ranking has shape {ranking.shape}, but there are {market.capacity} slots"
                 )
             action[: len(ranking)] = ranking
-        return display_rows(market, actions, len(counts))
+        return display_rows(market, actions, counts)
 
 
 def _takes_segment(name: str, act: Callable[..., Any]) -> bool:

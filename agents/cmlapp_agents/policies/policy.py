@@ -63,7 +63,7 @@ class PolicyAgent(Agent):
             raise InputError(f"{self.name} is recurrent, so it must be asked about each step of its episodes in turn")
         actions, self._memory = self._ask(states)
         self._last_steps = steps
-        return display_rows(self.market, self.origin.interface.form.rankings(actions, states), len(steps))
+        return display_rows(self.market, self.origin.interface.form.rankings(actions, states), states.downloads)
 
     def _ask(self, states: States) -> tuple[Array, Any]:
         observations = self.origin.interface.observe(states)

@@ -19,14 +19,15 @@ class Held(NamedTuple):
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         order = self.orders[min(view.segment, len(self.orders) - 1)]
-        fill_up(model, view, ranking, show_in_order(model, view.downloads, order, self.keeps_sold_out, ranking))
+        slot = show_in_order(model, view.rules, view.downloads, order, self.keeps_sold_out, ranking)
+        fill_up(model, view, ranking, slot)
         return model.horizon
 
 
 def holding(market: Market, order: Ints) -> Held:
-    """Where the slots must be filled and products run out, the others follow by their margins."""
-    orders = order.reshape(market.audience.displays, -1)
-    if market.allowed.exactly and market.has_stock:
+    """Where the slots must be filled and products may be passed over, the others follow by their margins."""
+    orders = order.reshape(market.audience.displays, order.size // market.audience.displays)
+    if market.allowed.exactly and _passes_over(market):
         rest = np.argsort(-market.model.margin[:-1], kind="stable")
         orders = np.array([np.append(row[row < market.n_products], rest[~np.isin(rest, row)]) for row in orders])
     return Held(orders.astype(np.uint32))
@@ -37,6 +38,10 @@ def sorted_by(market: Market, score: Callable[[Market], Floats]) -> Held:
     scores = np.array([score(alone) for alone in market.audience.markets])
     if not market.personalised:
         scores = mean_by_share(market.audience.shares, scores)[None]
-    best = np.argsort(-scores, kind="stable")[:, : None if market.has_stock else market.capacity]
+    best = np.argsort(-scores, kind="stable")[:, : None if _passes_over(market) else market.capacity]
     wanted = (np.take_along_axis(scores, best, axis=1) > 0) | market.allowed.exactly
     return holding(market, np.where(wanted, best, market.n_products))
+
+
+def _passes_over(market: Market) -> bool:
+    return market.has_stock or market.allowed.has_rules

@@ -24,7 +24,7 @@ class Priced(NamedTuple):
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         due = fill_rewards(self, model, view, scratch.reward)
-        show_best(model, view.attraction, scratch.reward, scratch, ranking)
+        show_best(model, view, scratch.reward, scratch, ranking)
         return due
 
     def fill_rewards(self, model: Model, view: View, reward: Floats) -> int:
@@ -81,7 +81,7 @@ def unpriced(market: Market) -> Priced:
     steps, future = 1, np.zeros((1, 1, 1))
     if market.no_purchase == "stop":
         steps = min(market.horizon, _MOST_STEPS_SOLVED)
-        solvable = market if market.audience.steps_are_proven else as_bounded(market)
+        solvable = market if market.audience.steps_are_proven else market.replace(personalised=True)
         steady = solvable.replace(influence="none", horizon=steps, stock=np.where(market.stock, np.inf, 0))
         table = solve_dp(steady, keep=True).table
         assert table is not None

@@ -10,6 +10,7 @@ from cmlapp_gym import Market
 from cmlapp_gym.kernels.allowed import write_ranking
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import by_record, entry_for, inline, kernel
+from cmlapp_gym.kernels.house_rules import HouseRules, free_slot, rules_at
 from cmlapp_gym.kernels.knowledge import Knowledge, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, counts_in_range, fill_attraction, in_stock, private
 from cmlapp_gym.kernels.one_for_all import Mixture, best_for_all, set_counts
@@ -29,6 +30,7 @@ class View(NamedTuple):
     known: Any  # with draws, the Knowledge of all worlds; else None
     world: int
     segment: int  # the arriving customer's, whose values the model then has; 0 where it is not seen
+    rules: Any  # the shop's HouseRules at these counts, or None
     mixture: Any  # where segments share a display, a Mixture; else None
 
 
@@ -67,29 +69,27 @@ class ForAll(NamedTuple):
         set_counts(model, mixture, view.downloads)
         for segment, reward in enumerate(mixture.reward):
             due = fill_rewards(self.rule, segment_model(model, mixture.segments, segment), view, reward)
-        best_for_all(model, mixture, scratch, ranking)
+        best_for_all(model, view.rules, mixture, scratch, ranking)
         return due
 
 
 @inline
-def show_best(model: Model, attraction: Floats, reward: Floats, scratch: Scratch, ranking: Indices) -> None:
+def show_best(model: Model, view: View, reward: Floats, scratch: Scratch, ranking: Indices) -> None:
     """The one-step optimum under these rewards, searched from the display in ``ranking``."""
     shown = len(ranking)
     while shown > 0 and ranking[shown - 1] == len(model.appeal):
         shown -= 1
-    shown, _, _ = best_ranking(model, attraction, reward, scratch, shown)
+    shown, _, _ = best_ranking(model, view.rules, view.attraction, reward, scratch, shown)
     write_ranking(scratch.order, shown, ranking)
 
 
 @inline
-def fill_up(model: Model, view: View, ranking: Indices, filled: int) -> None:
-    """Leave the other slots empty. Where they must be filled, only sold-out products are left to do it."""
-    if model.allowed.exactly and filled < len(ranking):
+def fill_up(model: Model, view: View, ranking: Indices, slot: int) -> None:
+    """Where the free slots from this one on must be filled, only sold-out products are left to do it."""
+    if model.allowed.exactly and slot < len(ranking):
         for product, count in enumerate(view.downloads):
-            if filled < len(ranking) and not in_stock(model, product, count):
-                ranking[filled], filled = product, filled + 1
-    for slot in range(filled, len(ranking)):
-        ranking[slot] = len(model.appeal)
+            if slot < len(ranking) and not in_stock(model, product, count):
+                ranking[slot], slot = product, free_slot(view.rules, slot + 1)
 
 
 @inline
@@ -115,6 +115,7 @@ class RuleAgent(Agent):
         self.rule, self.deterministic = rule, seed is None
         for_all = market.audience.shares_a_display and hasattr(rule, "fill_rewards")
         self.played: Rule = ForAll(rule) if for_all else rule  # type: ignore[arg-type]
+        self._kind = type(rule), for_all, market.allowed.has_rules
         self._generator = np.random.default_rng(seed or 0)
 
     @property
@@ -138,7 +139,7 @@ class RuleAgent(Agent):
         stream = 0 if self.deterministic else int(self._generator.integers(2**64, dtype=np.uint64).view(np.int64))
         work = private(4 * market.n_products + 3), private(market.n_products + market.capacity, np.uint32)
         out = np.empty((len(states.steps), market.capacity), np.int64)
-        state = states.downloads, states.steps, states.known, segment
+        state = states.downloads, states.steps, states.known, segment, market.allowed.rules()
         self._entry(states.known is not None)(market.model, self.played, *state, self.mixture(), stream, *work, out)
         return out
 
@@ -149,13 +150,13 @@ class RuleAgent(Agent):
         work = np.empty(4 * products + 3), np.empty(products + market.capacity, np.uint32)
         out = np.empty((1, market.capacity), np.int64)
         in_range = self._entry(False)(
-            market.model, self.rule, counts[None], np.array([step]), None, 0, None, 0, *work, out
+            market.model, self.rule, counts[None], np.array([step]), None, 0, None, None, 0, *work, out
         )
         return out[0] if in_range else None
 
     def _entry(self, with_knowledge: bool) -> Callable[..., bool]:
         """One for each class of rule, whose arrays must keep their types."""
-        return entry_for(_decide_rows, type(self.rule), self.played is self.rule, with_knowledge)
+        return entry_for(_decide_rows, self._kind, with_knowledge)
 
 
 class LearningAgent(RuleAgent):
@@ -170,6 +171,7 @@ def _decide_rows(
     steps: Ints,
     known: Knowledge | None,
     segment: int,
+    rules: HouseRules | None,
     mixture: Mixture | None,
     stream: int,
     floats: Floats,
@@ -189,7 +191,8 @@ def _decide_rows(
             return False
         fill_attraction(model, downloads[row], attraction)
         counter += STRIDE
-        view = View(downloads[row], attraction, steps[row], counter, known, row, segment, mixture)
+        now = rules_at(rules, downloads[row])
+        view = View(downloads[row], attraction, steps[row], counter, known, row, segment, now, mixture)
         decide(rule, model, view, scratch, ranking)
         for slot in range(len(ranking)):
             out[row, slot] = ranking[slot]

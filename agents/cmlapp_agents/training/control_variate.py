@@ -31,7 +31,7 @@ class ControlVariate(RewardWrapper):
     def step_async(self, actions: NDArray[Any]) -> None:
         simulator, market = self._simulator, self._simulator.market
         states, truth = simulator.states(), simulator.draws.truth
-        self._shown = shown = display_rows(market, simulator.interface.form.rankings(actions, states), self.num_envs)
+        self._shown = shown = display_rows(market, simulator.interface.form.rankings(actions, states), states.downloads)
         chances = np.empty((self.num_envs, 2, market.capacity))
         if arrivals := simulator.draws.arrivals:  # given who comes, whether or not the agent sees that
             for _, alone, rows in market.audience.by_display(states._replace(segments=arrivals.segment)):
