@@ -9,8 +9,9 @@ import numpy as np
 
 from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.fields.declared import RANGES
+from cmlapp_gym.fields.rules import BY_NAME
 from cmlapp_gym.files.attributes import PRICE, attributes_of, is_price
-from cmlapp_gym.files.catalogue import CATALOGUE, require_no_percentages
+from cmlapp_gym.files.catalogue import CATALOGUE, read_rules, require_no_percentages
 from cmlapp_gym.files.cells import as_text, is_total
 from cmlapp_gym.files.shop_exports import HEADERS, first_rows, on_sale_of, stock_of
 from cmlapp_gym.files.table import InputTable, TableOptions, extra_field
@@ -19,11 +20,11 @@ from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 # Any of these may hold the ids that the log uses.
 _IDS = ("handle", "url handle", "sku", "variant sku", "product id", "item", "item id", "item name", "title", "id")
 PRICE_LIST = CATALOGUE._replace(
-    fields=("name", "profit", "price", "cost", "stock", "sale_price", "status"),
+    fields=("name", "profit", "price", "cost", "stock", "sale_price", "status", *BY_NAME),
     required=(("name",), ("profit", "price")),
     synonyms={"product": "name", "product name": "name"},
     ambiguous={},
-    tolerated=("stock", "price", "cost", "sale_price", "status"),
+    tolerated=("stock", "price", "cost", "sale_price", "status", *BY_NAME),
     guesses=(
         *(("name", (header,)) for header in _IDS),
         ("profit", ("margin", "unit profit", "profit margin", "gross margin", "margin pct", "margin percent")),
@@ -38,6 +39,8 @@ PRICE_LIST = CATALOGUE._replace(
         "cost": "^cost|markup",
         "status": "^status",
         "sale_price": "discount",
+        "pin": "^pinned",
+        "category": "^$",
     },
 )
 _MONEY = RANGES["profit"]
@@ -51,6 +54,7 @@ class PriceList(NamedTuple):
     cautions: list[str]
     on_sale: Floats | None = None  # 1 or 0 where it says so, and else NaN
     attributes: Mapping[str, Floats] = {}  # by header
+    rules: Mapping[str, Mapping[str, Any]] = {}  # the pins and the categories, by product
 
     def by_name(self, values: Floats, names: Sequence[str]) -> Floats:
         """NaN for those that are not listed."""
@@ -97,9 +101,16 @@ def read_price_list(source: Any, options: TableOptions, logged: Sequence[str], a
     if price is not None:  # as the customer pays it
         values |= dict.fromkeys([PRICE, *filter(is_price, attributes)], price)
     listed = {header: merged(column)[0] for header, column in values.items()}
-    return PriceList(
-        names, mean, stock, [f"{table.label}: {note}" for note in notes], cautions, merged(on_sale)[0], listed
-    )
+    rules = {
+        field: _first_given(names, product, np.array(cells, object)[kept]) for field, cells in read_rules(table).items()
+    }
+    notes = [f"{table.label}: {note}" for note in notes]
+    return PriceList(names, mean, stock, notes, cautions, merged(on_sale)[0], listed, rules)
+
+
+def _first_given(names: list[str], product: Ints, cells: np.ndarray) -> dict[str, Any]:
+    """Of each product's variants."""
+    return {names[index]: cell for index, cell in zip(product[::-1], cells[::-1], strict=True) if cell}
 
 
 def _names(table: InputTable, first: Ints, logged: Sequence[str], may_choose: bool) -> tuple[list[str], Ints]:

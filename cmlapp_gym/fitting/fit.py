@@ -32,6 +32,7 @@ from cmlapp_gym.fitting.holdout import Holdout
 from cmlapp_gym.fitting.likelihood import Likelihood, visits_behind
 from cmlapp_gym.fitting.population import Population
 from cmlapp_gym.fitting.posterior import Posterior
+from cmlapp_gym.fitting.rules import rules_of
 from cmlapp_gym.fitting.sales import conversion_of
 from cmlapp_gym.fitting.scrolling import reach_of
 from cmlapp_gym.fitting.segments import traits_by_segment
@@ -46,7 +47,7 @@ from cmlapp_gym.solvers.one_step import best_display
 
 MOST_PRODUCTS = 500_000
 MOST_APPEALS = 200_000  # with segments
-_OF_A_CATALOGUE = ("name", "price", "cost", "sale_price", "status")
+_OF_A_CATALOGUE = ("name", "price", "cost", "sale_price", "status", "pin", "category")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,9 @@ def fit_market(
     include_unseen: bool = False,
     share_who_picked: float | None = None,
     scrolling: bool = True,
+    pin: Mapping[str, int] | None = None,
+    category: Mapping[str, str] | None = None,
+    category_cap: int | Mapping[str, int] | None = None,
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -105,6 +109,7 @@ def fit_market(
         include_unseen: whether the catalogue's products that the log never shows are included, on the prior.
         share_who_picked: for a log of buyers only, their share of all visitors.
         scrolling: whether displays of varying length were cut short by scrolling. False if the shop showed fewer.
+        pin: like the next two, a rule for the market to keep, by name. The catalogue may give pins and categories too.
         columns: like the other reading options, as for ``Market.load``. ``name``, ``price``, ``cost`` and
             ``status`` are the catalogue's, and so is ``profit`` if there is one.
     """
@@ -125,7 +130,8 @@ def fit_market(
     options = LogOptions(TableOptions(for_log, encoding, decimal, sheet), events or {}, headers, segment)
     logs = read_log(log, options), None if holdout is None else read_log(holdout, options)
     prices = None if catalogue is None else read_price_list(catalogue, for_catalogue, logs[0].names, headers)
-    wishes = Wishes(prices, horizon, shrink, include_unseen, share_who_picked, scrolling, attributes)
+    rules = {"pin": pin, "category": category, "category_cap": category_cap}
+    wishes = Wishes(prices, horizon, shrink, include_unseen, share_who_picked, scrolling, attributes, rules)
     return fit_log(*logs, wishes, progress)
 
 
@@ -140,7 +146,7 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
     if wishes.share_who_picked is not None and not log.picked.all():
         raise InputError(f"{log.label} has visits without a pick, so it tells the share who picked by itself")
     names = names_of(log, wishes)
-    traits = traits_of(log, names, wishes)
+    traits, rules = traits_of(log, names, wishes), rules_of(log, names, wishes.prices, wishes.rules)
     with one_blas_thread(), progress_bar("fit", 1, progress) as advance:
         attributes, estimator, models, on_attributes = _plain_models(log, names, wishes, advance)
         log, traits = (
@@ -159,6 +165,7 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         market, stderr, assumptions = fitted_market(
             log, estimate.parameters, posterior, conversion, reach, names, traits, population, wishes
         )
+        market = market.replace(**rules)
         evidence = Evidence(market, best._replace(estimate=estimate), posteriors, conversion, reach, wishes.shrink)
         checked = run_checks(evidence, best_display(market))
 

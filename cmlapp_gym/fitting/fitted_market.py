@@ -1,6 +1,6 @@
 """From the estimates to a market, with its spreads and what had to be assumed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ class Wishes(NamedTuple):
     share_who_picked: float | None = None
     scrolling: bool = True
     attributes: Sequence[str] = ()
+    rules: Mapping[str, Any] = {}
 
 
 def names_of(log: Log, wishes: Wishes) -> list[str]:

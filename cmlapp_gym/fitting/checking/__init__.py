@@ -27,7 +27,7 @@ def run_checks(evidence: Evidence, advised: Display, segment: int | None = None)
     return [
         screen.tracking(evidence),
         products.steadiness(evidence),
-        shown_with.substitutes(one_audience=audiences.passed),
+        shown_with.substitutes(market, one_audience=audiences.passed),
         audiences,
         screen.scrolling(evidence),
         columns.unused_columns(evidence),

@@ -1,6 +1,8 @@
 """Checks on what is shown together. In the model, another product takes only its share of anyone's picks."""
 
+import itertools
 import math
+import shlex
 from statistics import NormalDist
 
 import numpy as np
@@ -10,6 +12,7 @@ from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.fitting.checking.check import FALSE_ALARMS, Check, Outcome
 from cmlapp_gym.fitting.residuals import Cells
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
+from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.one_step import Display
 
 _MOST_PRODUCTS = 64  # the advised, and those with the most picks
@@ -40,7 +43,7 @@ class Company:
         self._matrix = lambda values: sparse.csr_array((values, (self._visit, self._place)), shape)
         self._shown = self._matrix(np.ones(len(rows)))
 
-    def substitutes(self, one_audience: bool) -> Check:
+    def substitutes(self, market: Market, one_audience: bool) -> Check:
         """Whether a group's products are picked less, the more of the others are shown."""
         from scipy.special import log_ndtr
 
@@ -63,11 +66,12 @@ class Company:
         stress = np.ones(len(log.names))
         stress[self._products] = np.min([factors for *_, factors in found], axis=0)
         named = listing(log.names, np.isin(np.arange(len(log.names)), self._products[group]))
+        remedy = f"To show only one of them, give {_cap_for(market, np.sort(self._products[group]))}"
         detail = (
             f"{named} take their sales mainly from each other, as colours of one product do. Shown together they "
-            "earn less than the model says. Show fewer of them at once."
+            f"earn less than the model says. {remedy}"
         )
-        return Check(name, Outcome.DOUBT, detail, stress)
+        return Check(name, Outcome.DOUBT, detail, stress, remedy)
 
     def audiences(self) -> Check:
         """Whether products are picked less outside their usual company, as when each query has its own display."""
@@ -159,3 +163,15 @@ class Company:
 
 def _rows_of(keys: Ints, count: int) -> list[Ints]:
     return np.split(np.argsort(keys, kind="stable"), np.bincount(keys, minlength=count).cumsum()[:-1])
+
+
+def _cap_for(market: Market, group: Ints) -> str:
+    """As flags: on their category, if they have one to themselves, and otherwise on a new one."""
+    category, *others = {market.category[product] for product in group}
+    flags = []
+    if others or not category or market.category.count(category) > 2 * len(group):
+        category = next(
+            name for name in (f"alike{'+' * more}" for more in itertools.count()) if name not in market.category
+        )
+        flags = [f"--category {shlex.quote(f'{market.name[product]}={category}')}" for product in group]
+    return " ".join([*flags, f"--category-cap {shlex.quote(f'{category}=1')}"])

@@ -10,14 +10,14 @@ import numpy as np
 
 from cmlapp_agents import make_agent
 from cmlapp_agents.evaluation.ranges import middle_90
-from cmlapp_agents.rules.held import Held
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_experiments.advice.valuing import Valuer
+from cmlapp_experiments.comparison.rule_costs import lifted
 from cmlapp_gym import Display, Fit, Market
 from cmlapp_gym.fitting.checking import run_checks
 from cmlapp_gym.fitting.checking.check import Check, Outcome
 from cmlapp_gym.fitting.evidence import Evidence
-from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.runtime.threads import one_blas_thread
 from cmlapp_gym.solvers.one_step import describe_display
 
@@ -49,6 +49,7 @@ class Advice(NamedTuple):
     test_visits: int | None  # in each arm of an A/B test; None without a gain
     segments: Mapping[str, "Advice"] = {}  # for each one's customers, if each has its own display
     personalising: "Personalising | None" = None
+    rule_costs: Mapping[str, Forecast] = {}  # what the best display would gain without each
 
 
 class Personalising(NamedTuple):
@@ -68,9 +69,11 @@ def advise(fit: Fit) -> Advice:
     market, shares = fit.market, fit.market.audience.shares
     for_all = _fixed(market)
     for_each = _fixed(market.replace(personalised=True)) if market.segments else for_all
+    freer = {rule: _fixed(without) for rule, without in lifted(market).items()}
     with one_blas_thread():
-        adviser = _Adviser(fit.evidence, [for_all, for_each])
+        adviser = _Adviser(fit.evidence, [for_all, for_each, *freer.values()])
         advice = adviser.advice(for_all, shares, None)
+        advice = advice._replace(rule_costs={rule: adviser.lead(agent, for_all) for rule, agent in freer.items()})
         if not market.segments:
             return advice
         each = {
@@ -85,23 +88,18 @@ def _fixed(market: Market) -> RuleAgent:
     return fixed
 
 
-def _orders(fixed: RuleAgent) -> Ints:
-    assert isinstance(fixed.rule, Held)
-    return fixed.rule.orders.astype(np.int64)
-
-
 class _Adviser:
     """Holds displays against the markets that the log allows."""
 
     def __init__(self, evidence: Evidence, agents: list[RuleAgent]) -> None:
-        self._evidence, self._valuer = evidence, Valuer(evidence, list(map(_orders, agents)))
+        self._evidence, self._valuer = evidence, Valuer(evidence, agents)
         self._expected = evidence.as_seen(self._valuer.products)
         self._plausible = list(evidence.plausible_markets(self._valuer.products, _DRAWS))
         self._usual = np.array(list(map(self._valuer.usual, self._plausible)))
 
     def advice(self, agent: RuleAgent, weights: Floats, segment: int | None) -> Advice:
         evidence, valuer, market = self._evidence, self._valuer, agent.market
-        earns = partial(valuer.advised, order=_orders(agent), weights=weights)
+        earns = partial(valuer.advised, agent=agent, weights=weights)
 
         def contest(market: Market) -> tuple[float, float]:
             return earns(market), valuer.usual(market)[1] @ weights
@@ -117,14 +115,16 @@ class _Adviser:
         return Advice(display, market.horizon, profit, usual, gain, valuer.against_full_only, checks, verdict, visits)
 
     def personalising(self, for_each: RuleAgent, for_all: RuleAgent, checks: list[Check]) -> Personalising:
-        def contest(market: Market) -> tuple[float, float]:
-            one, other = (
-                self._valuer.advised(market, _orders(agent), market.audience.shares) for agent in (for_each, for_all)
-            )
-            return one, other
-
+        contest = partial(self._contest, for_each, for_all)
         ours, rival = np.transpose(list(map(contest, self._plausible)))
         return Personalising(*self._judged(ours, rival, rival.mean(), checks, contest))
+
+    def lead(self, one: RuleAgent, other: RuleAgent) -> Forecast:
+        return _forecast(np.subtract(*np.transpose([self._contest(one, other, market) for market in self._plausible])))
+
+    def _contest(self, one: RuleAgent, other: RuleAgent, market: Market) -> tuple[float, float]:
+        shares = market.audience.shares
+        return self._valuer.advised(market, one, shares), self._valuer.advised(market, other, shares)
 
     def _judged(
         self, ours: Floats, rival: Floats, usual: float, checks: list[Check], contest: Contest

@@ -7,6 +7,7 @@ import numpy as np
 from cmlapp_experiments.advice import summary
 from cmlapp_experiments.advice.advice import Advice
 from cmlapp_experiments.advice.charts import fit_charts, picks_over_time
+from cmlapp_experiments.comparison.rule_costs import EACH_BY_ITSELF
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Report, Section, TextTable
 from cmlapp_gym import Fit
@@ -36,6 +37,7 @@ def fit_report(stem: str, title: str, fit: Fit, advice: Advice) -> Report:
             notes=[*summary.display_notes(fit, advice), summary.scope(fit, advice)],
         ),
         *_for_each_segment(fit, advice),
+        *([Section("What the rules cost", EACH_BY_ITSELF, costs)] if (costs := summary.rule_table(advice)) else []),
         Section("Checks", "Each holds the log against something that the model assumes.", summary.checks_table(advice)),
         *_over_time(fit, advice),
         *_remarks("The next step", summary.next_steps(advice)),

@@ -7,13 +7,15 @@ import numpy as np
 
 from cmlapp_experiments.advice.advice import Advice, Forecast
 from cmlapp_experiments.advice.logged import usual_display
+from cmlapp_experiments.comparison.rule_costs import cost_data, cost_table
 from cmlapp_experiments.report.content import TextTable
-from cmlapp_experiments.report.figures import amount, interval, ranged
+from cmlapp_experiments.report.figures import amount, interval, percent, ranged
 from cmlapp_gym import Fit
 from cmlapp_gym.errors import brief
 from cmlapp_gym.fitting.checking.check import Outcome
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.estimated import thin_products
+from cmlapp_gym.market.rules import has_caps
 
 _PRODUCT_FIELDS = ("appeal", "conversion", "profit")
 HEADLINES = {"act": "Act on this advice", "test": "Test this advice first", "none": "No advice"}
@@ -81,6 +83,14 @@ def segment_doubts(advice: Advice) -> list[str]:
     ][:_MOST_DOUBTS]
 
 
+def rule_table(advice: Advice) -> TextTable | None:
+    def as_text(cost: Forecast) -> str:
+        share = f", or {percent(cost.value / advice.profit.value)}" if advice.profit.value > 0 else ""
+        return f"{ranged(*cost)} a customer{share}" if cost.low or cost.high else "nothing"
+
+    return cost_table(advice.rule_costs, as_text)
+
+
 def earnings(fit: Fit, advice: Advice) -> str:
     who = "customer" if fit.market.outside_weight else "buyer"
     best = f"the best {'full ' * advice.against_full_only}display"
@@ -105,7 +115,11 @@ def display_table(fit: Fit, advice: Advice) -> TextTable:
         logged = f"{market.name[product]} ({share:.0%})" if share >= _USUALLY else "varies" if share else "(empty)"
         if (shown := advised.get(position)) is None:
             return str(position), "(empty)", logged
-        return str(position), market.name[shown] + " *" * bool(thin[shown]), logged
+        return (
+            str(position),
+            market.name[shown] + " *" * bool(thin[shown]) + " (pinned)" * bool(market.pin[shown]),
+            logged,
+        )
 
     rows = list(map(row, sorted({*advised, *market.positions.tolist()})))
     return TextTable(("Position", "Show", "Usual in the log"), rows, labels=3)
@@ -117,7 +131,8 @@ def display_notes(fit: Fit, advice: Advice) -> list[str]:
         notes.append("* This rests on little evidence.")
     if len(shown) < market.capacity:
         notes.append(
-            "A slot is empty where any product left would take more profit from the others than it adds. "
+            f"A slot is empty where any product left would {'pass a cap, or ' * has_caps(market)}take more profit from "
+            "the others than it adds. "
             "To fill every slot, use cmlapp solve --display exactly."
         )
     return notes
@@ -206,6 +221,7 @@ def as_data(fit: Fit, advice: Advice) -> dict[str, Any]:
         "stderr": {"effects": {}} | _plain(fit.stderr),
         "advice": _advice_data(fit, advice),
         **(_segments_data(fit, advice) if advice.personalising else {}),
+        **cost_data(advice.rule_costs),
         "checks": [{"name": check.name, "passed": check.passed, "detail": check.detail} for check in advice.checks],
         "finding": finding(fit, advice),
     }

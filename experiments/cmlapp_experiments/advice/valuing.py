@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cmlapp_agents.rules.held import Held
+from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_experiments.advice.logged import logged_displays, mixture_value
 from cmlapp_gym import Market
 from cmlapp_gym.fitting.evidence import Evidence
@@ -19,13 +21,15 @@ _DEPTHS = 12  # at which scrolling ends
 class Valuer:
     """For each customer. Its markets are of ``products`` only, with visibilities as they are when reached.
 
-    An order has a row for each segment, or one for all. ``weights`` say how much each segment's customers count.
+    ``weights`` say how much each segment's customers count.
     """
 
-    def __init__(self, evidence: Evidence, orders: Sequence[Ints]) -> None:
+    def __init__(self, evidence: Evidence, agents: Sequence[RuleAgent]) -> None:
         market, log = evidence.market, evidence.log
         logged = [logged_displays(part, market) for part, _ in evidence.by_segment]
-        self.products = np.setdiff1d(np.concatenate([*orders, *logged], axis=None), market.n_products)
+        shown = [*map(_orders, agents), *logged, np.flatnonzero(market.pin)]
+        self.products = np.setdiff1d(np.concatenate(shown, axis=None), market.n_products)
+        self._rules = {agent: agent.market.among(self.products).allowed.rules() for agent in agents}
         self._logged = [np.searchsorted(self.products, shown) for shown in logged]  # gaps stay last
         self._positions, self._waits = market.positions, first_waits(_PATHS, market.capacity)
         whole, changes = np.full(1, float(market.horizon)), market.counts_matter or len(evidence.posteriors) > 1
@@ -39,16 +43,17 @@ class Valuer:
         lost = np.array([sum(fault.picked.get(name, 0.0) for fault in log.faults) for name in market.name])
         self._lost = lost[self.products] / (lost.sum() + visits_behind(log))  # each product's, for one visit
 
-    def advised(self, market: Market, order: Ints, weights: Floats) -> float:
+    def advised(self, market: Market, agent: RuleAgent, weights: Floats) -> float:
         """In the screen positions that were advised, whichever this market makes the most visible."""
         value, visibility, segments = 0.0, market.visibility[self._positions - 1], market.audience.values
+        order = _orders(agent)
         if segments:
             counted = segments.margin * (weights / segments.share)[:, None]
             segments = segments._replace(margin=counted, personalised=len(order) > 1)
         order = np.searchsorted(self.products, order).reshape(1, -1)
         for depth, share in self._depths.items():
             model = market.model._replace(visibility=visibility * (self._positions <= depth))
-            value += share * play(model, segments, self._lengths, self._waits, order)[0][0]
+            value += share * play(model, self._rules[agent], segments, self._lengths, self._waits, order)[0][0]
         return float(value / market.horizon)
 
     def usual(self, market: Market) -> Floats:
@@ -58,6 +63,11 @@ class Valuer:
         if not self.against_full_only:
             return np.array([logged, logged])
         return np.array([logged, mixture_value(market, self._full, self._lengths) / market.horizon])
+
+
+def _orders(agent: RuleAgent) -> Ints:
+    assert isinstance(agent.rule, Held)
+    return agent.rule.orders.astype(np.int64)
 
 
 def _depths(reach: Floats | None, screen: int) -> dict[int, float]:

@@ -66,6 +66,7 @@ def simulate(market: Market, agent: str, out: Path, as_json: bool, **options: An
 @click.option("--share-who-picked", type=float, help="For a log of buyers only: their share of all visitors.")
 @click.option("--no-shrink", is_flag=True, help="Plain maximum likelihood, which trusts thin evidence too much.")
 @click.option("--no-scrolling", is_flag=True, help="Short displays are what the shop showed, and not cut short.")
+@flags.rules
 @flags.export
 @flags.table
 @flags.overwrite
@@ -118,6 +119,7 @@ def fit(
         summary.personalising(advice),
         summary.segment_table(result, advice),
         *summary.segment_doubts(advice),
+        summary.rule_table(advice),
         " ",
         f"Checks passed: {sum(check.outcome is Outcome.PASSED for check in advice.checks)} of {len(advice.checks)}.",
         *("{}, {}: {}".format(*row) for row in summary.checks_table(advice).rows if row[1] != "passed"),

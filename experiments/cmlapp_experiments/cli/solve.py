@@ -8,13 +8,17 @@ import click
 import numpy as np
 
 from cmlapp_agents import Agent, make_agent
+from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.built_in.learner import Learner
 from cmlapp_agents.built_in.planner import Planner, SolvingPlanner
+from cmlapp_agents.episodes.rollouts import default_episodes
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
+from cmlapp_experiments.comparison.rule_costs import cost_data, cost_table, lifted
+from cmlapp_experiments.comparison.what_if import Sides, Worth
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, percent, span
 from cmlapp_gym import Display, InputError, InputWarning, Market, best_display
@@ -76,7 +80,8 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
         write_display(export, zip(data["positions"], data["ranking"], strict=True), overwrite)
     if market.verdict:
         data["verdict"] = market.verdict
-    show(as_json, data, *parts, verdict_text(market))
+    heading, costs = _rule_costs(now, agent, player, segment, options["effort"])
+    show(as_json, data | cost_data(costs), *parts, heading if costs else None, cost_table(costs), verdict_text(market))
 
 
 class Now(NamedTuple):
@@ -129,6 +134,27 @@ def _answer(now: Now, player: Agent | None, segment: str | None) -> tuple[dict[s
         *notes,
         *(f"Warning: {caution}" for caution in cautions),
     ]
+
+
+def _rule_costs(
+    now: Now, agent: str, player: Agent | None, segment: str | None, effort: float
+) -> tuple[str, dict[str, Worth]]:
+    """To a built-in agent, over the customers to come. To any other, or one that learns, at the one-step optimum."""
+    if not now.market.allowed.has_rules:
+        return "", {}
+    market, counts = now.market, now.counts
+    if market.family:
+        market = market.family.member(checked_states(market, counts, now.step, now.misses, None)[0].known)
+    plans = player is not None and agent in AGENT_NAMES and not player.learns
+    to_come = market.horizon - now.step if plans else 1
+    market = market.replace(downloads=counts, stock=market.stock_left(counts), horizon=to_come)
+    if not plans and market.personalised and segment is not None:
+        market = market.segment(segment)
+    sides = Sides(agent if plans else "greedy", max(2, default_episodes(market)), 0, True, effort=effort)
+    whom = f"{agent} over the {to_come:,} customers to come" if plans else "the next customer's best display"
+    return f"What the rules cost {whom}:", {
+        rule: sides.worth(without, market) for rule, without in lifted(market).items()
+    }
 
 
 def _heading(market: Market, player: Agent | None, segment: str | None, display: Display, estimated: bool) -> str:

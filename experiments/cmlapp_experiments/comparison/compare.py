@@ -16,6 +16,7 @@ from cmlapp_agents.evaluation.evaluate import Measured, episodes_to_compare, mea
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_experiments.comparison.page import save_comparison
 from cmlapp_experiments.comparison.reference import Reference, as_played, informed_planner, reference_for
+from cmlapp_experiments.comparison.rule_costs import lifted
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Personalising, Row, Standings
 from cmlapp_experiments.comparison.what_if import Sides, best_method, difference
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
@@ -102,8 +103,12 @@ def compare(
         notes.append(f"The bound may be loose, since {ignored}.")
     sides = partial(Sides, episodes=count, seed=seed, progress=progress, made=list(players.values()))
     personalising = _personalising(market, sides, notes) if market.segments else None
+    costs = {}
+    if freer := lifted(market):
+        measuring = sides(best_method([market, *freer.values()]))
+        costs = {rule: measuring.worth(without, market) for rule, without in freer.items()}
     found = market, tuple(rows), reference.kind, optimum, bound, count, seed, tuple(notes), players, cost, ranges
-    return Comparison(*found, cautions, personalising)
+    return Comparison(*found, cautions, personalising, costs)
 
 
 def _personalising(market: Market, sides: Callable[[str], Sides], notes: list[str]) -> Personalising | None:

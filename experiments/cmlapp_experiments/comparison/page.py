@@ -11,6 +11,7 @@ from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.reference import as_played, name_of
+from cmlapp_experiments.comparison.rule_costs import EACH_BY_ITSELF, cost_table
 from cmlapp_experiments.comparison.segments import segment_section
 from cmlapp_experiments.comparison.standings import Standings
 from cmlapp_experiments.comparison.stock import stock_records, stock_section
@@ -55,6 +56,7 @@ def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: 
     sections = [
         _standings(comparison),
         *([Section("Cautions", "", points=comparison.warnings)] if comparison.warnings else []),
+        *_rules(comparison),
         *by_segment,
         _profit(traces, episodes * repeats),
         *([_regret(comparison, traces)] if market.family.hides else []),
@@ -84,6 +86,12 @@ def _standings(comparison: Standings) -> Section:
     marks = {name_of(comparison.share_of, comparison.market): comparison.rows[0].value}
     chart = charts.bars("agents", "Expected profit by agent", "Over the horizon", rows, marks)
     return Section("The agents", summary.method(comparison), summary.table(comparison), [chart])
+
+
+def _rules(comparison: Standings) -> list[Section]:
+    if not (text := summary.rules_text(comparison)):
+        return []
+    return [Section("What the rules cost", f"{text} {EACH_BY_ITSELF}", cost_table(comparison.rule_costs))]
 
 
 def _profit(traces: Mapping[str, Trace], episodes: int) -> Section:

@@ -50,3 +50,4 @@ class Standings:
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # by agent, if the market is estimated
     warnings: tuple[str, ...] = ()  # the market's, as far as they bear on what the best agent shows
     personalising: Personalising | None = field(default=None, repr=False)  # in a market with segments
+    rule_costs: dict[str, Worth] = field(default_factory=dict, repr=False)

@@ -7,6 +7,7 @@ from cmlapp_agents.episodes.estimates import MONTE_CARLO
 from cmlapp_agents.installation import versions
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison.reference import NAMES, name_of
+from cmlapp_experiments.comparison.rule_costs import ALL, cost_data
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, gap_text, half_width, interval, percent, span
@@ -20,6 +21,7 @@ def finding(comparison: Standings) -> str:
     rows = [row for row in comparison.rows if row.agent not in NOT_AGENTS]
     found = _best_agent(comparison, rows) + _looseness(comparison, rows[0])
     found += f" {worth}" if (worth := personalising_text(comparison)) else ""
+    found += f" {cost}" if (cost := rules_text(comparison)) else ""
     found += f" {verdict}" if (verdict := verdict_text(comparison.market)) else ""
     if not comparison.ranges:
         return found
@@ -33,6 +35,12 @@ def personalising_text(comparison: Standings) -> str | None:
         return None
     worth, adds = comparison.personalising.worth, "adds" if comparison.market.personalised else "would add"
     return f"Against one display for all, personalising {adds} {worth} {worth.method}."
+
+
+def rules_text(comparison: Standings) -> str | None:
+    if not (cost := comparison.rule_costs.get(ALL)):
+        return None
+    return f"The shop's rules cost {cost} {cost.method}."
 
 
 def _earned(comparison: Standings, row: Row) -> str:
@@ -141,6 +149,7 @@ def as_data(comparison: Standings) -> dict[str, Any]:
         },
         **({"cost_of_not_knowing": asdict(cost)} if (cost := comparison.cost_of_not_knowing) else {}),
         **({"personalising": worth.worth._asdict()} if (worth := comparison.personalising) else {}),
+        **cost_data(comparison.rule_costs),
         **({"verdict": verdict} if (verdict := comparison.market.verdict) else {}),
         "versions": versions(trained),
     }

@@ -12,6 +12,7 @@ from cmlapp_agents.evaluation.evaluate import Measured, measure
 from cmlapp_experiments.comparison.reference import is_solved_exactly
 from cmlapp_experiments.report.figures import half_width, interval, percent
 from cmlapp_gym import Market, solve_dp
+from cmlapp_gym.solvers.one_step import one_step_value
 
 
 class Worth(NamedTuple):
@@ -26,7 +27,11 @@ class Worth(NamedTuple):
     def __str__(self) -> str:
         noise = half_width(self.stderr, self.episodes)
         share = f" ({percent(self.value / self.of)})" if self.of > 0 else ""
-        return f"{interval(self.value, noise)}{share}" if abs(self.value) > noise else "nothing that can be measured"
+        return (
+            f"{interval(self.value, noise)}{share}"
+            if abs(self.value) > noise
+            else "nothing" + " that can be measured" * bool(noise)
+        )
 
     @property
     def method(self) -> str:
@@ -58,8 +63,11 @@ def best_method(markets: Sequence[Market]) -> str:
 class Sides:
     """Measures markets by one agent, on the same customers. ``made`` has agents that need not be made again."""
 
-    def __init__(self, by: str, episodes: int, seed: int, progress: bool, made: Sequence[Agent] = ()) -> None:
+    def __init__(
+        self, by: str, episodes: int, seed: int, progress: bool, made: Sequence[Agent] = (), effort: float = 1.0
+    ) -> None:
         self._by, self._episodes, self._seed, self._progress = by, episodes, seed, progress
+        self._effort = effort
         self._agents = {agent.market: agent for agent in made if agent.name == by}
         self._measured: dict[Market, Measured] = {}
 
@@ -71,13 +79,15 @@ class Sides:
         """The optimum's table may be too large to keep, so the planner stands in for it."""
         if market not in self._agents:
             name = "planner" if self._by == "optimal" else self._by
-            self._agents[market] = make_agent(name, market, progress=self._progress)
+            self._agents[market] = make_agent(name, market, effort=self._effort, progress=self._progress)
         return self._agents[market]
 
     def _measure(self, market: Market) -> Measured:
         if market not in self._measured:
             if self._by == "optimal":
                 self._measured[market] = Measured(Evaluation(solve_dp(market).value, 0.0, EXACT))
+            elif self._by == "greedy" and market.horizon == 1 and not market.family:
+                self._measured[market] = Measured(Evaluation(one_step_value(market), 0.0, EXACT))
             else:
                 options = self._episodes, self._seed, self._progress
                 (self._measured[market],) = measure([self.agent(market)], *options, prefer_exact=True)
