@@ -1,5 +1,6 @@
-"""Our time beside that of the first release, which is taken from the git history."""
+"""Our time beside that of earlier releases, which are taken from the git history."""
 
+import itertools
 import os
 import statistics
 import subprocess
@@ -14,6 +15,7 @@ from measuring import ROOT, Measured, Result, in_new_process, within
 
 COMMIT = "c0c8eed"
 PEER = "the first release"
+LAST_COMMIT, LAST_PEER = "e83fb04", "the last release"
 IMPORTS = (
     "import gymnasium as gym\nfrom cmlapp_agents import *\nfrom cmlapp_experiments import *\nfrom cmlapp_gym import *\n"
 )
@@ -25,8 +27,8 @@ event.register("numba:compile", clock)
 
 
 @contextmanager
-def both_trees() -> Iterator[tuple[Path, Path]]:
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, capture_output=True, check=True).stdout
+def both_trees(commit: str = COMMIT) -> Iterator[tuple[Path, Path]]:
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
         yield ROOT, Path(folder)
@@ -39,15 +41,18 @@ def run_in(tree: Path, setup: str, expression: str, **variables: str) -> Measure
 
 def compiling() -> Iterator[Result]:
     first_step = "(env := gym.make('CMLAPP-v0')).reset(), env.step(env.action_space.sample())"
-    with both_trees() as trees:
-        for work, expression in (("the first `step`", first_step), ("the first `compare small`", "compare('small')")):
+    for (commit, peer, most), (work, expression) in itertools.product(
+        ((COMMIT, PEER, 0.5), (LAST_COMMIT, LAST_PEER, 1.05)),
+        (("the first `step`", first_step), ("the first `compare small`", "compare('small')")),
+    ):
+        with both_trees(commit) as trees:
             seconds = []
-            for tree in trees * 2:
+            for tree in trees * 3:
                 with tempfile.TemporaryDirectory() as empty:
                     seconds.append(
                         run_in(tree, COMPILING, f"({expression}, clock.duration)[-1]", NUMBA_CACHE_DIR=empty).answer
                     )
-            yield within(f"compiling for {work}", sum(seconds[::2]) / 2, PEER, sum(seconds[1::2]) / 2, 0.5)
+        yield within(f"compiling for {work}", min(seconds[::2]), peer, min(seconds[1::2]), most)
 
 
 def planner() -> Iterator[Result]:
@@ -60,9 +65,21 @@ def planner() -> Iterator[Result]:
 
 
 def plain_markets() -> Iterator[Result]:
-    """Those without stock or draws must not pay for them."""
+    """Those without stock, draws, segments or rules must not pay for them."""
     vector = "envs = gym.make_vec('CMLAPP-v0', 1024, market=random_market(10, 4, 100))\nenvs.reset(seed=0)\n"
     jobs = {
+        "10,000 times `best_display`, N=100": (
+            "market = random_market(100, 10)",
+            "[best_display(market) and 0 for _ in range(10_000)]",
+        ),
+        "5,000 single steps": (
+            "env = gym.make('CMLAPP-v0', horizon=10**6)\nenv.reset()\naction = env.action_space.sample()",
+            "[env.step(action) and 0 for _ in range(5000)]",
+        ),
+        "the planner and the bound, N=20": (
+            "market = random_market(20, 5, 100)",
+            "(make_agent('planner', market, effort=0.2), upper_bound(market, effort=0.05))",
+        ),
         "3,000 steps of 1,024 environments": (
             vector + "actions = envs.action_space.sample()",
             "[envs.step(actions) and 0 for _ in range(3000)]",
@@ -73,11 +90,11 @@ def plain_markets() -> Iterator[Result]:
         ),
         "`solve_dp`, N=5, T=35": ("market = random_market(5, 3, 35)", "solve_dp(market)"),
     }
-    with both_trees() as trees:
+    with both_trees(LAST_COMMIT) as trees:
         for work, (setup, job) in jobs.items():
             fastest = f"min(timeit.repeat(lambda: {job}, number=1, repeat=8))"
             seconds = [run_in(tree, f"import timeit\n{setup}", fastest).answer for tree in trees * 3]
-            yield within(work, min(seconds[::2]), PEER, min(seconds[1::2]), 1.1)
+            yield within(work, min(seconds[::2]), LAST_PEER, min(seconds[1::2]), 1.05)
 
 
 GROUPS = (compiling, planner, plain_markets)

@@ -47,6 +47,14 @@ def training() -> Iterator[Result]:
         yield Result(f"`{name}`", f"{greedy:{style}}", work, figure, f"{target:{style}}", median >= target)
 
 
+def personalising() -> Iterator[Result]:
+    market = Market.load("audiences")
+    optimum, greedy = solve_dp(market).value, evaluate("greedy", market).value
+    low, median, high = np.sort(trained([(market, {"seed": seed}) for seed in range(3)])[0]) / optimum
+    figure = f"median {median:.1%} (seeds {low:.1%} to {high:.1%})"
+    yield Result("`audiences`", f"{greedy / optimum:.1%}", "PPO, 500,000 steps", figure, "98%", median >= 0.98)
+
+
 def fresh_markets() -> Iterator[Result]:
     """The defaults were chosen on the markets of ``training``. These played no part in that."""
     for shape, count, name, solve in (((5, 3, 30), 6, "optimum", solve_dp), ((20, 5, 200), 4, "bound", upper_bound)):
@@ -142,4 +150,4 @@ def training_with_draws() -> Iterator[Result]:
     yield Result("`unknown-quality`", f"{greedy:.1%}", "PPO, 500,000 steps", figure, "97%", value >= 0.97 * optimum)
 
 
-GROUPS = (training, fresh_markets, algorithms, learner_small, learner_launch, training_with_draws)
+GROUPS = (training, personalising, fresh_markets, algorithms, learner_small, learner_launch, training_with_draws)

@@ -102,7 +102,7 @@ def within(work: str, ours: float, peer: str, theirs: float, most: float) -> Res
         work,
         duration(ours),
         f"{peer}: {duration(theirs)}",
-        f"{ratio:.1f}× the time",
+        f"{ratio:.{1 + (most < 2)}f}× the time",
         f"at most {most:g}×",
         ratio <= most,
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from quantecon.markov import DiscreteDP
 from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
 from xlogit import MultinomialLogit
 
 from cmlapp_gym import Market
@@ -83,3 +84,35 @@ def xlogit_fit(log: pd.DataFrame, attributes: list[str]) -> tuple[np.ndarray, np
     )
     at = [list(model.coeff_names).index(name) for name in attributes]
     return model.coeff_[at], model.stderr[at]
+
+
+def mixed_logit_optimum(shares: np.ndarray, appeals: np.ndarray, outside: np.ndarray, profit: np.ndarray) -> float:
+    """By HiGHS, on the mixed-integer programme of Bront, Méndez-Díaz and Vulcano with McCormick's tightest bounds.
+
+    x[i] is whether product i is shown, z[s] a segment's reciprocal denominator, and y[s, i] their product.
+    """
+    kinds, products = appeals.shape
+    x = sparse.kron(np.ones((kinds, 1)), sparse.eye(products))
+    z, y = sparse.kron(sparse.eye(kinds), np.ones((products, 1))), sparse.eye(kinds * products)
+    most_if_shown, most = (1 / (outside[:, None] + appeals)).ravel(), (1 / outside).repeat(products)
+    least = (1 / (outside + appeals.sum(axis=1))).repeat(products)
+    rows = [
+        ([None, sparse.diags(outside), sparse.block_diag(appeals[:, None])], 1, 1),
+        ([-sparse.diags(most_if_shown) @ x, None, y], -np.inf, 0),
+        ([-sparse.diags(least) @ x, None, y], 0, np.inf),
+        ([-sparse.diags(least) @ x, -z, y], -np.inf, -least),
+        ([-sparse.diags(most) @ x, -z, y], -most, np.inf),
+    ]
+    heights = kinds, *[kinds * products] * 4
+    low, high = (
+        np.concatenate([np.broadcast_to(row[side], size) for row, size in zip(rows, heights, strict=True)])
+        for side in (1, 2)
+    )
+    cost = np.concatenate([np.zeros(products + kinds), -(shares[:, None] * appeals * profit).ravel()])
+    whole = np.arange(len(cost)) < products
+    constraints = LinearConstraint(sparse.bmat([row[0] for row in rows]), low, high)
+    bounds = Bounds(0, np.where(whole, 1, np.inf))
+    shown = (
+        milp(cost, constraints=constraints, integrality=whole, bounds=bounds, options={"time_limit": 60}).x[whole] > 0.5
+    )
+    return float(shares @ (appeals[:, shown] @ profit[shown] / (outside + appeals[:, shown].sum(axis=1))))

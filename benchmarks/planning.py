@@ -14,6 +14,7 @@ from cmlapp_agents.built_in import Options
 from cmlapp_agents.built_in.planner import pricing_planner
 from cmlapp_gym import Market, random_market, random_shop, solve_dp, upper_bound
 from measuring import EPISODES, MARKETS, Result, in_new_process
+from variety import with_rules, with_segments
 
 IMPORTS = "from cmlapp_agents import *\nfrom cmlapp_gym import *\n"
 RIVALS = ("fixed", "quality", "greedy")
@@ -192,6 +193,29 @@ def stock_large() -> Iterator[Result]:
         yield shop(f"`shop`, {units:,} of each", Market.load(MARKETS / "shop.toml", stock=units), timed=False)[0]
 
 
+def segments() -> Iterator[Result]:
+    for personalised in (True, False):
+        plain = (random_market(4 + seed % 2, 2 + seed // 2 % 2, 24, seed=seed) for seed in range(600, 620))
+        markets = [
+            with_segments(market, 2 + seed % 3 // 2, seed, personalised=personalised)
+            for seed, market in enumerate(plain)
+        ]
+        work = f"20 markets of 2 or 3 segments, N=4 or 5, T=24{', personalised' * personalised}"
+        yield from against_the_optimum(work, markets, (0.99, 0.9), (0.03, 0.05) if personalised else (0.1, 0.4))
+    for seed in (600, 601):
+        market = with_segments(random_shop(seed=seed), 4, seed, personalised=True)
+        result, seconds = shop("a personalised shop of 4 segments, N=200, T=100,000", market, timed=False)
+        yield result._replace(target="95%; 180 s", met=result.met and seconds.sum() < 180)
+
+
+def rules() -> Iterator[Result]:
+    for seed, categories in ((700, 8), (701, 20)):
+        market = with_rules(random_shop(seed=seed), categories, seed)
+        _, greedy, lead = standing(market, episodes=400)
+        work = f"a shop with two pins and a cap of 2 on {categories} categories, N=200"
+        yield Result(work, f"{greedy:,.0f}", "planner", lead_text(lead), "not under", lead >= 1 - 1e-12)
+
+
 GROUPS = (
     planner_small,
     low_effort,
@@ -203,4 +227,6 @@ GROUPS = (
     fresh_shops,
     stock_small,
     stock_large,
+    segments,
+    rules,
 )

@@ -21,7 +21,8 @@ from cmlapp_gym import Market, best_display, fit_market, random_market, random_s
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from logs import priced_log, write_events
 from measuring import Result, duration, faster, in_new_process, report, require_same, side_by_side, with_peer, within
-from peers import decision_process, one_step_programme, xlogit_fit
+from peers import decision_process, mixed_logit_optimum, one_step_programme, xlogit_fit
+from variety import with_rules, with_segments
 
 ID = "cmlapp_gym:CMLAPP-v0"
 ENVS = 1024
@@ -129,6 +130,51 @@ def simulator() -> Iterator[Result]:
         pairs.append((ours / (ENVS * 1000), theirs / (ENVS * 100)))
     work = "a customer of greedy Monte Carlo, N=48, c=10, T=1,000"
     yield faster(work, *with_peer("a step of one vector CartPole", pairs), 2)
+
+
+def segments() -> Iterator[Result]:
+    pairs = []
+    for seed, kinds in enumerate((5, 5, 10, 10, 25)):  # like the published instances of Guo and others
+        rng, profit = np.random.default_rng(seed), np.linspace(1, 25, 50) ** -0.5
+        shares, outside = rng.dirichlet(np.ones(kinds)), rng.uniform(1, 5, kinds)
+        appeals = rng.lognormal(0, 2.5, (kinds, 2)).repeat(25, axis=1)
+        keys, rows = (
+            ("name", "share", "appeal", "outside_weight"),
+            zip(map(str, range(kinds)), shares, appeals, outside, strict=True),
+        )
+        tables = [dict(zip(keys, row, strict=True)) for row in rows]
+
+        def ours(profit: np.ndarray = profit, tables: list = tables) -> float:
+            return best_display(Market(profit=profit, segments=tables)).expected_profit
+
+        start = timeit.default_timer()
+        theirs = mixed_logit_optimum(shares, appeals, outside, profit)
+        seconds = timeit.default_timer() - start
+        pairs.append((*side_by_side(ours, rounds=3), seconds))
+        require_same(max(ours(), theirs), ours())
+    yield faster("a `Market` and its one display for 5 to 25 segments, N=50", *with_peer("HiGHS", pairs), 100)
+
+    plain = random_market(10, 4, 100)
+    for personalised, forms in itertools.product(
+        (False, True), ({}, {"observation": "features", "reward": "expected"}, {"observation": "products"})
+    ):
+        markets = with_segments(plain, 4, 0, personalised=personalised), plain
+        for name, make in (("one `step`", partial(gym.make, ID)), ("a step of 1,024", partial(gym.make_vec, ID, ENVS))):
+            ours, theirs = side_by_side(*(stepper(make(market=market, **forms)) for market in markets), rounds=15)
+            work = ", ".join([name, "4 segments", *["personalised"] * personalised, *forms.values()])
+            yield within(work, ours / 100, "none", theirs / 100, 2)
+
+
+def rules() -> Iterator[Result]:
+    for products, categories in itertools.product((100, 100_000), (3, 10, 50)):
+        pairs = []
+        for seed, market in enumerate(varied(products, 10, 1)):
+            counts = np.random.default_rng(seed).integers(0, 30, products)
+            markets = with_rules(market, categories, seed), market
+            pairs.append(side_by_side(*(partial(best_display, each, counts) for each in markets)))
+        yield within(
+            f"`best_display` with rules, N={products:,}, {categories} categories", *with_peer("none", pairs), 3
+        )
 
 
 def learning() -> Iterator[Result]:
@@ -266,6 +312,8 @@ if __name__ == "__main__":
         exact,
         exact_with_stock,
         simulator,
+        segments,
+        rules,
         learning,
         scaling,
         start_up,
