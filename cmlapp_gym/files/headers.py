@@ -170,6 +170,8 @@ class Headers:
         required = {field for group in self.schema.required for field in group}
         absent = [field for field in self.schema.fields if field not in found and field not in required]
         for key, header in unused.items():
+            if not key:
+                continue
             close = difflib.get_close_matches(key[:100], absent, 1, 0.8) or [
                 field for field in absent if re.search(self.schema.hints.get(field, field), key)
             ]

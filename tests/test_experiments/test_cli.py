@@ -18,6 +18,7 @@ ANSWERS = json.loads((MARKETS / "answers.json").read_text())["tiny"]
 def test_solve(cmlapp):
     result = cmlapp("solve", MARKETS / "two-products.toml", "--visibility", "1,2", "--json").json
     assert result == {
+        "proven": True,
         "ranking": ["p1", "p0"],
         "positions": [2, 1],
         "expected_profit": pytest.approx(11 / 12),

@@ -85,6 +85,7 @@ def test_a_large_catalogue_meets_the_condition_for_an_optimum(seed):
     assert keeps_the_rules(market, ranking_of(market, display)) and (len(display.ranking) == 9 or seed % 6 < 3)
     scores = market.attraction[:-1] * (market.profit - display.expected_profit)
     pinned = [product for product in (5, 6) if market.stock[product]]
+    category = np.where(market.stock > 0, category, -1 - np.arange(products))  # what is sold out has no cap
     by_category = pd.Series(scores).drop(pinned).groupby(category[np.setdiff1d(np.arange(products), pinned)])
     rivals = by_category.nlargest(2).nlargest(60).index.get_level_values(1).to_numpy()
     slots = np.setdiff1d(np.arange(9), market.pin[pinned] - 1)
