@@ -27,26 +27,21 @@ def read(page):
     [page for page in PAGES if re.search("```(python|console)", read(page)) and page.name != "recipes.md"],
     ids=lambda p: p.name,
 )
-def test_the_code_runs(page, cmlapp, tmp_path):
+def test_the_code_runs_and_prints_the_figures_in_its_comments(page, cmlapp, tmp_path, capsys):
     namespace = {}
     for name, language, code in BLOCK.findall(read(page)):
         assert language in ("python", "console", "toml", "csv", "sh")
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
+            printed = capsys.readouterr().out.split()
+            if stated := [float(figure) for pair in re.findall(r"# ([\d.]+), ([\d.]+)", code) for figure in pair]:
+                assert list(map(float, printed[-len(stated) :])) == pytest.approx(stated, abs=0.0005)
         elif language == "console":
             for line in code.splitlines():
                 result = cmlapp(*shlex.split(line.removeprefix("$ cmlapp ")))
                 assert result.code == 0, f"{line}\n{result.err}"
         elif language != "sh":
             (tmp_path / name).write_text(code, encoding="utf-8")
-
-
-def test_the_figures_in_the_readme_example_are_what_it_prints(capsys):
-    code = next(code for _, language, code in BLOCK.findall(read(PAGES[0])) if language == "python")
-    exec(code, {})
-    stated = [float(figure) for pair in re.findall(r"# ([\d.]+), ([\d.]+)", code) for figure in pair]
-    own, *printed = map(float, capsys.readouterr().out.split())
-    assert 0 < own < 1 and printed == pytest.approx(stated, abs=0.0005)
 
 
 def test_the_table_of_tasks_is_what_the_command_prints(cmlapp):

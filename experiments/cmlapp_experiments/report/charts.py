@@ -38,6 +38,7 @@ def render(chart: Chart) -> dict[str, bytes]:
         for kind, metadata in (("svg", dict.fromkeys(("Creator", "Date", "Format", "Type"))), ("png", {})):
             figure.savefig(buffer := BytesIO(), format=kind, dpi=170, metadata=metadata)
             files[f".{kind}"] = buffer.getvalue()
+            figure.set_layout_engine("none")  # the second file keeps the first one's, which saves a third of the time
     if any("missing from" in str(warning.message) for warning in caught):
         del files[".png"]
     return files
@@ -83,7 +84,7 @@ def dots(
     def draw(axes: Any) -> None:
         places, handles = np.arange(len(rows)), []
         for index, values in enumerate(series.values()):
-            style = {"fmt": "oDsv"[index % 4], "color": _PALETTE[index], "markersize": 5}
+            style = {"fmt": "oDsv^"[index % 5], "color": _PALETTE[index], "markersize": 5}
             handles.append(
                 axes.errorbar(values, places + 0.22 * (index == 0) - 0.1, xerr=None if index else errors, **style)
             )
