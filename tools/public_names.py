@@ -22,6 +22,7 @@ SHARED = {
         "rankings",
         "for_episodes",
         "learns",
+        "reads_last_visit",
         "believed_market",
         "trusted",
         "distrust",

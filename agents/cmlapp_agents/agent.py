@@ -25,6 +25,7 @@ class Agent:
     takes_batches = True  # False for one that is handed a state at a time
     most_worlds = 1024  # to ask about at once
     learns = False  # whether it goes by the evidence in a market that hides something
+    reads_last_visit = False  # then the counts and the step do not settle what it shows
 
     def __init__(self, name: str, market: Market) -> None:
         self.name, self.market = name, market
@@ -102,7 +103,9 @@ class Agent:
         market, states = simulator.market, simulator.states()
         there = matching_products(self.market, market)
         ours = states.of_products(there)
-        if states.known and market.reordered(there) == self.market and type(self).act is Agent.act:
+        if self.reads_last_visit or (
+            states.known and market.reordered(there) == self.market and type(self).act is Agent.act
+        ):
             rankings = self.rankings(ours)
         else:
             rankings = self.act(ours.downloads, ours.steps, **segment_for(self, market, states))

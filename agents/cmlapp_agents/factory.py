@@ -99,6 +99,7 @@ class _Visitor(Agent):
         if not agent.trusted:
             self.takes_batches, self.most_worlds = agent.takes_batches, agent.most_worlds
         self._index_here = np.append(matching_products(agent.market, market), market.n_products)
+        self.reads_last_visit = agent.reads_last_visit
         if agent.learns:  # from the visits here, starting from its own spreads
             require_fitting(agent.name, agent.market, market)
             self.deterministic = False
@@ -114,6 +115,11 @@ class _Visitor(Agent):
     def rankings(self, states: States) -> Ints:
         if self._agent.learns and states.known:
             rankings = self._agent.rankings(states)
+        elif self.reads_last_visit:
+            ours = states.of_products(self._index_here[:-1])._replace(known=None)
+            rankings = self._agent.rankings(
+                ours._replace(segments=segment_for(self._agent, self.market, states).get("segment"))
+            )
         else:
             seen = segment_for(self._agent, self.market, states)
             rankings = self._agent.act(states.downloads[:, self._index_here[:-1]], states.steps, **seen)

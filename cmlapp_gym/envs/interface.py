@@ -9,6 +9,7 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from cmlapp_gym.envs.actions import ACTIONS
+from cmlapp_gym.envs.last_visit import last_visit
 from cmlapp_gym.envs.product_rows import COLUMNS, product_rows, rows_space
 from cmlapp_gym.errors import InputWarning
 from cmlapp_gym.fields import checks
@@ -18,7 +19,7 @@ from cmlapp_gym.kernels.model import Model, share_sold
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 
-OBSERVATIONS = ("downloads", "features", "products")
+OBSERVATIONS = ("downloads", "features", "products", "last-visit")
 REWARDS = ("sampled", "expected")
 FORMS_OF_A_SPACE = "cmlapp_forms"  # saved models have this attribute
 
@@ -31,7 +32,8 @@ class Interface:
         self.action = checks.option("action", action, ACTIONS)
         self.observation = checks.option("observation", observation, OBSERVATIONS)
         self.form = ACTIONS[action](market)
-        self._features = market.n_products + 1 + len(market.segments) * market.personalised
+        by_product = 3 if observation == "last-visit" else 1
+        self._features = by_product * market.n_products + 1 + len(market.segments) * market.personalised
 
     def action_space(self) -> spaces.Space[Any]:
         """`scores` and `prices` have equal spaces. So it carries the forms, and a model that is saved with it tells."""
@@ -52,6 +54,8 @@ class Interface:
             return states.downloads.copy()
         if self.observation == "products":
             return product_rows(self.market, states)
+        if self.observation == "last-visit":
+            return last_visit(self.market, states)
         features = np.empty((len(states.steps), self._features), np.float32)
         _fill_features(self.market.model, states.downloads, states.steps, states.segments, features)
         return features
@@ -64,6 +68,9 @@ class Interface:
             rows = observations.reshape(len(observations), -1, COLUMNS)
             space = rows_space(self.market)
             return bool(((rows >= space.low[0]) & (rows <= space.high[0])).all())
+        if self.observation == "last-visit":
+            happened = observations[:, self.market.n_products : 3 * self.market.n_products]
+            return bool(((observations >= 0) & (observations <= 1)).all() and np.isin(happened, (0, 1)).all())
         observations = observations[:, : self.market.n_products + 1]
         sales = observations[:, :-1].astype(float) ** 2
         elapsed = 1 - observations[:, -1:].astype(float)

@@ -23,7 +23,7 @@ from cmlapp_gym.kernels.segments import Arrivals
 from cmlapp_gym.market.arguments import numeric_array, state_rows
 from cmlapp_gym.market.family import Draws
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.states import States
+from cmlapp_gym.market.states import LastVisit, States
 from cmlapp_gym.runtime.memory import require_memory
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}
@@ -59,7 +59,9 @@ class Simulator:
         self._kind = self._truth is None, self._arrivals is None, self._rules is None
         self.reports_ranking = settings.action != "ranking" or market.allowed.has_rules
         self._rows = running_rows(market, self.worlds, self.draws) if settings.observation == "products" else None
-        self._now = States(self.worlds.downloads, self.worlds.step, self._known, self.draws.seen)
+        self._now = States(
+            self.worlds.downloads, self.worlds.step, self._known, self.draws.seen, LastVisit.of(self.worlds)
+        )
         self.regrets = np.zeros(count)  # of each world's last action
         self._expected = checks.option("reward", settings.reward, REWARDS) == "expected"
         self._regret = Regret(market) if settings.regret else None

@@ -38,6 +38,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
     | `"downloads"` | `Box(0, start + T, (N,), int64)` | The download counts. |
     | `"features"` | `Box(0, 1, (N+1,), float32)` | √(added sales / T) of each product, then the share of time left. |
     | `"products"` | `Box((N, 10), float32)` | What the seller knows of each product, on one scale for all markets. |
+    | `"last-visit"` | `Box(0, 1, (3N+1,), float32)` | What was last shown, picked and bought, and the time left. |
 
     The best action depends on the time left, which the counts do not reveal, so train on `"features"`.
     There a stock under T takes the place of T, so that 1 means sold out. In a drawn market, only `"products"`

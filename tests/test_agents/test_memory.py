@@ -93,3 +93,22 @@ def test_a_cache_is_no_memory():
         return answers.setdefault((*downloads, step), np.argsort(-downloads)[:2])
 
     assert evaluate(cached, MARKET).method == "exact"
+
+
+def test_a_policy_on_the_last_visit_earns_what_it_does_in_the_environment():
+    def stay_after_a_sale(seen):
+        return np.where(seen[:, 6:9].any(axis=1, keepdims=True), seen[:, 6:9], np.roll(seen[:, :3], 1, axis=1) + 0.1)
+
+    forms = {"action": "scores", "observation": "last-visit"}
+    envs = gym.make_vec("CMLAPP-v0", 40_000, market="unknown-quality", **forms)
+    seen, returns = envs.reset(seed=0)[0], 0
+    agent = make_agent(stay_after_a_sale, "unknown-quality", **forms)
+    for _ in range(14):
+        assert ((agent.act_in(envs) > 0).sum(axis=1) == 1).tolist() == seen[:, 6:9].any(axis=1).tolist()
+        seen, rewards, *_ = envs.step(stay_after_a_sale(seen))
+        returns += rewards
+    result = evaluate(agent, "unknown-quality")
+    assert result.method == "monte-carlo"
+    assert result.value == pytest.approx(returns.mean(), abs=4 * np.hypot(result.stderr, returns.std() / 200))
+    with pytest.raises(InputError, match="needs the last visit"):
+        agent.act([0, 0, 0], 3)

@@ -184,3 +184,15 @@ def test_rendering_shows_the_shelf_and_the_counts(market):
     assert f"picked {name}" in frames["ansi"]
     assert f"> 1. {name}" in frames["ansi"]
     assert (frames["rgb_array"].shape, frames["rgb_array"].dtype) == ((400, 800, 3), np.uint8)
+
+
+def test_last_visit_is_what_the_last_customer_did_and_nothing_more():
+    market = Market.load("unknown-quality", visibility=[1, 2])
+    envs = gym.make_vec("CMLAPP-v0", 200, market=market, observation="last-visit")
+    seen, _ = envs.reset(seed=0)
+    assert (seen == [0] * 9 + [1]).all()
+    for step, (ranking, shown) in enumerate([([2, 0], [0.5, 0, 1]), ([3, 1], [0, 0.5, 0])], 1):
+        seen, rewards, _, _, info = envs.step(np.tile(ranking, (200, 1)))
+        picked = info["picked"][:, None] == np.arange(3)
+        expected = np.tile(shown, (200, 1)), picked, picked & (rewards[:, None] > 0), np.full(200, 1 - step / 14)
+        assert seen == pytest.approx(np.column_stack(expected)) and 0 < np.count_nonzero(rewards) < picked.sum()

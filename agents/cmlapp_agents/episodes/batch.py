@@ -17,7 +17,7 @@ from cmlapp_gym.kernels.one_for_all import Mixture
 from cmlapp_gym.kernels.segments import Arrivals, segment_model
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.market.family import Draws
-from cmlapp_gym.market.states import States
+from cmlapp_gym.market.states import LastVisit, States
 
 _BETWEEN_REPEATS = np.uint64(0xD1B54A32D192ED03)
 
@@ -108,7 +108,9 @@ class Batch:
         else:
             for row, step in enumerate(steps):
                 if len(live := np.flatnonzero(~worlds.ended | self._in_turn)):
-                    states = States(worlds.downloads, np.full(len(worlds.step), step), known, self._seen)
+                    states = States(
+                        worlds.downloads, np.full(len(worlds.step), step), known, self._seen, LastVisit.of(worlds)
+                    )
                     kept = live if self._seen is None else live * agent.market.audience.displays + self._seen[live]
                     self._memory.ranking[kept] = agent.rankings(states.among(live))
                 _play(

@@ -60,7 +60,8 @@ def evaluate(
     player = build()
     if (value := exact_value(player, examine(player), progress)) is None:
         raise InputError(
-            f"{player.name} is recurrent or not deterministic, so it has no exact evaluation. Give episodes."
+            f"{player.name} is recurrent or not deterministic, or reads the last visit, so it has no exact evaluation. "
+            "Give episodes."
         )
     return Evaluation(value, 0.0, EXACT)
 

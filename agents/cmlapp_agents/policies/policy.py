@@ -43,7 +43,8 @@ class PolicyAgent(Agent):
         actions, memory = self._ask(start)
         again, _ = self._ask(start)
         self._recurrent = memory is not None
-        self.deterministic = not (self._samples or self._recurrent)
+        self.reads_last_visit = origin.interface.observation == "last-visit"
+        self.deterministic = not (self._samples or self._recurrent or self.reads_last_visit)
         if not (self._samples or np.array_equal(actions, again, equal_nan=True)):
             self._samples = True
             self.distrust()

@@ -62,7 +62,7 @@ def _outcomes(market: Market, states: States, shown: Ints) -> States:
     none = 0 * picks[:, :1]
     kinds = [picks, 0 * picks, none] if market.family.hides else [picks, none]
     sales = np.concatenate(kinds, axis=1).reshape(-1, market.n_products)
-    downloads, steps, known, segments = states.among(np.arange(len(shown)).repeat(len(sales) // len(shown)))
+    downloads, steps, known, segments, _ = states.among(np.arange(len(shown)).repeat(len(sales) // len(shown)))
     if known and known.hidden:
         misses = np.concatenate([0 * picks, picks, none], axis=1).reshape(sales.shape)
         after = uncompiled(updated_conversion)(known.conversion, known.conversion_trials, sales, misses)

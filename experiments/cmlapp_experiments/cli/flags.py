@@ -96,7 +96,9 @@ seed = whole("--seed", "The seed of the random numbers.", default=0)
 effort = click.option("--effort", default=1.0, show_default=True, help="Scales the search for prices, from 0 to 100.")
 forms = _stacked(
     click.option("--action", metavar="FORM", help="What your own policy gives: ranking, scores, prices or index."),
-    click.option("--observation", metavar="FORM", help="What your own policy takes: downloads, features or products."),
+    click.option(
+        "--observation", metavar="FORM", help="What your own policy takes: downloads, features, products or last-visit."
+    ),
 )
 cluster = _stacked(
     whole("--workers", "Local processes.  [default: one a core]"),
