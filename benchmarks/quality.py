@@ -3,9 +3,10 @@
 import advising
 import estimating
 import learning
+import luck
 import planning
 from measuring import report
 
 if __name__ == "__main__":
-    groups = (*planning.GROUPS, *learning.GROUPS, *estimating.GROUPS, *advising.GROUPS)
+    groups = (*planning.GROUPS, *luck.GROUPS, *learning.GROUPS, *estimating.GROUPS, *advising.GROUPS)
     report(("Markets", "Greedy", "Of", "Result", "Target"), {group.__name__: group for group in groups})
