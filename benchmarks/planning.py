@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from cmlapp_agents import evaluate, make_agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.built_in.planner import pricing_planner
+from cmlapp_experiments.tasks.scoring import baselines, computed_baselines
 from cmlapp_gym import Market, random_market, random_shop, solve_dp, upper_bound
+from cmlapp_gym.envs.tasks import TASKS
 from measuring import EPISODES, MARKETS, Result, in_new_process
 from variety import with_rules, with_segments
 
@@ -216,6 +218,14 @@ def rules() -> Iterator[Result]:
         yield Result(work, f"{greedy:,.0f}", "planner", lead_text(lead), "not under", lead >= 1 - 1e-12)
 
 
+def task_values() -> Iterator[Result]:
+    """A search for prices goes a little differently on another processor."""
+    for task in TASKS:
+        shipped, found = baselines()[task], computed_baselines(task)[0]
+        off = max(abs(getattr(found, key) / getattr(shipped, key) - 1) for key in ("reference", "fixed", "greedy"))
+        yield Result(task, "", "shipped values", f"computed again to within {off:.2%}", "0.2%", off <= 2e-3)
+
+
 GROUPS = (
     planner_small,
     low_effort,
@@ -229,4 +239,5 @@ GROUPS = (
     stock_large,
     segments,
     rules,
+    task_values,
 )

@@ -7,7 +7,6 @@ import gymnasium as gym
 import numpy as np
 
 from cmlapp_gym import Market
-from cmlapp_gym.envs.tasks import TASKS
 
 MARKETS = {
     "small": Market.load("small"),
@@ -39,5 +38,5 @@ def digests():
     return found
 
 
-def task_digests():
-    return {task: [digest(gym.make(task)), digest(gym.make_vec(task, 7))] for task in TASKS}
+def task_digests(tasks):
+    return {task: [digest(gym.make(task)), digest(gym.make_vec(task, 7))] for task in tasks}

@@ -95,7 +95,8 @@ def test_sweep(stored, cmlapp):
 
 @format_2
 def test_seeded_episodes_of_the_tasks_repeat(stored):
-    assert task_digests() == json.loads((stored / "episodes.json").read_text())
+    recorded = json.loads((stored / "episodes.json").read_text())
+    assert task_digests(recorded) == recorded
 
 
 @format_2

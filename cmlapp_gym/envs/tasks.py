@@ -29,6 +29,10 @@ TASKS = {
     "CMLAPP-Catalogues-v0": Task("a new catalogue every episode", "catalogues", "products"),
     "CMLAPP-Explore-v0": Task("exploring, with an exact answer", "unknown-quality", "products", "sampled"),
     "CMLAPP-Launch-v0": Task("exploring at size", "launch", "products", "sampled"),
+    "CMLAPP-Breakout-v0": Task("reacting at size", "breakout"),
+    "CMLAPP-Clearance-v0": Task("stock at size", "clearance"),
+    "CMLAPP-Audiences-v0": Task("personalising", "audiences"),
+    "CMLAPP-Memory-v0": Task("remembering", "unknown-quality", "last-visit", "sampled"),
 }
 
 

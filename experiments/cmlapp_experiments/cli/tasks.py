@@ -18,23 +18,30 @@ from cmlapp_gym.envs.tasks import TASKS
 @click.command()
 @flags.as_json
 def tasks(as_json: bool) -> None:
-    """The benchmark's tasks, each with its reference and what fixed and greedy earn.
+    """The benchmark's tasks, each with its reference and what simple rules and our best agent earn.
 
     \b
     Examples:
       cmlapp tasks --json
     """
-    values = scoring.baselines()
+    values, rivals = scoring.baselines(), scoring.rivals()
     rows = []
     for name, task in TASKS.items():
         reference, kind, fixed, greedy = values[name]
-        shares = percent(fixed / reference), percent(greedy / reference)
+        shares = (percent(value / reference) for value in (fixed, greedy, rivals[name].simple, rivals[name].best))
         rows.append((name, task.ability, kind, amount(reference), *shares))
     show(
         as_json,
-        {"rows": [{"id": name, **task._asdict(), **values[name]._asdict()} for name, task in TASKS.items()]},
-        TextTable(("Task", "Tests", "Against", "Reference", "Fixed", "Greedy"), rows, labels=3),
+        {
+            "rows": [
+                {"id": name, **task._asdict(), **values[name]._asdict(), **rivals[name]._asdict()}
+                for name, task in TASKS.items()
+            ]
+        },
+        TextTable(("Task", "Tests", "Against", "Reference", "Fixed", "Greedy", "Simple", "Our best"), rows, labels=3),
         "informed is the planner that is told the truth: a yardstick, and no proof.",
+        "Simple is the best of fixed, greedy and the sorts, also on what is known so far.",
+        "Our best is the planner, or the learner where anything is hidden.",
     )
 
 

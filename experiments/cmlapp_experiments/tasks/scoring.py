@@ -14,6 +14,7 @@ from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, is_judged_by_draw
 from cmlapp_agents.evaluation.evaluate import Measured, measure
 from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_experiments.comparison.reference import reference_for
+from cmlapp_experiments.tasks.rivals import best_agent, simple_rules
 from cmlapp_gym import InputWarning, Market
 from cmlapp_gym.envs.tasks import TASKS, task_id
 from cmlapp_gym.files.paths import read_json, write_json
@@ -30,6 +31,13 @@ class Baselines(NamedTuple):
     kind: str  # "optimum", "bound" or "informed"
     fixed: float
     greedy: float
+
+
+class Rivals(NamedTuple):
+    simple: float
+    simple_rule: str  # the best of them
+    best: float
+    best_agent: str
 
 
 @dataclass(frozen=True)
@@ -78,6 +86,19 @@ def baselines() -> dict[str, Baselines]:
     return {name: Baselines(**values) for name, values in _shipped()["tasks"].items()}
 
 
+def rivals() -> dict[str, Rivals]:
+    return {name: Rivals(**values) for name, values in _shipped()["rivals"].items()}
+
+
+def computed_rivals(name: str) -> Rivals:
+    task = TASKS[name]
+    rules, best = simple_rules(task), best_agent(task)
+    *simple, ours = (
+        each.evaluation.value for each in _measure([*rules.values(), make_agent(best, task.market)], False)
+    )
+    return Rivals(max(simple), list(rules)[int(np.argmax(simple))], ours, best)
+
+
 def computed_baselines(name: str) -> tuple[Baselines, Floats | None]:
     """Also the reference of each draw, if it is a mean over those."""
     market = Market.load(TASKS[name].market)
@@ -93,14 +114,15 @@ def _measure(agents: list[Agent], progress: bool) -> list[Measured]:
 
 
 def _ship_new_tasks() -> None:
-    """A released task keeps its values."""
+    """A released task keeps its baselines. The rivals of all are measured again, as our agents may improve."""
     tasks, draws = dict(_shipped()["tasks"]), dict(_shipped()["draws"])
     for name in TASKS:
         if name not in tasks:
             values, by_draw = computed_baselines(name)
             tasks[name] = values._asdict()
             draws |= {} if by_draw is None else {name: by_draw.round(4).tolist()}
-    write_json(VALUES, {"format": FORMAT, "tasks": tasks, "draws": draws})
+    found = {name: computed_rivals(name)._asdict() for name in TASKS}
+    write_json(VALUES, {"format": FORMAT, "tasks": tasks, "rivals": found, "draws": draws})
 
 
 if __name__ == "__main__":

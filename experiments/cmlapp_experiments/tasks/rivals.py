@@ -1,0 +1,42 @@
+"""What a task's scores are set beside: the simple rules, and our best agent."""
+
+from typing import Any
+
+from cmlapp_agents import Agent, make_agent
+from cmlapp_agents.built_in.learner import Hopeful
+from cmlapp_agents.rules.priced import unpriced
+from cmlapp_agents.rules.rule import LearningAgent
+from cmlapp_gym import Market
+from cmlapp_gym.envs.product_rows import MARGIN, PULL
+from cmlapp_gym.envs.tasks import Task
+
+_WITHOUT_MEMORY = ("fixed", "static", "quality", "independent-ctr")
+_BY_THE_COUNTS = ("greedy", "popularity", "balancing")
+
+
+def by_known_margin(rows: Any) -> Any:
+    return rows[:, :, MARGIN] / 4 * (rows[:, :, PULL] > 0)
+
+
+def by_known_earnings(rows: Any) -> Any:
+    """What each product would earn alone in the best slot."""
+    return rows[:, :, MARGIN] / 4 * rows[:, :, PULL] ** 2
+
+
+def simple_rules(task: Task) -> dict[str, Agent]:
+    """None explores, and the one that plans never reacts. Each knows only what the task's observation tells."""
+    market = Market.load(task.market)
+    rules = {name: make_agent(name, market) for name in _WITHOUT_MEMORY}
+    if task.observation == "last-visit":
+        return rules
+    rules |= {name: make_agent(name, market) for name in _BY_THE_COUNTS}
+    for name, sort in (("sort by known margin", by_known_margin), ("sort by known earnings", by_known_earnings)):
+        rules[name] = make_agent(sort, market, action="scores", observation="products")
+    if market.family.hides:
+        name = "greedy on what is known"
+        rules[name] = LearningAgent(name, market, Hopeful(0.0, 0.0, unpriced(market.family.stated)))
+    return rules
+
+
+def best_agent(task: Task) -> str:
+    return "learner" if Market.load(task.market).family.hides else "planner"
