@@ -28,6 +28,10 @@ COMMANDS = [
     "simulate tiny.toml --agent random --episodes 50 --out log.csv",
     "fit log.csv --out fitted.toml",
     "solve fitted.toml",
+    "solve audiences --pin p0=1",
+    "compare audiences --horizon 2 --pin p0=1",
+    "simulate audiences --agent random --episodes 20 --out segments.csv",
+    "fit segments.csv --segment segment --pin p0=1 --out segments.toml",
     "study paper --quick --out paper",
     "study greedy-gap --quick --out gap",
     "study musiclab --quick --out musiclab",
@@ -61,9 +65,9 @@ def flag_lines():
 def keys(content):
     for key, value in content.items():
         yield key
-        if key in ("rows", "means"):
+        if key in ("rows", "means", "rule_costs"):
             yield from (f"{key}[].{inner}" for inner in value[0])
-        elif key in ("estimates", "stderr", "models", "advice") and isinstance(value, dict):
+        elif key in ("estimates", "stderr", "models", "advice", "personalising") and isinstance(value, dict):
             yield from (f"{key}.{inner}" for inner in value)
 
 

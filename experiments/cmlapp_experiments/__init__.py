@@ -5,14 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cmlapp_experiments.comparison.compare import Comparison, compare
+    from cmlapp_experiments.tasks.protocol import Scores, score_runs
     from cmlapp_experiments.tasks.scoring import Score, score
 
-__all__ = ["Comparison", "Score", "compare", "score"]
+__all__ = ["Comparison", "Score", "Scores", "compare", "score", "score_runs"]
 _HOMES = {
     "compare": "comparison.compare",
     "Comparison": "comparison.compare",
     "score": "tasks.scoring",
     "Score": "tasks.scoring",
+    "score_runs": "tasks.protocol",
+    "Scores": "tasks.protocol",
 }
 
 

@@ -7,6 +7,7 @@ from browser import faults_of
 from brute_force import ROOT, SHARED_DATA
 from cmlapp_experiments import score
 from cmlapp_experiments.studies import musiclab, paper
+from cmlapp_experiments.tasks.plain_training import train_plainly
 from cmlapp_gym import Market
 
 
@@ -128,3 +129,9 @@ def test_segments(study):
     rows = [row for row in study("segments")["rows"] if row["agent"] == "optimal"]
     assert all(row["personalised"] >= row["influence"] - 1e-12 for row in rows)
     assert all((row["personalised"] == pytest.approx(row["influence"])) == (row["apart"] == 0) for row in rows)
+
+
+def test_a_recurrent_policy_trains_on_the_task_of_remembering():
+    model = train_plainly("CMLAPP-Memory-v0", 0, "RecurrentPPO", 1)
+    result = score(model, "CMLAPP-Memory-v0")
+    assert (result.method, model.gamma) == ("monte-carlo", 1) and 0 <= result.share < 1

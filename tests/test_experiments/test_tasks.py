@@ -8,10 +8,13 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3 import PPO
 
 from cmlapp_agents import evaluate, make_agent
+from cmlapp_agents.episodes.rollouts import told_markets
 from cmlapp_agents.sb3 import MarketVecEnv
-from cmlapp_experiments import score
-from cmlapp_experiments.tasks.scoring import baselines, computed_baselines
-from cmlapp_gym import InputError, InputWarning
+from cmlapp_experiments import score, score_runs
+from cmlapp_experiments.comparison.reference import is_solved_exactly
+from cmlapp_experiments.tasks import scoring
+from cmlapp_experiments.tasks.scoring import baselines, computed_baselines, computed_rivals, rivals
+from cmlapp_gym import InputError, InputWarning, Market, solve_dp
 from cmlapp_gym.envs.tasks import TASKS
 
 
@@ -25,18 +28,53 @@ def test_each_id_needs_no_keywords_and_passes_the_checker(task):
     assert [env.step(action)[1] for _ in range(5)] == [twin.step(action)[1] for _ in range(5)]
 
 
-@pytest.mark.parametrize("task", TASKS)
-def test_the_shipped_values_are_what_we_compute(task):
-    """A search for prices goes a little differently on another processor."""
-    shipped, computed = baselines()[task]._asdict(), computed_baselines(task)[0]._asdict()
-    assert (kind := computed.pop("kind")) == shipped.pop("kind")
-    assert computed == pytest.approx(shipped, rel=1e-9 if kind == "optimum" else 2e-3)
+@pytest.mark.parametrize("task", [task for task in TASKS if is_solved_exactly(Market.load(TASKS[task].market))])
+def test_the_shipped_optima_are_what_we_compute(task):
+    """The others take minutes, so `benchmarks/quality.py task_values` computes those again."""
+    assert computed_baselines(task)[0]._asdict() == pytest.approx(baselines()[task]._asdict(), rel=1e-9)
+
+
+def test_released_tasks_keep_their_references():
+    released = [147.7415, 40.51915, 1708.696, 105.2211, 134.3320, 7.721853, 17435.42]
+    assert [own.reference for own in baselines().values()][:7] == pytest.approx(released, rel=1e-5)
+
+
+@pytest.mark.parametrize("task", ["CMLAPP-Explore-v0", "CMLAPP-Memory-v0"])
+def test_the_shipped_rivals_are_what_we_compute(task):
+    assert computed_rivals(task)._asdict() == pytest.approx(rivals()[task]._asdict(), rel=1e-6)
+
+
+def test_the_reference_of_a_draw_is_its_optimum():
+    draws = told_markets(Market.load("catalogues"), 3, scoring._HELD_OUT_SEED)
+    shipped = scoring._shipped()["draws"]["CMLAPP-Catalogues-v0"]
+    assert [solve_dp(market).value for market in draws] == pytest.approx(shipped[:3], abs=1e-4)
+    assert np.mean(shipped) == pytest.approx(baselines()["CMLAPP-Catalogues-v0"].reference, abs=1e-4)
+
+
+def test_runs_are_summed_up_by_the_middle_half_and_a_bootstrap():
+    rng = np.random.default_rng(0)
+    runs = {task: list(rng.normal(0.5 + 0.04 * index, 0.03, 8)) for index, task in enumerate(TASKS)}
+    result, ordered = score_runs(runs), np.sort(list(runs.values()), axis=None)
+    assert result.iqm == pytest.approx(ordered[22:66].mean())
+    again = [
+        np.sort(rng.normal(0.5 + 0.04 * np.arange(11), 0.03, (8, 11)), axis=None)[22:66].mean() for _ in range(999)
+    ]
+    assert result.high - result.low == pytest.approx(np.ptp(np.quantile(again, [0.025, 0.975])), rel=0.25)
+
+    task = "CMLAPP-LookAhead-v0"
+    with pytest.warns(InputWarning, match="3 runs on 1 tasks"):
+        shares = score_runs({task: ["greedy", score("static", task), 0.7]}).shares[task]
+    assert shares == pytest.approx((0.504, 0.420, 0.7), abs=0.001)
+    with pytest.raises(InputError, match="the same number of runs"):
+        score_runs({task: [0.1, 0.2], "CMLAPP-React-v0": [0.1, 0.2, 0.3]})
 
 
 def test_the_list_and_its_hard_tasks(cmlapp):
     rows = cmlapp("tasks", "--json").json["rows"]
     assert [row["id"] for row in rows] == list(TASKS) and "exploring at size" in cmlapp("tasks").out
     assert sum(max(row["fixed"], row["greedy"]) < 0.9 * row["reference"] for row in rows) >= 3
+    assert all(row["fixed"] <= row["simple"] < row["best"] <= row["reference"] for row in rows)
+    assert all(row["simple"] < 0.97 * row["best"] for row in rows[7:])
 
 
 def test_a_score_is_the_share_of_the_reference_and_of_the_gap(cmlapp):

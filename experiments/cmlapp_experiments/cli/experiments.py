@@ -77,7 +77,7 @@ def study(
     """Run a ready-made experiment.
 
     \b
-    benchmark   PPO on every task, across seeds
+    benchmark   plain PPO and our trainer on every task, across seeds
     paper       the paper's claims, computed on random markets
     learned     trained agents against the baselines, across seeds
     greedy-gap  what greedy loses, by influence strength and horizon

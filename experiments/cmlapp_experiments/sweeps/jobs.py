@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 import threading
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,9 +11,10 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from cmlapp_agents import Evaluation, evaluate, train
-from cmlapp_agents.agent_folder import BEST, MARKET, RECORD
+from cmlapp_agents.agent_folder import BEST, LATEST, MARKET, RECORD
 from cmlapp_agents.installation import versions
 from cmlapp_experiments.comparison.reference import as_played, reference_for
+from cmlapp_experiments.tasks.plain_training import train_plainly
 from cmlapp_experiments.tasks.scoring import Score, baselines, score
 from cmlapp_gym import InputError, Market
 
@@ -28,9 +30,13 @@ class Player:
     """A built-in agent by name, the options to train one with, or the files of a trained one."""
 
     name: str | None = None
-    training: dict[str, Any] = field(default_factory=dict)
+    training: dict[str, Any] = field(default_factory=dict)  # for ``train``, or else for ``train_plainly``
     files: dict[str, bytes] = field(default_factory=dict)
     task: str | None = None  # the benchmark's, if it is scored as there
+
+    @property
+    def trains_a_folder(self) -> bool:
+        return "algo" in self.training
 
     @cached_property
     def digests(self) -> dict[str, str]:
@@ -73,7 +79,7 @@ def run_job(job: Job) -> Outcome:
     try:
         with _one_at_a_time, TemporaryDirectory() as folder:
             value, stderr, method = _measure(job, Path(folder))
-            files = {name: Path(folder, name).read_bytes() for name in AGENT_FILES if job.player.training}
+            files = {name: Path(folder, name).read_bytes() for name in AGENT_FILES if job.player.trains_a_folder}
     except Exception as error:  # the other jobs go on
         return failure(error)
     used = versions(trained=job.player.name is None)
@@ -90,8 +96,13 @@ def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     name, market = as_played(player.name, market)
     for file, content in player.files.items():
         (folder / file).write_bytes(content)
-    if player.training:
-        train(market, folder, seed=job.seed, **player.training)
+    if player.trains_a_folder:
+        options = {key: value for key, value in player.training.items() if key != "final"}
+        train(market, folder, seed=job.seed, **options)
+        if "final" in player.training:  # in place of the best checkpoint
+            shutil.copy(folder / LATEST, folder / BEST)
+    elif player.training and player.task:
+        name = train_plainly(player.task, job.seed, **player.training)
     result: Evaluation | Score
     if player.task:
         result = score(name or folder, player.task)
