@@ -18,6 +18,10 @@ from cmlapp_gym import InputError, InputWarning, Market, solve_dp
 from cmlapp_gym.envs.tasks import TASKS
 
 
+def nearly(record):
+    return tuple(value if isinstance(value, str) else pytest.approx(value, rel=1e-9) for value in record)
+
+
 @pytest.mark.parametrize("task", TASKS)
 def test_each_id_needs_no_keywords_and_passes_the_checker(task):
     env = gym.make(f"cmlapp_gym:{task}")
@@ -31,7 +35,7 @@ def test_each_id_needs_no_keywords_and_passes_the_checker(task):
 @pytest.mark.parametrize("task", [task for task in TASKS if is_solved_exactly(Market.load(TASKS[task].market))])
 def test_the_shipped_optima_are_what_we_compute(task):
     """The others take minutes, so `benchmarks/quality.py task_values` computes those again."""
-    assert computed_baselines(task)[0]._asdict() == pytest.approx(baselines()[task]._asdict(), rel=1e-9)
+    assert computed_baselines(task)[0] == nearly(baselines()[task])
 
 
 def test_released_tasks_keep_their_references():
@@ -41,7 +45,7 @@ def test_released_tasks_keep_their_references():
 
 @pytest.mark.parametrize("task", ["CMLAPP-Explore-v0", "CMLAPP-Memory-v0"])
 def test_the_shipped_rivals_are_what_we_compute(task):
-    assert computed_rivals(task)._asdict() == pytest.approx(rivals()[task]._asdict(), rel=1e-6)
+    assert computed_rivals(task) == nearly(rivals()[task])
 
 
 def test_the_reference_of_a_draw_is_its_optimum():
