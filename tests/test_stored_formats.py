@@ -32,8 +32,20 @@ MARKET_2 = MARKET.replace(
     draw="shown",
     warnings=["A warning."],
 )
-both_formats = pytest.mark.parametrize("stored", [1, 2], indirect=True)
+MARKET_3 = MARKET.replace(
+    segments=[
+        {"name": "locals", "share": 3},
+        {"name": "@visitors", "share": 1, "appeal": [1.5, 0.2, 0.4], "conversion": 0.6, "outside_weight": 0.5},
+    ],
+    personalised=True,
+    pin={"007": 1},
+    category=["tea", "", "tea"],
+    category_cap={"tea": 1},
+    verdict="test",
+)
+every_format = pytest.mark.parametrize("stored", [1, 2, 3], indirect=True)
 format_2 = pytest.mark.parametrize("stored", [2], indirect=True)
+format_3 = pytest.mark.parametrize("stored", [3], indirect=True)
 
 
 @pytest.fixture
@@ -71,7 +83,7 @@ def test_trained_agent(network, stored):
     assert train(market, folder, steps=25_000, resume=True).steps >= 25_000
 
 
-@both_formats
+@every_format
 def test_comparison(stored, cmlapp):
     """Today's results have every key and column of the stored ones, with the same meaning."""
     cmlapp("compare", stored / "comparison" / "market.toml", "--out", "now")
@@ -85,7 +97,7 @@ def test_comparison(stored, cmlapp):
         assert set(pd.read_csv(table)) <= set(pd.read_csv(stored.parent / "now" / table.name))
 
 
-@both_formats
+@every_format
 def test_sweep(stored, cmlapp):
     before = pd.read_csv(stored / "sweep" / "results.csv")
     result = cmlapp("sweep", stored / "sweep.toml", "--out", stored / "sweep", "--json").json
@@ -93,7 +105,7 @@ def test_sweep(stored, cmlapp):
     pd.testing.assert_frame_equal(pd.read_csv(stored / "sweep" / "results.csv")[before.columns], before)
 
 
-@format_2
+@pytest.mark.parametrize("stored", [2, 3], indirect=True)
 def test_seeded_episodes_of_the_tasks_repeat(stored):
     recorded = json.loads((stored / "episodes.json").read_text())
     assert task_digests(recorded) == recorded
@@ -117,6 +129,27 @@ def test_agent_that_reads_any_number_of_products(stored):
     for market, value in expected.items():
         assert evaluate(stored / "agent-set", market, episodes=20).value == pytest.approx(value, rel=1e-4)
     assert train(MARKET_2, stored / "agent-set", steps=25_000, resume=True).steps >= 25_000
+
+
+@format_3
+def test_market_with_segments_and_rules(stored):
+    assert Market.load(stored / "market.toml") == MARKET_3
+
+
+@format_3
+def test_log_with_segments_and_what_was_fitted_to_it(stored, cmlapp):
+    fit, fitted = fit_market(stored / "log.csv", segment="segment"), Market.load(stored / "fitted.toml")
+    assert fit.visits == 320 and fit.market.audience.names == fitted.audience.names == ("@visitors", "locals")
+    shown = cmlapp("solve", stored / "fitted.toml", "--export", "display.csv", "--json").json
+    assert shown["verdict"] == "test" and "range" in shown
+    assert (stored.parent / "display.csv").read_bytes() == (stored / "display.csv").read_bytes()
+
+
+@format_3
+def test_personalised_agent(stored):
+    folder, expected = stored / "agent-personalised", json.loads((stored / "agent-values.json").read_text())
+    assert evaluate(folder, MARKET_3, exact=True).value == pytest.approx(expected["personalised"], rel=1e-4)
+    assert train(MARKET_3, folder, steps=8000, resume=True).steps >= 8000
 
 
 def test_a_later_format_is_refused_by_name(stored):
