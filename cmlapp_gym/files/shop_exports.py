@@ -9,7 +9,7 @@ from cmlapp_gym.fields.checks import Range
 from cmlapp_gym.files.cells import as_text, is_blank
 from cmlapp_gym.files.headers import key_of
 from cmlapp_gym.files.table import Column, InputTable, extra_field
-from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
+from cmlapp_gym.kernels.arrays import Flags, Floats, Ints, first_with_key
 
 _STATES = (
     *("active", "is active", "enabled", "published", "published on online store", "visibility in catalog"),
@@ -34,8 +34,7 @@ def first_rows(table: InputTable) -> Ints:
     """For each row, that of its product: the first with its handle, or its parent."""
     rows = np.arange(len(table.rows))
     if handle := _first_of(table, ("handle", "url handle")):
-        _, first, index = np.unique(table[handle].codes, return_index=True, return_inverse=True)
-        return np.where(table[handle].blank(), rows, first[index])
+        return np.where(table[handle].blank(), rows, first_with_key(table[handle].codes))
     if not (parent := _first_of(table, ("parent",))):
         return rows
     row_of: dict[str, int] = {}

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlapp_gym.fitting.drift import periods_of
 from cmlapp_gym.fitting.likelihood import Likelihood
-from cmlapp_gym.fitting.residuals import Cells
+from cmlapp_gym.fitting.residuals import FALSE_ALARMS, Cells
 from cmlapp_gym.kernels.arrays import Floats
 
 DEMAND_PERIODS = 8
@@ -43,7 +43,7 @@ def demand_of(likelihood: Likelihood, parameters: Floats) -> Demand:
         return Demand()
     of_parts, of_periods = map(_chi_squared, (parts, periods))
     variance = max(of_parts - chdtri(_PARTS - 1, 0.05), 0) / parts.variance.sum()
-    if chdtrc(between, of_periods) > 0.005:
+    if chdtrc(between, of_periods) > FALSE_ALARMS:
         return Demand(variance=variance)
     ratio = of_periods / between / max((of_parts - of_periods) / inside, 1)
     return Demand((periods.observed + 1) / periods.expected, bool(fdtrc(between, inside, ratio) < 0.05), variance)

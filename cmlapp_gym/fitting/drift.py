@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_gym.files.logs.log import Log
-from cmlapp_gym.fitting.residuals import Cells
+from cmlapp_gym.fitting.residuals import FALSE_ALARMS, Cells
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 
 PERIODS = 16
 COST_OF_A_CUT = 3.5  # in log-likelihood, once a product is known to change
-_FALSE_ALARMS = 0.005
 _FEWEST_PICKS = 15
 _RECENT = 2  # periods
 _MEDIAN_SQUARE = 0.455  # of a standard normal
@@ -50,7 +49,7 @@ def find_drift(rows: Cells, keys: np.ndarray, periods: Ints, count: int) -> Drif
     tested = np.flatnonzero(observed.sum(axis=1) >= _FEWEST_PICKS)
     steady, cuts = np.ones(len(observed), bool), np.zeros(observed.shape, bool)
     # The best single cut of a steady key passes this about as rarely as asked.
-    clear = np.log(max(len(tested), 1) * PERIODS / _FALSE_ALARMS / 10) - COST_OF_A_CUT
+    clear = np.log(max(len(tested), 1) * PERIODS / FALSE_ALARMS / 10) - COST_OF_A_CUT
     dispersion = _dispersion(observed, expected)
     while True:
         at_demand = expected * (observed[steady].sum(axis=0) + 1) / (expected[steady].sum(axis=0) + 1)

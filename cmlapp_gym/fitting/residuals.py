@@ -7,6 +7,8 @@ import numpy as np
 from cmlapp_gym.fitting.likelihood import Likelihood
 from cmlapp_gym.kernels.arrays import Floats
 
+FALSE_ALARMS = 0.005  # of each test, on a log that follows the model
+
 
 class Cells(NamedTuple):
     """Of rows, or of sums of them."""

@@ -14,3 +14,9 @@ Indices = NDArray[np.uint32]
 
 def sums_by(keys: NDArray[Any], values: NDArray[Any], length: int = 0) -> Floats:
     return np.bincount(keys, values, length).astype(np.float64, copy=False)
+
+
+def first_with_key(keys: NDArray[Any]) -> Ints:
+    """For each row, the first that has its key."""
+    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+    return first[index]

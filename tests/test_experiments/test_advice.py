@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import brute_force
-from brute_force import INPUTS, SHARED_DATA
+from brute_force import INPUTS, real_data
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_experiments.advice.advice import advise
@@ -59,11 +59,10 @@ def test_names_stay_text_in_the_report(cmlapp, tmp_path):
     assert "<script>" not in (tmp_path / "shop-report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.skipif(not SHARED_DATA.is_dir(), reason="the hotel data is not ours to ship")
 def test_the_hotel_keeps_its_rooms_on_offer(cmlapp):
     columns = ("visit=Booking_ID", "product=Room_Type", "chosen=Purchase", "profit=Price")
     advice = cmlapp(
-        "fit", SHARED_DATA / "hotel.csv", *(f"--column={own}" for own in columns), "--out", "h.toml", "--json"
+        "fit", real_data("hotel.csv"), *(f"--column={own}" for own in columns), "--out", "h.toml", "--json"
     ).json["advice"]
     assert len(advice["ranking"]) == 10 and advice["logged"]["value"] == pytest.approx(388, rel=0.05)
     assert advice["gain"]["value"] == 0

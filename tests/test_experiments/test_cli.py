@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import cmlapp_gym
-from brute_force import MARKETS, SHARED_DATA
+from brute_force import MARKETS, real_data
 from cmlapp_experiments.cli.commands import cmlapp as group
 
 TINY = MARKETS / "tiny.toml"
@@ -59,10 +59,9 @@ def test_simulate_fit_and_solve(cmlapp, tmp_path):
     assert "influence strength" in cmlapp("fit", "log.csv", "--out", "shop.toml", "--overwrite").out
 
 
-@pytest.mark.skipif(not SHARED_DATA.is_dir(), reason="the Ta Feng data is not ours to ship")
 def test_train_then_compare_on_a_real_catalogue(cmlapp, tmp_path):
     market = [
-        SHARED_DATA / "tafeng.csv",
+        real_data("tafeng.csv"),
         "--visibility",
         "1,0.6,0.4,0.3",
         "--influence",

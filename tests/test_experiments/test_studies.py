@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from browser import faults_of
-from brute_force import ROOT, SHARED_DATA
+from brute_force import ROOT, real_data
 from cmlapp_experiments import score
 from cmlapp_experiments.studies import musiclab, paper
 from cmlapp_experiments.tasks.plain_training import train_plainly
@@ -80,9 +80,8 @@ def test_inequality_and_unpredictability_follow_their_definitions():
     )
 
 
-@pytest.mark.skipif(not SHARED_DATA.is_dir(), reason="the MusicLab data is not ours to ship")
 def test_musiclab_against_the_experiment(study):
-    result = study("musiclab", "--data", SHARED_DATA / "musiclab")
+    result = study("musiclab", "--data", real_data("musiclab"))
     observed, simulated, independent, _ = result["rows"]
     assert (observed["gini"], observed["unpredictability"], independent["gini"]) == pytest.approx(
         (0.4980, 0.0126, 0.1872), abs=6e-5

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from brute_force import MARKETS, SHARED_DATA, awkward_market, chances, displays, one_step
+from brute_force import MARKETS, awkward_market, chances, displays, one_step, real_data
 from cmlapp_gym import InputError, Market, best_display, candidate_displays
 
 ANSWERS = json.loads((MARKETS / "answers.json").read_text())
@@ -19,10 +19,9 @@ def test_known_answers(name):
         assert best.expected_profit == pytest.approx(answer["one_step"], rel=1e-12)
 
 
-@pytest.mark.skipif(not SHARED_DATA.is_dir(), reason="the Ta Feng data is not ours to ship")
 @pytest.mark.parametrize(("display", "published"), [("at-most", 59.495938), ("exactly", 51.576883)])
 def test_ta_feng(display, published):
-    market = Market.load(SHARED_DATA / "tafeng.csv", capacity=12, display=display)
+    market = Market.load(real_data("tafeng.csv"), capacity=12, display=display)
     assert best_display(market).expected_profit == pytest.approx(published, abs=5e-7)
 
 

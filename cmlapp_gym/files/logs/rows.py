@@ -22,7 +22,7 @@ from cmlapp_gym.files.logs.schemas import AMOUNT, LOG, POSITIONS
 from cmlapp_gym.files.logs.shaped import Shaped
 from cmlapp_gym.files.logs.times import times_of
 from cmlapp_gym.files.table import Codes, InputTable, TableOptions, extra_field
-from cmlapp_gym.kernels.arrays import Flags, Floats
+from cmlapp_gym.kernels.arrays import Flags, Floats, first_with_key
 
 _RANGES = {"position": POSITIONS, "downloads": checks.COUNT, "profit": RANGES["profit"]}
 UNUSED, ATTRIBUTE = "unused: ", "attribute: "  # with a header, the keys of the columns that are no fields
@@ -45,6 +45,7 @@ class Rows:
         guessed = dict(table.guessed)
         shaped = _in_one_shape(table, options.events)
         self.label, self.notes, self.faults = table.label, shaped.notes, shaped.faults
+        self.note = shaped.note
         table.names("product", may_be_blank=True)
         self.names, product = _in_natural_order(*table.ids("product"))
         _warn_of_look_alikes(table.label, "products", self.names)
@@ -99,10 +100,6 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self["product"])
-
-    def note(self, count: Any, what: str) -> None:
-        if count:
-            self.notes.append(f"{what} ({count:,.0f})")
 
     def take(self, rows: NDArray[Any]) -> None:
         for field, values in self.columns.items():
@@ -181,8 +178,7 @@ def visit_keys(rows: Rows) -> NDArray[np.int64]:
 
 def differs_within(group: NDArray[Any], values: NDArray[Any]) -> Flags:
     """Whether each row differs from the first of its group."""
-    _, first, index = np.unique(group, return_index=True, return_inverse=True)
-    return values != values[first[index]]
+    return values != values[first_with_key(group)]
 
 
 def _by_visit(rows: Rows, values: Floats) -> bool:

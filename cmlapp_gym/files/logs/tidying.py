@@ -8,7 +8,7 @@ from cmlapp_gym.files.logs import tracking
 from cmlapp_gym.files.logs.joining import display_starts
 from cmlapp_gym.files.logs.rows import Rows, visit_keys
 from cmlapp_gym.files.logs.times import direction
-from cmlapp_gym.kernels.arrays import Flags, Ints
+from cmlapp_gym.kernels.arrays import Flags, Ints, first_with_key
 
 _NOTHING = {
     *("none", "nothing", "nochoice", "nopick", "noclick", "nopurchase", "nobuy", "nosale", "noneofthese"),
@@ -25,7 +25,7 @@ def tidy(rows: Rows) -> None:
     tracking.join_clicks(rows)
     _drop_what_was_not_on_offer(rows)
     _count_positions_from_one(rows)
-    rows["id"], rows["visit"] = rows["visit"], _first_rows(visit_keys(rows))
+    rows["id"], rows["visit"] = rows["visit"], first_with_key(visit_keys(rows))
     tracking.set_aside_unshown_products(rows)
     _split_displays(rows)
     _merge_repeats(rows)
@@ -148,7 +148,7 @@ def _split_displays(rows: Rows) -> None:
             len(np.unique(rows["visit"][several])),
             "visits that fill a position twice are split into a visit for each display",
         )
-        rows["visit"] = _first_rows(rows["visit"] * (display.max() + 1) + display * several)
+        rows["visit"] = first_with_key(rows["visit"] * (display.max() + 1) + display * several)
 
 
 def _merge_repeats(rows: Rows) -> None:
@@ -177,7 +177,7 @@ def _time_order(rows: Rows, visit: Ints) -> Ints:
 
 
 def _sort(rows: Rows) -> None:
-    visit = _first_rows(rows["visit"])
+    visit = first_with_key(rows["visit"])
     order = _time_order(rows, visit)
     moved = np.count_nonzero(np.diff(visit[order]) < 0)
     rows.note(moved and len(np.unique(visit)), "the visits are put in order of time")
@@ -185,12 +185,6 @@ def _sort(rows: Rows) -> None:
     if (np.diff(order) < 0).any():
         rows.take(order)
     rows["visit"] = np.cumsum(np.diff(rows["visit"], prepend=rows["visit"][0]) != 0)
-
-
-def _first_rows(keys: Ints) -> Ints:
-    """For each row, the first with its key."""
-    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
-    return first[index]
 
 
 def _repeats(visit: Ints, values: Ints) -> tuple[Ints, Flags]:

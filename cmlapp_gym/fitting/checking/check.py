@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 from cmlapp_gym.kernels.arrays import Floats
 
-FALSE_ALARMS = 0.005  # of each check, on a log that follows the model
-
 
 class Outcome(IntEnum):
     PASSED = 0

@@ -8,8 +8,9 @@ from cmlapp_gym.errors import brief
 from cmlapp_gym.files.cells import as_number, is_blank
 from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.files.table import Column
-from cmlapp_gym.fitting.checking.check import FALSE_ALARMS, Check, Outcome
+from cmlapp_gym.fitting.checking.check import Check, Outcome
 from cmlapp_gym.fitting.evidence import Evidence
+from cmlapp_gym.fitting.residuals import FALSE_ALARMS
 from cmlapp_gym.kernels.arrays import Floats, Ints
 
 _MOST_LEVELS = 12

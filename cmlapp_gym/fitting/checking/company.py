@@ -9,8 +9,8 @@ import numpy as np
 
 from cmlapp_gym.errors import listing
 from cmlapp_gym.files.logs.log import Log
-from cmlapp_gym.fitting.checking.check import FALSE_ALARMS, Check, Outcome
-from cmlapp_gym.fitting.residuals import Cells
+from cmlapp_gym.fitting.checking.check import Check, Outcome
+from cmlapp_gym.fitting.residuals import FALSE_ALARMS, Cells
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.one_step import Display
