@@ -91,14 +91,6 @@ def _warn_of_unnamed_segments(table: InputTable, columns: Mapping[str, Any]) -> 
         warnings.warn(f"{table.label}: column {others[0]!r} was ignored. {advice}", InputWarning, 2)
 
 
-def require_no_percentages(table: InputTable, field: str) -> None:
-    if field in table and table.in_percent(field):
-        raise InputError(
-            f"{table.label}: column {table.header(field)!r} is in percent, and a margin in percent is no profit. "
-            "Give what one sale earns, in money."
-        )
-
-
 def read_stock(table: InputTable) -> Floats | None:
     return table.optional("stock", lambda: table.numbers({"stock": RANGES["stock"]})["stock"])
 

@@ -11,7 +11,7 @@ from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.fields.declared import RANGES
 from cmlapp_gym.fields.rules import BY_NAME
 from cmlapp_gym.files.attributes import PRICE, attributes_of, is_price
-from cmlapp_gym.files.catalogue import CATALOGUE, read_rules, require_no_percentages
+from cmlapp_gym.files.catalogue import CATALOGUE, read_rules
 from cmlapp_gym.files.cells import as_text, is_total
 from cmlapp_gym.files.shop_exports import HEADERS, first_rows, on_sale_of, stock_of
 from cmlapp_gym.files.table import InputTable, TableOptions, extra_field
@@ -192,3 +192,11 @@ def mean_by(group: np.ndarray, values: Floats, groups: int, weight: Floats | Non
     away = values - sample[group]
     mean = sample + np.bincount(group, weight * away, groups) / np.maximum(np.bincount(group, weight, groups), 1e-300)
     return mean, np.bincount(group, away != 0, groups) > 0
+
+
+def require_no_percentages(table: InputTable, field: str) -> None:
+    if field in table and table.in_percent(field):
+        raise InputError(
+            f"{table.label}: column {table.header(field)!r} is in percent, and a margin in percent is no profit. "
+            "Give what one sale earns, in money."
+        )

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,6 +15,7 @@ from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.declared import DEFAULT, FIELDS, PRODUCT_FIELDS, RANGES, checked_fields, default_names, screen_of
 from cmlapp_gym.fields.influence import Influence, as_table, compiled
 from cmlapp_gym.fields.rules import BY_NAME, Changed
+from cmlapp_gym.fields.views import plain, read_only
 from cmlapp_gym.files import market_file
 from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.kernels.allowed import Allowed
@@ -136,7 +136,7 @@ class Market:
         fields = {key: _or_default(key, value, products) for key, value in given.items() if key not in _TEXTS}
         fields |= {"visibility": screen, "capacity": slots, "n_products": products, "positions": positions}
         # Kernels compile once for each kind of array, so theirs all stay writable. Users get views that are not.
-        vars(self).update({key: _read_only(value) for key, value in fields.items()}, _given=given)
+        vars(self).update({key: read_only(value) for key, value in fields.items()}, _given=given)
 
         highest = int(self.downloads.max()) + self.horizon
         if not self.influence(highest) <= checks.LARGEST_WEIGHT:
@@ -292,7 +292,7 @@ class Market:
         fields = {**self._given, "influence": as_table(self.influence)}
         if self.has_stock:
             fields["stock"] = [int(units) if units < math.inf else units for units in self.stock.tolist()]
-        return {key: _plain(value) for key, value in fields.items() if value is not None}
+        return {key: plain(value) for key, value in fields.items() if value is not None}
 
     def _matters(self, key: str) -> bool:
         return key != "category" or self.category_cap is not None
@@ -305,7 +305,7 @@ class Market:
         if not isinstance(other, Market):
             return NotImplemented
         pairs = ((getattr(self, key), getattr(other, key)) for key in self._given if self._matters(key))
-        return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else _plain(a) == _plain(b) for a, b in pairs)
+        return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else plain(a) == plain(b) for a, b in pairs)
 
     def __hash__(self) -> int:
         sums = self.profit.sum(), self.appeal.sum(), self.conversion.sum()
@@ -333,29 +333,6 @@ def _or_default(key: str, value: Any, products: int) -> Any:
     if value is not None:
         return value
     return np.broadcast_to(DEFAULT[key], products) if key in PRODUCT_FIELDS else DEFAULT[key]
-
-
-def _read_only(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        value = value.view()
-        value.flags.writeable = False
-    elif isinstance(value, dict):
-        return MappingProxyType({key: _read_only(entry) for key, entry in value.items()})
-    elif _is_tables(value):
-        return tuple(map(_read_only, value))
-    return value
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if _is_tables(value):
-        return list(map(_plain, value))
-    return value.tolist() if isinstance(value, np.ndarray) else value
-
-
-def _is_tables(value: Any) -> bool:
-    return isinstance(value, tuple) and len(value) > 0 and isinstance(value[0], Mapping)
 
 
 def _require_known(fields: Mapping[str, Any]) -> None:

@@ -15,12 +15,12 @@ from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.declared import RANGES
 from cmlapp_gym.fields.segments import MOST_SEGMENTS
 from cmlapp_gym.files.attributes import PRICES, attributes_of
-from cmlapp_gym.files.catalogue import require_no_percentages
 from cmlapp_gym.files.logs.events import OTHER_HEADERS, from_events
 from cmlapp_gym.files.logs.lists import from_lists, holds_lists
 from cmlapp_gym.files.logs.schemas import AMOUNT, LOG, POSITIONS
 from cmlapp_gym.files.logs.shaped import Shaped
 from cmlapp_gym.files.logs.times import times_of
+from cmlapp_gym.files.price_list import require_no_percentages
 from cmlapp_gym.files.table import Codes, InputTable, TableOptions, extra_field
 from cmlapp_gym.kernels.arrays import Flags, Floats, first_with_key
 

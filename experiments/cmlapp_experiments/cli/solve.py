@@ -1,6 +1,5 @@
 """The command solve."""
 
-import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -9,14 +8,13 @@ import numpy as np
 
 from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.built_in import AGENT_NAMES
-from cmlapp_agents.built_in.learner import Learner
-from cmlapp_agents.built_in.planner import Planner, SolvingPlanner
 from cmlapp_agents.episodes.rollouts import default_episodes
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_agents.rules.held import holding
 from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
+from cmlapp_experiments.cli.solve_columns import additions
 from cmlapp_experiments.comparison.rule_costs import cost_data, cost_table, lifted
 from cmlapp_experiments.comparison.what_if import Sides, Worth
 from cmlapp_experiments.report.content import TextTable
@@ -28,7 +26,6 @@ from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
 from cmlapp_gym.market.estimated import is_estimated, verdict_text, warnings_on
-from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.one_step import describe_display
 
 
@@ -109,9 +106,7 @@ def _answer(now: Now, player: Agent | None, segment: str | None) -> tuple[dict[s
         **({} if player else {"proven": display.proven}),
     }
     cells, notes = {"Profit": [amount(profit) for profit in market.profit[display.ranking]]}, list[str]()
-    for addition in filter(
-        None, (_shadow_prices(player, state, display), _trials(player, state, display), _stock(market, counts, display))
-    ):
+    for addition in additions(market, player, state, display):
         cells[addition.column] = addition.cells
         data |= addition.data
         notes += filter(None, [addition.note])
@@ -177,47 +172,6 @@ def _range_of(market: Market, counts: Ints, display: Display) -> tuple[float, fl
     now = {"downloads": counts[shown], "stock": market.stock_left(counts)[shown], "horizon": 1}
     shelf = market.among(shown, visibility=market.visibility[display.positions - 1]).replace(**now)
     return plausible_range(RuleAgent("shown", shelf, holding(shelf, np.arange(len(shown)))))
-
-
-class Addition(NamedTuple):
-    """A further column of the display, with its JSON and what it means."""
-
-    column: str
-    cells: list[str]
-    data: dict[str, Any]
-    note: str | None
-
-
-def _shadow_prices(player: Agent | None, state: States, display: Display) -> Addition | None:
-    if not isinstance(player, Planner | SolvingPlanner):
-        return None
-    market, prices = player.market, player.shadow_prices(state.downloads[0], int(state.steps[0]))
-    note = "A shadow price is the later profit that one more sale brings. The planner adds it to the profit."
-    if market.has_stock:
-        note += " Stock pulls it down: it is negative for a scarce product, since a unit sold now cannot be sold later."
-    data = {"shadow_prices": dict(zip(market.name, prices.tolist(), strict=True))}
-    return Addition("Shadow price", [amount(price) for price in prices[display.ranking]], data, note)
-
-
-def _trials(player: Agent | None, state: States, display: Display) -> Addition | None:
-    if not isinstance(player, Learner):
-        return None
-    tried = player.on_trial(state)[display.ranking]
-    names = [player.market.name[product] for product in display.ranking[tried]]
-    note = (
-        "A product that is there to be tried may prove much better than it is believed to be, and its picks will tell."
-    )
-    cells = ["to be tried" if on_trial else "on merit" for on_trial in tried]
-    return Addition("Shown", cells, {"to_try": names}, note if names else "No product is there only to be tried.")
-
-
-def _stock(market: Market, counts: Ints, display: Display) -> Addition | None:
-    if not market.has_stock:
-        return None
-    left = [int(units) if units < math.inf else None for units in market.stock_left(counts)[display.ranking]]
-    return Addition(
-        "Left", ["no limit" if units is None else f"{units:,}" for units in left], {"stock_left": left}, None
-    )
 
 
 def _as_the_seller_knows_it(market: Market, agent: str) -> Market:
