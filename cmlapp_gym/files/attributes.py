@@ -20,7 +20,7 @@ def is_price(header: str) -> bool:
     return key_of(header) in map(key_of, PRICES)
 
 
-def attributes_of(table: InputTable, headers: Sequence[str]) -> dict[str, Floats]:
+def read_attributes(table: InputTable, headers: Sequence[str]) -> dict[str, Floats]:
     """Those that are there, with NaN for a blank. Unless a price is among them, also any that can be read."""
     found = {header: _numbers(table, field) for header in headers if (field := extra_field(header)) in table}
     if any(map(is_price, headers)):

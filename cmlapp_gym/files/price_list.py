@@ -10,10 +10,10 @@ import numpy as np
 from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.fields.declared import RANGES
 from cmlapp_gym.fields.rules import BY_NAME
-from cmlapp_gym.files.attributes import PRICE, attributes_of, is_price
+from cmlapp_gym.files.attributes import PRICE, is_price, read_attributes
 from cmlapp_gym.files.catalogue import CATALOGUE, read_rules
 from cmlapp_gym.files.cells import as_text, is_total
-from cmlapp_gym.files.shop_exports import HEADERS, first_rows, on_sale_of, stock_of
+from cmlapp_gym.files.shop_exports import HEADERS, first_rows, listed_stock, on_sale_of
 from cmlapp_gym.files.table import InputTable, TableOptions, extra_field
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 
@@ -69,7 +69,7 @@ def read_price_list(source: Any, options: TableOptions, logged: Sequence[str], a
     names, name = _names(table, first, logged, may_choose="name" not in (options.columns or {}))
     notes = [f"column {header!r} is taken as the {field}" for field, header in table.guessed.items()]
     price, cost, profit = _money(table, notes)
-    on_sale, stock = on_sale_of(table, first), stock_of(table)
+    on_sale, stock = on_sale_of(table, first), listed_stock(table)
     kept = (name >= 0) & ~np.isnan(profit if price is None or "profit" in table else price)
     if kept[-1] and is_total(names[name[-1]]):
         kept[-1] = False
@@ -97,7 +97,7 @@ def read_price_list(source: Any, options: TableOptions, logged: Sequence[str], a
     if stock is not None:
         notes.append(f"column {table.header('stock')!r} is used as the stock")
         stock = np.bincount(product, stock[kept]).astype(float)
-    values = attributes_of(table, attributes)
+    values = read_attributes(table, attributes)
     if price is not None:  # as the customer pays it
         values |= dict.fromkeys([PRICE, *filter(is_price, attributes)], price)
     listed = {header: merged(column)[0] for header, column in values.items()}

@@ -60,7 +60,7 @@ def on_sale_of(table: InputTable, first: Ints) -> Floats:
     return on_sale
 
 
-def stock_of(table: InputTable) -> Floats | None:
+def listed_stock(table: InputTable) -> Floats | None:
     """A shop that sells on past its stock counts below 0, or does not count at all."""
     counts = table.optional("stock", lambda: _counts(table))
     if counts is None:

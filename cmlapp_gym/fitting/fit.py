@@ -27,7 +27,7 @@ from cmlapp_gym.fitting.effects import as_traits, backward_price, effects_of
 from cmlapp_gym.fitting.estimation import Estimate, Estimator, layout_of
 from cmlapp_gym.fitting.evidence import Evidence
 from cmlapp_gym.fitting.explanations import Explanation, explanations
-from cmlapp_gym.fitting.fitted_market import Wishes, fitted_market, names_of, traits_of
+from cmlapp_gym.fitting.fitted_market import Wishes, fitted_market, names_of, product_traits
 from cmlapp_gym.fitting.holdout import Holdout
 from cmlapp_gym.fitting.likelihood import Likelihood, visits_behind
 from cmlapp_gym.fitting.population import Population
@@ -146,7 +146,7 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
     if wishes.share_who_picked is not None and not log.picked.all():
         raise InputError(f"{log.label} has visits without a pick, so it tells the share who picked by itself")
     names = names_of(log, wishes)
-    traits, rules = traits_of(log, names, wishes), rules_of(log, names, wishes.prices, wishes.rules)
+    traits, rules = product_traits(log, names, wishes), rules_of(log, names, wishes.prices, wishes.rules)
     with one_blas_thread(), progress_bar("fit", 1, progress) as advance:
         attributes, estimator, models, on_attributes = _plain_models(log, names, wishes, advance)
         log, traits = (

@@ -12,7 +12,7 @@ from cmlapp_gym.files.price_list import PriceList
 from cmlapp_gym.fitting.evidence import on_screen, shared_fields, slots_of
 from cmlapp_gym.fitting.layout import Layout
 from cmlapp_gym.fitting.likelihood import segment_shares, visits_behind
-from cmlapp_gym.fitting.on_sale import stock_of
+from cmlapp_gym.fitting.on_sale import final_stock
 from cmlapp_gym.fitting.population import Population
 from cmlapp_gym.fitting.posterior import Posterior
 from cmlapp_gym.fitting.sales import Conversion, listed_profit, profit_of, starting_counts, units_of
@@ -46,7 +46,7 @@ def names_of(log: Log, wishes: Wishes) -> list[str]:
     return [*log.names, *(name for name, profit in priced if name not in known and not np.isnan(profit))]
 
 
-def traits_of(log: Log, names: list[str], wishes: Wishes) -> Floats:
+def product_traits(log: Log, names: list[str], wishes: Wishes) -> Floats:
     """What may foretell the appeals: shops show what sells, and dear things sell less."""
     shown = np.bincount(log.product, log.row_weight, len(names))
     profit = profit_of(log, names, wishes.prices, False).values if wishes.prices else listed_profit(log)
@@ -80,7 +80,7 @@ def fitted_market(
     appeal = mean_by_share(shares, appeals)
     spread = np.average(spreads, axis=0, weights=shares[:, None] * appeals) if log.segments else spreads[0]
     profit = profit_of(log, names, wishes.prices, wishes.shrink)
-    stock, on_stock = stock_of(log, names, wishes.prices, units_of(log, len(names), wishes.shrink)[0])
+    stock, on_stock = final_stock(log, names, wishes.prices, units_of(log, len(names), wishes.shrink)[0])
     market = Market(
         name=names,
         appeal=appeal,

@@ -14,7 +14,7 @@ _MISSED = 30  # showings that its earlier rate would have brought since
 _SURELY_GONE = 90 * DAY
 
 
-def stock_of(log: Log, names: list[str], prices: PriceList | None, units: Floats) -> tuple[Floats, list[Remark]]:
+def final_stock(log: Log, names: list[str], prices: PriceList | None, units: Floats) -> tuple[Floats, list[Remark]]:
     """In sales, each of which takes its product's usual ``units``; 0 for what is off sale."""
     stock, remarks = np.pad(_logged_stock(log), (0, len(names) - len(log.names)), constant_values=np.inf), []
     on_sale = np.full(len(names), np.nan)

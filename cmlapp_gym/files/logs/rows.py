@@ -14,7 +14,7 @@ from cmlapp_gym.errors import InputError, InputWarning, TooLargeError, brief
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.declared import RANGES
 from cmlapp_gym.fields.segments import MOST_SEGMENTS
-from cmlapp_gym.files.attributes import PRICES, attributes_of
+from cmlapp_gym.files.attributes import PRICES, read_attributes
 from cmlapp_gym.files.logs.events import OTHER_HEADERS, from_events
 from cmlapp_gym.files.logs.lists import from_lists, holds_lists
 from cmlapp_gym.files.logs.schemas import AMOUNT, LOG, POSITIONS
@@ -78,7 +78,7 @@ class Rows:
             if (values := table.optional(field, partial(read, field))) is not None:
                 self.columns[field] = values
         self.columns |= {
-            ATTRIBUTE + header: values for header, values in attributes_of(table, options.attributes).items()
+            ATTRIBUTE + header: values for header, values in read_attributes(table, options.attributes).items()
         }
         self.unused = {column.header: column.distinct for column in table.unused}
         self.columns |= {UNUSED + column.header: column.codes for column in table.unused}

@@ -108,7 +108,7 @@ def _finding(means: Records, overall: Mapping[str, Any]) -> str:
     parts = []
     for agent, whole in overall.items():
         found = [(mean["agents"][agent], mean["simple"]) for mean in means if agent in mean["agents"]]
-        ahead = sum(own["share"] - own["half_width"] > simple for own, simple in found)
+        ahead = sum(shares["share"] - shares["half_width"] > simple for shares, simple in found)
         parts.append(
             f"{NAMES[agent]} has an interquartile mean of {percent(whole['iqm'])} ({percent(whole['low'])} to "
             f"{percent(whole['high'])}), and clearly beats the simple rules on {ahead} of {whole['tasks']} tasks."
@@ -122,10 +122,10 @@ def _short(task: str) -> str:
 
 def _table(means: Records) -> TextTable:
     def cell(mean: Mapping[str, Any], agent: str) -> str:
-        if not (own := mean["agents"].get(agent)):
+        if not (shares := mean["agents"].get(agent)):
             return "–"
         withheld = agent == OURS and TASKS[mean["task"]].reward != "expected"
-        return interval(100 * own["share"], max(100 * own["half_width"], 0.01)) + "%" + " †" * withheld
+        return interval(100 * shares["share"], max(100 * shares["half_width"], 0.01)) + "%" + " †" * withheld
 
     rows = [
         (_short(mean["task"]), percent(mean["simple"]), percent(mean["best"]), *(cell(mean, agent) for agent in NAMES))
