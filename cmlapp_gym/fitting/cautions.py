@@ -50,7 +50,7 @@ def cautions(evidence: Evidence) -> Iterator[Remark]:
             f"Visibility is at its limit for position {listing(layout.positions, at_limit[layout.visibility])}."
         )
     strength, exponent = layout.power(parameters)
-    if at_limit[layout.influence][1] and strength > 0:
+    if at_limit[layout.exponent] and strength > 0:
         yield Remark(f"The influence's exponent is at its limit of {exponent:.3g}.")
     if not estimate.converged:
         yield Remark("The search stopped before it converged, which happens when the log leaves estimates nearly free.")

@@ -115,7 +115,7 @@ def fitted_market(
         "appeal": market.appeal * spread,
         "visibility": reached * on_screen(log, layout, (np.exp(parameters) * posterior.deviation)[layout.visibility]),
         "strength": posterior.deviation_of_influence(1) if market.influenced else None,
-        "exponent": float(posterior.deviation[layout.influence][1]) if market.influenced else None,
+        "exponent": float(posterior.deviation[layout.exponent]) if market.influenced else None,
         "conversion": conversion.stderr,
         "profit": profit.stderr,
     }

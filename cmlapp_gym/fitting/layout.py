@@ -58,6 +58,10 @@ class Layout(NamedTuple):
     def influence(self) -> slice:
         return _after(self.effects, 2)
 
+    @property
+    def exponent(self) -> int:
+        return self.influence.stop - 1
+
     def appeals(self, vector: np.ndarray) -> np.ndarray:
         """That block, with a row for each segment."""
         return vector[self.appeal].reshape(self.segments, self.products, *vector.shape[1:])

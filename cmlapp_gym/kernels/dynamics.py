@@ -18,6 +18,8 @@ from cmlapp_gym.kernels.segments import Arrivals, Segments, arrive
 from cmlapp_gym.kernels.streams import STRIDE, two_uniforms
 
 BLOCK = 128  # worlds whose arrays stay in the fastest cache from one stage to the next
+# The rows of ``Worlds.work``. One array holds them all, since each array of a record adds to the time of a call.
+POINT, CHANCE, EARNED, WEIGHTS, ABOVE = range(5)  # ABOVE + k has the sum of the weights above slot k
 
 
 class Worlds(NamedTuple):
@@ -32,7 +34,7 @@ class Worlds(NamedTuple):
     sold: Flags
     reward: Floats
     shown: Indices  # (c, worlds)
-    work: Floats  # (3c + 5, worlds)
+    work: Floats  # (rows, worlds) scratch
 
 
 def new_worlds(model: Model, attraction: Floats, streams: NDArray[np.uint64]) -> Worlds:
@@ -48,8 +50,15 @@ def new_worlds(model: Model, attraction: Floats, streams: NDArray[np.uint64]) ->
         sold=np.zeros(count, bool),
         reward=np.zeros(count),
         shown=np.full((slots, count), len(model.appeal), np.uint32),
-        work=np.zeros((3 * slots + 5, count)),
+        work=np.zeros((ABOVE + 1 + 3 * slots, count)),
     )
+
+
+@inline
+def rows_of_slot(slots: int, slot: int) -> tuple[int, int]:
+    """Those of ``work`` for the visibility that its product is seen at, and for that product's influence."""
+    seen = ABOVE + slots + 1 + slot
+    return seen, seen + slots
 
 
 @inline
@@ -70,7 +79,7 @@ def serve(model: Model, worlds: Worlds, truth: Truth | None, arrivals: Arrivals 
             _expect_of_all(model, worlds, arrivals.segments, start, stop)
         _sell(model, worlds, truth, arrivals, expected, start, stop)
         if arrivals is not None:
-            arrive(arrivals, worlds.ended, worlds.work[-1], start, stop)
+            arrive(arrivals, worlds.ended, worlds.work[POINT], start, stop)
     for world in range(len(worlds.step)):
         step = worlds.step[world] + (not worlds.ended[world])
         worlds.step[world] = step
@@ -81,14 +90,14 @@ def serve(model: Model, worlds: Worlds, truth: Truth | None, arrivals: Arrivals 
 def _weigh(
     model: Model, worlds: Worlds, truth: Truth | None, expected: bool, start: np.uint64, stop: np.uint64
 ) -> None:
-    """Leave the sum of the weights above slot k in ``work[k]``, and Σ weight·margin in ``reward``."""
+    """Leave the sum of the weights above slot k in ``work[ABOVE + k]``, and Σ weight·margin in ``reward``."""
     earned = worlds.reward
     if expected:
         for world in range(start, stop):
             earned[world] = 0.0
     for slot in range(len(model.visibility)):
         visibility, shown = model.visibility[slot], worlds.shown[slot]
-        above, through = worlds.work[slot], worlds.work[slot + 1]
+        above, through = worlds.work[ABOVE + slot], worlds.work[ABOVE + slot + 1]
         for world in range(start, stop):
             weight = weight_of(visibility, worlds.attraction[world, shown[world]])
             through[world] = above[world] + weight
@@ -106,8 +115,9 @@ def _weigh_by_segment(
     for world in range(start, stop):
         earned[world] = 0.0
     for slot, visibility in enumerate(model.visibility):
-        shown, above, through = worlds.shown[slot], worlds.work[slot], worlds.work[slot + 1]
-        seen, influence = worlds.work[slots + 5 + slot], worlds.work[2 * slots + 5 + slot]
+        shown, above, through = worlds.shown[slot], worlds.work[ABOVE + slot], worlds.work[ABOVE + slot + 1]
+        seen_row, influence_row = rows_of_slot(slots, slot)
+        seen, influence = worlds.work[seen_row], worlds.work[influence_row]
         for world in range(start, stop):  # a gap is some product at visibility 0
             product = np.uint64(min(shown[world], last))
             count = worlds.downloads[world, product]
@@ -125,7 +135,7 @@ def _weigh_by_segment(
 def _expect_of_all(model: Model, worlds: Worlds, segments: Segments, start: np.uint64, stop: np.uint64) -> None:
     """Where the seller does not see who comes, the expected profit is the mean over the segments."""
     slots, last = len(model.visibility), np.uint32(len(model.appeal) - 1)
-    earned, weights = worlds.work[slots + 3], worlds.work[slots + 4]
+    earned, weights = worlds.work[EARNED], worlds.work[WEIGHTS]
     for segment, share in enumerate(segments.share):
         appeal, margin, outside_weight = (
             segments.appeal[segment],
@@ -135,7 +145,8 @@ def _expect_of_all(model: Model, worlds: Worlds, segments: Segments, start: np.u
         for world in range(start, stop):
             earned[world] = weights[world] = 0.0
         for slot, shown in enumerate(worlds.shown):
-            seen, influence = worlds.work[slots + 5 + slot], worlds.work[2 * slots + 5 + slot]
+            seen_row, influence_row = rows_of_slot(slots, slot)
+            seen, influence = worlds.work[seen_row], worlds.work[influence_row]
             for world in range(start, stop):
                 product = min(shown[world], last)
                 weight = weight_of(seen[world], appeal[product] + influence[world])
@@ -151,7 +162,7 @@ def _draw(
 ) -> None:
     """Throw a point on the weights laid end to end, the outside weight last; leave its slot in ``picked``."""
     slots = len(worlds.shown)
-    weights, point, chance = worlds.work[slots], worlds.work[slots + 1], worlds.work[slots + 2]
+    weights, point, chance = worlds.work[ABOVE + slots], worlds.work[POINT], worlds.work[CHANCE]
     for world in range(start, stop):
         stream = worlds.stream[world] + (np.uint64(0) if worlds.ended[world] else STRIDE)
         worlds.stream[world] = stream
@@ -171,7 +182,7 @@ def _draw(
             mean = worlds.reward[world] / denominator(outside_weight, weights[world])
             worlds.reward[world] = 0.0 if worlds.ended[world] else mean
     for slot in range(slots):
-        through = worlds.work[slot + 1]
+        through = worlds.work[ABOVE + slot + 1]
         for world in range(start, stop):
             worlds.picked[world] += through[world] <= point[world]
 
@@ -187,7 +198,7 @@ def _sell(
     stop: np.uint64,
 ) -> None:
     slots = len(worlds.shown)
-    chance, picked = worlds.work[slots + 2], worlds.picked
+    chance, picked = worlds.work[CHANCE], worlds.picked
     for world in range(start, stop):
         product = np.int64(worlds.shown[np.uint64(min(picked[world], slots - 1)), world])
         picked[world] = product | -np.int64(picked[world] == slots)  # −1 past the last slot

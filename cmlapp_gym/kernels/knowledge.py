@@ -8,7 +8,7 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.draws import updated_conversion
-from cmlapp_gym.kernels.dynamics import BLOCK, Worlds
+from cmlapp_gym.kernels.dynamics import BLOCK, WEIGHTS, Worlds, rows_of_slot
 from cmlapp_gym.kernels.model import Model, in_stock, influence_at, with_values
 
 
@@ -23,8 +23,13 @@ class Knowledge(NamedTuple):
     conversion_trials: Floats
     misses: Ints  # picks without a sale
 
+    @property
+    def arrays(self) -> list[Any]:
+        _, *arrays = self
+        return arrays
+
     def among(self, rows: Any) -> "Knowledge":
-        return Knowledge(self.hidden, *(array[rows] for array in self[1:]))
+        return Knowledge(self.hidden, *(array[rows] for array in self.arrays))
 
 
 class Counts(NamedTuple):
@@ -90,11 +95,13 @@ def learn_from_visits(model: Model, worlds: Worlds, known: Knowledge) -> None:
 @inline
 def _from_exposure(model: Model, worlds: Worlds, known: Knowledge, start: np.uint64, stop: np.uint64) -> None:
     """Being shown lowers an appeal. A gap is some product at visibility 0."""
-    last, z = np.uint32(len(model.appeal) - 1), worlds.work[len(model.visibility) + 2]
+    slots = len(model.visibility)
+    last, z = np.uint32(len(model.appeal) - 1), worlds.work[WEIGHTS]
     for world in range(start, stop):
         z[world] = 0.0
     for slot, visibility in enumerate(model.visibility):
-        shown, seen = worlds.shown[slot], worlds.work[slot + 1]
+        seen_row, _ = rows_of_slot(slots, slot)
+        shown, seen = worlds.shown[slot], worlds.work[seen_row]
         for world in range(start, stop):
             product = np.uint64(min(shown[world], last))
             count = _count_seen(worlds, world, product)
@@ -102,8 +109,9 @@ def _from_exposure(model: Model, worlds: Worlds, known: Knowledge, start: np.uin
             z[world] += weight_of(seen[world], known.appeal[world, product] + influence_at(model, count))
     for world in range(start, stop):
         z[world] = 1 / denominator(model.outside_weight, z[world])
-    for slot in range(len(model.visibility)):
-        shown, seen = worlds.shown[slot], worlds.work[slot + 1]
+    for slot in range(slots):
+        seen_row, _ = rows_of_slot(slots, slot)
+        shown, seen = worlds.shown[slot], worlds.work[seen_row]
         for world in range(start, stop):
             product = np.uint64(min(shown[world], last))
             appeal = known.appeal[world, product]

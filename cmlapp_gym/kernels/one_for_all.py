@@ -29,14 +29,15 @@ class Mixture(NamedTuple):
     attraction: Floats  # (S, N + 1)
     reward: Floats  # (S, N + 1)
     values: Floats  # (N + 1,) of the display, with each entry in one slot
-    rest: Floats  # (2, S) the other slots' Σ weight·reward and Σ weight
+    others_earn: Floats  # (S,) the other slots' Σ weight·reward
+    others_weigh: Floats  # (S,) and their Σ weight
     trial: Indices  # (c,)
 
 
 def new_mixture(segments: Segments, displays: Indices, interchangeable: Flags) -> Mixture:
     kinds, entries = segments.margin.shape
     attraction, reward = private(2 * kinds * entries).reshape(2, kinds, entries)
-    scratch = private(entries), private(2 * kinds).reshape(2, kinds), private(len(interchangeable), np.uint32)
+    scratch = private(entries), private(kinds), private(kinds), private(len(interchangeable), np.uint32)
     return Mixture(segments, displays, interchangeable, attraction, reward, *scratch)
 
 
@@ -169,8 +170,7 @@ def _climb(model: Model, rules: HouseRules | None, mixture: Mixture) -> float:
 def _best_entry(model: Model, rules: HouseRules | None, mixture: Mixture, slot: int) -> int:
     """One that is on show elsewhere is valued as if it changed places with what is here."""
     trial, values, gap, visibility = mixture.trial, mixture.values, len(model.profit), model.visibility[slot]
-    here, earned, weights = trial[slot], mixture.rest[0], mixture.rest[1]
-    trial[slot] = gap
+    here, trial[slot] = trial[slot], gap
     for entry in range(len(values)):
         values[entry] = 0.0
     for segment, share in enumerate(mixture.segments.share):
@@ -183,7 +183,7 @@ def _best_entry(model: Model, rules: HouseRules | None, mixture: Mixture, slot: 
             values[entry] += (
                 share * (earning + added * reward[entry]) / denominator(alone.outside_weight, weight + added)
             )
-        earned[segment], weights[segment] = earning, weight
+        mixture.others_earn[segment], mixture.others_weigh[segment] = earning, weight
     if rules is not None:
         keeps_rules(rules, trial)
         for entry in range(gap):
@@ -206,8 +206,8 @@ def _after_a_swap(model: Model, mixture: Mixture, slot: int, here: int, place: i
         attraction, reward = mixture.attraction[segment], mixture.reward[segment]
         coming = weight_of(model.visibility[slot] - model.visibility[place], attraction[there])
         going = weight_of(model.visibility[place], attraction[here])
-        earned = mixture.rest[0, segment] + coming * reward[there] + going * reward[here]
-        weights = mixture.rest[1, segment] + coming + going
+        earned = mixture.others_earn[segment] + coming * reward[there] + going * reward[here]
+        weights = mixture.others_weigh[segment] + coming + going
         value += share * earned / denominator(mixture.segments.outside_weight[segment], weights)
     return value
 

@@ -7,7 +7,7 @@ import numpy as np
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.kernels.compiler import kernel, uncompiled
 from cmlapp_gym.kernels.draws import Truth, draw_markets, new_truth, true_model, updated_conversion
-from cmlapp_gym.kernels.dynamics import Worlds
+from cmlapp_gym.kernels.dynamics import POINT, Worlds
 from cmlapp_gym.kernels.knowledge import Knowledge
 from cmlapp_gym.kernels.model import Model, fill_attraction
 from cmlapp_gym.kernels.segments import first_arrivals, new_arrivals
@@ -99,7 +99,7 @@ class Draws:
         """Give these worlds their next markets, or their first customers."""
         market, truth, known = self._market, self.truth, self.known
         if self.arrivals:
-            first_arrivals(self.arrivals, rows, self._worlds.ended, self._worlds.work[-1])
+            first_arrivals(self.arrivals, rows, self._worlds.ended, self._worlds.work[POINT])
         if truth is None or known is None:
             return
         counts = self._worlds.downloads[rows]
@@ -107,7 +107,7 @@ class Draws:
         draw_markets(market.model, market.spreads, self._streams, evidence, rows, truth)
         _attract(market.model, truth, rows, self._worlds)
         start = market.family.knowledge(counts if evidence.any() else counts[:1])
-        for values, stated in zip(known[1:], start[1:], strict=True):
+        for values, stated in zip(known.arrays, start.arrays, strict=True):
             values[rows] = stated
         for field in ("profit",) if known.hidden else _DRAWN:
             getattr(known, field)[rows] = getattr(truth, field)[rows]

@@ -47,7 +47,7 @@ class States(NamedTuple):
 
 def joined(parts: Sequence[States]) -> States:
     downloads, steps, known, segments, _ = zip(*parts, strict=True)
-    arrays = zip(*(each[1:] for each in known), strict=True) if known[0] else ()
+    arrays = zip(*(each.arrays for each in known), strict=True) if known[0] else ()
     knowledge = known[0] and Knowledge(known[0].hidden, *map(np.concatenate, arrays))
     seen = None if segments[0] is None else np.concatenate(segments)
     return States(np.concatenate(downloads), np.concatenate(steps), knowledge, seen)

@@ -133,9 +133,9 @@ class _Joined:
     def __init__(self, table: InputTable, kind: NDArray[np.int8], time: Floats | None) -> None:
         self._table, self._kind, self._time = table, kind, time
         self._names, self._product = table.names("product", may_be_blank=True)
-        query, session, user, self._list = (self._codes(field) for field in ("visit", "session", "user", "list"))
+        self._query, session, user, self._list = (self._codes(field) for field in ("visit", "session", "user", "list"))
         # Some trackers number the sessions of each user apart.
-        self._scopes = [query, combined(session, user + 1), user]
+        self._scopes = [self._query, combined(session, user + 1), user]
 
     def displays(self, position: Floats, shaped: Shaped) -> tuple[Ints, Any]:
         """The impressions, display by display; and the number of each one's display."""
@@ -196,7 +196,7 @@ class _Joined:
         found = np.full(len(sources), -1)
         for early in (False, True):  # only then to a target that is logged later
             for scope, keys in self._keys():
-                waiting = sources & (found < 0) & (keys >= 0) & ~(strict & (scope > 0) & (self._scopes[0] >= 0))
+                waiting = sources & (found < 0) & (keys >= 0) & ~(strict & (scope > 0) & (self._query >= 0))
                 if waiting.any():
                     joined = latest_before(keys, targets, waiting, or_next=early)
                     if early and scope > 0 and self._time is not None:

@@ -16,7 +16,8 @@ _FEWEST_ROWS = 20
 
 
 def tracking(evidence: Evidence) -> Check:
-    log, (shown, picked, _) = evidence.log, evidence.tallies()[1]
+    _, by_position = evidence.tallies()
+    log, shown, picked = evidence.log, by_position.shown, by_position.picked
     found = [(_OUTCOMES[fault.harm], fault.text) for fault in log.faults]
     positions, full = np.arange(1, len(shown) + 1), shown >= _OFTEN_MISSING * shown.max()
     if log.chosen.all():

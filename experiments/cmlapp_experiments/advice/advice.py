@@ -102,7 +102,8 @@ class _Adviser:
         earns = partial(valuer.advised, agent=agent, weights=weights)
 
         def contest(market: Market) -> tuple[float, float]:
-            return earns(market), valuer.usual(market)[1] @ weights
+            _, rival = valuer.usual(market)
+            return earns(market), rival @ weights
 
         display = describe_display(market, agent.act(market.downloads, 0, segment=segment), segment=segment)
         ours, (logged, rival) = np.array(list(map(earns, self._plausible))), (self._usual @ weights).T

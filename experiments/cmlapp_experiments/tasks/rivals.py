@@ -34,7 +34,9 @@ def simple_rules(task: Task) -> dict[str, Agent]:
         rules[name] = make_agent(sort, market, action="scores", observation="products")
     if market.family.hides:
         name = "greedy on what is known"
-        rules[name] = LearningAgent(name, market, Hopeful(0.0, 0.0, unpriced(market.family.stated)))
+        rules[name] = LearningAgent(
+            name, market, Hopeful(optimism=0.0, foresight=0.0, prices=unpriced(market.family.stated))
+        )
     return rules
 
 
