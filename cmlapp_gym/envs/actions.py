@@ -89,8 +89,9 @@ class Index:
             _worth_choosing(market, downloads), return_index=True, return_inverse=True, axis=0
         )
         faults = (~wanted)[:, displays].sum(axis=2, dtype=np.int16)
-        for row, counts in zip(faults, downloads[first], strict=True) if market.allowed.has_rules else ():
-            row[(market.allowed.repaired(displays, counts) != displays).any(axis=1)] = market.capacity + 1
+        if market.allowed.has_rules:
+            for row, counts in zip(faults, downloads[first], strict=True):
+                row[(market.allowed.repaired(displays, counts) != displays).any(axis=1)] = market.capacity + 1
         # Where the slots must be filled, some that are sold out may be needed.
         return (faults == faults.min(axis=1, keepdims=True))[which.ravel()]
 

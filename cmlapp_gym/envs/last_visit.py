@@ -22,6 +22,5 @@ def last_visit(market: Market, states: States) -> NDArray[np.float32]:
     elif states.steps.any():
         raise InputError("a policy on last-visit needs the last visit, which only an episode has. Use act_in.")
     seen = [] if states.segments is None else [np.eye(len(market.segments))[states.segments]]
-    return np.column_stack([visit[..., :-1].reshape(rows, -1), 1 - states.steps / market.horizon, *seen]).astype(
-        np.float32
-    )
+    time_left = 1 - states.steps / market.horizon
+    return np.column_stack([visit[..., :-1].reshape(rows, -1), time_left, *seen]).astype(np.float32)

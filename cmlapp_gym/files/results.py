@@ -83,7 +83,8 @@ def swap(stage: Path, anchor: Path, overwrite: bool, outdated: Iterable[str] = (
 def _finish_swap(anchor: Path) -> None:
     new, old = _beside(anchor, "new"), _beside(anchor, "old")
     with naming_failures(anchor.parent, "written"):
-        for name in _anchor_last(new, anchor) if new.is_dir() else ():
+        waiting = _anchor_last(new, anchor) if new.is_dir() else []
+        for name in waiting:
             if (anchor.parent / name).is_dir():
                 (anchor.parent / name).replace(old / name)
             (new / name).replace(anchor.parent / name)

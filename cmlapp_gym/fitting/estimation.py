@@ -35,10 +35,8 @@ def layout_of(log: Log) -> Layout:
         odds = log.weight[picked].sum() / log.weight[~picked].sum()
         unit = odds * np.average(crowding(log), weights=log.weight) / np.average(log.sizes, weights=log.weight)
     typical_count = counts.mean() if len(counts) else 1.0
-    positions, attributes = (
-        np.flatnonzero(np.bincount(log.position)),
-        0 if log.effects is None else log.effects.shape[1],
-    )
+    positions = np.flatnonzero(np.bincount(log.position))
+    attributes = 0 if log.effects is None else log.effects.shape[1]
     return Layout(
         len(log.names),
         positions,

@@ -89,10 +89,8 @@ class Evidence:
                 values["conversion"] = by_segment.draw(conversion - part.conversion, products, normals)
             if layout.outside_weight and layout.segments > 1:
                 values["outside_weight"] = np.exp(-parameters[layout.keenness])
-            segments, shared = (
-                tables_of(self.log, part.audience.shares, **values),
-                shared_fields(self.log, layout, parameters),
-            )
+            segments = tables_of(self.log, part.audience.shares, **values)
+            shared = shared_fields(self.log, layout, parameters)
             yield drawn.replace(appeal=appeals[0], conversion=conversion, segments=segments, **shared)
 
 

@@ -149,10 +149,8 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
     traits, rules = product_traits(log, names, wishes), rules_of(log, names, wishes.prices, wishes.rules)
     with one_blas_thread(), progress_bar("fit", 1, progress) as advance:
         attributes, estimator, models, on_attributes = _plain_models(log, names, wishes, advance)
-        log, traits = (
-            at_present_prices(estimator.likelihood.log, attributes),
-            traits_by_segment(log, np.column_stack([traits, *as_traits(attributes)])),
-        )
+        traits = traits_by_segment(log, np.column_stack([traits, *as_traits(attributes)]))
+        log = at_present_prices(estimator.likelihood.log, attributes)
         held_out = (
             Holdout(with_effects(holdout, attributes, names), log, estimator.likelihood.layout) if holdout else None
         )

@@ -51,7 +51,9 @@ def product_traits(log: Log, names: list[str], wishes: Wishes) -> Floats:
     shown = np.bincount(log.product, log.row_weight, len(names))
     profit = profit_of(log, names, wishes.prices, False).values if wishes.prices else listed_profit(log)
     traits = [np.ones(len(names))]
-    for values in (shown, profit) if len(log.names) >= _FEWEST_FOR_TRAITS else ():
+    if len(log.names) < _FEWEST_FOR_TRAITS:
+        return np.column_stack(traits)
+    for values in (shown, profit):
         if values is not None and (values > 0).any():
             logs = np.log(np.maximum(values, values[values > 0].min()))
             traits += [np.clip((logs - logs.mean()) / logs.std(), -4, 4)] if np.ptp(logs) > 0.5 else []

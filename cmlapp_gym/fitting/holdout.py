@@ -40,10 +40,8 @@ class Holdout:
 
     def _in_segments_of(self, log: Log, holdout: Log, segment: Codes) -> Log:
         there = np.array([log.segments.index(name) if name in log.segments else -1 for name in holdout.segments])
-        holdout, known = (
-            holdout._replace(segment=there[segment].astype(np.int32)),
-            there[segment[holdout.starts[:-1]]] >= 0,
-        )
+        known = there[segment[holdout.starts[:-1]]] >= 0
+        holdout = holdout._replace(segment=there[segment].astype(np.int32))
         if not known.any():
             raise InputError(f"{holdout.label} cannot be scored: it has none of the segments of {log.label}")
         if not known.all():

@@ -137,11 +137,9 @@ def _expect_of_all(model: Model, worlds: Worlds, segments: Segments, start: np.u
     slots, last = len(model.visibility), np.uint32(len(model.appeal) - 1)
     earned, weights = worlds.work[EARNED], worlds.work[WEIGHTS]
     for segment, share in enumerate(segments.share):
-        appeal, margin, outside_weight = (
-            segments.appeal[segment],
-            segments.margin[segment],
-            segments.outside_weight[segment],
-        )
+        appeal = segments.appeal[segment]
+        margin = segments.margin[segment]
+        outside_weight = segments.outside_weight[segment]
         for world in range(start, stop):
             earned[world] = weights[world] = 0.0
         for slot, shown in enumerate(worlds.shown):

@@ -37,18 +37,14 @@ class AllowedDisplays:
 
     def by_scores(self, scores: Floats, downloads: Ints) -> Ints:
         """The ranking that each row of scores selects."""
-        rankings, order = (
-            np.empty((len(scores), self._shelf.slots), np.int64),
-            np.arange(self._shelf.products, dtype=np.uint32),
-        )
+        rankings = np.empty((len(scores), self._shelf.slots), np.int64)
+        order = np.arange(self._shelf.products, dtype=np.uint32)
         _select_rows(self._shelf, self.rules(), self._rows(downloads, len(scores)), scores, order, rankings)
         return rankings
 
     def repaired(self, rankings: Ints, downloads: Ints) -> Ints:
-        shown, seen = (
-            np.empty((self._shelf.slots, len(rankings)), np.uint32),
-            np.empty(self._shelf.products + 1, np.int64),
-        )
+        shown = np.empty((self._shelf.slots, len(rankings)), np.uint32)
+        seen = np.empty(self._shelf.products + 1, np.int64)
         _repair_rows(self._shelf, self.rules(), self._rows(downloads, len(rankings)), rankings, seen, shown)
         return shown.T.astype(np.int64, order="C")
 

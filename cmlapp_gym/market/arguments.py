@@ -52,9 +52,8 @@ def checked_states(market: Market, downloads: Any, step: Any, misses: Any, segme
     missed = whole_array("misses", 0 if misses is None else misses, checks.LARGEST_COUNT)
     if missed.shape not in ((), counts.shape[1:], counts.shape):
         raise InputError(f"misses has shape {missed.shape}, but must have that of downloads")
-    return market.family.states(counts, steps, missed)._replace(
-        segments=market.audience.seen(segment, len(steps))
-    ), single
+    states = market.family.states(counts, steps, missed)
+    return states._replace(segments=market.audience.seen(segment, len(steps))), single
 
 
 def first_states(market: Market) -> States:

@@ -97,9 +97,10 @@ def without_each(market: "Market") -> Iterator[tuple[str, "Market"]]:
     pinned, caps = np.flatnonzero(market.pin), _caps_by_name(market)
     if len(pinned) > _MOST_APART:
         yield f"the {len(pinned):,} pins", market.replace(pin=None)
-    for product in pinned if len(pinned) <= _MOST_APART else ():
-        name = market.name[product]
-        yield f"the pin of {brief(name)} at position {market.pin[product]}", market.replace(pin={name: 0})
+    else:
+        for product in pinned:
+            name = market.name[product]
+            yield f"the pin of {brief(name)} at position {market.pin[product]}", market.replace(pin={name: 0})
     if not isinstance(market.category_cap, Mapping):
         if caps:
             yield f"the cap of {market.category_cap} on every category", market.replace(category_cap=None)

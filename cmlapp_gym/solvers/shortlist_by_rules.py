@@ -28,10 +28,8 @@ def _solve(model: Model, stated: HouseRules, counts: Ints, floats: Floats, found
     indices, room = floats[2 * size : 3 * size].view(np.uint32), floats[3 * size : 3 * size + categories].view(np.int64)
     listed, ranking = indices[:gap], indices[gap : gap + slots]
     for slot, product in enumerate(stated.pinned):
-        ranking[slot], attraction[product] = (
-            gap,
-            attraction_of(model, product, counts[product]) if product < gap else 0.0,
-        )
+        ranking[slot] = gap
+        attraction[product] = attraction_of(model, product, counts[product]) if product < gap else 0.0
     attraction[gap], level = 0.0, -np.inf
     length = list_sample(gap, gap if gap <= 2 * max(SAMPLE, slots) else max(SAMPLE, slots), listed)
     while True:

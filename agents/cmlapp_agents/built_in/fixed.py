@@ -57,7 +57,9 @@ def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
     best = search.best()
     episode = (market.horizon * (market.capacity + 4) + market.n_products) * _WORK_OF_A_SLOT
     episodes = int(effort * _TRIAL_WORK / _ROUNDS / episode)
-    for _ in range(_ROUNDS if episodes >= _EPISODES_TO_TELL else 0):
+    if episodes < _EPISODES_TO_TELL:
+        return best
+    for _ in range(_ROUNDS):
         rivals = search.ranked(search.around(best))
         rivals = np.vstack([best, rivals[(rivals != best).any(axis=1)]])
         if affordable >= _ROUNDS * _FINALISTS:

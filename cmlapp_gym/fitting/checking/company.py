@@ -3,7 +3,9 @@
 import itertools
 import math
 import shlex
+from functools import cached_property
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +20,13 @@ from cmlapp_gym.solvers.one_step import Display
 _MOST_PRODUCTS = 64  # the advised, and those with the most picks
 _MOST_ROWS = 1_000_000  # of visits spread evenly over the log
 _LARGEST_GROUP = 8
-_UNUSUAL = -0.4  # the mean logarithm of how often a row's companions are shown with it, against chance
+_UNUSUAL = -0.4  # a row's familiarity
 _MUCH_LESS = 0.8
 _MOST_SHELVES_NAMED = 4
 
 
 class Company:
     def __init__(self, log: Log, residuals: Cells, advised: Display) -> None:
-        from scipy import sparse  # slow to import
-
         self._log = log
         picks = np.bincount(log.product, residuals.observed)
         picks[advised.ranking[advised.ranking < len(picks)]] = np.inf
@@ -39,9 +39,16 @@ class Company:
         rows = np.flatnonzero((places[log.product] >= 0) & (visit % math.ceil(len(visit) / _MOST_ROWS) == 0))
         self._visit, self._place = visit[rows], places[log.product[rows]]
         self._rows = Cells._make(values[rows] for values in residuals)
-        shape = len(log.weight), len(self._products)
-        self._matrix = lambda values: sparse.csr_array((values, (self._visit, self._place)), shape)
-        self._shown = self._matrix(np.ones(len(rows)))
+
+    def _matrix(self, values: Floats) -> Any:
+        """Of the rows' values, by visit and product."""
+        from scipy import sparse  # slow to import
+
+        return sparse.csr_array((values, (self._visit, self._place)), (len(self._log.weight), len(self._products)))
+
+    @cached_property
+    def _shown(self) -> Any:
+        return self._matrix(np.ones(len(self._visit)))
 
     def substitutes(self, market: Market, one_audience: bool) -> Check:
         """Whether a group's products are picked less, the more of the others are shown."""
@@ -136,7 +143,7 @@ class Company:
         return score / math.sqrt(information), np.exp(min(score / information, 0) * further * group)
 
     def _familiarity(self) -> Floats:
-        """For each row."""
+        """For each row, the mean logarithm of how often its companions are shown with it, against chance."""
         together = self._pairs(self._log.weight[self._visit])
         shown = np.diag(together)
         by_chance = np.outer(shown, shown) - np.diag(shown**2)

@@ -139,14 +139,17 @@ class _Search:
         blocks, self.count_edges = _grid(relaxation, growth)
         self.prices = self.prices.on_blocks(np.arange(relaxation.steps + 1) if relaxation.stops else blocks)
         self._temperature = stage.temperature * self._unit / min(relaxation.market.capacity, 4)
-        many = relaxation.market.n_products > relaxation.market.capacity + _SPARE_MEMBERS
-        for _ in range(_ROUNDS_OF_NEWCOMERS if many else 0):
+        if relaxation.market.n_products > relaxation.market.capacity + _SPARE_MEMBERS:
+            self._change_members(stage)
+        self._minimise(stage, 1)
+
+    def _change_members(self, stage: Stage) -> None:
+        for _ in range(_ROUNDS_OF_NEWCOMERS):
             self._minimise(stage, 1 / 6)
             newcomers = self._newcomers(stage)
             self.prices = self.prices.among(self._in_use()).with_members(newcomers)
             if not len(newcomers):
                 break
-        self._minimise(stage, 1)
 
     def admit_the_rest(self, stage: Stage) -> None:
         """The last prices may tempt a product that was left out, and all that it gains would add to the bound."""

@@ -25,9 +25,8 @@ class HeldSearch:
         self.shortlist, self._starts = first_orders(market)
         self._entries = market.allowed.entries(self.shortlist)
         places = self._starts.shape[1]
-        blocks = len(self._lengths) + max(
-            0, places - displays * market.capacity
-        )  # each product that sells out cuts one more
+        selling_out = max(0, places - displays * market.capacity)  # each cuts one more block
+        blocks = len(self._lengths) + selling_out
         self._cost_of_a_place = 2 * max(1, len(self._entries)) * kinds * market.capacity * blocks * PATH_STEP
         paths = int(np.clip(self._work_left / (_USUAL_PASSES * places * self._cost_of_a_place), 1, MOST_PATHS))
         self._waits = first_waits(paths, market.capacity)

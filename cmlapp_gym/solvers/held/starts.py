@@ -92,9 +92,8 @@ def _queues(market: Market, shortlist: Ints, counts: Ints, places: int) -> list[
         slowness = np.minimum(market.stock[shortlist], market.horizon) / np.maximum(attraction, 1e-100)
         for key in (margin, attraction * (margin - 0.9 * cut), slowness):
             order = np.argsort(np.where(kept, -key, np.inf), kind="stable")
-            order = _allowed_first(market, shortlist[order[: len(order) if market.allowed.exactly else kept.sum()]])[
-                :places
-            ]
+            waiting = order if market.allowed.exactly else order[: kept.sum()]
+            order = _allowed_first(market, shortlist[waiting])[:places]
             queues.append(np.pad(order, (0, places - len(order)), constant_values=market.n_products))
     return queues
 
