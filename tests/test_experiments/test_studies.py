@@ -1,4 +1,5 @@
 import itertools
+import os
 
 import numpy as np
 import pytest
@@ -134,3 +135,24 @@ def test_a_recurrent_policy_trains_on_the_task_of_remembering():
     model = train_plainly("CMLAPP-Memory-v0", 0, "RecurrentPPO", 1)
     result = score(model, "CMLAPP-Memory-v0")
     assert (result.method, model.gamma) == ("monte-carlo", 1) and 0 <= result.share < 1
+
+
+def test_plain_training_takes_one_thread_in_a_process_that_has_not_imported_torch(python):
+    script = """
+import sys
+from cmlapp_experiments.tasks.plain_training import train_plainly
+from cmlapp_gym import MarketEnv
+
+class Stop(Exception):
+    pass
+
+def step(*_):
+    raise Stop(sys.modules["torch"].get_num_threads())
+
+MarketEnv.step = step
+try:
+    train_plainly("CMLAPP-React-v0", 0, "PPO", 1)
+except Stop as threads:
+    print(threads)
+"""
+    assert python(script, env={**os.environ, "OMP_NUM_THREADS": "2"}).split() == ["1"]

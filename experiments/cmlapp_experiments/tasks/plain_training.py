@@ -16,6 +16,7 @@ _BEST_RETURN = 10
 def train_plainly(task: str, seed: int, library: str, steps: int) -> Any:
     """The final model."""
     package, policy = ALGORITHMS[library]
+    algorithm = getattr(import_module(package), library)  # only a torch that is imported can be held to one thread
     env = gym.make(task, reward_scale=_BEST_RETURN / baselines()[task].reference)
     with one_thread(), seeded(0):  # SB3 seeds the global generators, which are the user's too
-        return getattr(import_module(package), library)(policy, env, gamma=1, seed=seed, device="cpu").learn(steps)
+        return algorithm(policy, env, gamma=1, seed=seed, device="cpu").learn(steps)
