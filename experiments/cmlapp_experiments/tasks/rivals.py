@@ -33,10 +33,8 @@ def simple_rules(task: Task) -> dict[str, Agent]:
     for name, sort in (("sort by known margin", by_known_margin), ("sort by known earnings", by_known_earnings)):
         rules[name] = make_agent(sort, market, action="scores", observation="products")
     if market.family.hides:
-        name = "greedy on what is known"
-        rules[name] = LearningAgent(
-            name, market, Hopeful(optimism=0.0, foresight=0.0, prices=unpriced(market.family.stated))
-        )
+        name, no_prices = "greedy on what is known", unpriced(market.family.stated)
+        rules[name] = LearningAgent(name, market, Hopeful(optimism=0.0, foresight=0.0, prices=no_prices))
     return rules
 
 
