@@ -41,6 +41,7 @@ docs: $(VENV)/.dev
 	$(BIN)/python tools/api_reference.py
 	$(BIN)/python tools/support_table.py
 	$(BIN)/python tools/animation.py
+	$(BIN)/python tools/example_shop.py
 
 clean:
 	rm -rf $(VENV) .venv-lowest $(LIBRARIES:%=.venv-%) dist
