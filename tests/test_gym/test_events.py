@@ -205,6 +205,12 @@ def test_a_bad_line_is_named(line, error, message, tmp_path):
         fit_market(tmp_path / "log.jsonl")
 
 
+def test_a_stray_first_line_is_named(tmp_path):
+    (tmp_path / "log.jsonl").write_text("Exported on Monday\n" + (INPUTS / "events.jsonl").read_text())
+    with pytest.raises(InputError, match="line 1: it is not valid JSON"):
+        fit_market(tmp_path / "log.jsonl")
+
+
 def test_ids_in_json_stay_as_they_were_typed(tmp_path):
     ids = dict(zip(SHOP["product"].unique(), [7, "007", 2**64 + 1, 2**64 + 2, "2025-03-10", "[{["], strict=True))
     records = [{**row, "product": ids[row["product"]]} for row in SHOP.to_dict("records")]
