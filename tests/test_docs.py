@@ -7,6 +7,7 @@ The recipes need other libraries, so `make test-libraries` runs them.
 
 import re
 import shlex
+import shutil
 
 import pytest
 
@@ -22,17 +23,22 @@ def read(page):
     return page.read_text(encoding="utf-8")
 
 
+FIRST_STEPS = [PAGES[0], *(ROOT / "docs").glob("first-*.md")]  # a newcomer follows these in one folder
+OTHERS = [page for page in PAGES if page not in FIRST_STEPS and page.name != "recipes.md"]
+
+
 @pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if re.search("```(python|console)", read(page)) and page.name != "recipes.md"],
-    ids=lambda p: p.name,
+    "pages",
+    [FIRST_STEPS, *([page] for page in OTHERS if re.search("```(python|console)", read(page)))],
+    ids=lambda pages: pages[0].name,
 )
-def test_the_code_runs_and_prints_the_figures_in_its_comments(page, cmlapp, tmp_path, capsys):
-    namespace = {}
-    for name, language, code in BLOCK.findall(read(page)):
+def test_the_code_runs_and_prints_the_figures_in_its_comments(pages, cmlapp, tmp_path, capsys):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    namespace, text = {}, "\n".join(map(read, pages))
+    for name, language, code in BLOCK.findall(text):
         assert language in ("python", "console", "toml", "csv", "sh")
         if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
+            exec(compile(code, pages[0].name, "exec"), namespace)
             printed = capsys.readouterr().out.split()
             if stated := [float(figure) for pair in re.findall(r"# ([\d.]+), ([\d.]+)", code) for figure in pair]:
                 assert list(map(float, printed[-len(stated) :])) == pytest.approx(stated, abs=0.0005)
@@ -40,6 +46,8 @@ def test_the_code_runs_and_prints_the_figures_in_its_comments(page, cmlapp, tmp_
             for line in code.splitlines():
                 result = cmlapp(*shlex.split(line.removeprefix("$ cmlapp ")))
                 assert result.code == 0, f"{line}\n{result.err}"
+                if "examples/events.csv" in line:
+                    assert result.out.splitlines()[0] in text
         elif language != "sh":
             (tmp_path / name).write_text(code, encoding="utf-8")
 

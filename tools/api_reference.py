@@ -11,10 +11,16 @@ from typing import Any
 from public_names import MODULES, call_of, is_method, members, own_bases, signature
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+# What a page of the manual describes, and this one need not repeat.
+ELSEWHERE = {"Market": "See [the model](model.md#fields).", "MarketEnv": "See [the environment](environment.md)."}
+OPENING = (
+    "Look up any public function or class here; `help(cmlapp_gym.solve_dp)` says the same. "
+    "`make docs` writes this page from the docstrings."
+)
 
 
 def page() -> str:
-    parts = ["# API reference", "`make docs` writes this page from the docstrings."]
+    parts = ["# API reference", OPENING]
     for module in MODULES:
         parts.append(f"## {module.__name__}")
         for name in module.__all__:
@@ -26,7 +32,8 @@ def _entry(name: str, thing: Any) -> Iterator[str]:
     yield f"### {name}"
     if call := call_of(thing):
         yield textwrap.fill(name + call, 110, initial_indent=" " * 4, subsequent_indent=" " * 8)
-    yield _markdown(thing)
+    text = _markdown(thing)
+    yield f"{text.splitlines()[0]}\n{ELSEWHERE[name]}" if name in ELSEWHERE else text
     notes = {
         key + (signature(value) if is_method(value) else ""): _note(thing, key, value) for key, value in members(thing)
     }
@@ -46,11 +53,10 @@ def _note(kind: type, name: str, member: Any) -> str:
 
 
 def _markdown(thing: Any) -> str:
-    """A docstring, with its arguments as a list. The environment's has sections, which are a page of their own."""
-    text, sections, _ = inspect.cleandoc(thing.__doc__ or "").replace("``", "`").partition("\n## ")
-    opening, _, arguments = text.partition("Args:\n")
+    """A docstring, with its arguments as a list."""
+    opening, _, arguments = inspect.cleandoc(thing.__doc__ or "").replace("``", "`").partition("Args:\n")
     points = re.sub(r"(?m)^ {4}(\w+):", r"- `\1`:", arguments).replace(" " * 8, "  ")
-    return (opening + points).strip() + "\nSee [the environment](environment.md)." * bool(sections)
+    return (opening + points).strip()
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@
 
 A result shares its folder with other files, so it is known by one of its own, the *anchor*, which vouches for the
 rest. The old anchor leaves first and the new one comes last, so no reader meets a mixture.
+
+A swap that fails is undone, and one that is killed is finished by the next writer.
 """
 
 import os

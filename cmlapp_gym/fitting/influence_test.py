@@ -1,4 +1,8 @@
-"""Tell influence from time. A rise in all demand also makes products sell more as their counts grow."""
+"""Tell influence from time. A rise in all demand also makes products sell more as their counts grow.
+
+So an influence must show in who wins among the picks: by a gain in log-likelihood, or by the log's order beating nearly
+all shuffled ones. Picks that come in runs, as in a sorted file, count for less.
+"""
 
 from typing import NamedTuple
 

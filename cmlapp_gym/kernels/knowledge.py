@@ -1,4 +1,8 @@
-"""What the seller knows of drawn markets, and learns from each visit. Nothing here reads the truth."""
+"""What the seller knows of drawn markets, and learns from each visit. Nothing here reads the truth.
+
+A conversion's posterior is beta, exactly. An appeal's is kept as a mean and a spread, by treating it as gamma and its
+picks as Poisson, at the rate that the other products' means imply.
+"""
 
 from typing import Any, NamedTuple
 

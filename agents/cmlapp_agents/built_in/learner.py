@@ -1,8 +1,12 @@
-"""Our best under `hidden`: it explores, and looks ahead. docs/solvers.md gives the method.
+"""Our best under `hidden`: it explores, and looks ahead.
 
 It plays the one-step optimum of a hopeful market. There each product is as good as it may well prove, and as popular
 as promoting it would make it. Both hopes shrink as the customers run out. In place of the second, it may
 take the planner's shadow prices for the stated market.
+
+Let n be the picks that a product would get in the best slot from now on, and m the picks that the evidence on it is
+worth. Its appeal and conversion are raised by optimism·√ln(1 + n/m) standard deviations, and its attraction is that
+after the share ``foresight`` of those picks. Where trials take under a second, they choose both amounts.
 """
 
 import math

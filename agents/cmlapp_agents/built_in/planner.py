@@ -1,7 +1,11 @@
-"""The planner: deterministic, and needs no training. docs/solvers.md gives the method.
+"""The planner: deterministic, and needs no training.
 
-It plays the one-step optimum under the shadow prices of the bound's relaxation, unless trials show that a held display
-or greedy does better. Where sales are so many that chance hardly matters, the held display mostly does.
+It plays the one-step optimum with each profit raised by v_i(t+1, m+1) − v_i(t+1, m), the shadow price of the bound's
+relaxation. Under `stop`, each pick also earns the relaxation's value of the customers to come.
+
+It tunes those prices by trials, and then meets the best held display and greedy on other seeds, which no evaluation
+uses. The winner is played. Where sales are so many that chance hardly matters, that is mostly the held display: on the
+mean path, holding one is optimal. Its shadow prices are then what one more sale adds under that display.
 """
 
 import itertools

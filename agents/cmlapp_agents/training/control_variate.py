@@ -4,6 +4,8 @@ The first sale of an obscure product can be worth a hundred ordinary steps, and 
 between displays. So each reward gets Σ_i (chance of selling i − whether i sold) · (the critic's worth of that sale).
 Whatever the critic says, this has mean 0 under every action, and the objective stays as it is.
 Where conversions are hidden, a pick that does not sell counts too.
+
+Without it PPO stalls on `race`, where one rare sale decides an episode.
 """
 
 from collections.abc import Callable

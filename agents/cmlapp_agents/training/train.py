@@ -1,4 +1,10 @@
-"""Train an agent into a folder."""
+"""Train an agent into a folder.
+
+Rewards are divided by T times the largest margin, so the currency does not matter. The parallel episodes start at
+different steps, so that every rollout sees the whole horizon. Up to twenty times in a run, and at least every 100,000
+steps, the policy is scored on validation episodes. On resuming, SAC, TD3 and DQN refill their replay buffer first.
+A replacement trains in ``unfinished-agent/`` until it is done, and is resumed from there.
+"""
 
 import shutil
 import warnings

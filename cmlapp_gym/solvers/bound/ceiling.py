@@ -1,4 +1,8 @@
-"""The simple bound: give each product, at every step, whichever of its possible counts suits the seller."""
+"""The simple bound: give each product, at every step, whichever of its possible counts suits the seller.
+
+After t customers, each count lies between its start and its start plus t. The best one-step profit under that freedom
+bounds the step, and the sum bounds every policy. Long horizons go in blocks, each bounded by its last step.
+"""
 
 from itertools import pairwise
 

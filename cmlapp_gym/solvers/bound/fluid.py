@@ -2,6 +2,14 @@
 
 With z the reciprocal of the choice denominator, x[i, k] is the mean of z over the customers who find product i in
 slot k. Only its prices are used, and no bound rests on their being exact.
+
+The *fluid bound*: call θ_k·z a shown product's exposure. Its m-th sale takes an exposure of 1 / (q_i·a_i(m)) on
+average. As attraction never falls before the stock ends, no number of sales comes at a higher rate than ā_i, the
+harmonic mean of a_i over the whole stock. So for any price π_i ≥ 0 on a unit of stock, every policy earns at most
+
+    Σ_i π_i·stock_i + T · (the one-step optimum with attractions ā and profits r − π)
+
+Without influence or positions, that is the choice-based linear programme of revenue management.
 """
 
 from itertools import pairwise

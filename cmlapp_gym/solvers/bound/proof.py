@@ -1,4 +1,14 @@
-"""The bound that any prices prove: every product's recursion, each on as fine a grid as it deserves."""
+"""The bound that any prices prove: every product's recursion, each on as fine a grid as it deserves.
+
+The exact recursion costs N·c·T², but the proof needs less than its solution: any v_i will do that rises, each step
+back, by at least the best gain in every state. We take v_i bilinear between the edges of blocks and bins that widen
+geometrically, so the cost grows as (log T)². Within one bin the shadow price is the same for all counts and linear in
+time, and the gain is convex in it. So it is enough that both edges of the bin rise by the best gain at both ends of the
+block, with the bin's most favourable attraction. ``certify`` solves that condition, going down the bins.
+
+Where a bin gains more than its upper edge rises, it lifts the lower edge at once, or gives every state what the worst
+one lacks. Letting a product sell on past its stock is a third valid choice, and each product keeps the least result.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,19 @@
-"""The market with the constraints between its products priced, so that each product stands alone."""
+"""The market with the constraints between its products priced, so that each product stands alone.
+
+docs/solvers.md derives the plain case. The range of z is cut into bands around its expected value. Within one, λ is
+constant and μ_k is linear, so both maxima over z lie at the ends of bands. With one band, a product could act as if it
+were alone on the shelf in the worlds where it is lucky. The other cases stay valid as follows:
+
+`exactly`: each slot holds just one product, so μ takes any sign; and ν too if c = N. The least weight that the other
+    slots can hold joins w₀ in the limit on z.
+forced choice: as that, under `exactly`. If the rest of the shelf may weigh nothing, z has no limit, and only the
+    ceiling is used.
+`stop`: the market ends with chance w₀·z, so the maximum in Λ_t also loses that share of the income to come, and a shown
+    product that share of v_i. That loss favours a small z, so z gets a lower limit: the heaviest shelf that t sales can
+    build. A product off the shelf loses v_i at that least rate.
+many visibilities: only some carry a toll, as ``shelf.py`` explains.
+segments: each has prices of its own. The income, and each product's gain in a step, are means over them by share.
+"""
 
 import math
 from typing import NamedTuple

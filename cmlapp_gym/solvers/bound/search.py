@@ -1,4 +1,9 @@
-"""Search for prices that make the bound low. No step of it can make the bound wrong."""
+"""Search for prices that make the bound low. No step of it can make the bound wrong.
+
+L-BFGS-B minimises an approximation, with soft maxima on a coarse grid, at falling temperatures. It starts from the
+prices that would support the best fixed display, or with stock from the linear programme's. Only the products that
+matter take part; others join when they would gain at the present prices.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""Bellman backups. A state's counts fix its attractions and successors, so all its steps are solved in a row."""
+"""Bellman backups. A state's counts fix its attractions and successors, so all its steps are solved in a row.
+
+    V_t(d) = V_{t+1}(d) + max over displays of Σ_i P_i·conversion_i·(profit_i + V_{t+1}(d + e_i) − V_{t+1}(d))
+
+Under `stop`, V_{t+1}(d) is earned only after a pick, so it moves inside the sum.
+"""
 
 from typing import NamedTuple
 

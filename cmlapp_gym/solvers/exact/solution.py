@@ -67,17 +67,8 @@ class Solution:
 def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> Solution:
     """The most expected profit that any policy earns over the horizon.
 
-        V_t(d) = V_{t+1}(d) + max over displays of Σ_i P_i·conversion_i·(profit_i + V_{t+1}(d + e_i) − V_{t+1}(d))
-
-    Under ``no_purchase="stop"``, V_{t+1}(d) is earned only after a pick. Each backup is a one-step
-    problem, so displays are never enumerated; there are C(N + T, N + 1) of them, or with small
-    stocks under T·Π(stock + 1). The value needs two levels of sales in memory.
-    With ``keep``, the solution also answers for every state.
-
-    Where conversions are hidden, this is the best policy that learns them: a state also counts each product's misses.
-    With segments, a backup takes the mean over them: of each one's best display if personalised, or else under the
-    best of all displays, which must then be few.
-
+    With ``keep``, the solution also answers for every state. Where conversions are hidden, this is the best policy
+    that learns them.
     Raises ``TooLargeError`` at once if the work or the memory is past the limit, or the draws leave no exact answer.
     """
     space = StateSpace(market if keep else market.audience.simplest, for_optimum=True)
