@@ -7,6 +7,10 @@ TORCH ?= torch==2.13.0
 # Other libraries pin versions that conflict, so each gets an environment of its own.
 LIBRARIES = sb3-contrib torchrl tianshou rllib minari
 
+IN_PARALLEL = -n auto --maxprocesses 4 --dist worksteal
+# With a test on every core, the threads of torch and BLAS would only spin against each other.
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
 .PHONY: demo test test-libraries test-lowest bench bench-quality docs clean
 
 demo: $(VENV)/.train
@@ -18,14 +22,14 @@ test: $(VENV)/.dev $(VENV)/oldest-gymnasium
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL)
 	PYTHONPATH=$(VENV)/oldest-gymnasium $(BIN)/pytest -q tests/test_gym/test_env.py tests/test_gym/test_vector.py
 
 # The whole suite at the low end of every dependency range.
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python -m pip install --quiet "$(TORCH)" --constraint tests/lowest.txt --editable ".[dev]"
-	.venv-lowest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(ONE_THREAD) .venv-lowest/bin/pytest $(IN_PARALLEL)
 
 # Runs docs/recipes.md. It is slow and needs large downloads, so CI leaves it out.
 test-libraries: $(LIBRARIES:%=.venv-%/.installed)

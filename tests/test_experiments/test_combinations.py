@@ -113,7 +113,7 @@ def test_every_command(
         assert shown["expected_profit"] == near(first.after(ranking, (0, 0, 0), 0, segment))
     assert shown["expected_profit"] == near(first.best((0, 0, 0), 0, segment))
 
-    result = run("evaluate", *own, "--episodes", 12_000)
+    result = run("evaluate", *own, "--episodes", 2000 if draw == "shown" else 12_000)  # each shown draw is solved
     assert result["value"] == near(value, error, result["stderr"])
     rows = {row["agent"]: row["value"] for row in run("compare", *own, "--episodes", 3)["rows"]}
     assert rows["<lambda>"] == run("evaluate", *own, "--episodes", 3)["value"]
