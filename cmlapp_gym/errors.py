@@ -1,6 +1,8 @@
 """The errors and the warning that bad input gets."""
 
 import difflib
+import unicodedata
+import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -38,3 +40,14 @@ def listing(names: Sequence[str] | NDArray[np.int64], which: NDArray[np.bool_]) 
     indices = np.flatnonzero(which)
     more = f" and {len(indices) - 5:,} more" if len(indices) > 5 else ""
     return ", ".join(brief(names[index]) for index in indices[:5]) + more
+
+
+def warn_of_look_alikes(label: str, what: str, names: Sequence[str]) -> None:
+    """Names stay as typed, so a slip of case or spacing would split one in two without a word."""
+    first: dict[str, str] = {}
+    for name in names:
+        key = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+        if first.setdefault(key, name) != name:
+            pair = f"{brief(first[key])} and {brief(name)}"
+            warnings.warn(f"{label}: {pair} look alike, but count as two {what}", InputWarning, 2)
+            return

@@ -12,7 +12,7 @@ from cmlapp_gym.files.headers import keys_of
 from cmlapp_gym.files.logs.log import Log
 from cmlapp_gym.files.price_list import PriceList
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.rules import warn_of_idle_cap
+from cmlapp_gym.market.rules import warn_of_idle_caps
 
 _HEADERS = {"category", "itemcategory", "productcategory"}
 
@@ -34,7 +34,7 @@ def rules_of(log: Log, names: list[str], prices: PriceList | None, given: Mappin
     if any(value is not None for value in fields.values()):
         screen = np.arange(1, 1 + (log.position.max() if log.has_positions else log.sizes.max()))
         pinned_first = 1 + np.isin(screen, [*(fields["pin"] or {}).values()])
-        warn_of_idle_cap(Market(name=names, appeal=np.ones(len(names)), profit=1, visibility=pinned_first, **fields))
+        warn_of_idle_caps(Market(name=names, appeal=np.ones(len(names)), profit=1, visibility=pinned_first, **fields))
     return fields
 
 

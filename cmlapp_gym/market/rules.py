@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cmlapp_gym.errors import InputError, InputWarning, brief, listing
+from cmlapp_gym.errors import InputError, InputWarning, brief, listing, warn_of_look_alikes
 from cmlapp_gym.fields.rules import no_such
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.kernels.house_rules import FREE, PINNED, HouseRules
@@ -40,10 +40,12 @@ def has_caps(market: "Market") -> bool:
     return bool(_caps_by_name(market))
 
 
-def warn_of_idle_cap(market: "Market") -> None:
+def warn_of_idle_caps(market: "Market") -> None:
     if market.category_cap is not None and not has_caps(market):
         advice = "Give the catalogue a column category, or say --category NAME=CATEGORY."
         warnings.warn(f"no product has a category, so the cap changes nothing. {advice}", InputWarning, 2)
+    elif market.category_cap is not None:
+        warn_of_look_alikes("under the cap", "categories", list(dict.fromkeys(market.category)))
 
 
 def _caps_by_name(market: "Market") -> dict[str, int]:

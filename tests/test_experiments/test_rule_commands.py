@@ -87,3 +87,9 @@ def test_a_fit_takes_rules_from_the_catalogue_the_log_and_flags(cmlapp, tmp_path
         advice = cmlapp(*fit, *source, "--json").json["advice"]
         assert (advice["ranking"], advice["positions"]) == ([names[0]], [2])
     assert "which is no slot" in cmlapp(*fit, "log.csv", "--pin", f"{names[0]}=99").err
+
+
+def test_categories_that_look_alike_are_named_under_a_cap(cmlapp, tmp_path):
+    (tmp_path / "list.csv").write_text("name,appeal,profit,category\nA,1,1,drinks\nB,1,1,Drinks\nC,1,1,\n")
+    assert "'drinks' and 'Drinks' look alike" in cmlapp("solve", "list.csv", "--category-cap", 1).err
+    assert "look alike" not in cmlapp("solve", "list.csv").err

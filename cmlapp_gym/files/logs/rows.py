@@ -1,8 +1,6 @@
 """The rows of a log as its file has them."""
 
 import re
-import unicodedata
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.errors import InputError, InputWarning, TooLargeError, brief
+from cmlapp_gym.errors import InputError, TooLargeError, brief, warn_of_look_alikes
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.declared import RANGES
 from cmlapp_gym.fields.segments import MOST_SEGMENTS
@@ -48,7 +46,7 @@ class Rows:
         self.note = shaped.note
         table.names("product", may_be_blank=True)
         self.names, product = _in_natural_order(*table.ids("product"))
-        _warn_of_look_alikes(table.label, "products", self.names)
+        warn_of_look_alikes(table.label, "products", self.names)
         self.columns: dict[str, NDArray[Any]] = {"product": product, **table.numbers(_RANGES, may_be_blank=_RANGES)}
         self.columns |= (
             shaped.columns if "chosen" in shaped.columns else {**shaped.columns, "chosen": table.counts("chosen")}
@@ -62,7 +60,7 @@ class Rows:
             self.columns["impressions"] = self._amounts("impressions")
         if "world" in table:
             worlds, self.columns["world"] = table.text("world", may_be_blank=True)
-            _warn_of_look_alikes(table.label, "worlds", worlds)
+            warn_of_look_alikes(table.label, "worlds", worlds)
         self.segments: list[str] = []
         if options.segment is not None:
             self.segments, self.columns["segment"] = _segments(table, options.segment)
@@ -166,7 +164,7 @@ def _segments(table: InputTable, header: str) -> tuple[list[str], Codes]:
             f"{table.label}: column {brief(header)} names {len(names):,} segments, and the limit is {MOST_SEGMENTS}. "
             "Give the rare ones one name."
         )
-    _warn_of_look_alikes(table.label, "segments", names)
+    warn_of_look_alikes(table.label, "segments", names)
     return _in_natural_order(names, codes)
 
 
@@ -183,17 +181,6 @@ def differs_within(group: NDArray[Any], values: NDArray[Any]) -> Flags:
 
 def _by_visit(rows: Rows, values: Floats) -> bool:
     return "visit" in rows and not differs_within(visit_keys(rows), np.nan_to_num(values)).any()
-
-
-def _warn_of_look_alikes(label: str, what: str, names: Sequence[str]) -> None:
-    """Names stay as typed, so a slip of case or spacing would split one in two without a word."""
-    first: dict[str, str] = {}
-    for name in names:
-        key = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
-        if first.setdefault(key, name) != name:
-            pair = f"{brief(first[key])} and {brief(name)}"
-            warnings.warn(f"{label}: {pair} look alike, but count as two {what}", InputWarning, 2)
-            return
 
 
 def _in_natural_order(names: list[str], codes: Codes) -> tuple[list[str], Codes]:

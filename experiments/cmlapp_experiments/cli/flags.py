@@ -13,7 +13,7 @@ from cmlapp_gym import Market
 from cmlapp_gym.errors import brief
 from cmlapp_gym.fields.declared import FIELDS, ON_OR_OFF, ONE_OR_EACH, OVERRIDES
 from cmlapp_gym.files.table import TableOptions
-from cmlapp_gym.market.rules import warn_of_idle_cap
+from cmlapp_gym.market.rules import warn_of_idle_caps
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)
@@ -134,7 +134,7 @@ def market(command: Command) -> Command:
         given = {key: value for key in _FOR_LOAD if (value := options.pop(key)) is not None}
         click.get_current_context().meta.update(market=Path(source).name, overrides=given)
         loaded = Market.load(source, **given)
-        warn_of_idle_cap(loaded)
+        warn_of_idle_caps(loaded)
         return command(loaded, **options)
 
     return _market_options(loading)
