@@ -73,10 +73,9 @@ def train(
     """Train with Stable-Baselines3 into the folder ``out``, which ``make_agent`` and ``evaluate`` accept.
 
     ``algo`` is ppo (the default), a2c, sac, td3 or dqn. The other defaults are the ``action`` scores (for dqn,
-    index), the ``observation`` features (for a drawn market, products), 500,000 ``steps`` and ``seed`` 0.
-    With ``resume``, training goes on from the folder's last checkpoint
-    under its recorded options, up to ``steps`` in all. With ``overwrite``, the old agent stays until the new one
-    has finished.
+    index), the ``observation`` features (for a drawn or personalised market, products), 500,000 ``steps`` and ``seed``
+    0. With ``resume``, training goes on from the folder's last checkpoint under its recorded options, up to ``steps``
+    in all. With ``overwrite``, the old agent stays until the new one has finished.
     """
     market, folder = Market.load(market), Path(out)
     if resume and overwrite:
@@ -112,7 +111,7 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
     algo, action = check_options(given["algo"], given["action"])
     require_train_extra()
     seed = checks.whole("seed", 0 if given["seed"] is None else given["seed"], 0)
-    observation = given["observation"] or ("products" if market.family else "features")
+    observation = given["observation"] or ("products" if market.family or market.personalised else "features")
     checks.option("observation to train on", observation, ("features", "products"))
     network = "plain"
     if algo in ON_POLICY and not outputs(market, action):

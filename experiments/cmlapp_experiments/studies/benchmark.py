@@ -75,7 +75,7 @@ def _entries(task: str, seeds: range, steps: int) -> Iterator[Entry]:
     if TASKS[task].observation == "last-visit":
         trainings[RECURRENT] = {"library": "RecurrentPPO"}
     else:
-        trainings[OURS] = {"algo": "ppo", "final": True}
+        trainings[OURS] = {"algo": "ppo", "observation": TASKS[task].observation, "final": True}
     jobs, best = Jobs(Market.load(TASKS[task].market)), best_agent(TASKS[task])
     reference = jobs.new(Player(REFERENCE, task=task))
     yield Entry(task, {}, best, jobs.new(Player(best, task=task)), reference)
