@@ -101,7 +101,7 @@ def test_training_learns_to_personalise(tmp_path):
     """Ten products, so that the network is the shared one. Each segment wants only one of them."""
     wants = [{"name": str(i), "share": 1, "appeal": np.ones(10), "conversion": np.eye(10)[i]} for i in (2, 7)]
     market = random_market(10, 1, 3, profit=1, influence="none", segments=wants, personalised=True)
-    folder = train(market, tmp_path, steps=15_000).folder
+    folder = train(market, tmp_path, observation="features", steps=15_000).folder
     assert evaluate(folder, market).value == pytest.approx(solve_dp(market).value)
     with pytest.raises(InputError, match="trained to see 2 segments"):
         make_agent(folder, market.replace(personalised=False))

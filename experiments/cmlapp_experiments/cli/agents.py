@@ -57,9 +57,7 @@ def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, as_j
 @click.option("--out", type=flags.PATH, required=True, metavar="DIR", help="The agent's folder.")
 @click.option("--algo", metavar="NAME", help="ppo, a2c, sac, td3 or dqn.  [default: ppo]")
 @click.option("--action", metavar="FORM", help="ranking, scores, prices or index.  [default: scores; index for dqn]")
-@click.option(
-    "--observation", metavar="FORM", help="features or products.  [default: products if drawn or personalised]"
-)
+@click.option("--observation", metavar="FORM", help="features or products.  [default: by the market]")
 @flags.whole("--steps", f"Customers to train on.  [default: {DEFAULT_STEPS}]")
 @flags.whole("--seed", "The seed of the random numbers.  [default: 0]")
 @click.option("--resume", is_flag=True, help="Go on from the folder's last checkpoint.")
