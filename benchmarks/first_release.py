@@ -19,6 +19,8 @@ LAST_COMMIT, LAST_PEER = "e83fb04", "the last release"
 IMPORTS = (
     "import gymnasium as gym\nfrom cmlapp_agents import *\nfrom cmlapp_experiments import *\nfrom cmlapp_gym import *\n"
 )
+# The cores of a virtual machine may differ in speed by more than the two releases do.
+ON_ONE_CORE = "import os\nos.sched_setaffinity(0, {min(os.sched_getaffinity(0))})\n"
 COMPILING = """
 from numba.core import event
 clock = event.TimingListener()
@@ -93,7 +95,8 @@ def plain_markets() -> Iterator[Result]:
     with both_trees(LAST_COMMIT) as trees:
         for work, (setup, job) in jobs.items():
             fastest = f"min(timeit.repeat(lambda: {job}, number=1, repeat=8))"
-            seconds = [run_in(tree, f"import timeit\n{setup}", fastest).answer for tree in trees * 3]
+            setup = f"import timeit\n{ON_ONE_CORE}{setup}"
+            seconds = [run_in(tree, setup, fastest, CMLAPP_THREADS="1").answer for tree in trees * 3]
             yield within(work, min(seconds[::2]), LAST_PEER, min(seconds[1::2]), 1.05)
 
 
