@@ -11,6 +11,9 @@ IN_PARALLEL = -n auto --maxprocesses 4 --dist worksteal
 # With a test on every core, the threads of torch and BLAS would only spin against each other.
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
+# Compiling every installed module takes half of an install. Python compiles the few that are used, and must keep them.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-libraries test-lowest bench bench-quality docs clean
 
 demo: $(VENV)/.train
@@ -54,7 +57,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.train $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile "$(TORCH)" --editable ".[$*]"
 	touch $@
 
 $(VENV)/oldest-gymnasium: | $(BIN)/python
