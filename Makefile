@@ -14,7 +14,7 @@ ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Compiling every installed module takes half of an install. Python compiles the few that are used, and must keep them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-libraries test-lowest bench bench-quality docs clean
+.PHONY: demo test test-slow test-libraries test-lowest bench bench-quality docs clean
 
 demo: $(VENV)/.train
 	$(BIN)/cmlapp train small --steps 300000 --out runs/demo/ppo --overwrite
@@ -25,8 +25,12 @@ test: $(VENV)/.dev $(VENV)/oldest-gymnasium
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL)
+	$(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL) -m "not slow"
 	PYTHONPATH=$(VENV)/oldest-gymnasium $(BIN)/pytest -q tests/test_gym/test_env.py tests/test_gym/test_vector.py
+
+# Apart, so that `make test` stays under fifteen minutes on two slow cores.
+test-slow: $(VENV)/.dev
+	$(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL) -m slow
 
 # The whole suite at the low end of every dependency range.
 test-lowest:

@@ -57,6 +57,7 @@ def test_random_earns_the_mean_over_displays():
 
 
 @pytest.mark.parametrize("episodes", [49, 50], ids=["plain", "by regret"])
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_across_seeds(episodes):
     market = Market.load("small", horizon=9)
     results = [evaluate("greedy", market, episodes=episodes, seed=seed) for seed in range(2000)]

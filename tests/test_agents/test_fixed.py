@@ -24,6 +24,7 @@ def test_on_race_it_leaves_a_gap_and_stays_far_from_the_optimum():
 
 
 @pytest.mark.parametrize("judge", ["exact", "trials"])
+@pytest.mark.slow
 def test_the_search_of_large_markets_comes_close_on_small_ones(judge, monkeypatch):
     rules = [{}, {"display": "exactly"}, {"no_purchase": "stop", "outside_weight": 0.1}]
     markets = [random_market(6, 3, 16, seed=seed, **rules[seed % 3]) for seed in range(6)]

@@ -14,6 +14,7 @@ def test_comes_close_to_the_optimum(name):
     assert 0.99 < evaluate("planner", market, exact=True).value / solve_dp(market).value <= 1 + 1e-12
 
 
+@pytest.mark.slow
 def test_does_not_lose_to_greedy_under_any_option():
     for seed in range(60):
         market = awkward_market(seed, longest=10)

@@ -80,6 +80,7 @@ def test_every_algorithm_trains_and_resumes_on_its_action_forms(algo, action, tm
     assert 0 <= evaluate(tmp_path, TINY, exact=True).value <= solve_dp(TINY).value
 
 
+@pytest.mark.slow
 def test_many_products_share_one_network(tmp_path):
     market = random_market(12, 3, 30, seed=1)
     train(market, tmp_path, steps=100_000)

@@ -159,6 +159,7 @@ def test_any_option_gives_an_answer_or_a_refusal(cmlapp, option, prefix, text):
     ],
 )
 @pytest.mark.parametrize("rules", ["", 'display = "exactly"\noutside_weight = 0'])
+@pytest.mark.slow
 def test_extreme_markets_compare_consistently(products, rules, cmlapp, tmp_path):
     text = f'horizon = 6\nvisibility = [1, 0.5]\ninfluence = "linear"\n{rules}\n[products]\n{products}'
     (tmp_path / "extreme.toml").write_text(text)

@@ -56,6 +56,7 @@ def test_greedy_gap(study):
     assert loss[1, 2] < loss[1, 10] < loss[1, 20]
 
 
+@pytest.mark.slow
 def test_learned(study):
     means = {mean["agent"]: mean for mean in study("learned")["means"]}
     assert means["ppo"]["seeds"] == 2
@@ -114,6 +115,7 @@ def test_a_study_runs_as_a_script(python):
     assert "Report: out/report.html" in python(script.read_text(encoding="utf-8"), "--quick", "--out", "out")
 
 
+@pytest.mark.slow
 def test_the_benchmark_resumes_and_scores_as_a_user_would(study, tmp_path):
     result = study("benchmark")
     row = next(row for row in result["rows"] if row["agent"] == "ppo")

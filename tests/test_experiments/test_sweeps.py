@@ -70,6 +70,7 @@ def test_the_table_holds_what_evaluate_gives(local):
     assert "\n'=short," in (local / "results.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_loses_no_job_and_repeats_none(local, cmlapp, tmp_path):
     write(tmp_path, GRID)
     with start_sweep(tmp_path, "--workers", "2") as sweep:

@@ -124,6 +124,7 @@ class StronglyInfluenced(shops.Influenced):
     products, slots, visits, strength, exponent = 8, 3, 3000, 0.015, 0.7
 
 
+@pytest.mark.slow
 def test_an_influence_that_cannot_be_told_from_a_trend_is_in_the_interval():
     results = [advised(StronglyInfluenced, seed) for seed in range(6)]
     missed = [(fit, advice, earned) for _, fit, advice, earned, _ in results if not fit.market.influenced]

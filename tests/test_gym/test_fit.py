@@ -37,6 +37,7 @@ def plain_log_likelihood(market, frame):
     return total / frame["visit"].nunique()
 
 
+@pytest.mark.slow
 def test_errors_are_covered_at_about_the_nominal_rate(tmp_path):
     scores = []
     for seed in range(25):

@@ -57,6 +57,7 @@ def install(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
+@pytest.mark.slow
 def test_workers_start_after_the_solver_and_torch(method, python):
     assert python(WORKERS, method).split() == ["1", "True"]
 
@@ -76,6 +77,7 @@ def test_runs_where_no_cache_can_be_written(install, python, tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_a_change_to_a_helper_reaches_cached_kernels(install, python):
     environment = os.environ | {"NUMBA_CACHE_DIR": ""}
     assert python(TWO_PRODUCTS, env=environment) == "0.9167\n"
@@ -86,6 +88,7 @@ def test_a_change_to_a_helper_reaches_cached_kernels(install, python):
 
 
 @pytest.mark.parametrize("damage", ["cut index", "cut code", "changed code", "no way to write"])
+@pytest.mark.slow
 def test_a_damaged_cache_costs_only_a_compilation(damage, python, tmp_path):
     code = "from cmlapp_gym import Market; print(Market(appeal=[3], profit=1).attraction[0])"
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
@@ -158,6 +161,7 @@ def test_a_numba_that_lacks_a_private_name_still_imports(python):
     assert python(code + "print(ours.TUNED)") == "False\n"
 
 
+@pytest.mark.slow
 def test_an_untried_numba_gives_the_same_and_runs_nothing_stale(install, python, tmp_path):
     script = """
 import sys, numba
