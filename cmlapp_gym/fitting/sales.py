@@ -51,7 +51,7 @@ def conversion_of(log: Log, products: int, shrink: bool) -> Conversion:
         weight = weight * (drift.eras(product, periods) == product)
     picks, sales = sums_by(product, weight, products), sums_by(product, weight * sold, products)
     overall = sales.sum() / picks.sum()
-    shrink &= 0 < overall < 1
+    shrink &= bool(0 < overall < 1)
     mean, worth = beta_prior(sales, picks) if shrink else (overall, 0.0)
     alike = chance_alike(sales / (1 - overall), picks) if shrink else 0.0
     rate = np.where(picks + worth > 0, (sales + worth * mean) / np.maximum(picks + worth, 1e-300), mean)

@@ -105,7 +105,7 @@ def _kinds(table: InputTable, given: Mapping[str, str], shaped: Shaped) -> NDArr
     kind = np.array([known.get(key_of(word), IGNORED) for word in column.distinct], np.int8)[column.codes]
     counts = Counter[str]()
     for word, count in zip(column.distinct, np.bincount(column.codes[kind == IGNORED]), strict=False):
-        counts[as_text(word)] += count
+        counts[as_text(word)] += int(count)
     ignored = ", ".join(f"{brief(word)} ({count:,})" for word, count in (+counts).most_common(8))
     for needed in (SHOWN, PICKED):
         if not (kind == needed).any():

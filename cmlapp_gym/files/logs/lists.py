@@ -67,7 +67,8 @@ def from_lists(table: InputTable) -> Shaped:
     )
     unshown = wanted & (np.bincount(row, np.nan_to_num(table.counts("chosen"))) == 0)
     cells = list(map(as_text, named.distinct))
-    shaped.note_unshown(unshown.sum(), wanted.sum(), listing(cells, np.isin(range(len(cells)), named.codes[unshown])))
+    names = listing(cells, np.isin(range(len(cells)), named.codes[unshown]))
+    shaped.note_unshown(int(unshown.sum()), int(wanted.sum()), names)
     kept = ~unshown[row]  # without its pick, the visit would pass for one with none
     if not kept.any():
         raise InputError(f"{table.label}: no pick in column {named.header!r} is among the products of its row")

@@ -39,14 +39,14 @@ def unused_columns(evidence: Evidence) -> Check:
         if headers := ", ".join(brief(finding.header) for finding in found if finding.of_visits == of_visits):
             remedies.append(remedy)
             details.append(f"Left out of the fit, {headers} explains {what}. {remedy}")
-    stress = np.min([finding.stress for finding in found], axis=0)
+    stress = np.array([finding.stress for finding in found]).min(axis=0)
     return Check(name, Outcome.DOUBT, " ".join(details), stress, " ".join(remedies))
 
 
 def _is_an_outcome(log: Log, column: Column) -> bool:
     """Like a revenue or an order's id, it has one value wherever nothing was picked."""
     quiet = ~log.chosen if log.picked.all() else ~log.picked.repeat(log.sizes)
-    return not quiet.any() or np.bincount(column.codes[quiet]).max() > 0.999 * quiet.sum()
+    return not quiet.any() or bool(np.bincount(column.codes[quiet]).max() > 0.999 * quiet.sum())
 
 
 def _tested(evidence: Evidence, column: Column, false_alarms: float) -> Finding | None:
@@ -54,7 +54,7 @@ def _tested(evidence: Evidence, column: Column, false_alarms: float) -> Finding 
     from scipy.special import chdtrc  # slow to import
 
     log = evidence.log
-    of_visits = bool((column.codes == column.codes[log.starts[:-1]].repeat(log.sizes)).all()) and log.sizes.max() > 1
+    of_visits = bool((column.codes == column.codes[log.starts[:-1]].repeat(log.sizes)).all() and log.sizes.max() > 1)
     level = _levels(log, column, of_visits)
     table = evidence.residuals.by(log.product, level, (len(log.names), int(level.max()) + 1))
     observed, expected = table.as_poisson()
