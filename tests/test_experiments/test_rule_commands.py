@@ -37,6 +37,14 @@ def test_solve_and_compare_say_what_each_rule_costs(cmlapp, tmp_path):
     assert "What the rules cost" in (page := tmp_path / "out" / "report.html").read_text() and not faults_of(page)
 
 
+def test_a_cost_in_percent_is_of_the_profit_without_the_rule(cmlapp, tmp_path):
+    # Alone in the one slot, each is picked by half of the customers. So the pin earns 0.5, where 2 could be earned.
+    (tmp_path / "two.csv").write_text("name,appeal,profit\nMilk,1,1\nSaffron,1,4\n")
+    market = "two.csv", "--visibility", 1, "--horizon", 1, "--pin", "Milk=1"
+    assert "1.5000 (75.0%)" in cmlapp("solve", *market).out
+    assert "rules cost 1.5000 (75.0%)" in cmlapp("compare", *market, "--out", "out").out
+
+
 def test_flags_add_to_a_markets_rules(cmlapp):
     flags = "--pin", "House blend=0", "--pin", "Rye=3", "--category", "Rye=", "--category-cap", "spice=2"
     result = cmlapp("solve", HOUSE, *flags, "--json").json
@@ -72,6 +80,7 @@ def test_the_cap_that_a_fit_suggests_mends_its_advice(cmlapp, tmp_path):
     assert len(group & set(second["advice"]["ranking"])) == 1 < len(group & set(first["advice"]["ranking"]))
     lost = first["advice"]["profit"]["value"] - second["advice"]["profit"]["value"]
     assert costs_in(second) == pytest.approx({"all rules": lost, "the cap of 1 on 'alike'": lost})
+    assert f"or {lost / first['advice']['profit']['value']:.1%}" in (tmp_path / "second-report.html").read_text()
     assert Market.load(tmp_path / "second.toml").category_cap == {"alike": 1}
     assert not faults_of(tmp_path / "second-report.html")
 

@@ -85,7 +85,8 @@ def segment_doubts(advice: Advice) -> list[str]:
 
 def rule_table(advice: Advice) -> TextTable | None:
     def as_text(cost: Forecast) -> str:
-        share = f", or {percent(cost.value / advice.profit.value)}" if advice.profit.value > 0 else ""
+        without_it = advice.profit.value + cost.value
+        share = f", or {percent(cost.value / without_it)}" if without_it > 0 else ""
         return f"{ranged(*cost)} a customer{share}" if cost.low or cost.high else "nothing: the advice is the same"
 
     return cost_table(advice.rule_costs, as_text)

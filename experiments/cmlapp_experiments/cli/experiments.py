@@ -12,6 +12,7 @@ from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.compare import compare as compare_agents
 from cmlapp_experiments.comparison.page import reserve_comparison, save_comparison
 from cmlapp_experiments.comparison.rule_costs import cost_table
+from cmlapp_experiments.comparison.what_if import Worth
 from cmlapp_experiments.report.content import Report
 from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_experiments.studies import STUDIES, SWEEPS, Settings
@@ -56,7 +57,7 @@ def compare(
         data["finding"],
         summary.table(comparison),
         summary.method(comparison),
-        cost_table(comparison.rule_costs),
+        cost_table(comparison.rule_costs, Worth.as_cost),
         *(f"Warning: {warning}" for warning in comparison.warnings),
         f"Report: {page}" if page else None,
     )

@@ -78,7 +78,8 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
     if market.verdict:
         data["verdict"] = market.verdict
     heading, costs = _rule_costs(now, agent, player, segment, options["effort"])
-    show(as_json, data | cost_data(costs), *parts, heading if costs else None, cost_table(costs), verdict_text(market))
+    on_rules = [heading, cost_table(costs, Worth.as_cost)] if costs else []
+    show(as_json, data | cost_data(costs), *parts, *on_rules, verdict_text(market))
 
 
 class Now(NamedTuple):

@@ -16,6 +16,7 @@ from cmlapp_experiments.comparison.segments import segment_section
 from cmlapp_experiments.comparison.standings import Standings
 from cmlapp_experiments.comparison.stock import stock_records, stock_section
 from cmlapp_experiments.comparison.traces import Trace, leaders, trace
+from cmlapp_experiments.comparison.what_if import Worth
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Records, Report, Section, TextTable
 from cmlapp_experiments.report.figures import half_width, versions_text
@@ -91,7 +92,8 @@ def _standings(comparison: Standings) -> Section:
 def _rules(comparison: Standings) -> list[Section]:
     if not (text := summary.rules_text(comparison)):
         return []
-    return [Section("What the rules cost", f"{text} {EACH_BY_ITSELF}", cost_table(comparison.rule_costs))]
+    table = cost_table(comparison.rule_costs, Worth.as_cost)
+    return [Section("What the rules cost", f"{text} {EACH_BY_ITSELF}", table)]
 
 
 def _profit(traces: Mapping[str, Trace], episodes: int) -> Section:

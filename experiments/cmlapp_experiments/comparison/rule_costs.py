@@ -8,7 +8,10 @@ from cmlapp_gym import Market
 from cmlapp_gym.market.rules import without_each
 
 ALL = "all rules"
-EACH_BY_ITSELF = "Each is what lifting it would add while the others stay, so they need not sum to the whole."
+EACH_BY_ITSELF = (
+    "Each is what lifting it would add while the others stay, so they need not sum to the whole. "
+    "A percentage is of the profit without that rule."
+)
 Cost = TypeVar("Cost")
 
 
@@ -17,7 +20,7 @@ def lifted(market: Market) -> dict[str, Market]:
     return {ALL: market.allowed.without_rules, **dict(without_each(market))} if market.allowed.has_rules else {}
 
 
-def cost_table(costs: Mapping[str, Cost], as_text: Callable[[Cost], str] = str) -> TextTable | None:
+def cost_table(costs: Mapping[str, Cost], as_text: Callable[[Cost], str]) -> TextTable | None:
     rows = [(rule[0].upper() + rule[1:], as_text(cost)) for rule, cost in costs.items()]
     return TextTable(("Rule", "Costs"), rows) if rows else None
 

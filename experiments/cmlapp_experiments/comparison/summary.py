@@ -40,7 +40,7 @@ def personalising_text(comparison: Standings) -> str | None:
 def rules_text(comparison: Standings) -> str | None:
     if not (cost := comparison.rule_costs.get(ALL)):
         return None
-    return f"The shop's rules cost {cost} {cost.method}."
+    return f"The shop's rules cost {cost.as_cost()} {cost.method}."
 
 
 def _earned(comparison: Standings, row: Row) -> str:

@@ -25,8 +25,15 @@ class Worth(NamedTuple):
     episodes: int = 0
 
     def __str__(self) -> str:
+        return self._text(self.of)
+
+    def as_cost(self) -> str:
+        """A loss is a share of what could have been earned, where a gain is one of what was."""
+        return self._text(self.of + self.value)
+
+    def _text(self, whole: float) -> str:
         noise = half_width(self.stderr, self.episodes)
-        share = f" ({percent(self.value / self.of)})" if self.of > 0 else ""
+        share = f" ({percent(self.value / whole)})" if whole > 0 else ""
         return (
             f"{interval(self.value, noise)}{share}"
             if abs(self.value) > noise
