@@ -82,6 +82,8 @@ def test_the_cap_that_a_fit_suggests_mends_its_advice(cmlapp, tmp_path):
     assert costs_in(second) == pytest.approx({"all rules": lost, "the cap of 1 on 'alike'": lost})
     assert f"or {lost / first['advice']['profit']['value']:.1%}" in (tmp_path / "second-report.html").read_text()
     assert Market.load(tmp_path / "second.toml").category_cap == {"alike": 1}
+    assert "estimates are right" in cmlapp("solve", "second.toml").out
+    assert "estimates are right" not in cmlapp("solve", HOUSE).out
     assert not faults_of(tmp_path / "second-report.html")
 
 

@@ -148,7 +148,8 @@ def _rule_costs(
         market = market.segment(segment)
     sides = Sides(agent if plans else "greedy", max(2, default_episodes(market)), 0, True, effort=effort)
     whom = f"{agent} over the {to_come:,} customers to come" if plans else "the next customer's best display"
-    return f"What the rules cost {whom}:", {
+    doubt = ", if the market's estimates are right" * is_estimated(now.estimated)
+    return f"What the rules cost {whom}{doubt}:", {
         rule: sides.worth(without, market) for rule, without in lifted(market).items()
     }
 
