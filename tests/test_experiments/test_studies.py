@@ -102,6 +102,7 @@ def test_files_in_the_published_format_and_a_damaged_one(study, cmlapp, tmp_path
         lines = [f"70, {world}, {', '.join(map(str, row))}, 2004-12-20 13:39:53\n" for row in flags]
         (last := tmp_path / f"dynamics_downloads_download_w{world}_v2.txt").write_text("%A comment\n" + "".join(lines))
     assert {row["downloads"] for row in study("musiclab", "--data", ".")["rows"]} == {60}
+    assert "--share-who-picked" not in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     (tmp_path / "first").mkdir()
     for path in tmp_path.glob("*_v2.txt"):
         (tmp_path / "first" / path.name.replace("v2", "v1")).write_text(path.read_text())

@@ -108,10 +108,12 @@ def _against_the_experiment(folder: Path, worlds: int, settings: Settings) -> Re
     )
     models = [(name, f"{fitted:.4f}", f"{held_out:.4f}") for name, (fitted, held_out) in fit.models.items()]
     method = "Log-likelihood for each download, taken as one forced choice among all songs. "
+    # The method says that every choice is forced, and this study has no flag to change that.
+    cautions = [warning for warning in fit.warnings if "--share-who-picked" not in warning]
     table = TextTable(("Model", "Worlds 1 to 6", "Held out: 7 and 8"), models)
     sections = [
         _section(source, rows),
-        Section("The fit", method + " ".join(fit.warnings), table, fit_charts("fitted", fit)),
+        Section("The fit", method + " ".join(cautions), table, fit_charts("fitted", fit)),
     ]
     data = {
         "experiment": experiment,
