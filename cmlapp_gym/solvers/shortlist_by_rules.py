@@ -13,7 +13,7 @@ from cmlapp_gym.solvers.shortlist import ROUNDING, SAMPLE, list_rivals, list_sam
 def solve_by_rules(model: Model, rules: HouseRules, counts: Ints) -> tuple[Ints, Ints, tuple[int, float, float]]:
     """The products shown and their slots; and how many (−1 if a count is out of range), their profit and weight."""
     found = np.empty((2, len(model.visibility)), np.int64)
-    result = _solve(model, rules, counts, np.empty(3 * (len(counts) + 1) + 2 * len(rules.caps)), found)
+    result = _solve(model, rules, counts, np.empty(3 * (len(counts) + 1) + 3 * len(rules.caps)), found)
     return found[0, : result[0]], found[1, : result[0]], result
 
 
@@ -24,12 +24,15 @@ def _solve(model: Model, stated: HouseRules, counts: Ints, floats: Floats, found
     if highest < 0:
         return -1, 0.0, 0.0
     gap, slots, categories, size = len(counts), len(model.visibility), len(stated.caps), len(counts) + 1
-    attraction, score, bars = floats[:size], floats[size : 2 * size], floats[3 * size + categories :]
+    attraction, score = floats[:size], floats[size : 2 * size]
+    bars, listed_from = floats[-2 * categories : -categories], floats[-categories:]
     indices, room = floats[2 * size : 3 * size].view(np.uint32), floats[3 * size : 3 * size + categories].view(np.int64)
     listed, ranking = indices[:gap], indices[gap : gap + slots]
     for slot, product in enumerate(stated.pinned):
         ranking[slot] = gap
         attraction[product] = attraction_of(model, product, counts[product]) if product < gap else 0.0
+    for category in range(categories):
+        listed_from[category] = np.inf
     attraction[gap], level = 0.0, -np.inf
     length = list_sample(gap, gap if gap <= 2 * max(SAMPLE, slots) else max(SAMPLE, slots), listed)
     while True:
@@ -41,6 +44,8 @@ def _solve(model: Model, stated: HouseRules, counts: Ints, floats: Floats, found
         if length == gap or value <= level + ROUNDING * abs(level):
             break
         bar = _set_bars(model, rules, attraction, ranking, value + ROUNDING * abs(value), bars)
+        if not _any_bar_fell(bar, bars, listed_from):  # scores only fall as the level rises, so every rival was listed
+            break
         if bar == -np.inf:  # the sample could not fill the slots
             length = list_sample(gap, gap, listed)
         else:
@@ -74,3 +79,13 @@ def _set_bars(
         for category in range(len(bars)):
             bars[category] = -np.inf
     return bar
+
+
+@inline
+def _any_bar_fell(bar: float, bars: Floats, listed_from: Floats) -> bool:
+    """Whether some category now needs less than the score that it was listed from. Those are set for the next list."""
+    fell = False
+    for category, own in enumerate(bars):
+        fell |= max(bar, own) < listed_from[category]
+        listed_from[category] = max(bar, own)
+    return fell

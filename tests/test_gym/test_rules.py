@@ -99,6 +99,20 @@ def test_a_large_catalogue_meets_the_condition_for_an_optimum(seed):
     assert best == pytest.approx(market.outside_weight * display.expected_profit, rel=1e-7)
 
 
+def test_a_large_catalogue_finds_a_product_whose_category_was_full_in_the_sample():
+    """The sample has every fourth product. There the first one keeps the fourth out, but is not in the optimum."""
+    filler = 20_000 - 5
+    market = Market(
+        appeal=[10, 1, 0.1, 0.04, 0.01] + [1e-6] * filler,
+        profit=[1, 10, 10, 20, 2] + [0.01] * filler,
+        category=list("abcad" + "e" * filler),
+        category_cap=1,
+        visibility=[1, 1],
+        outside_weight=1,
+    )
+    assert best_display(market).expected_profit == pytest.approx((1 * 10 + 0.04 * 20) / (1 + 1 + 0.04))
+
+
 @pytest.mark.parametrize(
     ("fields", "cause"),
     [
