@@ -108,13 +108,15 @@ def list_rivals(
         hopeless = -np.inf
     for first in range(0, len(counts), _CHUNK):
         hopeful = length
-        for product in range(np.uint64(first), np.uint64(min(first + _CHUNK, len(counts)))):  # with no branch to miss
-            gain, listed[np.uint64(hopeful)] = reward[product] - level, product
+        for product in range(np.uint64(first), np.uint64(min(first + _CHUNK, len(counts)))):
+            gain = reward[product] - level
             highest = model.appeal[product] * gain + most_influence * max(gain, 0.0)
-            if by_category is None:
+            if by_category is None:  # with no branch to miss
+                listed[np.uint64(hopeful)] = product
                 hopeful += highest >= hopeless
-            else:
-                hopeful += highest >= max(hopeless, by_category[1][by_category[0][product]])
+            elif highest >= max(hopeless, by_category[1][by_category[0][product]]):
+                listed[np.uint64(hopeful)] = product
+                hopeful += 1
         for product in listed[length:hopeful]:
             listed[np.uint64(length)] = product
             length += attraction_of(model, product, counts[product]) * (reward[product] - level) >= bar
