@@ -59,9 +59,8 @@ class Simulator:
         self._kind = self._truth is None, self._arrivals is None, self._rules is None
         self.reports_ranking = settings.action != "ranking" or market.allowed.has_rules
         self._rows = running_rows(market, self.worlds, self.draws) if settings.observation == "products" else None
-        self._now = States(
-            self.worlds.downloads, self.worlds.step, self._known, self.draws.seen, LastVisit.of(self.worlds)
-        )
+        # It shares the worlds' own arrays. A view of one would come apart from them in a copy of the environment.
+        self._now = States(self.worlds.downloads, self.worlds.step, self._known, self.draws.seen)
         self.regrets = np.zeros(count)  # of each world's last action
         self._expected = checks.option("reward", settings.reward, REWARDS) == "expected"
         self._regret = Regret(market) if settings.regret else None
@@ -130,7 +129,7 @@ class Simulator:
 
     def states(self) -> States:
         """A copy. A world that has ended stands at the stated start."""
-        ended, states = self.worlds.ended, self._now.among(np.arange(len(self.regrets)))
+        ended, states = self.worlds.ended, self._with_last_visit().among(np.arange(len(self.regrets)))
         if ended.any():
             states.downloads[ended], states.steps[ended] = self.market.downloads, 0
             if states.known:
@@ -138,7 +137,13 @@ class Simulator:
         return states
 
     def observe(self) -> NDArray[Any]:
-        return self._rows.observe() if self._rows else self.interface.observe(self._now)
+        if self._rows:
+            return self._rows.observe()
+        needs_last_visit = self.settings.observation == "last-visit"
+        return self.interface.observe(self._with_last_visit() if needs_last_visit else self._now)
+
+    def _with_last_visit(self) -> States:
+        return self._now._replace(last=LastVisit.of(self.worlds))
 
     def masks(self) -> Flags:
         return self.interface.masks(self.states().downloads)

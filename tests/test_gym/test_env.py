@@ -1,15 +1,19 @@
 import copy
 import itertools
 import pickle
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import check_env
+from gymnasium.utils.env_checker import check_env, data_equivalence
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from brute_force import MARKETS, awkward_market, chances, displays, one_step, total_value
-from cmlapp_gym import InputError, Market, best_display
+from cmlapp_gym import InputError, Market, TooLargeError, best_display
+from cmlapp_gym.envs.actions import ACTIONS
+from cmlapp_gym.envs.interface import OBSERVATIONS
+from cmlapp_gym.envs.tasks import TASKS
 
 ID = "cmlapp_gym:CMLAPP-v0"
 FORMS = [
@@ -44,6 +48,44 @@ def test_every_variant(form, name):
     play(env, actions[:3])
     copies = [copy.deepcopy(env), pickle.loads(pickle.dumps(env))]
     assert play(env, actions) == play(copies[0], actions) == play(copies[1], actions)
+
+
+COPIERS = [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))]
+
+
+@pytest.mark.parametrize("copier", COPIERS)
+def test_a_copy_sees_its_own_last_visit(copier):
+    env = gym.make(ID, observation="last-visit")
+    env.reset(seed=0)
+    env.step([0, 1, 2])
+    assert copier(env).step([4, 3, 2])[0][:5] == pytest.approx([0, 0, 0.25, 0.45, 1])
+
+
+@pytest.mark.parametrize("make", [gym.make, partial(gym.make_vec, num_envs=3)], ids=["single", "vector"])
+@pytest.mark.parametrize("name", ["CMLAPP-v0", *TASKS])
+def test_copies_go_on_alike_and_apart_in_every_form(name, make):
+    def play_on(env, actions):
+        steps = []
+        for action in actions:
+            steps.append(env.step(action))
+            if steps[-1][2] is True:
+                steps.append(env.reset())
+        return steps
+
+    for action, observation in itertools.product(ACTIONS, OBSERVATIONS):
+        try:
+            env = make(name, action=action, observation=observation, horizon=5)
+        except TooLargeError:
+            assert action == "index"
+            continue
+        env.reset(seed=0)
+        env.action_space.seed(0)
+        actions = [env.action_space.sample() for _ in range(9)]
+        play_on(env, actions[:2])
+        copies = [copier(env) for copier in COPIERS]
+        expected = play_on(env, actions[2:])
+        for each in copies:
+            assert data_equivalence(play_on(each, actions[2:]), expected, exact=True), (action, observation)
 
 
 def test_the_checker_accepts_both_render_modes():
