@@ -1,6 +1,5 @@
 """What a Stable-Baselines3 model was trained in. We repeat what stood between it and the environment, or refuse."""
 
-import re
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -11,15 +10,10 @@ import numpy as np
 
 from cmlapp_agents.agent import require_fitting
 from cmlapp_agents.policies.normalising import require_same_normalising
+from cmlapp_agents.policies.wrappers import find_wrappers
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE, Interface
 
-# These leave the observations and the meaning of the actions as they are.
-_HARMLESS = {
-    *("Monitor", "OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "RecordEpisodeStatistics", "ActionMasker"),
-    *("RecordVideo", "RenderCollection", "HumanRendering", "TransformReward", "ClipReward", "NormalizeReward"),
-    *("FlattenObservation", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
-}
 _WAY_OUT = (
     "To score it, pass a function from our observations to our actions that does what they did. "
     "If they keep a memory, as of stacked frames, pass an object with SB3's predict(state=), as in docs/recipes.md."
@@ -51,7 +45,7 @@ def origin_of(name: str, model: Any, market: Market, action: str | None, observa
     if trained_in:
         require_fitting(name, trained_in.market, market)
     interface = Interface(market, action, observation)
-    normaliser = _repeatable_wrapper(name, env, closed) if trained_in or closed else None
+    normaliser = _repeatable_wrapper(name, env) if trained_in or closed else None
     flattened = observation == "products" and len(getattr(getattr(model, "observation_space", None), "shape", ())) == 1
     _require_spaces(name, model, interface, flattened)
     if saved:
@@ -82,23 +76,10 @@ def _interface_of(env: Any) -> Interface | None:
     return env.get_attr("interface", 0)[0] if env is not None and env.has_attr("interface") else None
 
 
-def _repeatable_wrapper(name: str, env: Any, closed: bool) -> Any:
+def _repeatable_wrapper(name: str, env: Any) -> Any:
     """``VecNormalize`` is the one wrapper that can be repeated from outside."""
-    wrappers, normaliser = [], None
-    while hasattr(env, "venv"):
-        if type(env).__name__ == "VecNormalize" and not normaliser:
-            normaliser = env
-        else:
-            wrappers.append(type(env).__name__)
-        env = env.venv
-    if inner := getattr(env, "envs", [None])[0]:
-        while isinstance(inner, gym.Wrapper):
-            wrappers += [] if isinstance(inner, gym.RewardWrapper) else [type(inner).__name__]
-            inner = inner.env
-        wrappers.append(type(inner).__name__)
-    elif type(env).__name__ != "MarketVecEnv" and not closed:  # in other processes, which can tell us their names
-        wrappers += re.findall(r"<(\w+)[< ]", env.env_method("__str__", indices=0)[0])
-    if others := [wrapper for wrapper in wrappers if wrapper not in (*_HARMLESS, "MarketEnv")]:
+    normaliser, others = find_wrappers(env)
+    if others:
         raise InputError(f"{name} was trained behind wrappers that we cannot repeat: {', '.join(others)}. {_WAY_OUT}")
     return normaliser
 
