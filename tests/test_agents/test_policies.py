@@ -2,6 +2,8 @@
 
 import itertools
 import warnings
+from contextlib import closing
+from functools import partial, reduce
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +11,8 @@ import pytest
 from gymnasium.wrappers import NormalizeObservation, TransformAction, TransformObservation
 from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
 from brute_force import MARKETS, ROOT, awkward_market, total_value
 from cmlapp_agents import evaluate, make_agent
@@ -124,7 +127,8 @@ def test_a_model_is_scored_after_its_workers_are_closed():
     model = briefly_trained(env)
     value = evaluate(model, TINY)
     env.close()
-    assert evaluate(model, TINY) == value
+    with pytest.warns(InputWarning, match="workers are closed, so we assume"):
+        assert evaluate(model, TINY) == value
 
 
 def test_the_recipe_for_stacked_frames_plays_as_the_wrapper_does():
@@ -180,6 +184,64 @@ def test_other_wrappers_are_refused_by_name(wrap):
     with pytest.raises(InputError, match=r"cannot repeat: \w+\. "):
         evaluate(model, TINY, **FORMS)
     model.get_env().close()
+
+
+def negated(env):
+    return TransformAction(env, np.negative, None)
+
+
+class Doubled(gym.RewardWrapper):
+    def reward(self, reward):
+        return 2 * reward
+
+
+class TimeLimit(gym.ObservationWrapper):
+    """It has the name of a harmless one."""
+
+    def observation(self, observation):
+        return observation / 2
+
+
+@pytest.mark.parametrize("holder", [DummyVecEnv, partial(SubprocVecEnv, start_method="fork")], ids=["here", "workers"])
+@pytest.mark.parametrize(
+    ("wrappers", "refused"),
+    [
+        ([negated, Monitor], "TransformAction"),
+        ([Monitor, negated], "TransformAction"),
+        ([negated, Doubled, Monitor], "TransformAction"),
+        ([TimeLimit], "TimeLimit"),
+        ([Doubled], None),
+        ([Doubled, Monitor], None),
+        ([lambda env: env.unwrapped], None),
+    ],
+)
+def test_every_wrapper_of_every_copy_is_seen(wrappers, refused, holder):
+    def plain():
+        return gym.make(ID, market=TINY, **FORMS)
+
+    model = PPO("MlpPolicy", holder([plain, lambda: reduce(lambda env, wrap: wrap(env), wrappers, plain())]))
+    with closing(model.get_env()):
+        if refused:
+            with pytest.raises(InputError, match=rf"cannot repeat: {refused}\. "):
+                evaluate(model, TINY)
+        else:
+            unwrapped = evaluate(lambda seen: model.predict(seen, deterministic=True)[0], TINY, **FORMS)
+            assert evaluate(model, TINY) == unwrapped
+
+
+def test_what_is_assumed_of_a_policy_without_its_environment_is_said(tmp_path):
+    model = briefly_trained(VecNormalize(make_vec_env(ID, env_kwargs={"market": TINY, **FORMS})))
+    with pytest.warns(InputWarning, match="assume that it was trained behind no VecNormalize"):
+        make_agent(model.policy, TINY, **FORMS)
+    with warnings.catch_warnings(action="error"):
+        expected = evaluate(model, TINY)
+    assert evaluate(partial(model.predict, deterministic=True), TINY, **FORMS) == expected
+
+    briefly_trained(negated(gym.make(ID, market=TINY, **FORMS))).save(tmp_path / "model.zip")
+    for loaded in (PPO.load(tmp_path / "model.zip"), tmp_path / "model.zip"):
+        with pytest.warns(InputWarning) as caught:
+            make_agent(loaded, TINY, **FORMS)
+        assert "assume that it was trained behind no wrapper that changes actions" in str(caught[-1].message)
 
 
 def test_a_saved_model_betrays_its_observation_wrapper(tmp_path):

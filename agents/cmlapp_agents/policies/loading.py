@@ -11,6 +11,7 @@ from typing import Any
 
 from cmlapp_agents.agent_folder import BEST, LATEST, RECORD, open_folder
 from cmlapp_agents.installation import require_train_extra
+from cmlapp_agents.policies.origin import TRAINED_BY_US
 from cmlapp_gym import InputError, InputWarning
 from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE
 from cmlapp_gym.files.paths import naming_damage, require_file
@@ -72,4 +73,5 @@ def load_zip(path: Path) -> Any:
     if path.name in (BEST, LATEST) and (path.parent / RECORD).exists():  # ours, perhaps from before spaces told
         record, _ = open_folder(path.parent)
         setattr(policy.action_space, FORMS_OF_A_SPACE, (record.action, record.observation))
+        setattr(policy, TRAINED_BY_US, True)
     return policy

@@ -1,5 +1,6 @@
 """What a Stable-Baselines3 model was trained in. We repeat what stood between it and the environment, or refuse."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +15,7 @@ from cmlapp_agents.policies.wrappers import find_wrappers
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE, Interface
 
+TRAINED_BY_US = "cmlapp_trained_by_us"  # an attribute of a policy from our trainer, which hides no wrapper
 _WAY_OUT = (
     "To score it, pass a function from our observations to our actions that does what they did. "
     "If they keep a memory, as of stacked frames, pass an object with SB3's predict(state=), as in docs/recipes.md."
@@ -26,7 +28,8 @@ class Origin(NamedTuple):
     assumed: bool = False  # whether it is a model that does not tell its form of action
 
 
-def origin_of(name: str, model: Any, market: Market, action: str | None, observation: str | None) -> Origin:
+def origin_of(name: str, policy: Any, market: Market, action: str | None, observation: str | None) -> Origin:
+    model = _model_behind(policy) if action and observation else policy
     env = model.get_env() if hasattr(model, "get_env") else None
     closed = bool(getattr(getattr(env, "unwrapped", None), "closed", False))  # its processes can tell us nothing more
     trained_in = None if closed else _interface_of(env)
@@ -54,11 +57,31 @@ def origin_of(name: str, model: Any, market: Market, action: str | None, observa
         _require_plain_observations(name, getattr(model, "_last_obs", None), interface)
     else:
         require_same_normalising(name, model, normaliser, trained_in or interface)
+    if hasattr(model, "action_space") and not (trained_in or getattr(model, TRAINED_BY_US, False)):
+        warnings.warn(_assumption(name, model, closed), InputWarning, 4)
     if trained_in and trained_in.market != market:
         warnings.warn(f"{name} was trained on another market of this shape", InputWarning, 4)
     prepare = normaliser.normalize_obs if normaliser else None
     assumed = hasattr(model, "action_space") and not (trained_in or saved)
     return Origin(interface, partial(_flatten, prepare) if flattened else prepare, assumed)
+
+
+def _model_behind(policy: Any) -> Any:
+    """``model.predict``, with or without some arguments set, was trained behind whatever its model was."""
+    method = policy.func if isinstance(policy, partial) else policy
+    return method.__self__ if inspect.ismethod(method) and method.__name__ == "predict" else policy
+
+
+def _assumption(name: str, model: Any, closed: bool) -> str:
+    if closed:
+        return f"{name}'s workers are closed, so we assume that no wrapper in them changed observations or actions."
+    shows_its_observations = isinstance(getattr(model, "_last_obs", None), np.ndarray)
+    unknown = "no VecNormalize, and no wrapper that changes observations or actions"
+    return (
+        f"{name} comes without its environment, so we assume that it was trained behind "
+        f"{'no wrapper that changes actions' if shows_its_observations else unknown}. If it was, its value here is "
+        "wrong: pass the whole model with its environment, or a function that does what the wrappers did."
+    )
 
 
 def _require_forms(name: str, trained_with: tuple[str, str], *given: str | None) -> None:
