@@ -44,7 +44,7 @@ class Agent:
         """For a user's agent that has answered one state in two ways."""
         self.deterministic, self.most_worlds = False, _MANY_WORLDS if self.takes_batches else 1
         warnings.warn(
-            f"{self.name} answers one state in different ways, so it keeps a memory or draws random numbers. It gets "
+            f"{self.name} does not go by the state alone, so it keeps a memory or draws random numbers. It gets "
             "no exact value, and is played step by step. A memory must clear itself when an episode starts.",
             InputWarning,
             3,

@@ -7,7 +7,7 @@ import pytest
 
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_agents.episodes import rollouts
-from cmlapp_experiments import compare
+from cmlapp_experiments import compare, score
 from cmlapp_gym import InputError, InputWarning, Market
 
 MARKET = Market.load("small", horizon=8)
@@ -56,6 +56,52 @@ def test_it_falls_back_to_monte_carlo_with_a_warning(policy, episodes, rule, mon
     with pytest.warns(InputWarning, match="keeps a memory"):
         result = evaluate(policy(), market, episodes=episodes, **forms)
     assert result.method == "monte-carlo" and result.value == pytest.approx(earned(market), abs=4 * result.stderr)
+
+
+class Differencing:
+    """It keeps its last batch, and clears all of it when the episodes start."""
+
+    def remember(self, seen, starting):
+        if starting.all():
+            self.last = seen.copy()
+
+    def __call__(self, seen):
+        self.remember(seen, seen[:, -1] == 1)
+        changed, self.last = (seen - self.last)[:, :-1].any(axis=1), seen.copy()
+        return np.where(changed[:, None], AFTER_A_SALE, OTHERWISE)
+
+
+class DifferencingByRow(Differencing):
+    """As one written for a vector environment, it clears each row by itself. So its batches must have one size."""
+
+    last = None
+
+    def remember(self, seen, starting):
+        self.last = seen.copy() if self.last is None else self.last
+        self.last[starting] = seen[starting]
+
+
+@pytest.mark.parametrize("policy", [Differencing, DifferencingByRow])
+def test_a_policy_that_keeps_its_last_batch_gets_monte_carlo(policy):
+    with pytest.warns(InputWarning, match="keeps a memory"):
+        expected = evaluate(Batched(), MARKET, episodes=75, **FORMS)
+    with pytest.warns(InputWarning, match="keeps a memory"):
+        assert evaluate(policy(), MARKET, episodes=75, action="ranking", observation="features") == expected
+
+
+@pytest.mark.parametrize("policy", [Differencing, DifferencingByRow])
+@pytest.mark.parametrize("task", ["CMLAPP-React-v0", "CMLAPP-Memory-v0"])
+@pytest.mark.filterwarnings("ignore:.*keeps a memory")
+def test_a_memory_that_changes_no_answer_is_scored_too(task, policy):
+    products = gym.make(task).action_space.shape[0]
+    scores = np.linspace(1, 0.1, products)
+
+    def remembering(seen, memory=policy()):  # noqa: B008
+        memory(seen)
+        return np.tile(scores, (len(seen), 1))
+
+    result, plain = score(remembering, task), score(lambda seen: np.tile(scores, (len(seen), 1)), task)
+    assert result.method == "monte-carlo" and result.value == pytest.approx(plain.value, abs=4 * result.stderr)
 
 
 def test_every_way_to_play_it_meets_the_same_episodes(tmp_path):

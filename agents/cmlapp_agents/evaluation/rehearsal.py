@@ -48,8 +48,14 @@ class Rehearsal(Agent):
         return self._notes[-1][1]
 
     def repeats_out_of_order(self) -> bool:
+        """In two batches of other sizes. The second holds no episode's start, where a memory would clear itself."""
         order = np.random.default_rng(0).permutation(len(self._rankings))
-        again = self._agent.rankings(self._states.among(order))
+        order = order[np.argsort(self._states.steps[order] > 0, kind="stable")]
+        batches = filter(len, np.split(order, [2 * len(order) // 3 + 1]))
+        try:
+            again = np.concatenate([self._agent.rankings(self._states.among(batch)) for batch in batches])
+        except Exception:  # it has answered these very states, so it trips over what it kept of the last batch
+            return False
         return self._still_holds((again != self._rankings[order]).any(axis=1).sum())
 
     def agrees_with(self, states: States, rankings: Ints) -> bool:

@@ -35,6 +35,7 @@ class PolicyAgent(Agent):
         self._memory: Any = None  # of a recurrent policy, after the steps below
         self._last_steps = np.empty(0, np.int64)
 
+        self._batch_size: int | None = None  # the only one that the policy takes, if it keeps a row for each episode
         self.learns = self.market.family.hides and origin.interface.observation == "products"
         start = self.market.family.states(np.tile(self.market.downloads, (_PROBES, 1)), np.zeros(_PROBES, np.int64))
         start = start._replace(
@@ -48,6 +49,17 @@ class PolicyAgent(Agent):
         if not (self._samples or np.array_equal(actions, again, equal_nan=True)):
             self._samples = True
             self.distrust()
+        if not (self.trusted or self._takes_another_batch_size(start)):
+            if self.deterministic:
+                self.distrust()
+            self.most_worlds = self._batch_size = _PROBES
+
+    def _takes_another_batch_size(self, start: States) -> bool:
+        try:
+            self.for_episodes(0)._ask(start.among(np.arange(_PROBES + 1) % _PROBES))  # noqa: SLF001
+        except Exception:  # it has just answered these very states, so only their number can be the cause
+            return False
+        return True
 
     def for_episodes(self, seed: int) -> Self:
         twin = copy.copy(self)
@@ -67,6 +79,10 @@ class PolicyAgent(Agent):
         return display_rows(self.market, self.origin.interface.form.rankings(actions, states), states.downloads)
 
     def _ask(self, states: States) -> tuple[Array, Any]:
+        rows = len(states.steps)
+        if self._batch_size and rows < self._batch_size:
+            actions, memory = self._ask(states.among(np.arange(self._batch_size) % rows))
+            return actions[:rows], memory
         observations = self.origin.interface.observe(states)
         counts, steps = states.downloads, states.steps
         if self.origin.prepare:
