@@ -14,6 +14,7 @@ from cmlapp_gym.envs.vector import MarketVectorEnv
 
 require_train_extra()
 
+from stable_baselines3.common.monitor import Monitor  # noqa: E402
 from stable_baselines3.common.vec_env import VecEnv  # noqa: E402
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn  # noqa: E402
 
@@ -28,8 +29,8 @@ class MarketVecEnv(VecEnv):
     """``num_envs`` copies of ``CMLAPP-v0``, with its keywords; or of the task whose id is given as ``market``.
 
     An episode's last info has ``episode``, as SB3's Monitor writes it, with the profit before ``reward_scale``.
-    The copies are not separate objects, so ``get_attr``, ``set_attr`` and ``env_method`` reach one
-    object that stands for them all.
+    The copies share their settings, so ``set_attr`` takes them all at once. ``env_method`` can ``reset`` or
+    ``render`` some of them, and get their ``action_masks`` or ``drawn_market``.
     """
 
     def __init__(self, num_envs: int, market: Any = "small", *, reward_scale: float = 1.0, **options: Any) -> None:
@@ -95,7 +96,8 @@ class MarketVecEnv(VecEnv):
         return list(self._env.render() or [None] * self.num_envs)
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self._env, attr_name) for _ in self._get_indices(indices)]
+        owner = self if attr_name in ("action_space", "observation_space") else self._env  # ours are one copy's
+        return [getattr(owner, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if len(set(self._get_indices(indices))) != self.num_envs:
@@ -103,11 +105,33 @@ class MarketVecEnv(VecEnv):
         setattr(self._env, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
-        result = getattr(self._env, method_name)(*args, **kwargs)
-        return [result[index] if method_name == "action_masks" else result for index in self._get_indices(indices)]
+        copies, method = list(self._get_indices(indices)), getattr(self._env, method_name)
+        if method_name == "reset":
+            return self._reset_copies(copies, *args, **kwargs)
+        if method_name == "drawn_market":
+            return list(map(method, copies))
+        if method_name in ("action_masks", "render"):
+            each = method(*args, **kwargs)
+            return [None if each is None else each[index] for index in copies]
+        if len(set(copies)) != self.num_envs:
+            raise InputError(f"the copies share their {method_name}, so it cannot be called for some of them")
+        return [method(*args, **kwargs)] * len(copies)
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        """SB3's ``evaluate_policy`` reads ``info["episode"]`` only where it finds a Monitor, whose work we do."""
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+    def _reset_copies(
+        self, copies: list[int], *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> list[tuple[NDArray[Any], dict[str, Any]]]:
+        """As if each were a single environment."""
+        mask = np.zeros(self.num_envs, bool)
+        mask[copies] = True
+        seeds = None if seed is None else [seed] * self.num_envs
+        observations, info = self._env.reset(seed=seeds, options={**(options or {}), "reset_mask": mask})
+        self._returns[mask] = self._lengths[mask] = 0
+        infos = _one_each(info)
+        return [(observations[index], infos[index]) for index in copies]
 
 
 def _one_each(info: dict[str, Any]) -> list[dict[str, Any]]:

@@ -1,10 +1,12 @@
 import json
 import shutil
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecMonitor
 
 from brute_force import MARKETS
@@ -214,3 +216,44 @@ def test_the_control_variate_has_mean_zero_whatever_the_critic():
     added = np.array([steadied.step(actions)[1] - plain.step(actions)[1] for _ in range(9)])
     assert added.std() > 1
     assert abs(added.mean()) < 4 * added.std() / np.sqrt(added.size)
+
+
+def test_the_adapter_reaches_only_the_copies_that_are_named():
+    env = MarketVecEnv(3, "unknown-quality", outside_weight=0, render_mode="ansi")
+    env.seed(0)
+    env.reset()
+    for _ in range(3):
+        env.step(np.array([[0, 1]] * 3))
+    [(observation, info)] = env.env_method("reset", indices=[1])
+    assert not observation.any() and observation.shape == (3,) and info == {"step": 0, "picked": -1}
+    assert [info["step"] for info in env.step(np.array([[0, 1]] * 3))[3]] == [4, 1, 4]
+    steps = [env.step(np.array([[0, 1]] * 3))[3] for _ in range(13)]
+    assert steps[-1][1]["episode"]["l"] == steps[-4][0]["episode"]["l"] == 14
+
+    [first], everyone = env.env_method("drawn_market", indices=2), env.env_method("drawn_market")
+    assert first == everyone[2] != everyone[0]
+    assert [frame[:11] for frame in env.env_method("render", indices=[0, 1])] == ["Customer 3 ", "Before the "]
+    assert env.get_attr("action_space", 0) == [env.action_space]
+    with pytest.raises(InputError, match="cannot be called for some of them"):
+        env.env_method("close", indices=[0])
+
+
+def test_a_seeded_reset_of_one_copy_repeats_the_single_environment():
+    env, single = MarketVecEnv(2, TINY), gym.make("CMLAPP-v0", market=TINY)
+    env.reset()
+    env.env_method("reset", seed=7, indices=1)
+    single.reset(seed=7)
+    picks = [env.step(np.array([[1, 3]] * 2))[3][1]["picked"] for _ in range(8)]
+    assert picks == [single.step([1, 3])[4]["picked"] for _ in range(8)]
+
+
+@pytest.mark.filterwarnings("error")
+def test_sb3s_own_evaluation_reports_profit_whatever_the_reward_scale():
+    class Holding:
+        def predict(self, observations, **_):
+            return np.tile([1, 3], (len(observations), 1)), None
+
+    env = MarketVecEnv(500, TINY, reward="expected", reward_scale=0.01)
+    env.seed(0)
+    mean, deviation = evaluate_policy(Holding(), env, 500)
+    assert mean == pytest.approx(evaluate(lambda *_: [1, 3], TINY).value, abs=4 * deviation / 500**0.5)
