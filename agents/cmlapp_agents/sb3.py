@@ -64,7 +64,6 @@ class MarketVecEnv(VecEnv):
         self._next_seed = self._next_options = None
         self._returns[:] = self._lengths[:] = 0
         self.reset_infos = _one_each(info)
-        self.observation_space = self._env.single_observation_space
         return observations
 
     def step_async(self, actions: NDArray[Any]) -> None:
@@ -86,7 +85,6 @@ class MarketVecEnv(VecEnv):
                     "episode": {"r": self._returns[index].item(), "l": self._lengths[index].item(), "t": seconds},
                 }
             self._returns[ended] = self._lengths[ended] = 0
-            self.observation_space = self._env.single_observation_space
         return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:

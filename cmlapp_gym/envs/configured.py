@@ -17,7 +17,7 @@ from cmlapp_gym.errors import InputError, InputWarning, brief, unknown
 from cmlapp_gym.fields import checks
 from cmlapp_gym.fields.declared import FIELDS
 from cmlapp_gym.files.table import TableOptions
-from cmlapp_gym.kernels.arrays import Flags
+from cmlapp_gym.kernels.arrays import Flags, Ints
 from cmlapp_gym.market.arguments import require_same_shape
 from cmlapp_gym.market.market import Market
 
@@ -40,6 +40,7 @@ def load_market(market: Any, keywords: Mapping[str, Any]) -> Market:
 class Configured:
     simulator: Simulator  # of the episodes now running
     render_mode: str | None
+    observation_space: Any
     _next: Simulator  # the same, unless a setting has changed since the last reset
     _seen_in: spaces.Box  # the space of one world's observations
     _spec: EnvSpec | None = None
@@ -49,11 +50,7 @@ class Configured:
             raise InputError(f"regret is {brief(settings.regret)}, but must be True or False")
         self.simulator = self._next = Simulator(settings._replace(reward_scale=_scale(settings.reward_scale)), count)
         self.render_mode = render_mode and checks.option("render_mode", render_mode, METADATA["render_modes"])
-        self._set_observation_space(self.simulator.interface.observation_space())
-
-    def _set_observation_space(self, space: spaces.Box) -> None:
-        """Keep it as ``_seen_in``, and publish it."""
-        raise NotImplementedError
+        self._seen_in = self.simulator.interface.observation_space()
 
     @property
     def market(self) -> Market:
@@ -129,7 +126,20 @@ class Configured:
         if simulator.settings.observation == "downloads" and mask.any():  # its space must hold all counts to come
             highest = (start[0] + simulator.market.horizon - start[1][:, None]).max(axis=0)
             if (highest > self._seen_in.high).any():
-                self._set_observation_space(spaces.Box(0, np.maximum(highest, self._seen_in.high), dtype=np.int64))
+                self._widen_observation_space(np.maximum(highest, self._seen_in.high))
+
+    def _widen_observation_space(self, highest: Ints) -> None:
+        """In place, since wrappers, vectors of environments and replay buffers keep the space that they were given."""
+        for space in (self._seen_in, self.observation_space):
+            wider = spaces.Box(0, np.broadcast_to(highest, space.shape), dtype=np.int64, seed=space.np_random)
+            vars(space).update(vars(wider))
+        warnings.warn(
+            f"this episode can reach a count of {highest.max():,}, so the observation space was widened. A wrapper "
+            "that made its own space from ours still has the old bounds. To avoid that, make the environment with "
+            "the highest downloads= and horizon= that you will reset to.",
+            InputWarning,
+            4,
+        )
 
 
 def _scale(scale: Any) -> float:

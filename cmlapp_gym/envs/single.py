@@ -5,7 +5,6 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium import spaces
 from numpy.typing import NDArray
 
 from cmlapp_gym.envs.configured import Configured, load_market
@@ -91,7 +90,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
             return
         settings = Settings(load_market(market, overrides), action, observation, reward, reward_scale, regret)
         self._configure(settings, 1, render_mode)
-        self.action_space = self.simulator.interface.action_space()
+        self.action_space, self.observation_space = self.simulator.interface.action_space(), self._seen_in
         self._seeded_from: np.random.Generator | None = None
         self._running = False
 
@@ -124,9 +123,6 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
 
     def render(self) -> Any:
         return self.simulator.render(0, self.render_mode) if self.render_mode else None
-
-    def _set_observation_space(self, space: spaces.Box) -> None:
-        self._seen_in = self.observation_space = space
 
     def _report(self) -> dict[str, Any]:
         worlds, settings = self.simulator.worlds, self.simulator.settings

@@ -5,7 +5,6 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium import spaces
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
@@ -53,6 +52,8 @@ class MarketVectorEnv(Configured, VectorEnv):
         except ValueError:
             raise unknown("autoreset_mode", autoreset_mode, (mode.value for mode in AutoresetMode)) from None
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
+        self.single_observation_space = self._seen_in
+        self.observation_space = batch_space(self._seen_in, self.num_envs)
         self.single_action_space = self.simulator.interface.action_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         unlimited = max_episode_steps in (None, -1)
@@ -116,10 +117,6 @@ class MarketVectorEnv(Configured, VectorEnv):
         if mode == "human":
             return self.simulator.render(0, mode)
         return tuple(self.simulator.render(world, mode) for world in range(self.num_envs)) if mode else None
-
-    def _set_observation_space(self, space: spaces.Box) -> None:
-        self._seen_in = self.single_observation_space = space
-        self.observation_space = batch_space(space, self.num_envs)
 
     def _restart(self, mask: Array, options: Mapping[str, Any] | None = None) -> None:
         super()._restart(mask, options)

@@ -161,6 +161,7 @@ def test_options_are_checked_before_anything_is_written(tmp_path):
     assert not (tmp_path / "agent").exists()
 
 
+@pytest.mark.filterwarnings("ignore:.*already wrapped with a `Monitor`")
 def test_the_adapter_does_what_sb3_expects():
     env = VecMonitor(MarketVecEnv(3, TINY, outside_weight=0, render_mode="rgb_array"))
     assert env.get_attr("render_mode") == ["rgb_array"] * 3

@@ -3,6 +3,8 @@
 import copy
 import json
 import pickle
+import warnings
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -93,6 +95,7 @@ def test_regret_is_refused_where_it_is_not_known_and_is_light_to_copy():
     assert copy.deepcopy(env).step([0, 1, 2])[4]["regret"] == env.step([0, 1, 2])[4]["regret"] > 0
 
 
+@pytest.mark.filterwarnings("ignore:.*widened")
 def test_reset_starts_from_the_given_state_once():
     env, counts = gym.make(ID, market=TINY, reward="expected"), [0, 50, 0, 2]
     observation, info = env.reset(options={"downloads": counts, "step": 7})
@@ -105,6 +108,17 @@ def test_reset_starts_from_the_given_state_once():
     envs = gym.make_vec(ID, 2, market=TINY)
     assert envs.reset(options={"step": [1, 2], "downloads": counts})[1]["step"].tolist() == [1, 2]
     assert envs.reset(options={"step": 5, "reset_mask": np.array([True, False])})[0].tolist() == [[0] * 4, counts]
+
+
+@pytest.mark.parametrize("make", [gym.make, partial(gym.make_vec, num_envs=2)], ids=["single", "vector"])
+def test_a_space_that_must_widen_does_so_for_whoever_holds_it(make):
+    env = make(ID, market=TINY)
+    held = env.observation_space  # as by a wrapper, a vector of environments or a replay buffer
+    with pytest.warns(InputWarning, match=r"widened.*downloads="):
+        observation, _ = env.reset(options={"downloads": [0, 50, 0, 2]})
+    assert observation in held and held.high.max() == 58
+    with warnings.catch_warnings(action="error"):
+        make(ID, market=TINY, downloads=50).reset(options={"downloads": [0, 50, 0, 2]})
 
 
 @pytest.mark.parametrize("options", [{"step": 8}, {"downloads": [1]}, {"downloads": [-1] * 4}, {"market": "small"}])
@@ -122,6 +136,7 @@ def test_other_options_get_a_warning():
         MarketEnv().reset(options={"horizon": 3})
 
 
+@pytest.mark.filterwarnings("ignore:.*widened")
 def test_new_settings_apply_at_the_next_reset():
     env, first = gym.make(ID, market=TINY, reward="expected"), one_step(TINY, [1], [0] * 4)
     env.reset(seed=0)
@@ -135,6 +150,7 @@ def test_new_settings_apply_at_the_next_reset():
     assert env.step([1, 4])[1] == pytest.approx(0.5 * first)
 
 
+@pytest.mark.filterwarnings("ignore:.*widened")
 def test_a_seed_gives_the_same_episode_in_a_market_that_came_as_an_option():
     moved, made = MarketEnv(TINY), MarketEnv(RICH)
     moved.reset(seed=3, options={"market": RICH})
@@ -143,6 +159,7 @@ def test_a_seed_gives_the_same_episode_in_a_market_that_came_as_an_option():
 
 
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.filterwarnings("ignore:.*widened")
 def test_a_vector_changes_its_market_when_the_first_episode_ends(mode):
     envs = gym.make_vec(ID, 2, market=TINY, reward="expected", autoreset_mode=mode)
     envs.reset(options={"step": [6, 0]})
