@@ -9,6 +9,7 @@ from cmlapp_gym.envs.actions import ACTIONS, MOST_INDICES, numbered_displays
 from cmlapp_gym.envs.interface import OBSERVATIONS
 from cmlapp_gym.fields import checks
 from cmlapp_gym.files.paths import read_json, write_json
+from cmlapp_gym.files.recovery import recover_result
 
 FORMAT = 2
 RECORD = "agent.json"  # the anchor
@@ -53,6 +54,7 @@ class Record:
 
 
 def open_folder(folder: Path) -> tuple[Record, Market]:
+    recover_result(folder / RECORD)
     for name in (RECORD, MARKET, BEST):
         if not (folder / name).is_file():
             raise InputError(f"{folder} holds no whole trained agent: {name} is missing")

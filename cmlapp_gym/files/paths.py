@@ -10,7 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_gym.errors import InputError, TooLargeError, brief
+from cmlapp_gym.files.recovery import holding, lock_of_draft, recover_result, remove_abandoned_drafts
 from cmlapp_gym.runtime.signals import unwinding_on_signals
+
+_PATIENCE = 10.0  # seconds; another writer may be trying whether our draft's lock is free
 
 
 @contextmanager
@@ -34,6 +37,7 @@ def naming_damage(label: object, kind: str) -> Iterator[None]:
 
 
 def require_file(path: Path, most_bytes: float) -> None:
+    recover_result(path)
     with naming_failures(path, "read"):
         if not path.is_file():
             raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
@@ -43,15 +47,25 @@ def require_file(path: Path, most_bytes: float) -> None:
 
 
 def require_writable(paths: Iterable[Path], overwrite: bool) -> None:
-    """Find out before long work that its results can be saved, making their folders."""
+    """Find out before long work that its results can be saved. First put right what a killed run left there."""
+    paths = list(paths)
     for path in paths:
-        with naming_failures(path, "written"):
-            if path.is_dir():
-                raise InputError(f"{path} is a folder, but a file must go there")
-            if path.exists() and not overwrite:
-                raise _exists(path)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=path.parent).close()
+        recover_result(path)
+    for path in paths:
+        require_free(path, overwrite)
+    for folder in {path.parent for path in paths}:
+        remove_abandoned_drafts(folder)
+
+
+def require_free(path: Path, overwrite: bool) -> None:
+    """That a file can be written there. Its folder is made."""
+    with naming_failures(path, "written"):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, but a file must go there")
+        if path.exists() and not overwrite:
+            raise _exists(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
 
 
 def _exists(path: Path) -> InputError:
@@ -73,9 +87,9 @@ def move_unless_taken(source: Path, target: Path) -> None:
 @contextmanager
 def atomic(path: Path, overwrite: bool = True) -> Iterator[Path]:
     """Yield a path to write to. It takes the place of ``path`` only once it is whole."""
-    require_writable([path], overwrite)
+    require_free(path, overwrite)
     draft = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
-    with unwinding_on_signals(), naming_failures(path, "written"):
+    with unwinding_on_signals(), naming_failures(path, "written"), holding(lock_of_draft(draft), _PATIENCE):
         try:
             yield draft
             with draft.open("rb+") as file:

@@ -3,46 +3,40 @@
 A result shares its folder with other files, so it is known by one of its own, the *anchor*, which vouches for the
 rest. The old anchor leaves first and the new one comes last, so no reader meets a mixture.
 
-A swap that fails is undone, and one that is killed is finished by the next writer.
+A swap that fails is undone, and one that is killed is finished by the next reader or writer.
 """
 
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.files.paths import move_unless_taken, naming_failures, require_writable
+from cmlapp_gym.files.paths import move_unless_taken, naming_failures, require_free
+from cmlapp_gym.files.recovery import anchor_last, beside, finish_swap, holding
 from cmlapp_gym.runtime.signals import unwinding_on_signals
 
 
 @contextmanager
 def locked(anchor: Path, patience: float = 0.0) -> Iterator[None]:
     """Be the only writer of this result, waiting up to ``patience`` seconds. A process that dies lets go."""
-    from filelock import FileLock, Timeout
-
-    lock = FileLock(_beside(anchor, "lock"), timeout=patience)
-    with naming_failures(anchor.parent, "written"):
-        anchor.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(f"another run is writing to {anchor.parent}. Wait for it, or choose another.") from None
-    with unwinding_on_signals():
-        try:
-            _finish_swap(anchor)
-            yield
-        finally:
-            with suppress(OSError):
-                Path(lock.lock_file).unlink()
-            lock.release()
+    with unwinding_on_signals(), ExitStack() as stack:
+        with naming_failures(anchor.parent, "written"):
+            anchor.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                stack.enter_context(holding(beside(anchor, "lock"), patience))
+            except TimeoutError:
+                advice = "Wait for it, or choose another."
+                raise InputError(f"another run is writing to {anchor.parent}. {advice}") from None
+            finish_swap(anchor)
+        yield
 
 
 @contextmanager
 def staged(anchor: Path, overwrite: bool, outdated: Callable[[], Iterable[str]] = tuple) -> Iterator[Path]:
     """Yield an empty folder, whose files then become the result. The caller holds the lock."""
-    stage = _beside(anchor, "partial")
+    stage = beside(anchor, "partial")
     try:
         with naming_failures(anchor.parent, "written"):
             shutil.rmtree(stage, ignore_errors=True)
@@ -55,13 +49,15 @@ def staged(anchor: Path, overwrite: bool, outdated: Callable[[], Iterable[str]] 
 
 def swap(stage: Path, anchor: Path, overwrite: bool, outdated: Iterable[str] = ()) -> None:
     """Move all of ``stage`` in beside ``anchor``, or else none of it. With ``overwrite``, the ``outdated`` go too."""
-    folder, new, old = anchor.parent, _beside(anchor, "new"), _beside(anchor, "old")
+    folder, new, old = anchor.parent, beside(anchor, "new"), beside(anchor, "old")
     with naming_failures(folder, "written"):
-        names = _anchor_last(stage, anchor)
-        require_writable((folder / name for name in names if (stage / name).is_file()), overwrite)
+        names = anchor_last(stage, anchor)
+        for name in names:
+            if (stage / name).is_file():
+                require_free(folder / name, overwrite)
         leaving = dict.fromkeys([*reversed(names), *outdated]) if overwrite else ()
         moves = [
-            (stage, new),  # from here on, a killed run's swap is finished by the next writer
+            (stage, new),  # from here on, a killed run's swap is finished by whoever comes next
             *((folder / name, old / name) for name in leaving if os.path.lexists(folder / name)),
             *((new / name, folder / name) for name in names),
         ]
@@ -79,24 +75,4 @@ def swap(stage: Path, anchor: Path, overwrite: bool, outdated: Iterable[str] = (
                     target.unlink()
             shutil.rmtree(old)
             raise
-    _finish_swap(anchor)
-
-
-def _finish_swap(anchor: Path) -> None:
-    new, old = _beside(anchor, "new"), _beside(anchor, "old")
-    with naming_failures(anchor.parent, "written"):
-        waiting = _anchor_last(new, anchor) if new.is_dir() else []
-        for name in waiting:
-            if (anchor.parent / name).is_dir():
-                (anchor.parent / name).replace(old / name)
-            (new / name).replace(anchor.parent / name)
-    for folder in (new, old):
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def _anchor_last(stage: Path, anchor: Path) -> list[str]:
-    return sorted((path.name for path in stage.iterdir()), key=lambda name: (name == anchor.name, name))
-
-
-def _beside(anchor: Path, purpose: str) -> Path:
-    return anchor.with_name(f".{anchor.name}.{purpose}")
+        finish_swap(anchor)

@@ -7,11 +7,12 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
-from brute_force import MARKETS
+from brute_force import INPUTS, MARKETS
 from cmlapp_agents import evaluate, simulate, train
 from cmlapp_agents.training import checkpoints
 from cmlapp_experiments import compare
@@ -124,18 +125,10 @@ def test_a_swap_that_fails_at_any_move_is_undone(move, error, tmp_path, monkeypa
 
 
 def test_a_swap_that_is_killed_shows_no_mixture_and_is_finished_later(tmp_path, monkeypatch):
-    folder, snapshots, move = tmp_path / "result", [], results.move_unless_taken
-    folder.mkdir()
+    (folder := tmp_path / "result").mkdir()
     for name in ("anchor", "both"):
         (folder / name).write_text("old")
-
-    def moving(*paths):
-        snapshots.append(shutil.copytree(folder, tmp_path / str(len(snapshots))))
-        move(*paths)
-
-    monkeypatch.setattr(results, "move_unless_taken", moving)
-    replace_files(folder)
-    for killed in snapshots[1:]:
+    for killed in killed_at_each_move(monkeypatch, folder, lambda: replace_files(folder)):
         if (killed / "anchor").exists():
             assert {path.read_text() for path in killed.glob("[a-z]*")} == {"old"}
         with results.locked(killed / "anchor"):
@@ -160,12 +153,69 @@ def test_a_file_that_appears_during_a_run_stays(tmp_path):
     assert content(tmp_path) == {"log.csv": b"mine", "results.csv": b"mine"}
 
 
-def test_sigterm_leaves_nothing_behind(tmp_path):
+def killed_at_each_move(monkeypatch, folder, write):
+    """Copies of the folder as a kill before each move of the swap would leave it, once the swap has begun."""
+    snapshots, move = [], results.move_unless_taken
+
+    def moving(*paths):
+        snapshots.append(shutil.copytree(folder, folder.with_name(f"killed-{len(snapshots)}")))
+        move(*paths)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(results, "move_unless_taken", moving)
+        write()
+    return snapshots[1:]
+
+
+def test_a_fit_that_is_killed_in_its_swap_is_whole_for_whoever_comes_next(cmlapp, tmp_path, monkeypatch):
+    def fit(folder, *more):
+        return cmlapp("fit", INPUTS / "clean.csv", "--out", folder / "shop.toml", *more)
+
+    fit(folder := tmp_path / "result")
+    snapshots = killed_at_each_move(monkeypatch, folder, lambda: fit(folder, "--overwrite", "--horizon", 7))
+    hidden = [killed for killed in snapshots if not (killed / "shop.toml").exists()]
+    assert len(hidden) > 4
+    for killed in hidden[::2]:
+        assert "already exists" in fit(killed).err
+        assert content(killed) == content(folder)
+    for killed in hidden[1::2]:
+        assert Market.load(killed / "shop.toml").horizon == 7
+        assert content(killed) == content(folder)
+
+
+def test_an_agent_that_is_killed_in_its_swap_can_still_be_played(agent, monkeypatch):
+    snapshots = killed_at_each_move(monkeypatch, agent, lambda: train(TINY, agent, steps=1, overwrite=True))
+    killed = [each for each in snapshots if not (each / "agent.json").exists()][-1]
+    assert evaluate(killed, TINY) == evaluate(agent, TINY)
+
+
+@contextmanager
+def simulating(folder):
+    """A process that has begun to write a long log."""
     command = [sys.executable, "-m", "cmlapp_experiments", "simulate", "retail", "--episodes", "5e5", "--out", "a.csv"]
-    with subprocess.Popen(command, cwd=tmp_path) as process:
-        while not any(path.stat().st_size > 1000 for path in tmp_path.glob(".*.partial")):
-            assert process.poll() is None
-            time.sleep(0.02)
-        process.terminate()
+    with subprocess.Popen(command, cwd=folder) as process:
+        try:
+            while not any(path.stat().st_size > 1000 for path in folder.glob(".*.partial")):
+                assert process.poll() is None
+                time.sleep(0.02)
+            yield process
+        finally:
+            process.terminate()
+
+
+def test_sigterm_leaves_nothing_behind(tmp_path):
+    with simulating(tmp_path) as process:
+        pass
     assert process.returncode == -signal.SIGTERM
     assert not list(tmp_path.iterdir())
+
+
+def test_the_next_writer_removes_a_killed_ones_draft_and_no_other_file(tmp_path):
+    for name in (".mine.partial", ".mine.lock"):
+        (tmp_path / name).touch()
+    with simulating(tmp_path) as process:
+        simulate("random", TINY, tmp_path / "b.csv")
+        assert len(list(tmp_path.glob(".*.partial"))) == 2
+        process.kill()
+    simulate("random", TINY, tmp_path / "a.csv")
+    assert set(content(tmp_path)) == {"a.csv", "b.csv", ".mine.partial", ".mine.lock"}

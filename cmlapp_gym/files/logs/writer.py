@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.files.paths import atomic
+from cmlapp_gym.files.paths import atomic, require_writable
 from cmlapp_gym.files.safe_text import guard_formula
 
 _WRITTEN = ("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit")
@@ -40,6 +40,7 @@ def log_writer(
             named["stock"] = pa.array(columns["stock"], mask=np.isinf(columns["stock"]))
         writer.write_table(pa.table(named, schema))
 
+    require_writable([path], overwrite)
     with atomic(path, overwrite) as draft, draft.open("wb") as file:
         if kind == ".csv":
             file.write(",".join(fields).encode() + b"\n")
