@@ -9,7 +9,8 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from itertools import chain, islice
 from typing import Self, TypeVar
 
@@ -21,13 +22,25 @@ from cmlapp_gym.errors import InputError
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
+_share_of_cores: ContextVar[int | None] = ContextVar("share_of_cores", default=None)
+
 
 def thread_count() -> int:
-    """``CMLAPP_THREADS``, or else numba's count: ``NUMBA_NUM_THREADS`` or every usable core."""
-    setting = os.environ.get("CMLAPP_THREADS") or str(numba.config.NUMBA_NUM_THREADS)
+    """``CMLAPP_THREADS``, or else this job's share of numba's count: ``NUMBA_NUM_THREADS`` or every usable core."""
+    setting = os.environ.get("CMLAPP_THREADS") or str(_share_of_cores.get() or numba.config.NUMBA_NUM_THREADS)
     if not setting.isdecimal() or int(setting) < 1:
         raise InputError(f"CMLAPP_THREADS must be a whole number from 1, not {setting!r}")
     return int(setting)
+
+
+@contextmanager
+def sharing_cores(workers: int, most: int) -> Iterator[None]:
+    """For a job of one of so many workers on this machine."""
+    token = _share_of_cores.set(max(1, min(most, numba.config.NUMBA_NUM_THREADS // workers)))
+    try:
+        yield
+    finally:
+        _share_of_cores.reset(token)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

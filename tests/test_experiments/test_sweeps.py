@@ -7,15 +7,18 @@ import time
 import warnings
 from multiprocessing.connection import Pipe, wait
 
+import numba
 import psutil
 import pytest
 
 from brute_force import MARKETS
 from cmlapp_agents import evaluate
 from cmlapp_experiments.sweeps import cluster as remote
+from cmlapp_experiments.sweeps import jobs as sweep_jobs
 from cmlapp_experiments.sweeps import local as local_workers
 from cmlapp_experiments.sweeps.plan import read_plan
 from cmlapp_gym import InputError, InputWarning, Market
+from cmlapp_gym.runtime.threads import thread_count
 
 GRID = """
 markets = ["tiny.toml", {market = "small", horizon = 10, label = "=short"}]
@@ -261,3 +264,19 @@ def test_a_grid_may_hold_inf(cmlapp, tmp_path):
     rows = cmlapp("sweep", "grid.toml", "--workers", 1, "--json").json["rows"]
     assert [row["stock"] for row in rows] == [2, "inf"]
     assert rows[1]["value"] == evaluate("greedy", Market.load("small", horizon=3)).value
+
+
+@pytest.mark.parametrize(("workers", "threads_each", "expected"), [(4, 1, 1), (2, 8, 4), (1, 3, 3)])
+def test_the_workers_of_a_cluster_share_their_machines_cores(workers, threads_each, expected, tmp_path, monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.delenv("CMLAPP_THREADS", raising=False)
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 8)
+    monkeypatch.setattr(sweep_jobs, "_measure", lambda *_: (thread_count(), 0.0, "threads"))
+    write(tmp_path, PLAIN + "seeds = [0, 1, 2]")
+    jobs = [entry.job for entry in read_plan(tmp_path / "grid.toml")]
+    local = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=workers, threads_per_worker=threads_each, **local) as cluster:
+        outcomes = [outcome for _, outcome in remote.run_on_cluster(jobs, cluster.scheduler_address)]
+    assert [outcome.result["value"] for outcome in outcomes] == [expected] * 3
+    assert thread_count() == 8

@@ -11,6 +11,7 @@ from typing import Any
 from cmlapp_agents.installation import require_extra
 from cmlapp_experiments.sweeps.jobs import Job, Outcome, failure, run_job
 from cmlapp_gym import InputError, InputWarning
+from cmlapp_gym.runtime.threads import sharing_cores
 
 _SECONDS_BETWEEN_LOOKS = 2.0
 
@@ -28,7 +29,7 @@ def run_on_cluster(jobs: Sequence[Job], scheduler: str) -> Generator[tuple[Job, 
         if not client.run_on_scheduler(lambda: find_spec("cmlapp_experiments") is not None):
             raise InputError(f"the Dask scheduler at {scheduler} needs cmlapp-gym installed, as its workers do")
         run = uuid.uuid4().hex
-        futures = {client.submit(run_job, job, key=f"job-{job.key}-{run}"): job for job in jobs}
+        futures = {client.submit(_run_on_worker, job, key=f"job-{job.key}-{run}"): job for job in jobs}
         finished: SimpleQueue[Any] = SimpleQueue()
         for future in futures:
             future.add_done_callback(finished.put)
@@ -40,6 +41,17 @@ def run_on_cluster(jobs: Sequence[Job], scheduler: str) -> Generator[tuple[Job, 
                 outcome = failure(error)
             yield futures.pop(future), outcome
             future.release()
+
+
+def _run_on_worker(job: Job) -> Outcome:
+    """With no more threads than the worker was given, nor than its share of its machine."""
+    from distributed import get_client, get_worker
+    from distributed.comm import get_address_host
+
+    threads, address = get_client().nthreads(), get_worker().address
+    hosts = list(map(get_address_host, {*threads, address}))
+    with sharing_cores(hosts.count(get_address_host(address)), threads.get(address, 1)):
+        return run_job(job)
 
 
 def _next_finished(finished: SimpleQueue[Any], client: Any, scheduler: str) -> Any:
