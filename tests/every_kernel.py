@@ -30,6 +30,13 @@ def episodes(market, action):
     return sum(float(np.sum(part)) for _ in range(9) for part in envs.step(envs.action_space.sample())[:2])
 
 
+def imitated(agent, market):
+    envs = gym.make_vec("cmlapp_gym:CMLAPP-v0", 3, market=market)
+    envs.reset(seed=1)
+    player = make_agent(agent, market, effort=0)
+    return sum(int(player.act_in(envs) @ np.arange(1, market.capacity + 1) @ [1, 10, 100]) for _ in range(4))
+
+
 def few():
     yield best_display(SMALL, np.arange(4)).expected_profit
     yield evaluate("greedy", SMALL, episodes=5).value
@@ -41,6 +48,7 @@ def every():
         yield from (episodes(market, action) for action in ("ranking", "scores", "prices"))
         agents = ("random", "popularity", "balancing", "thompson", "learner", "quality", "fixed")
         yield from (evaluate(make_agent(agent, market, effort=0), market, episodes=3).value for agent in agents)
+        yield from (imitated(agent, market) for agent in ("random", "thompson"))
         if name != "appeals":
             yield solve_dp(market).value
             yield evaluate("optimal", market, episodes=50).value

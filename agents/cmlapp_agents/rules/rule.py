@@ -19,6 +19,8 @@ from cmlapp_gym.kernels.segments import segment_model
 from cmlapp_gym.kernels.streams import STRIDE
 from cmlapp_gym.market.states import States
 
+_NO_STREAM = np.uint64(0)
+
 
 class View(NamedTuple):
     """What the seller knows of one world."""
@@ -136,7 +138,7 @@ class RuleAgent(Agent):
         return rankings
 
     def _rankings_for(self, segment: int, market: Market, states: States) -> Ints:
-        stream = 0 if self.deterministic else int(self._generator.integers(2**64, dtype=np.uint64).view(np.int64))
+        stream = _NO_STREAM if self.deterministic else self._generator.integers(2**64, dtype=np.uint64)
         work = private(4 * market.n_products + 3), private(market.n_products + market.capacity, np.uint32)
         out = np.empty((len(states.steps), market.capacity), np.int64)
         state = states.downloads, states.steps, states.known, segment, market.allowed.rules()
@@ -150,7 +152,7 @@ class RuleAgent(Agent):
         work = np.empty(4 * products + 3), np.empty(products + market.capacity, np.uint32)
         out = np.empty((1, market.capacity), np.int64)
         in_range = self._entry(False)(
-            market.model, self.rule, counts[None], np.array([step]), None, 0, None, None, 0, *work, out
+            market.model, self.rule, counts[None], np.array([step]), None, 0, None, None, _NO_STREAM, *work, out
         )
         return out[0] if in_range else None
 
@@ -173,13 +175,13 @@ def _decide_rows(
     segment: int,
     rules: HouseRules | None,
     mixture: Mixture | None,
-    stream: int,
+    counter: np.uint64,
     floats: Floats,
     indices: Indices,
     out: Ints,
 ) -> bool:
     """False if the first row is out of range. ``floats`` and ``indices`` are scratch."""
-    products, counter = len(stated.appeal), np.uint64(stream)
+    products = len(stated.appeal)
     attraction, margin, ranking = floats[: products + 1], floats[products + 1 : 2 * products + 2], indices[products:]
     scratch = Scratch(indices[:products], floats[2 * products + 2 : 3 * products + 2], floats[3 * products + 2 :])
     attraction[products] = scratch.reward[products] = 0.0
