@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 import shops
-from cmlapp_experiments.advice.advice import Advice, Forecast, advise
 from cmlapp_gym import Fit, InputWarning, fit_market
+from cmlapp_shop.advice.advice import Advice, Forecast, advise
 from measuring import Result
 
 LOGS = 20

@@ -37,7 +37,7 @@ def both_trees(commit: str = COMMIT) -> Iterator[tuple[Path, Path]]:
 
 
 def run_in(tree: Path, setup: str, expression: str, **variables: str) -> Measured:
-    path = os.pathsep.join(str(tree / folder) for folder in ("", "agents", "experiments"))
+    path = os.pathsep.join(str(tree / folder) for folder in ("", "agents", "shop", "experiments"))
     return in_new_process(IMPORTS + setup, expression, cwd=tree, env={**os.environ, "PYTHONPATH": path, **variables})
 
 

@@ -3,6 +3,7 @@
 import click
 import gymnasium as gym
 
+import cmlapp_gym
 from brute_force import MARKETS, ROOT
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.built_in.planner import Planner
@@ -97,3 +98,9 @@ def still_holds(old, line):
 def test_only_new_keywords_keep_an_old_signature():
     assert still_holds("f(a, b=1)", "f(a, b=1, *, c=2)") and still_holds("f(*, b=1)", "f(*, a=0, b=1)")
     assert not any(still_holds("f(a, b=1)", new) for new in ("f(a)", "f(a, c=0, b=1)", "f(a, b=2)", "f(a, b=1, *, c)"))
+
+
+def test_the_stub_that_type_checkers_read_has_every_name_of_the_package():
+    exec((ROOT / "cmlapp_gym" / "__init__.pyi").read_text(), stub := {})
+    assert stub["__all__"] == cmlapp_gym.__all__
+    assert all(stub[name] is getattr(cmlapp_gym, name) for name in cmlapp_gym.__all__)

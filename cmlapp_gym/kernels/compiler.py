@@ -61,7 +61,7 @@ def kernel(function: Function) -> Function:
 
 @cache
 def _digest_of_all_sources() -> str:
-    packages = filter(None, map(find_spec, ("cmlapp_gym", "cmlapp_agents")))
+    packages = filter(None, map(find_spec, ("cmlapp_gym", "cmlapp_agents", "cmlapp_shop")))
     paths = sorted(path for package in packages for path in Path(package.origin or "").parent.rglob("*.py"))
     return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest()[:12]
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cmlapp_gym.market.market import Market
 
 NO_RULES: dict[str, Any] = {"pin": None, "category_cap": None}
+ALL = "all rules"
 _MOST_APART = 6  # pins, or caps, that count as a rule each
 
 
@@ -92,6 +93,11 @@ def _require_room(market: "Market", names: list[str], category: np.ndarray, caps
             f"the caps on {listing(market.name, (members > caps)[counted])} let only {most:,} products be shown, "
             f"but the display must have exactly {market.capacity:,}"
         )
+
+
+def lifted(market: "Market") -> dict[str, "Market"]:
+    """The market without all of its rules, and without each. Empty if it has none."""
+    return {ALL: market.allowed.without_rules, **dict(without_each(market))} if market.allowed.has_rules else {}
 
 
 def without_each(market: "Market") -> Iterator[tuple[str, "Market"]]:

@@ -9,7 +9,7 @@ from numba.core import event
 
 
 def is_ours(code: object) -> bool:
-    return str(getattr(code, "__module__", None)).startswith(("cmlapp_gym.", "cmlapp_agents."))
+    return str(getattr(code, "__module__", None)).startswith(("cmlapp_gym.", "cmlapp_agents.", "cmlapp_shop."))
 
 
 class _Watch(event.Listener):

@@ -8,8 +8,8 @@ import shops
 from browser import faults_of
 from brute_force import INPUTS
 from cmlapp_agents import simulate
-from cmlapp_experiments.advice.advice import advise
 from cmlapp_gym import InputError, Market, TooLargeError, fit_market
+from cmlapp_shop.advice.advice import advise
 
 
 def test_solve_lists_every_segment_unless_one_is_named(cmlapp):

@@ -67,6 +67,17 @@ def test_importing_loads_nothing_heavy(python):
     assert not {"torch", "matplotlib", "pyarrow", "scipy.optimize", "distributed"} & set(python(code).split())
 
 
+def test_an_environment_loads_nothing_of_the_shop(python):
+    code = """
+import sys, gymnasium
+env = gymnasium.make("cmlapp_gym:CMLAPP-Explore-v0")
+env.reset(), env.step(env.action_space.sample())
+import cmlapp_agents, cmlapp_gym
+print("cmlapp_shop" in sys.modules, cmlapp_gym.fit_market.__module__, "Fit" in dir(cmlapp_gym))
+"""
+    assert python(code).split() == ["False", "cmlapp_shop.fitting.fit", "True"]
+
+
 def test_runs_where_no_cache_can_be_written(install, python, tmp_path):
     # A file in each cache folder's place stops root too, which permissions do not.
     for folder in [install, *filter(os.path.isdir, install.rglob("*"))]:
@@ -181,7 +192,7 @@ def test_the_first_fit_of_a_process_has_one_blas_thread(python):
     code = """
 from threadpoolctl import threadpool_info
 from cmlapp_gym import fit_market
-from cmlapp_gym.fitting.posterior import Posterior
+from cmlapp_shop.fitting.posterior import Posterior
 
 usual = Posterior.__init__
 def watched(*arguments):
@@ -204,8 +215,8 @@ class NoPandas:
 
 sys.meta_path.insert(0, NoPandas)
 import pyarrow as pa, pyarrow.parquet
-from cmlapp_gym.files.logs.log import read_log
-from cmlapp_gym.files.logs.rows import LogOptions
+from cmlapp_shop.logs.log import read_log
+from cmlapp_shop.logs.rows import LogOptions
 
 for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC"), pa.duration("ns"), pa.time64("ns")):
     time = pa.array([3_000_000_001, 1_000_000_007, 2_000_000_009]).cast(kind)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from cmlapp_agents.episodes.rollouts import Run, checked_episodes, recorded_runs
+from cmlapp_agents.evaluation.log_writer import log_writer
 from cmlapp_agents.evaluation.rehearsal import examine
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import Market, TooLargeError
-from cmlapp_gym.files.logs.writer import log_writer
 
 MOST_ROWS = 10**9
 

@@ -6,19 +6,19 @@ from typing import Any
 import click
 
 import cmlapp_agents
-from cmlapp_experiments.advice import summary
-from cmlapp_experiments.advice.advice import advise
-from cmlapp_experiments.advice.charts import CHART_NAMES
-from cmlapp_experiments.advice.page import fit_report
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
+from cmlapp_experiments.fit_report import summary
+from cmlapp_experiments.fit_report.charts import CHART_NAMES
+from cmlapp_experiments.fit_report.page import fit_report
 from cmlapp_experiments.report.writing import chart_paths, write_beside
-from cmlapp_gym import InputError, Market, fit_market
+from cmlapp_gym import InputError, Market
 from cmlapp_gym.files.export import write_display
 from cmlapp_gym.files.market_file import require_toml_name
 from cmlapp_gym.files.paths import require_writable
-from cmlapp_gym.fitting.checking.check import Outcome
-from cmlapp_gym.fitting.fit import all_warnings
+from cmlapp_shop.advice.advice import advise
+from cmlapp_shop.fitting.checking.check import Outcome
+from cmlapp_shop.fitting.fit import all_warnings, fit_market
 
 _MOST_ROWS = 8
 _ATTRIBUTE = "A column that acts on appeal; log:NAME takes its logarithm. May be repeated."

@@ -15,7 +15,7 @@ from cmlapp_agents.rules.rule import RuleAgent
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.cli.solve_columns import additions
-from cmlapp_experiments.comparison.rule_costs import cost_data, cost_table, lifted
+from cmlapp_experiments.comparison.rule_costs import cost_data, cost_table
 from cmlapp_experiments.comparison.what_if import Sides, Worth
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, percent, span
@@ -26,6 +26,7 @@ from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
 from cmlapp_gym.market.estimated import is_estimated, verdict_text, warnings_on
+from cmlapp_gym.market.rules import lifted
 from cmlapp_gym.solvers.one_step import describe_display
 
 

@@ -16,13 +16,13 @@ from cmlapp_agents.evaluation.evaluate import Measured, episodes_to_compare, mea
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_experiments.comparison.page import save_comparison
 from cmlapp_experiments.comparison.reference import Reference, as_played, informed_planner, reference_for
-from cmlapp_experiments.comparison.rule_costs import lifted
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Personalising, Row, Standings
 from cmlapp_experiments.comparison.what_if import Sides, best_method, difference
 from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.fields import checks
 from cmlapp_gym.market.arguments import first_states
 from cmlapp_gym.market.estimated import is_estimated, warnings_on
+from cmlapp_gym.market.rules import lifted
 from cmlapp_gym.solvers.bound.upper_bound import what_is_ignored
 
 _LISTED = (*AGENT_NAMES, *NOT_AGENTS)

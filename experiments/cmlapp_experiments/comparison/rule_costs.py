@@ -4,20 +4,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from cmlapp_experiments.report.content import TextTable
-from cmlapp_gym import Market
-from cmlapp_gym.market.rules import without_each
 
-ALL = "all rules"
 EACH_BY_ITSELF = (
     "Each is what lifting it would add while the others stay, so they need not sum to the whole. "
     "A percentage is of the profit without that rule."
 )
 Cost = TypeVar("Cost")
-
-
-def lifted(market: Market) -> dict[str, Market]:
-    """The market without all of them, and without each. Empty if it has none."""
-    return {ALL: market.allowed.without_rules, **dict(without_each(market))} if market.allowed.has_rules else {}
 
 
 def cost_table(costs: Mapping[str, Cost], as_text: Callable[[Cost], str]) -> TextTable | None:

@@ -9,18 +9,18 @@ import numpy as np
 from cmlapp_agents import make_agent
 from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.episodes.rollouts import recorded_runs
-from cmlapp_experiments.advice.charts import fit_charts
 from cmlapp_experiments.comparison.reference import without_influence
+from cmlapp_experiments.fit_report.charts import fit_charts
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Report, Section, TextTable
 from cmlapp_experiments.report.figures import half_width, interval
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_experiments.studies.musiclab_data import SONGS, as_log, experiment_in, read_worlds
 from cmlapp_gym import Market
-from cmlapp_gym.files.price_list import PriceList
-from cmlapp_gym.fitting.fit import fit_log
-from cmlapp_gym.fitting.fitted_market import Wishes
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_shop.catalogues.price_list import PriceList
+from cmlapp_shop.fitting.fit import fit_log
+from cmlapp_shop.fitting.fitted_market import Wishes
 
 RANKINGS = ("popularity", "quality", "random", "greedy", "fixed")
 MEASURES = {"downloads": "Downloads in a world", "gini": "Inequality (Gini)", "unpredictability": "Unpredictability"}

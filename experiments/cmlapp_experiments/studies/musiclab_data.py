@@ -10,9 +10,9 @@ import numpy as np
 
 from cmlapp_gym import InputError
 from cmlapp_gym.files.encoding import blocks, find_encoding
-from cmlapp_gym.files.logs.log import Log, running_totals
 from cmlapp_gym.files.paths import require_file
 from cmlapp_gym.kernels.arrays import Ints
+from cmlapp_shop.logs.log import Log, running_totals
 
 SONGS, WORLDS = 48, 9
 _FILE = "dynamics_downloads_download_w{}_v{}.txt"

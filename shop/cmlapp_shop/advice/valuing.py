@@ -1,0 +1,79 @@
+"""What an advised display and the log's own displays earn, in any market of their products."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmlapp_agents.rules.held import Held
+from cmlapp_agents.rules.rule import RuleAgent
+from cmlapp_gym import Market
+from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.solvers.held.mean_path import first_waits, play, step_blocks
+from cmlapp_shop.advice.logged import logged_displays, mixture_value
+from cmlapp_shop.fitting.evidence import Evidence
+from cmlapp_shop.fitting.likelihood import visits_behind
+
+_GROWTH = 0.25
+_PATHS = 8
+_DEPTHS = 12  # at which scrolling ends
+
+
+class Valuer:
+    """For each customer. Its markets are of ``products`` only, with visibilities as they are when reached.
+
+    ``weights`` say how much each segment's customers count.
+    """
+
+    def __init__(self, evidence: Evidence, agents: Sequence[RuleAgent]) -> None:
+        market, log = evidence.market, evidence.log
+        logged = [logged_displays(part, market) for part, _ in evidence.by_segment]
+        shown = [*map(_orders, agents), *logged, np.flatnonzero(market.pin)]
+        self.products = np.setdiff1d(np.concatenate(shown, axis=None), market.n_products)
+        self._rules = {agent: agent.market.among(self.products).allowed.rules() for agent in agents}
+        self._logged = [np.searchsorted(self.products, shown) for shown in logged]  # gaps stay last
+        self._positions, self._waits = market.positions, first_waits(_PATHS, market.capacity)
+        whole, changes = np.full(1, float(market.horizon)), market.counts_matter or len(evidence.posteriors) > 1
+        self._lengths = step_blocks(market, market.horizon, _GROWTH) if changes else whole
+        self._depths = _depths(evidence.reach, len(market.visibility))
+
+        full = [(shown < market.n_products).sum(axis=1) >= market.capacity for shown in logged]
+        # The gain then leaves out logged displays with gaps, which buyers alone cannot judge.
+        self.against_full_only = market.allowed.exactly and all(map(np.any, full)) and not all(map(np.all, full))
+        self._full = [shown[rows] for shown, rows in zip(self._logged, full, strict=True)]
+        lost = np.array([sum(fault.picked.get(name, 0.0) for fault in log.faults) for name in market.name])
+        self._lost = lost[self.products] / (lost.sum() + visits_behind(log))  # each product's, for one visit
+
+    def advised(self, market: Market, agent: RuleAgent, weights: Floats) -> float:
+        """In the screen positions that were advised, whichever this market makes the most visible."""
+        value, visibility, segments = 0.0, market.visibility[self._positions - 1], market.audience.values
+        order = _orders(agent)
+        if segments:
+            counted = segments.margin * (weights / segments.share)[:, None]
+            segments = segments._replace(margin=counted, personalised=len(order) > 1)
+        order = np.searchsorted(self.products, order).reshape(1, -1)
+        for depth, share in self._depths.items():
+            model = market.model._replace(visibility=visibility * (self._positions <= depth))
+            value += share * play(model, self._rules[agent], segments, self._lengths, self._waits, order)[0][0]
+        return float(value / market.horizon)
+
+    def usual(self, market: Market) -> Floats:
+        """By segment: the log's displays, with the picks that tracking took out of the fit; and the gain's rival."""
+        kept = mixture_value(market, self._logged, self._lengths) / market.horizon
+        logged = (1 - self._lost.sum()) * kept + self._lost @ market.model.margin[:-1]
+        if not self.against_full_only:
+            return np.array([logged, logged])
+        return np.array([logged, mixture_value(market, self._full, self._lengths) / market.horizon])
+
+
+def _orders(agent: RuleAgent) -> Ints:
+    assert isinstance(agent.rule, Held)
+    return agent.rule.orders.astype(np.int64)
+
+
+def _depths(reach: Floats | None, screen: int) -> dict[int, float]:
+    """The share of the customers who stop at each. Where there are many, neighbours are merged."""
+    if reach is None:
+        return {screen: 1.0}
+    shares = -np.diff(reach, append=0)
+    groups = np.array_split(np.flatnonzero(shares), min(_DEPTHS, int(np.count_nonzero(shares))))
+    return {round(np.average(group + 1, weights=shares[group])): shares[group].sum() for group in groups}

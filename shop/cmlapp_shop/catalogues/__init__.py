@@ -1,0 +1,1 @@
+"""Catalogues as shops' software exports them: names, prices, stock and attributes."""

@@ -1,0 +1,1 @@
+"""Read a log of what was shown and picked, in whatever shape it comes."""
