@@ -1,6 +1,6 @@
 from cmlapp_gym.envs.single import MarketEnv
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
-from cmlapp_gym.fields.influence import Influence
+from cmlapp_gym.market.fields.influence import Influence
 from cmlapp_gym.market.generate import random_market, random_shop
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.bound.upper_bound import Bound, upper_bound

@@ -4,12 +4,11 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cmlapp_gym import InputError, Market
+from cmlapp_gym import InputError, Market, checks
 from cmlapp_gym.envs.actions import ACTIONS, MOST_INDICES, numbered_displays
 from cmlapp_gym.envs.interface import OBSERVATIONS
-from cmlapp_gym.fields import checks
-from cmlapp_gym.files.paths import read_json, write_json
-from cmlapp_gym.files.recovery import recover_result
+from cmlapp_gym.storage.paths import read_json, write_json
+from cmlapp_gym.storage.recovery import recover_result
 
 FORMAT = 2
 RECORD = "agent.json"  # the anchor

@@ -14,9 +14,8 @@ from cmlapp_agents.policies.origin import origin_of
 from cmlapp_agents.policies.policy import PolicyAgent, takes
 from cmlapp_agents.tailored import Tailored
 from cmlapp_agents.training.trained import load_agent
-from cmlapp_gym import InputError, Market
+from cmlapp_gym import InputError, Market, checks
 from cmlapp_gym.errors import unknown
-from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, require_same_shape
 from cmlapp_gym.market.states import States

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.kernels.allowed import write_ranking
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
+from cmlapp_gym.kernels.arrivals import Segments, segment_model
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.house_rules import HouseRules, rules_at
 from cmlapp_gym.kernels.knowledge import Knowledge, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
 from cmlapp_gym.kernels.one_step import COLD, best_ranking
-from cmlapp_gym.kernels.segments import Segments, segment_model
-from cmlapp_gym.market.listing import every_display
+from cmlapp_gym.market.enumeration import every_display
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.for_all import solve_for_all

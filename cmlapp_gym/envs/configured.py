@@ -11,15 +11,15 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
+from cmlapp_gym import checks
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.envs.simulator import METADATA, Settings, Simulator
 from cmlapp_gym.errors import InputError, InputWarning, brief, unknown
-from cmlapp_gym.fields import checks
-from cmlapp_gym.fields.declared import FIELDS
-from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.kernels.arrays import Flags, Ints
 from cmlapp_gym.market.arguments import require_same_shape
+from cmlapp_gym.market.fields.declared import FIELDS
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.tables.table import TableOptions
 
 _FOR_THE_MARKET = (*FIELDS, *TableOptions._fields)
 _OPTIONS = ("downloads", "step", "market")

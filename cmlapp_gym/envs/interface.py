@@ -8,11 +8,11 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from cmlapp_gym import checks
 from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.envs.last_visit import last_visit
 from cmlapp_gym.envs.product_rows import COLUMNS, product_rows, rows_space
 from cmlapp_gym.errors import InputWarning
-from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.arrays import Flags, Ints
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.model import Model, share_sold

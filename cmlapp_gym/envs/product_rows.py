@@ -10,11 +10,11 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.kernels.arrivals import Arrivals, Segments, segment_model
 from cmlapp_gym.kernels.compiler import entry_for, fixed_types, inline, kernel
 from cmlapp_gym.kernels.dynamics import Worlds
 from cmlapp_gym.kernels.knowledge import Knowledge
 from cmlapp_gym.kernels.model import Model, in_stock, influence_at, share_sold, stock_of
-from cmlapp_gym.kernels.segments import Arrivals, Segments, segment_model
 from cmlapp_gym.market.family import Draws
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States

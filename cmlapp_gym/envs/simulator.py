@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cmlapp_gym import checks
 from cmlapp_gym.envs import rendering
 from cmlapp_gym.envs.interface import REWARDS, Interface
 from cmlapp_gym.envs.product_rows import running_rows
 from cmlapp_gym.envs.regret import Regret
 from cmlapp_gym.errors import InputError, listing
-from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.allowed import repair
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
+from cmlapp_gym.kernels.arrivals import Arrivals
 from cmlapp_gym.kernels.compiler import entry_for, kernel
 from cmlapp_gym.kernels.draws import Truth
 from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
 from cmlapp_gym.kernels.house_rules import HouseRules
 from cmlapp_gym.kernels.knowledge import Knowledge, learn
 from cmlapp_gym.kernels.model import Model, attractions
-from cmlapp_gym.kernels.segments import Arrivals
 from cmlapp_gym.market.arguments import numeric_array, state_rows
 from cmlapp_gym.market.family import Draws
 from cmlapp_gym.market.market import Market

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import gymnasium
 
-from cmlapp_gym.fields import checks
+from cmlapp_gym import checks
 
 _ENTRY_POINTS = {
     "entry_point": "cmlapp_gym.envs.single:MarketEnv",

@@ -10,10 +10,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
+from cmlapp_gym import checks
 from cmlapp_gym.envs.configured import Configured, load_market
 from cmlapp_gym.envs.simulator import METADATA, Settings
 from cmlapp_gym.errors import InputError, unknown
-from cmlapp_gym.fields import checks
 from cmlapp_gym.market.arguments import numeric_array
 
 Array = NDArray[Any]

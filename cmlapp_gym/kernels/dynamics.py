@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
+from cmlapp_gym.kernels.arrivals import Arrivals, Segments, arrive
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import inline
 from cmlapp_gym.kernels.draws import Truth, true_model
 from cmlapp_gym.kernels.model import Model, attraction_of, in_stock, influence_at
-from cmlapp_gym.kernels.segments import Arrivals, Segments, arrive
 from cmlapp_gym.kernels.streams import STRIDE, two_uniforms
 
 BLOCK = 128  # worlds whose arrays stay in the fastest cache from one stage to the next

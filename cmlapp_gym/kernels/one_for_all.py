@@ -10,12 +10,12 @@ import numpy as np
 
 from cmlapp_gym.kernels.allowed import select, write_ranking
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
+from cmlapp_gym.kernels.arrivals import Segments, segment_model
 from cmlapp_gym.kernels.choice import denominator, weigh, weight_of
 from cmlapp_gym.kernels.compiler import helper, inline
 from cmlapp_gym.kernels.house_rules import HouseRules, has_room, is_pinned, keeps_rules
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, private
 from cmlapp_gym.kernels.one_step import COLD, best_ranking, pick_reward
-from cmlapp_gym.kernels.segments import Segments, segment_model
 
 _ROUNDING = 1e-13
 

@@ -10,7 +10,7 @@ from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.house_rules import FREE, PINNED, HouseRules, rules_at
 from cmlapp_gym.kernels.model import private
-from cmlapp_gym.market.rules import NO_RULES, house_rules
+from cmlapp_gym.market.pins_and_caps import NO_RULES, house_rules
 
 if TYPE_CHECKING:
     from cmlapp_gym.market.market import Market

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, brief
-from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States

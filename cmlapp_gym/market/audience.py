@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmlapp_gym.errors import InputError, TooLargeError, brief, unknown
-from cmlapp_gym.fields.segments import VALUES, mean_by_share
 from cmlapp_gym.kernels.arrays import Flags, Indices, Ints
+from cmlapp_gym.kernels.arrivals import Segments
 from cmlapp_gym.kernels.model import Model
 from cmlapp_gym.kernels.one_for_all import Mixture, new_mixture
-from cmlapp_gym.kernels.segments import Segments
-from cmlapp_gym.market.listing import every_display
+from cmlapp_gym.market.enumeration import every_display
+from cmlapp_gym.market.fields.segment_tables import VALUES, mean_by_share
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.work import BACKUP, SECOND, TRIED_IN_A_SLOT, WEIGHED_SLOT
 

@@ -6,8 +6,8 @@ from statistics import NormalDist
 import numpy as np
 
 from cmlapp_gym.errors import listing
-from cmlapp_gym.fields.influence import Influence, scaled
 from cmlapp_gym.kernels.arrays import Flags, Ints
+from cmlapp_gym.market.fields.influence import Influence, scaled
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.remarks import Kind, Remark
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Ints
+from cmlapp_gym.kernels.arrivals import first_arrivals, new_arrivals
 from cmlapp_gym.kernels.compiler import kernel, uncompiled
 from cmlapp_gym.kernels.draws import Truth, draw_markets, new_truth, true_model, updated_conversion
 from cmlapp_gym.kernels.dynamics import POINT, Worlds
 from cmlapp_gym.kernels.knowledge import Knowledge
 from cmlapp_gym.kernels.model import Model, fill_attraction
-from cmlapp_gym.kernels.segments import first_arrivals, new_arrivals
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.market.states import States
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from cmlapp_gym.fields import checks
-from cmlapp_gym.fields.influence import Influence
+from cmlapp_gym import checks
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.market.fields.influence import Influence
 from cmlapp_gym.market.market import Market
 
 

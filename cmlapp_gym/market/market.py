@@ -10,22 +10,30 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.fields import checks
-from cmlapp_gym.fields.declared import DEFAULT, FIELDS, PRODUCT_FIELDS, RANGES, checked_fields, default_names, screen_of
-from cmlapp_gym.fields.influence import Influence, as_table, compiled
-from cmlapp_gym.fields.rules import BY_NAME, Changed
-from cmlapp_gym.fields.views import plain, read_only
-from cmlapp_gym.files import market_file
-from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.kernels.allowed import Allowed
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.kernels.draws import Spreads
 from cmlapp_gym.kernels.model import NEVER, NONE, Model, attractions
+from cmlapp_gym.market import market_file
 from cmlapp_gym.market.allowed import AllowedDisplays
 from cmlapp_gym.market.audience import Audience, of_products
 from cmlapp_gym.market.family import Family
-from cmlapp_gym.market.rules import NO_RULES, rules_among
+from cmlapp_gym.market.fields.declared import (
+    DEFAULT,
+    FIELDS,
+    PRODUCT_FIELDS,
+    RANGES,
+    checked_fields,
+    default_names,
+    screen_of,
+)
+from cmlapp_gym.market.fields.influence import Influence, as_table, compiled
+from cmlapp_gym.market.fields.rule_values import BY_NAME, Changed
+from cmlapp_gym.market.fields.views import plain, read_only
+from cmlapp_gym.market.pins_and_caps import NO_RULES, rules_among
+from cmlapp_gym.tables.table import TableOptions
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 _TEXTS = ("name", "category")  # their defaults are made only when asked for

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmlapp_gym.checks import MOST_PRODUCTS
 from cmlapp_gym.errors import TooLargeError
-from cmlapp_gym.fields.checks import MOST_PRODUCTS
 from cmlapp_gym.market.market import Market
 
 

@@ -17,7 +17,7 @@ from cmlapp_agents import evaluate, simulate, train
 from cmlapp_agents.training import checkpoints
 from cmlapp_experiments import compare
 from cmlapp_gym import InputError, InputWarning, Market
-from cmlapp_gym.files import results
+from cmlapp_gym.storage import results
 
 TINY = Market.load(MARKETS / "tiny.toml")
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from brute_force import MARKETS
 from cmlapp_gym import InputError, Market, best_display, fit_market
-from cmlapp_gym.fields.declared import FIELDS
-from cmlapp_gym.files.cells import as_number
+from cmlapp_gym.market.fields.declared import FIELDS
+from cmlapp_gym.tables.cells import as_number
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmlapp_gym.InputWarning", "error::RuntimeWarning")
 

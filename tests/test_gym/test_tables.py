@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError
-from cmlapp_gym.files import catalogue
-from cmlapp_gym.files.table import InputTable, TableOptions
+from cmlapp_gym.market import catalogue
+from cmlapp_gym.tables.table import InputTable, TableOptions
 
 COLUMNS = {
     "name": ["007", "NA", "4710154012144", "Café"],

@@ -11,7 +11,7 @@ import pytest
 
 from brute_force import INPUTS
 from cmlapp_gym import InputError, InputWarning, TooLargeError, best_display, fit_market
-from cmlapp_gym.files import sources
+from cmlapp_gym.tables import sources
 from cmlapp_shop.logs.log import read_log
 from cmlapp_shop.logs.rows import LogOptions
 from cmlapp_shop.logs.times import as_seconds, read_times

@@ -13,12 +13,12 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.episodes.trials import winner
-from cmlapp_agents.rules.held import holding
-from cmlapp_agents.rules.rule import RuleAgent
+from cmlapp_agents.strategies.held import holding
+from cmlapp_agents.strategies.strategy import RuleAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import first_states
-from cmlapp_gym.market.listing import every_order
+from cmlapp_gym.market.enumeration import every_order
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support
 from cmlapp_gym.runtime.work import SECOND

@@ -2,7 +2,7 @@
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
-from cmlapp_agents.rules.lookup import Solved
+from cmlapp_agents.strategies.lookup import Solved
 from cmlapp_gym import Market
 from cmlapp_gym.solvers.exact import state_space
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_agents.agent import Agent
-from cmlapp_agents.rules.rule import Rule, RuleAgent, View, decide
+from cmlapp_agents.strategies.strategy import Rule, RuleAgent, View, decide
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
+from cmlapp_gym.kernels.arrivals import Arrivals, segment_model
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.draws import Truth
 from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
@@ -14,7 +15,6 @@ from cmlapp_gym.kernels.house_rules import HouseRules, rules_at
 from cmlapp_gym.kernels.knowledge import Knowledge, learn, learn_from_visits, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
 from cmlapp_gym.kernels.one_for_all import Mixture
-from cmlapp_gym.kernels.segments import Arrivals, segment_model
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.market.family import Draws
 from cmlapp_gym.market.states import LastVisit, States

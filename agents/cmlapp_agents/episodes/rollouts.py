@@ -8,9 +8,8 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.episodes.batch import Batch, Run
-from cmlapp_agents.rules.rule import RuleAgent
-from cmlapp_gym import Market, TooLargeError
-from cmlapp_gym.fields import checks
+from cmlapp_agents.strategies.strategy import RuleAgent
+from cmlapp_gym import Market, TooLargeError, checks
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.runtime.progress import progress_bar

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmlapp_agents.episodes.rollouts import Purpose, episode_returns
-from cmlapp_agents.rules.rule import Rule, RuleAgent
+from cmlapp_agents.strategies.strategy import Rule, RuleAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats
 

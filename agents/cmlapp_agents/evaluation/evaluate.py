@@ -12,8 +12,7 @@ from cmlapp_agents.evaluation.by_regret import can_use_regret, optima_and_regret
 from cmlapp_agents.evaluation.exact import exact_value, is_quickly_exact
 from cmlapp_agents.evaluation.rehearsal import examine
 from cmlapp_agents.factory import make_agent
-from cmlapp_gym import InputError, Market, TooLargeError, solve_dp
-from cmlapp_gym.fields import checks
+from cmlapp_gym import InputError, Market, TooLargeError, checks, solve_dp
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.solution import evaluable_states

@@ -4,7 +4,7 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.evaluation.rehearsal import Rehearsal
-from cmlapp_agents.rules.rule import ForAll, RuleAgent
+from cmlapp_agents.strategies.strategy import ForAll, RuleAgent
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.work import SECOND

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.files.paths import atomic, require_writable
-from cmlapp_gym.files.safe_text import guard_formula
+from cmlapp_gym.storage.paths import atomic, require_writable
+from cmlapp_gym.storage.safe_text import guard_formula
 
 _WRITTEN = ("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit")
 

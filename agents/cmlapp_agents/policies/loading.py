@@ -14,7 +14,7 @@ from cmlapp_agents.installation import require_train_extra
 from cmlapp_agents.policies.origin import TRAINED_BY_US
 from cmlapp_gym import InputError, InputWarning
 from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE
-from cmlapp_gym.files.paths import naming_damage, require_file
+from cmlapp_gym.storage.paths import naming_damage, require_file
 
 IMPORT_PATH = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[\w.]+)")
 _borrowed: set[str] = set()  # the modules that the last policy brought from its folder

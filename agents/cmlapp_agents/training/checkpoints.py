@@ -11,9 +11,9 @@ from cmlapp_agents.episodes.rollouts import Purpose, episode_returns
 from cmlapp_agents.training.networks import save_model
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_gym import Market
-from cmlapp_gym.files.results import staged
 from cmlapp_gym.runtime.compiling import working_time
 from cmlapp_gym.runtime.progress import Advance
+from cmlapp_gym.storage.results import staged
 
 _CHECKPOINTS = 20
 _LONGEST_GAP = 100_000

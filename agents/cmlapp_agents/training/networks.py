@@ -23,7 +23,7 @@ from cmlapp_agents.training.shared_policy import SharedPolicy, traits_of
 from cmlapp_gym import Market
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.envs.product_rows import COLUMNS
-from cmlapp_gym.files.paths import atomic, naming_damage
+from cmlapp_gym.storage.paths import atomic, naming_damage
 
 _CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3, "dqn": DQN}
 _MOST_FOR_CONTROL_VARIATE = 64  # products times slots; it asks the critic about a sale from every slot

@@ -31,14 +31,13 @@ from cmlapp_agents.agent_folder import (
 )
 from cmlapp_agents.installation import require_train_extra, versions
 from cmlapp_agents.policies.torch_settings import one_thread, seeded
-from cmlapp_gym import InputError, InputWarning, Market, TooLargeError
+from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, checks
 from cmlapp_gym.envs.actions import ACTIONS
-from cmlapp_gym.fields import checks
-from cmlapp_gym.files.paths import naming_failures, require_writable
-from cmlapp_gym.files.results import locked, swap
 from cmlapp_gym.market.support import Support
 from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.runtime.progress import progress_bar
+from cmlapp_gym.storage.paths import naming_failures, require_writable
+from cmlapp_gym.storage.results import locked, swap
 
 DEFAULT_STEPS = 500_000
 SUPPORT = Support("training", most_products=5000)

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from cmlapp_gym.fields import checks
+from cmlapp_gym import checks
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.rules import has_caps
+from cmlapp_gym.market.pins_and_caps import has_caps
 from cmlapp_gym.market.support import Support, Trait
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads

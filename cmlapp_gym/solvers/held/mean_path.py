@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
+from cmlapp_gym.kernels.arrivals import Segments, segment_model
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.house_rules import HouseRules
 from cmlapp_gym.kernels.in_order import show_in_order
 from cmlapp_gym.kernels.model import Model, influence_between, stock_of
-from cmlapp_gym.kernels.segments import Segments, segment_model
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.blocks import block_edges
 

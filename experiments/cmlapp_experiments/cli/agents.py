@@ -17,9 +17,9 @@ from cmlapp_experiments.report.figures import amount
 from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import chart_paths, write_chart
 from cmlapp_gym import Market
-from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.market.estimated import if_exact
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
+from cmlapp_gym.storage.paths import require_writable
 
 
 @click.command()

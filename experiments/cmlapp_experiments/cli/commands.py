@@ -11,7 +11,7 @@ import click
 import cmlapp_gym
 from cmlapp_experiments.cli import agents, data, experiments, solve, solvers, tasks
 from cmlapp_gym import InputError, InputWarning
-from cmlapp_gym.files.safe_text import printable
+from cmlapp_gym.storage.safe_text import printable
 
 _COMMANDS = (
     solve.solve,

@@ -7,15 +7,15 @@ import click
 
 import cmlapp_agents
 from cmlapp_experiments.cli import flags
+from cmlapp_experiments.cli.export import write_display
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.fit_report import summary
 from cmlapp_experiments.fit_report.charts import CHART_NAMES
 from cmlapp_experiments.fit_report.page import fit_report
 from cmlapp_experiments.report.writing import chart_paths, write_beside
 from cmlapp_gym import InputError, Market
-from cmlapp_gym.files.export import write_display
-from cmlapp_gym.files.market_file import require_toml_name
-from cmlapp_gym.files.paths import require_writable
+from cmlapp_gym.market.market_file import require_toml_name
+from cmlapp_gym.storage.paths import require_writable
 from cmlapp_shop.advice.advice import advise
 from cmlapp_shop.fitting.checking.check import Outcome
 from cmlapp_shop.fitting.fit import all_warnings, fit_market

@@ -19,8 +19,7 @@ from cmlapp_experiments.studies import STUDIES, SWEEPS, Settings
 from cmlapp_experiments.sweeps.page import sweep_report
 from cmlapp_experiments.sweeps.plan import read_plan
 from cmlapp_experiments.sweeps.sweep import JOBS, run_sweep
-from cmlapp_gym import InputError, Market
-from cmlapp_gym.fields import checks
+from cmlapp_gym import InputError, Market, checks
 
 _REPORT = "Write report.html, its data and its charts here."
 

@@ -11,9 +11,9 @@ import click
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_gym import Market
 from cmlapp_gym.errors import brief
-from cmlapp_gym.fields.declared import FIELDS, ON_OR_OFF, ONE_OR_EACH, OVERRIDES
-from cmlapp_gym.files.table import TableOptions
-from cmlapp_gym.market.rules import warn_of_idle_caps
+from cmlapp_gym.market.fields.declared import FIELDS, ON_OR_OFF, ONE_OR_EACH, OVERRIDES
+from cmlapp_gym.market.pins_and_caps import warn_of_idle_caps
+from cmlapp_gym.tables.table import TableOptions
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)

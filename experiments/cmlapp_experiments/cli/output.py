@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from cmlapp_experiments.report.content import TextTable
-from cmlapp_gym.files.safe_text import printable
+from cmlapp_gym.storage.safe_text import printable
 
 _MOST_ROWS = 60
 

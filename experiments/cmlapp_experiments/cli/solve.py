@@ -10,9 +10,10 @@ from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes.rollouts import default_episodes
 from cmlapp_agents.evaluation.ranges import plausible_range
-from cmlapp_agents.rules.held import holding
-from cmlapp_agents.rules.rule import RuleAgent
+from cmlapp_agents.strategies.held import holding
+from cmlapp_agents.strategies.strategy import RuleAgent
 from cmlapp_experiments.cli import flags
+from cmlapp_experiments.cli.export import write_display
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.cli.solve_columns import additions
 from cmlapp_experiments.comparison.rule_costs import cost_data, cost_table
@@ -21,13 +22,12 @@ from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, percent, span
 from cmlapp_gym import Display, InputError, InputWarning, Market, best_display
 from cmlapp_gym.errors import brief, listing
-from cmlapp_gym.files.export import write_display
-from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
 from cmlapp_gym.market.estimated import is_estimated, verdict_text, warnings_on
-from cmlapp_gym.market.rules import lifted
+from cmlapp_gym.market.pins_and_caps import lifted
 from cmlapp_gym.solvers.one_step import describe_display
+from cmlapp_gym.storage.paths import require_writable
 
 
 @click.command()

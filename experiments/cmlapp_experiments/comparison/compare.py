@@ -18,11 +18,10 @@ from cmlapp_experiments.comparison.page import save_comparison
 from cmlapp_experiments.comparison.reference import Reference, as_played, informed_planner, reference_for
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Personalising, Row, Standings
 from cmlapp_experiments.comparison.what_if import Sides, best_method, difference
-from cmlapp_gym import Market, TooLargeError, solve_dp, upper_bound
-from cmlapp_gym.fields import checks
+from cmlapp_gym import Market, TooLargeError, checks, solve_dp, upper_bound
 from cmlapp_gym.market.arguments import first_states
 from cmlapp_gym.market.estimated import is_estimated, warnings_on
-from cmlapp_gym.market.rules import lifted
+from cmlapp_gym.market.pins_and_caps import lifted
 from cmlapp_gym.solvers.bound.upper_bound import what_is_ignored
 
 _LISTED = (*AGENT_NAMES, *NOT_AGENTS)

@@ -12,9 +12,9 @@ from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.reference import as_played, name_of
 from cmlapp_experiments.comparison.rule_costs import EACH_BY_ITSELF, cost_table
-from cmlapp_experiments.comparison.segments import segment_section
+from cmlapp_experiments.comparison.segment_section import segment_section
 from cmlapp_experiments.comparison.standings import Standings
-from cmlapp_experiments.comparison.stock import stock_records, stock_section
+from cmlapp_experiments.comparison.stock_section import stock_records, stock_section
 from cmlapp_experiments.comparison.traces import Trace, leaders, trace
 from cmlapp_experiments.comparison.what_if import Worth
 from cmlapp_experiments.report import charts
@@ -23,10 +23,10 @@ from cmlapp_experiments.report.figures import half_width, versions_text
 from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_gym import Market
-from cmlapp_gym.files.paths import require_writable
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.solvers.blocks import centres
 from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
+from cmlapp_gym.storage.paths import require_writable
 
 _BESIDE_AN_AGENT = "report-market.toml"
 _MOST_EPISODES_TRACED = 500

@@ -12,7 +12,7 @@ from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, gap_text, half_width, interval, percent, span
 from cmlapp_gym.market.estimated import verdict_text
-from cmlapp_gym.market.rules import ALL
+from cmlapp_gym.market.pins_and_caps import ALL
 
 _NEAR = 0.1  # within this share of the bound, the best agent shows that it is tight
 

@@ -11,7 +11,7 @@ from cmlapp_experiments.report.figures import amount, interval, percent, ranged
 from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.estimated import thin_products
-from cmlapp_gym.market.rules import has_caps
+from cmlapp_gym.market.pins_and_caps import has_caps
 from cmlapp_shop.advice.advice import Advice, Forecast
 from cmlapp_shop.advice.logged import usual_display
 from cmlapp_shop.fitting.checking.check import Outcome

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlapp_experiments.report.content import Chart
-from cmlapp_gym.files.figure_text import label, text_style
+from cmlapp_gym.storage.figure_text import label, text_style
 
 BLUE, GREY = "#0072b2", "#767676"
 _PALETTE = (BLUE, "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", GREY)

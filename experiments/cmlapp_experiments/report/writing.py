@@ -10,9 +10,9 @@ from pathlib import Path
 from cmlapp_experiments.report.charts import render
 from cmlapp_experiments.report.content import Chart, Records, Report
 from cmlapp_gym import Market
-from cmlapp_gym.files.paths import require_writable, write_bytes, write_json, write_text
-from cmlapp_gym.files.results import locked, staged
-from cmlapp_gym.files.safe_text import guard_formula, printable
+from cmlapp_gym.storage.paths import require_writable, write_bytes, write_json, write_text
+from cmlapp_gym.storage.results import locked, staged
+from cmlapp_gym.storage.safe_text import guard_formula, printable
 
 FORMAT = 1
 _PATIENCE = 60.0  # seconds to wait for another writer of the same report

@@ -11,14 +11,13 @@ from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes.rollouts import is_judged_by_draw
 from cmlapp_agents.training.train import DEFAULT_STEPS, check_options
 from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Job, Jobs, Player
-from cmlapp_gym import InputError, Market, TooLargeError
+from cmlapp_gym import InputError, Market, TooLargeError, checks
 from cmlapp_gym.errors import brief, unknown
-from cmlapp_gym.fields import checks
-from cmlapp_gym.fields.declared import OVERRIDES
-from cmlapp_gym.files.encoding import read_toml
-from cmlapp_gym.files.market_file import require_keys
-from cmlapp_gym.files.paths import naming_failures, require_format
+from cmlapp_gym.market.fields.declared import OVERRIDES
 from cmlapp_gym.market.market import PRESETS
+from cmlapp_gym.market.market_file import require_keys
+from cmlapp_gym.storage.paths import naming_failures, require_format
+from cmlapp_gym.tables.encoding import read_toml
 
 FORMAT = 2
 MOST_JOBS = 100_000

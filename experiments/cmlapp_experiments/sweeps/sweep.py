@@ -13,11 +13,10 @@ from cmlapp_experiments.sweeps.cluster import run_on_cluster
 from cmlapp_experiments.sweeps.jobs import REFERENCE, Job, Outcome
 from cmlapp_experiments.sweeps.local import run_locally
 from cmlapp_experiments.sweeps.plan import Entry
-from cmlapp_gym import InputError
-from cmlapp_gym.fields import checks
-from cmlapp_gym.files.paths import read_json, require_writable, write_bytes, write_json
-from cmlapp_gym.files.results import locked
+from cmlapp_gym import InputError, checks
 from cmlapp_gym.runtime.progress import progress_bar
+from cmlapp_gym.storage.paths import read_json, require_writable, write_bytes, write_json
+from cmlapp_gym.storage.results import locked
 
 FORMAT = 1
 JOBS, AGENTS = "cells", "agents"  # stored results call a job a cell

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from cmlapp_experiments.tasks.scoring import Score, score
-from cmlapp_gym import InputError, InputWarning
+from cmlapp_gym import InputError, InputWarning, checks
 from cmlapp_gym.envs.tasks import TASKS, task_id
 from cmlapp_gym.errors import brief
-from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.arrays import Floats
 
 STEPS, SEEDS = 200_000, 5

@@ -17,8 +17,8 @@ from cmlapp_experiments.comparison.reference import reference_for
 from cmlapp_experiments.tasks.rivals import best_agent, simple_rules
 from cmlapp_gym import InputWarning, Market
 from cmlapp_gym.envs.tasks import TASKS, task_id
-from cmlapp_gym.files.paths import read_json, write_json
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.storage.paths import read_json, write_json
 
 FORMAT = 1
 VALUES = Path(__file__).with_name("values.json")

@@ -10,10 +10,10 @@ import numpy as np
 
 from cmlapp_agents import make_agent
 from cmlapp_agents.evaluation.ranges import middle_90
-from cmlapp_agents.rules.rule import RuleAgent
+from cmlapp_agents.strategies.strategy import RuleAgent
 from cmlapp_gym import Display, Market
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.rules import lifted
+from cmlapp_gym.market.pins_and_caps import lifted
 from cmlapp_gym.runtime.threads import one_blas_thread
 from cmlapp_gym.solvers.one_step import describe_display
 from cmlapp_shop.advice.valuing import Valuer

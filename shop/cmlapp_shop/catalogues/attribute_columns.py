@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.fields import checks
-from cmlapp_gym.files.cells import as_count, is_missing
-from cmlapp_gym.files.headers import key_of
-from cmlapp_gym.files.table import InputTable, extra_field
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.tables.cells import as_count, is_missing
+from cmlapp_gym.tables.headers import key_of
+from cmlapp_gym.tables.table import InputTable, extra_field
 
 PRICE, SALE_PRICE = "price", "sale price"
 PRICES = (PRICE, "unit price", "item price", "regular price", SALE_PRICE)

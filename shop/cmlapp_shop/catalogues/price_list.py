@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_gym.errors import InputError, listing
-from cmlapp_gym.fields.declared import RANGES
-from cmlapp_gym.fields.rules import BY_NAME
-from cmlapp_gym.files.catalogue import CATALOGUE, read_rules
-from cmlapp_gym.files.cells import as_text, is_total
-from cmlapp_gym.files.table import InputTable, TableOptions, extra_field
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
+from cmlapp_gym.market.catalogue import CATALOGUE, read_rules
+from cmlapp_gym.market.fields.declared import RANGES
+from cmlapp_gym.market.fields.rule_values import BY_NAME
+from cmlapp_gym.tables.cells import as_text, is_total
+from cmlapp_gym.tables.table import InputTable, TableOptions, extra_field
 from cmlapp_shop.catalogues.attribute_columns import PRICE, is_price, read_attributes
 from cmlapp_shop.catalogues.shop_exports import HEADERS, first_rows, listed_stock, on_sale_of
 

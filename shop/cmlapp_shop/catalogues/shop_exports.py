@@ -4,12 +4,12 @@ import warnings
 
 import numpy as np
 
+from cmlapp_gym.checks import Range
 from cmlapp_gym.errors import InputWarning, brief
-from cmlapp_gym.fields.checks import Range
-from cmlapp_gym.files.cells import as_text, is_blank
-from cmlapp_gym.files.headers import key_of
-from cmlapp_gym.files.table import Column, InputTable, extra_field
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints, first_with_key
+from cmlapp_gym.tables.cells import as_text, is_blank
+from cmlapp_gym.tables.headers import key_of
+from cmlapp_gym.tables.table import Column, InputTable, extra_field
 
 _STATES = (
     *("active", "is active", "enabled", "published", "published on online store", "visibility in catalog"),

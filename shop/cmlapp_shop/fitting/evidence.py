@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.fields.influence import Influence
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.market.fields.influence import Influence
 from cmlapp_gym.market.market import Market
 from cmlapp_shop.fitting.drift import Drift
 from cmlapp_shop.fitting.explanations import Explanation
@@ -16,7 +16,7 @@ from cmlapp_shop.fitting.layout import Layout
 from cmlapp_shop.fitting.posterior import Posterior
 from cmlapp_shop.fitting.residuals import Cells, residuals
 from cmlapp_shop.fitting.sales import Conversion
-from cmlapp_shop.fitting.segments import tables_of
+from cmlapp_shop.fitting.segment_estimates import tables_of
 from cmlapp_shop.logs.log import Log
 
 

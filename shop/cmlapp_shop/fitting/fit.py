@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, TooLargeError, brief
-from cmlapp_gym.fields import checks
-from cmlapp_gym.files.table import TableOptions
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.estimated import thin_remark
 from cmlapp_gym.market.market import Market
@@ -16,6 +15,7 @@ from cmlapp_gym.market.remarks import Kind, Remark
 from cmlapp_gym.runtime.progress import Advance, progress_bar
 from cmlapp_gym.runtime.threads import one_blas_thread
 from cmlapp_gym.solvers.one_step import best_display
+from cmlapp_gym.tables.table import TableOptions
 from cmlapp_shop.catalogues.price_list import read_price_list
 from cmlapp_shop.fitting.attributes import (
     Attribute,
@@ -36,11 +36,11 @@ from cmlapp_shop.fitting.holdout import Holdout
 from cmlapp_shop.fitting.likelihood import Likelihood, visits_behind
 from cmlapp_shop.fitting.population import Population
 from cmlapp_shop.fitting.posterior import Posterior
-from cmlapp_shop.fitting.rules import rules_of
 from cmlapp_shop.fitting.sales import conversion_of
 from cmlapp_shop.fitting.scrolling import reach_of
-from cmlapp_shop.fitting.segments import traits_by_segment
+from cmlapp_shop.fitting.segment_estimates import traits_by_segment
 from cmlapp_shop.fitting.shrinkage import shrunk
+from cmlapp_shop.fitting.wanted_rules import rules_of
 from cmlapp_shop.logs.log import Log, read_log
 from cmlapp_shop.logs.rows import LogOptions
 from cmlapp_shop.logs.schemas import FIELDS

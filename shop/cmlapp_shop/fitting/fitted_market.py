@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_gym.errors import listing
-from cmlapp_gym.fields.segments import mean_by_share
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.market.fields.segment_tables import mean_by_share
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.remarks import Kind, Remark
 from cmlapp_shop.catalogues.price_list import PriceList
@@ -18,7 +18,7 @@ from cmlapp_shop.fitting.on_sale import final_stock
 from cmlapp_shop.fitting.population import Population
 from cmlapp_shop.fitting.posterior import Posterior
 from cmlapp_shop.fitting.sales import Conversion, listed_profit, profit_of, starting_counts, units_of
-from cmlapp_shop.fitting.segments import tables_of
+from cmlapp_shop.fitting.segment_estimates import tables_of
 from cmlapp_shop.logs.log import Log
 
 _LONGEST_DEFAULT_HORIZON = 1000

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cmlapp_gym.errors import InputError, listing
-from cmlapp_gym.files.table import Codes
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.tables.table import Codes
 from cmlapp_shop.fitting.layout import Layout
 from cmlapp_shop.fitting.likelihood import Likelihood
 from cmlapp_shop.logs.log import Log

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, brief, listing
-from cmlapp_gym.fields import checks
-from cmlapp_gym.fields.declared import RANGES
-from cmlapp_gym.files.cells import as_text, is_missing
-from cmlapp_gym.files.headers import key_of
-from cmlapp_gym.files.table import Column, InputTable, extra_field
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
+from cmlapp_gym.market.fields.declared import RANGES
+from cmlapp_gym.tables.cells import as_text, is_missing
+from cmlapp_gym.tables.headers import key_of
+from cmlapp_gym.tables.table import Column, InputTable, extra_field
 from cmlapp_shop.logs.joining import combined, display_starts, latest_before
 from cmlapp_shop.logs.lists import explode, holds_lists
 from cmlapp_shop.logs.schemas import AMOUNT, POSITIONS

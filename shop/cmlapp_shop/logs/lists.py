@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from cmlapp_gym.errors import InputError, TooLargeError, listing
-from cmlapp_gym.files.cells import Items, as_count, as_text, is_missing
-from cmlapp_gym.files.table import Column, InputTable
 from cmlapp_gym.kernels.arrays import Ints
+from cmlapp_gym.tables.cells import Items, as_count, as_text, is_missing
+from cmlapp_gym.tables.table import Column, InputTable
 from cmlapp_shop.logs.shaped import Shaped
 
 

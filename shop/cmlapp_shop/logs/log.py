@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.errors import InputError, TooLargeError, brief
-from cmlapp_gym.files.table import Codes, Column
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
+from cmlapp_gym.tables.table import Codes, Column
 from cmlapp_shop.logs.rows import ATTRIBUTE, UNUSED, LogOptions, Rows
 from cmlapp_shop.logs.schemas import LOG
 from cmlapp_shop.logs.shaped import Fault

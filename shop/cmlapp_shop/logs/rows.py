@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, TooLargeError, brief, warn_of_look_alikes
-from cmlapp_gym.fields import checks
-from cmlapp_gym.fields.declared import RANGES
-from cmlapp_gym.fields.segments import MOST_SEGMENTS
-from cmlapp_gym.files.table import Codes, InputTable, TableOptions, extra_field
 from cmlapp_gym.kernels.arrays import Flags, Floats, first_with_key
+from cmlapp_gym.market.fields.declared import RANGES
+from cmlapp_gym.market.fields.segment_tables import MOST_SEGMENTS
+from cmlapp_gym.tables.table import Codes, InputTable, TableOptions, extra_field
 from cmlapp_shop.catalogues.attribute_columns import PRICES, read_attributes
 from cmlapp_shop.catalogues.price_list import require_no_percentages
 from cmlapp_shop.logs.events import OTHER_HEADERS, from_events

@@ -1,7 +1,7 @@
 """The three shapes of a log, and the headers that trackers and people give their columns."""
 
-from cmlapp_gym.fields.checks import Range
-from cmlapp_gym.files.headers import Schema
+from cmlapp_gym.checks import Range
+from cmlapp_gym.tables.headers import Schema
 from cmlapp_shop.logs.times import as_seconds
 
 POSITIONS = Range(0, 10_000, whole=True)

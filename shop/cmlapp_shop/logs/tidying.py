@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cmlapp_gym.files.cells import is_total
-from cmlapp_gym.files.headers import key_of
 from cmlapp_gym.kernels.arrays import Flags, Ints, first_with_key
+from cmlapp_gym.tables.cells import is_total
+from cmlapp_gym.tables.headers import key_of
 from cmlapp_shop.logs import tracking
 from cmlapp_shop.logs.joining import display_starts
 from cmlapp_shop.logs.rows import Rows, visit_keys

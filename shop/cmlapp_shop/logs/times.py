@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym.errors import InputError, brief
-from cmlapp_gym.files.cells import as_number, as_text, is_missing
-from cmlapp_gym.files.table import InputTable
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.tables.cells import as_number, as_text, is_missing
+from cmlapp_gym.tables.table import InputTable
 
 _MONTHS = re.findall(r"\w+", "january february march april may june july august september october november december")
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")

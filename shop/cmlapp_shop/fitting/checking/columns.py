@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_gym.errors import brief
-from cmlapp_gym.files.cells import as_number, is_blank
-from cmlapp_gym.files.table import Column
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.tables.cells import as_number, is_blank
+from cmlapp_gym.tables.table import Column
 from cmlapp_shop.fitting.checking.check import Check, Outcome
 from cmlapp_shop.fitting.evidence import Evidence
 from cmlapp_shop.fitting.residuals import FALSE_ALARMS

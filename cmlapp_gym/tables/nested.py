@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
-from cmlapp_gym.files.cells import Items, Unreadable
+from cmlapp_gym.tables.cells import Items, Unreadable
 
 
 class Leaf(NamedTuple):

@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError, brief, unknown
-from cmlapp_gym.files.cells import Unreadable, is_blank, is_total
-from cmlapp_gym.files.encoding import blocks, find_encoding
-from cmlapp_gym.files.headers import Headers
-from cmlapp_gym.files.json_lines import JsonLines
-from cmlapp_gym.files.nested import Leaf, hashable, leaves, leaves_of
-from cmlapp_gym.files.packed import is_packed, unpacked
-from cmlapp_gym.files.paths import naming_damage, naming_failures, require_file
-from cmlapp_gym.files.workbook import open_workbook
+from cmlapp_gym.storage.paths import naming_damage, naming_failures, require_file
+from cmlapp_gym.tables.cells import Unreadable, is_blank, is_total
+from cmlapp_gym.tables.encoding import blocks, find_encoding
+from cmlapp_gym.tables.headers import Headers
+from cmlapp_gym.tables.json_lines import JsonLines
+from cmlapp_gym.tables.nested import Leaf, hashable, leaves, leaves_of
+from cmlapp_gym.tables.packed import is_packed, unpacked
+from cmlapp_gym.tables.workbook import open_workbook
 
 LARGEST_FILE = 2e9
 _ROWS_TO_SEARCH = 50  # for the header

@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from cmlapp_gym.errors import InputError, TooLargeError
-from cmlapp_gym.files.paths import naming_damage, naming_failures
+from cmlapp_gym.storage.paths import naming_damage, naming_failures
 
 
 def is_packed(path: Path) -> bool:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, brief
-from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels import model
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.kernels.compiler import uncompiled

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, InputWarning
-from cmlapp_gym.fields import checks
-from cmlapp_gym.fields.declared import PRODUCT_FIELDS, RANGES
-from cmlapp_gym.fields.rules import BY_NAME
-from cmlapp_gym.fields.segments import BY_PRODUCT, segment_tables
-from cmlapp_gym.files.cells import is_total
-from cmlapp_gym.files.headers import Schema
-from cmlapp_gym.files.table import InputTable, TableOptions
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.market.fields.declared import PRODUCT_FIELDS, RANGES
+from cmlapp_gym.market.fields.rule_values import BY_NAME
+from cmlapp_gym.market.fields.segment_tables import BY_PRODUCT, segment_tables
+from cmlapp_gym.tables.cells import is_total
+from cmlapp_gym.tables.headers import Schema
+from cmlapp_gym.tables.table import InputTable, TableOptions
 
 CATALOGUE = Schema(
     kind="catalogue",

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_agents.rules.rule import RuleAgent, View
+from cmlapp_agents.strategies.strategy import RuleAgent, View
 from cmlapp_gym import Market, solve_dp
 from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.kernels.knowledge import counts_of

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_agents.rules.rule import View, block_at, fill_rewards, show_best
+from cmlapp_agents.strategies.strategy import View, block_at, fill_rewards, show_best
 from cmlapp_gym import Market, solve_dp
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import inline

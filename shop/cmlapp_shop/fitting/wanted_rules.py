@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from cmlapp_gym.errors import InputError, brief
-from cmlapp_gym.fields.rules import BY_NAME
-from cmlapp_gym.files.cells import as_text
-from cmlapp_gym.files.headers import keys_of
+from cmlapp_gym.market.fields.rule_values import BY_NAME
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.rules import warn_of_idle_caps
+from cmlapp_gym.market.pins_and_caps import warn_of_idle_caps
+from cmlapp_gym.tables.cells import as_text
+from cmlapp_gym.tables.headers import keys_of
 from cmlapp_shop.catalogues.price_list import PriceList
 from cmlapp_shop.logs.log import Log
 

@@ -14,14 +14,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, InputWarning, brief
-from cmlapp_gym.fields import checks
-from cmlapp_gym.files import cells
-from cmlapp_gym.files.headers import Headers, Packer, Schema, key_of, keys_of
-from cmlapp_gym.files.safe_text import unguard_formula
-from cmlapp_gym.files.sources import Coded, open_source
 from cmlapp_gym.kernels.arrays import Flags, Floats
 from cmlapp_gym.runtime.memory import without_collection
+from cmlapp_gym.storage.safe_text import unguard_formula
+from cmlapp_gym.tables import cells
+from cmlapp_gym.tables.headers import Headers, Packer, Schema, key_of, keys_of
+from cmlapp_gym.tables.sources import Coded, open_source
 
 Codes = NDArray[np.int32]
 Value = TypeVar("Value")

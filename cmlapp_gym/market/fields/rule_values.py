@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, brief, unknown
-from cmlapp_gym.fields import checks
 
 BY_NAME = {"pin": 0, "category": ""}  # these may be given for some products only, and this is a blank
 _CAP = checks.Range(0, checks.MOST_PRODUCTS, whole=True, endless=True)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmlapp_gym.errors import InputError, InputWarning, brief, listing, warn_of_look_alikes
-from cmlapp_gym.fields.rules import no_such
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.kernels.house_rules import FREE, PINNED, HouseRules
 from cmlapp_gym.kernels.model import NEVER
+from cmlapp_gym.market.fields.rule_values import no_such
 
 if TYPE_CHECKING:
     from cmlapp_gym.market.market import Market

@@ -13,8 +13,8 @@ from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
 
 from cmlapp_gym.errors import TooLargeError
-from cmlapp_gym.files.cells import Dated, Unreadable
-from cmlapp_gym.files.number_formats import as_shown
+from cmlapp_gym.tables.cells import Dated, Unreadable
+from cmlapp_gym.tables.number_formats import as_shown
 
 LARGEST_UNPACKED = 500e6
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cmlapp_gym import checks
+from cmlapp_gym.checks import COUNT, WEIGHT, Range
 from cmlapp_gym.errors import InputError, TooLargeError, brief
-from cmlapp_gym.fields import checks
-from cmlapp_gym.fields.checks import COUNT, WEIGHT, Range
-from cmlapp_gym.fields.influence import parse_influence
-from cmlapp_gym.fields.rules import BY_NAME, caps, for_each_product
-from cmlapp_gym.fields.segments import VALUES, Tables, mean_by_share, segment_tables
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.market.fields.influence import parse_influence
+from cmlapp_gym.market.fields.rule_values import BY_NAME, caps, for_each_product
+from cmlapp_gym.market.fields.segment_tables import VALUES, Tables, mean_by_share, segment_tables
 
 ONE_OR_EACH, ON_OR_OFF = "A[,B,…]", ""
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cmlapp_gym.errors import InputWarning, brief
-from cmlapp_gym.files.paths import write_text
-from cmlapp_gym.files.safe_text import guard_formula
+from cmlapp_gym.storage.paths import write_text
+from cmlapp_gym.storage.safe_text import guard_formula
 
 # An id such as -12 or @home stays. Only what could call something is guarded.
 _RUNS = re.compile(r"\s*(=|[+@-].*[(|!])", re.DOTALL)

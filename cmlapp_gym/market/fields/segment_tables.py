@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, TooLargeError, brief
-from cmlapp_gym.fields import checks
 from cmlapp_gym.kernels.arrays import Floats
 
 MOST_SEGMENTS = 100

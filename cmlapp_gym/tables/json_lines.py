@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
-from cmlapp_gym.files.encoding import blocks
-from cmlapp_gym.files.nested import Leaf, leaves_of
+from cmlapp_gym.tables.encoding import blocks
+from cmlapp_gym.tables.nested import Leaf, leaves_of
 
 DEEPEST = 32
 _LONGEST_LINE = 2**24

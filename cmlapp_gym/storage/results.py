@@ -13,9 +13,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.files.paths import move_unless_taken, naming_failures, require_free
-from cmlapp_gym.files.recovery import anchor_last, beside, finish_swap, holding
 from cmlapp_gym.runtime.signals import unwinding_on_signals
+from cmlapp_gym.storage.paths import move_unless_taken, naming_failures, require_free
+from cmlapp_gym.storage.recovery import anchor_last, beside, finish_swap, holding
 
 
 @contextmanager

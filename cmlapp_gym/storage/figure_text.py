@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Any
 
-from cmlapp_gym.files.safe_text import printable
+from cmlapp_gym.storage.safe_text import printable
 
 _WIDE_FONTS = (
     "Noto Sans CJK JP",

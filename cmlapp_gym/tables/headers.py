@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
+from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, InputWarning, brief
-from cmlapp_gym.fields import checks
-from cmlapp_gym.files.cells import CURRENCY_CODES, as_text
+from cmlapp_gym.tables.cells import CURRENCY_CODES, as_text
 
 _CURRENCY_CODE = re.compile(rf"[\s_(\[]+(?:{CURRENCY_CODES})[)\]]?$", re.IGNORECASE)
 Packer = Callable[[list[Any]], list[Any]]

@@ -8,11 +8,11 @@ from typing import Any
 import tomli_w
 
 from cmlapp_gym.errors import InputError, TooLargeError, brief, unknown
-from cmlapp_gym.fields.declared import FIELDS, PRODUCT_FIELDS, SETTINGS
-from cmlapp_gym.files.catalogue import read_catalogue
-from cmlapp_gym.files.encoding import LARGEST_TOML, read_toml
-from cmlapp_gym.files.paths import require_format, write_text
-from cmlapp_gym.files.table import TableOptions
+from cmlapp_gym.market.catalogue import read_catalogue
+from cmlapp_gym.market.fields.declared import FIELDS, PRODUCT_FIELDS, SETTINGS
+from cmlapp_gym.storage.paths import require_format, write_text
+from cmlapp_gym.tables.encoding import LARGEST_TOML, read_toml
+from cmlapp_gym.tables.table import TableOptions
 
 FORMAT = max(field.format for field in FIELDS.values())
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_gym.errors import InputError, TooLargeError, brief
-from cmlapp_gym.files.recovery import holding, lock_of_draft, recover_result, remove_abandoned_drafts
 from cmlapp_gym.runtime.signals import unwinding_on_signals
+from cmlapp_gym.storage.recovery import holding, lock_of_draft, recover_result, remove_abandoned_drafts
 
 _PATIENCE = 10.0  # seconds; another writer may be trying whether our draft's lock is free
 

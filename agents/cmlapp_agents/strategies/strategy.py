@@ -9,13 +9,13 @@ from cmlapp_agents.agent import Agent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.allowed import write_ranking
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
+from cmlapp_gym.kernels.arrivals import segment_model
 from cmlapp_gym.kernels.compiler import by_record, entry_for, inline, kernel
 from cmlapp_gym.kernels.house_rules import HouseRules, free_slot, rules_at
 from cmlapp_gym.kernels.knowledge import Knowledge, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, counts_in_range, fill_attraction, in_stock, private
 from cmlapp_gym.kernels.one_for_all import Mixture, best_for_all, set_counts
 from cmlapp_gym.kernels.one_step import best_ranking
-from cmlapp_gym.kernels.segments import segment_model
 from cmlapp_gym.kernels.streams import STRIDE
 from cmlapp_gym.market.states import States
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_gym.errors import InputError, InputWarning, brief
-from cmlapp_gym.files.paths import naming_failures, require_file
+from cmlapp_gym.storage.paths import naming_failures, require_file
 
 LARGEST_TOML = 200e6
 

@@ -5,7 +5,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from cmlapp_gym.files.cells import Formatted, Unreadable
+from cmlapp_gym.tables.cells import Formatted, Unreadable
 
 # Quoted text, an escaped letter, padding, a bracket, the word General, an exponent, or any one character.
 _TOKEN = re.compile(r'"[^"]*"|\\.|[_*].|\[[^\]]*\]|(?i:general)|[Ee][+-]|.', re.DOTALL)

@@ -1,0 +1,1 @@
+"""Write so that nothing is lost, and so that users' text stays text."""
