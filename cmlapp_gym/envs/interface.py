@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from cmlapp_gym import checks
 from cmlapp_gym.envs.actions import ACTIONS
-from cmlapp_gym.envs.last_visit import last_visit
 from cmlapp_gym.envs.product_rows import COLUMNS, product_rows, rows_space
-from cmlapp_gym.errors import InputWarning
+from cmlapp_gym.errors import InputError, InputWarning
 from cmlapp_gym.kernels.arrays import Flags, Ints
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.model import Model, share_sold
@@ -55,7 +54,7 @@ class Interface:
         if self.observation == "products":
             return product_rows(self.market, states)
         if self.observation == "last-visit":
-            return last_visit(self.market, states)
+            return _last_visit(self.market, states)
         features = np.empty((len(states.steps), self._features), np.float32)
         _fill_features(self.market.model, states.downloads, states.steps, states.segments, features)
         return features
@@ -91,6 +90,24 @@ class Interface:
             advice = "Only ranking and index reach every display, such as one with a gap."
             warnings.warn(f"this {self.action} action only comes near the display. {advice}", InputWarning, 3)
         return actions
+
+
+def _last_visit(market: Market, states: States) -> NDArray[np.float32]:
+    """By product: its slot's visibility against the best one's, whether it was picked, and whether it was bought.
+
+    Then the share of time left, and under `personalised` the next customer's segment, one-hot.
+    """
+    rows, products, visibility = len(states.steps), market.n_products, market.model.visibility
+    visit = np.zeros((rows, 3, products + 1), np.float32)  # the last column takes gaps, and no pick
+    if states.last:
+        each, (shown, picked, sold) = np.arange(rows), states.last
+        visit[each[:, None], 0, shown] = visibility / (visibility[0] or 1)
+        visit[each, 1, picked], visit[each, 2, picked] = 1, sold
+    elif states.steps.any():
+        raise InputError("a policy on last-visit needs the last visit, which only an episode has. Use act_in.")
+    seen = [] if states.segments is None else [np.eye(len(market.segments))[states.segments]]
+    time_left = 1 - states.steps / market.horizon
+    return np.column_stack([visit[..., :-1].reshape(rows, -1), time_left, *seen]).astype(np.float32)
 
 
 @kernel

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.storage.figure_text import label, text_style
+from cmlapp_gym.storage.safe_text import label, text_style
 
 _MOST_ROWS = 12
 

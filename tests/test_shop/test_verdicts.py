@@ -8,7 +8,7 @@ import shops
 from brute_force import INPUTS
 from cmlapp_gym import InputError, Market, fit_market
 from cmlapp_shop.advice.advice import advise
-from cmlapp_shop.fitting.alike import chance_alike
+from cmlapp_shop.fitting.posterior import chance_alike
 
 
 def advised(kind, seed=0, **options):

@@ -8,9 +8,9 @@ import numpy as np
 from cmlapp_agents.strategies.strategy import View, fill_up
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
-from cmlapp_gym.kernels.in_order import show_in_order
 from cmlapp_gym.kernels.model import Model, Scratch
 from cmlapp_gym.market.fields.segment_tables import mean_by_share
+from cmlapp_gym.solvers.held.mean_path import show_in_order
 
 
 class Held(NamedTuple):

@@ -16,7 +16,7 @@ import torch
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from cmlapp_agents.training.wrapper import RewardWrapper
+from cmlapp_agents.training.reward_wrappers import RewardWrapper
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weigh, weight_of

@@ -17,7 +17,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from cmlapp_agents.agent_folder import ON_POLICY, Record, outputs
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_agents.training.control_variate import ControlVariate
-from cmlapp_agents.training.draw_units import DrawUnits
+from cmlapp_agents.training.reward_wrappers import DrawUnits
 from cmlapp_agents.training.set_policy import SetPolicy
 from cmlapp_agents.training.shared_policy import SharedPolicy, traits_of
 from cmlapp_gym import Market

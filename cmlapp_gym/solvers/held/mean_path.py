@@ -12,9 +12,8 @@ from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.arrivals import Segments, segment_model
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import inline, kernel
-from cmlapp_gym.kernels.house_rules import HouseRules
-from cmlapp_gym.kernels.in_order import show_in_order
-from cmlapp_gym.kernels.model import Model, influence_between, stock_of
+from cmlapp_gym.kernels.house_rules import HouseRules, admit, free_slot, open_display
+from cmlapp_gym.kernels.model import Model, in_stock, influence_between, stock_of
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.blocks import block_edges
 
@@ -172,6 +171,21 @@ def _put_on_show(model: Model, rules: HouseRules | None, path: Path) -> int:
             if is_new:
                 path.on_show[count], count = shown[slot], count + 1
     return count
+
+
+@inline
+def show_in_order(
+    model: Model, rules: HouseRules | None, counts: Ints, order: Indices, keeps_sold_out: bool, ranking: Indices
+) -> int:
+    """Around the pins, and passing over what is past its cap. Return the first free slot that the order leaves."""
+    gap = len(model.profit)
+    slot = open_display(rules, gap, ranking)
+    for product in order:
+        if slot == len(ranking):
+            break
+        if (product == gap or keeps_sold_out or in_stock(model, product, counts[product])) and admit(rules, product):
+            ranking[slot], slot = product, free_slot(rules, slot + 1)
+    return slot
 
 
 @inline

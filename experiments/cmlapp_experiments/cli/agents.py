@@ -13,8 +13,8 @@ from cmlapp_agents.training.train import DEFAULT_STEPS
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison.reference import as_played, name_of, reference_for
+from cmlapp_experiments.report.charts import learning_curve
 from cmlapp_experiments.report.figures import amount
-from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import chart_paths, write_chart
 from cmlapp_gym import Market
 from cmlapp_gym.market.estimated import if_exact

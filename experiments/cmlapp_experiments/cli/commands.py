@@ -9,14 +9,14 @@ from typing import Any
 import click
 
 import cmlapp_gym
-from cmlapp_experiments.cli import agents, data, experiments, solve, solvers, tasks
+from cmlapp_experiments.cli import agents, data, experiments, solve, tasks
 from cmlapp_gym import InputError, InputWarning
 from cmlapp_gym.storage.safe_text import printable
 
 _COMMANDS = (
     solve.solve,
-    solvers.dp,
-    solvers.bound,
+    solve.dp,
+    solve.bound,
     agents.evaluate,
     agents.train,
     experiments.compare,

@@ -11,8 +11,7 @@ from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.compare import compare as compare_agents
 from cmlapp_experiments.comparison.page import reserve_comparison, save_comparison
-from cmlapp_experiments.comparison.rule_costs import cost_table
-from cmlapp_experiments.comparison.what_if import Worth
+from cmlapp_experiments.comparison.what_if import Worth, cost_table
 from cmlapp_experiments.report.content import Report
 from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_experiments.studies import STUDIES, SWEEPS, Settings

@@ -1,4 +1,4 @@
-"""The command solve."""
+"""The commands solve, dp and bound."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -16,16 +16,16 @@ from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.export import write_display
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.cli.solve_columns import additions
-from cmlapp_experiments.comparison.rule_costs import cost_data, cost_table
-from cmlapp_experiments.comparison.what_if import Sides, Worth
+from cmlapp_experiments.comparison.what_if import Sides, Worth, cost_data, cost_table
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, percent, span
-from cmlapp_gym import Display, InputError, InputWarning, Market, best_display
+from cmlapp_gym import Display, InputError, InputWarning, Market, best_display, solve_dp, upper_bound
 from cmlapp_gym.errors import brief, listing
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
-from cmlapp_gym.market.estimated import is_estimated, verdict_text, warnings_on
+from cmlapp_gym.market.estimated import if_exact, is_estimated, verdict_text, warnings_on
 from cmlapp_gym.market.pins_and_caps import lifted
+from cmlapp_gym.solvers.bound.upper_bound import why_loose
 from cmlapp_gym.solvers.one_step import describe_display
 from cmlapp_gym.storage.paths import require_writable
 
@@ -81,6 +81,40 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
     heading, costs = _rule_costs(now, agent, player, segment, options["effort"])
     on_rules = [heading, cost_table(costs, Worth.as_cost)] if costs else []
     show(as_json, data | cost_data(costs), *parts, *on_rules, verdict_text(market))
+
+
+@click.command()
+@flags.market
+@flags.as_json
+def dp(market: Market, as_json: bool) -> None:
+    """The exact optimum over the horizon, for small markets.
+
+    \b
+    Examples:
+      cmlapp dp small
+      cmlapp dp small --horizon 60 --no-purchase stop
+    """
+    solution = solve_dp(market, progress=True)
+    text = f"Exact optimum {solution.value:.10g} over a horizon of {market.horizon:,}. Backups: {solution.backups:,}."
+    show(as_json, {"value": solution.value, "backups": solution.backups}, text, if_exact(market))
+
+
+@click.command()
+@flags.market
+@flags.effort
+@flags.as_json
+def bound(market: Market, effort: float, as_json: bool) -> None:
+    """A proven bound on every policy, for markets of any size.
+
+    \b
+    Examples:
+      cmlapp bound retail
+      cmlapp bound large --effort 0.2
+    """
+    value = upper_bound(market, effort=effort, progress=True).value
+    caution = why_loose(market, effort)
+    text = f"No policy can expect more than {value:.10g} over a horizon of {market.horizon:,}."
+    show(as_json, {"value": value, "caution": caution}, text, caution, if_exact(market))
 
 
 class Now(NamedTuple):

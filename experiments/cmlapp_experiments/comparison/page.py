@@ -11,16 +11,15 @@ from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.reference import as_played, name_of
-from cmlapp_experiments.comparison.rule_costs import EACH_BY_ITSELF, cost_table
 from cmlapp_experiments.comparison.segment_section import segment_section
 from cmlapp_experiments.comparison.standings import Standings
 from cmlapp_experiments.comparison.stock_section import stock_records, stock_section
 from cmlapp_experiments.comparison.traces import Trace, leaders, trace
-from cmlapp_experiments.comparison.what_if import Worth
+from cmlapp_experiments.comparison.what_if import EACH_BY_ITSELF, Worth, cost_table
 from cmlapp_experiments.report import charts
+from cmlapp_experiments.report.charts import learning_curve
 from cmlapp_experiments.report.content import Records, Report, Section, TextTable
 from cmlapp_experiments.report.figures import half_width, versions_text
-from cmlapp_experiments.report.learning import learning_curve
 from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats

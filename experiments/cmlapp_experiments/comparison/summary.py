@@ -7,8 +7,8 @@ from cmlapp_agents.episodes.estimates import MONTE_CARLO
 from cmlapp_agents.installation import versions
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison.reference import NAMES, name_of
-from cmlapp_experiments.comparison.rule_costs import cost_data
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
+from cmlapp_experiments.comparison.what_if import cost_data
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, gap_text, half_width, interval, percent, span
 from cmlapp_gym.market.estimated import verdict_text

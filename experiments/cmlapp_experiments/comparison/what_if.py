@@ -1,18 +1,25 @@
-"""What a change to the market is worth, by one method on both sides of it."""
+"""What a change to the market is worth, such as lifting a rule, by one method on both sides of it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from cmlapp_agents import Agent, Evaluation, make_agent
 from cmlapp_agents.built_in import support_of
 from cmlapp_agents.episodes.estimates import EXACT, estimate
 from cmlapp_agents.evaluation.evaluate import Measured, measure
 from cmlapp_experiments.comparison.reference import is_solved_exactly
+from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import half_width, interval, percent
 from cmlapp_gym import Market, solve_dp
 from cmlapp_gym.solvers.one_step import one_step_value
+
+EACH_BY_ITSELF = (
+    "Each is what lifting it would add while the others stay, so they need not sum to the whole. "
+    "A percentage is of the profit without that rule."
+)
+Cost = TypeVar("Cost")
 
 
 class Worth(NamedTuple):
@@ -99,3 +106,13 @@ class Sides:
                 options = self._episodes, self._seed, self._progress
                 (self._measured[market],) = measure([self.agent(market)], *options, prefer_exact=True)
         return self._measured[market]
+
+
+def cost_table(costs: Mapping[str, Cost], as_text: Callable[[Cost], str]) -> TextTable | None:
+    rows = [(rule[0].upper() + rule[1:], as_text(cost)) for rule, cost in costs.items()]
+    return TextTable(("Rule", "Costs"), rows) if rows else None
+
+
+def cost_data(costs: Mapping[str, Any]) -> dict[str, Any]:
+    """Each cost is a record."""
+    return {"rule_costs": [{"rule": rule, **cost._asdict()} for rule, cost in costs.items()]} if costs else {}

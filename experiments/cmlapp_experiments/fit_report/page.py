@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmlapp_experiments.comparison.rule_costs import EACH_BY_ITSELF
+from cmlapp_experiments.comparison.what_if import EACH_BY_ITSELF
 from cmlapp_experiments.fit_report import summary
 from cmlapp_experiments.fit_report.charts import fit_charts, picks_over_time
 from cmlapp_experiments.report import charts

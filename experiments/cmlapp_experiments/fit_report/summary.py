@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cmlapp_experiments.comparison.rule_costs import cost_data, cost_table
+from cmlapp_experiments.comparison.what_if import cost_data, cost_table
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, interval, percent, ranged
 from cmlapp_gym.errors import brief

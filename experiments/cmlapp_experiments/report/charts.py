@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmlapp_agents.agent_folder import Record
 from cmlapp_experiments.report.content import Chart
-from cmlapp_gym.storage.figure_text import label, text_style
+from cmlapp_gym.storage.safe_text import label, text_style
 
 BLUE, GREY = "#0072b2", "#767676"
 _PALETTE = (BLUE, "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", GREY)
@@ -129,6 +130,14 @@ def lines(
             _legend(axes, handles, [*series, *levels])
 
     return Chart(name, title, draw, 2.9 + 0.19 * ((len(series) + len(levels) + 1) // 2))
+
+
+def learning_curve(name: str, agent: str, record: Record, marks: Mapping[str, float], kept: float | None) -> Chart:
+    """Validation draws other markets. So the curve is scaled to what the checkpoint ``kept`` earns on the marks'."""
+    scale = kept / record.best["value"] if kept and record.best["value"] * kept > 0 else 1.0
+    steps, values, errors = (np.array([point[key] for point in record.curve]) for key in ("step", "value", "stderr"))
+    labels = ("Training steps", "Profit on validation episodes" if scale == 1 else "Validation profit, rescaled")
+    return lines(name, f"Learning: {agent}", labels, {record.algo: (steps, scale * values)}, marks, 2 * scale * errors)
 
 
 def over_time(

@@ -3,10 +3,11 @@
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_shop.fitting.alike import chance_alike
 from cmlapp_shop.fitting.estimation import Estimate, Estimator
 
 _MOST_JOINT = 1500  # parameters; the least known of the others count as independent
+_SPREADS = np.geomspace(0.15, 2, 12)  # of the rates, if they do differ
+_PRIOR_ODDS = 0.5  # of their being alike
 
 
 class Posterior:
@@ -69,3 +70,20 @@ class Posterior:
         mean = np.average(appeal, axis=1, weights=self._exposure, keepdims=True)
         moved[self.layout.appeal] = np.log((1 - share) * appeal + share * mean).ravel()
         return moved
+
+
+def chance_alike(counts: Floats, exposure: Floats) -> float:
+    """That the products do not differ at all, which a prior with a fitted spread never quite believes.
+
+    It is for Poisson counts at the rates exposure·value, against values that are gamma around their mean.
+    """
+    from scipy.special import expit, gammaln, logsumexp  # slow to import
+
+    counts, exposure = counts[exposure > 0], exposure[exposure > 0]
+    if len(counts) < 2 or not counts.sum():
+        return 0.0
+    mean, shape = exposure * counts.sum() / exposure.sum(), _SPREADS[:, None] ** -2
+    ratios = gammaln(counts + shape) - gammaln(shape) + shape * np.log(shape) - (counts + shape) * np.log(mean + shape)
+    freer_mean = np.log(mean.sum() / np.sum(mean * shape / (mean + shape), axis=1)) / 2  # by Laplace's method
+    differ = logsumexp((ratios + mean).sum(axis=1) + freer_mean) - np.log(len(_SPREADS))
+    return float(expit(np.log(_PRIOR_ODDS) - differ))

@@ -9,8 +9,8 @@ from cmlapp_gym.kernels.arrays import Floats, Ints, sums_by
 from cmlapp_gym.market.remarks import Remark
 from cmlapp_shop.catalogues.attribute_columns import PRICE
 from cmlapp_shop.catalogues.price_list import PriceList, mean_by
-from cmlapp_shop.fitting.alike import chance_alike
 from cmlapp_shop.fitting.drift import PERIODS, Drift, find_drift, periods_of
+from cmlapp_shop.fitting.posterior import chance_alike
 from cmlapp_shop.fitting.residuals import Cells
 from cmlapp_shop.fitting.segment_estimates import SegmentConversions, segment_conversions
 from cmlapp_shop.fitting.shrinkage import beta_prior, normal_posterior
