@@ -14,6 +14,7 @@ from cmlapp_agents.built_in.learner import Hopeful
 from cmlapp_agents.strategies.priced import unpriced
 from cmlapp_agents.strategies.strategy import LearningAgent
 from cmlapp_gym import Market, random_market, solve_dp, upper_bound
+from cmlapp_gym.market.drawn import without_draws
 from measuring import EPISODES, MARKETS, Result
 
 
@@ -103,7 +104,9 @@ def learner_small() -> Iterator[Result]:
 
 def learner_launch() -> Iterator[Result]:
     market = Market.load("launch")
-    on_the_means = LearningAgent("greedy on posterior means", market, Hopeful(0.0, 0.0, unpriced(market.family.stated)))
+    on_the_means = LearningAgent(
+        "greedy on posterior means", market, Hopeful(0.0, 0.0, unpriced(without_draws(market)))
+    )
     informed = evaluate("planner", market.replace(draw="shown"), episodes=300, seed=1).value
     greedy, ours, thompson, means = (
         evaluate(agent, market, episodes=300, seed=1).value / informed

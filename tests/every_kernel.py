@@ -52,7 +52,7 @@ def every():
         if name != "appeals":
             yield solve_dp(market).value
             yield evaluate("optimal", market, episodes=50).value
-        if not market.family:
+        if not market.is_drawn:
             yield len(candidate_displays(market))
             yield round(upper_bound(market, effort=0.001).value, 2)
     with tempfile.TemporaryDirectory() as folder:

@@ -15,7 +15,8 @@ CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
 SHARED = {
     "Market": (
         *("model", "allowed", "attraction", "plain_fields", "among", "reordered", "counts_matter", "influenced"),
-        *("has_stock", "can_run_out", "stock_left", "spreads", "family", "audience", "is_plain", "telling_fields"),
+        *("has_stock", "can_run_out", "stock_left", "spreads", "audience", "is_plain", "identity_fields"),
+        *("segment_markets", "is_drawn", "shows_draw", "hides_draw"),
     ),
     "Solution": ("table", "space", "answers"),
     "Agent": (

@@ -19,6 +19,7 @@ from cmlapp_gym.kernels.one_step import COLD, best_ranking
 from cmlapp_gym.market.enumeration import every_display
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.variants import by_display
 from cmlapp_gym.solvers.for_all import solve_for_all
 
 MOST_INDICES = 100_000
@@ -47,7 +48,7 @@ class Ranking:
 
 
 def numbered_displays(market: Market) -> Ints | None:
-    return every_display(market, MOST_INDICES, market.stock >= market.horizon)
+    return every_display(market.allowed, MOST_INDICES, market.stock >= market.horizon)
 
 
 class Index:
@@ -158,7 +159,7 @@ class Prices(_ByProduct):
     def actions(self, rankings: Ints, states: States) -> Array:
         """All zeros for greedy's display."""
         actions = np.empty(states.downloads.shape, np.float32)
-        for _, alone, rows in self.market.audience.by_display(states):
+        for _, alone, rows in by_display(self.market, states):
             actions[rows] = self._making_best(alone, rankings[rows], states.among(rows))
         actions[(self.rankings(0 * actions, states) == rankings).all(axis=1)] = 0
         return actions

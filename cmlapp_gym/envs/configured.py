@@ -17,6 +17,7 @@ from cmlapp_gym.envs.simulator import METADATA, Settings, Simulator
 from cmlapp_gym.errors import InputError, InputWarning, brief, unknown
 from cmlapp_gym.kernels.arrays import Flags, Ints
 from cmlapp_gym.market.arguments import require_same_shape
+from cmlapp_gym.market.drawn import with_values_of
 from cmlapp_gym.market.fields.declared import FIELDS
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.tables.table import TableOptions
@@ -76,7 +77,7 @@ class Configured:
 
     def drawn_market(self, index: int = 0) -> Market:
         """The true market of the running episode, in the copy ``index``. Under `hidden`, it is not for the agent."""
-        return self.simulator.market.family.member(self.simulator.draws.truth, index)
+        return with_values_of(self.simulator.market, self.simulator.draws.truth, index)
 
     @property
     def spec(self) -> EnvSpec | None:

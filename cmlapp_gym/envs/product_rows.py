@@ -15,9 +15,10 @@ from cmlapp_gym.kernels.compiler import entry_for, fixed_types, inline, kernel
 from cmlapp_gym.kernels.dynamics import Worlds
 from cmlapp_gym.kernels.knowledge import Knowledge
 from cmlapp_gym.kernels.model import Model, in_stock, influence_at, share_sold, stock_of
-from cmlapp_gym.market.family import Draws
+from cmlapp_gym.market.drawn import Draws
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.variants import by_display
 
 Rows = NDArray[np.float32]  # (worlds, N, columns)
 MARGIN, CONVERSION, PULL, NEXT_SALE, MANY_SALES, SOLD, STOCK, APPEAL_DOUBT, CONVERSION_DOUBT, TIME_LEFT = range(10)
@@ -42,7 +43,7 @@ def margin_units(market: Market, known: Knowledge | None, rows: int) -> Floats:
 def product_rows(market: Market, states: States) -> Rows:
     rows = np.empty((*states.downloads.shape, COLUMNS), np.float32)
     state = states.downloads, states.steps, states.known
-    for _, alone, worlds in market.audience.by_display(states):
+    for _, alone, worlds in by_display(market, states):
         units = margin_units(alone, states.known, len(rows))
         _fill(alone.model, *state, units, _odds_scale(alone), np.arange(len(rows))[worlds], rows)
     return rows
@@ -80,7 +81,7 @@ class RowsBySegment:
 
     def __init__(self, market: Market, worlds: Worlds, arrivals: Arrivals) -> None:
         self._model, self._worlds, self._arrivals = market.model, worlds, arrivals
-        self._markets = market.audience.markets
+        self._markets = market.segment_markets
         self._scales = np.array([_odds_scale(alone) for alone in self._markets])
         self._rows = np.zeros((len(self._markets), *worlds.downloads.shape, COLUMNS), np.float32)
 
@@ -170,7 +171,7 @@ def _set_beliefs(
     conversion, profit, doubt, trials = model.conversion[product], model.profit[product], 0.0, np.inf
     if known is not None:
         conversion, profit = known.conversion[world, product], known.profit[world, product]
-        doubt, trials = known.appeal_doubt[world, product], known.conversion_trials[world, product]
+        doubt, trials = known.appeal_variance[world, product], known.conversion_trials[world, product]
     row[MARGIN] = max(-_LARGEST_MARGIN, min(conversion * profit / unit, _LARGEST_MARGIN))
     row[CONVERSION] = conversion
     row[APPEAL_DOUBT], row[CONVERSION_DOUBT] = doubt / (1 + doubt), 1 / (1 + trials)

@@ -21,7 +21,7 @@ from cmlapp_gym.kernels.house_rules import HouseRules
 from cmlapp_gym.kernels.knowledge import Knowledge, learn
 from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.arguments import numeric_array, state_rows
-from cmlapp_gym.market.family import Draws
+from cmlapp_gym.market.drawn import Draws
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import LastVisit, States
 from cmlapp_gym.runtime.memory import require_memory
@@ -44,7 +44,7 @@ class Simulator:
     def __init__(self, settings: Settings, count: int) -> None:
         market, products = settings.market, settings.market.n_products
         require_memory(
-            (64.0 + 160 * bool(market.family) + 80 * (settings.observation == "products")) * count * (products + 2),
+            (64.0 + 160 * market.is_drawn + 80 * (settings.observation == "products")) * count * (products + 2),
             f"{count:,} environments of {products:,} products",
             "Use fewer.",
         )

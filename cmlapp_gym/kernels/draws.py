@@ -55,6 +55,14 @@ def updated_conversion(mean: float, trials: float, sales: float, misses: float) 
     return mean + (sales - mean * (sales + misses)) / (trials + sales + misses), trials + sales + misses
 
 
+def first_draws(model: Model, spreads: Spreads, streams: Streams) -> Truth:
+    """The first market of each stream."""
+    worlds, products = len(streams), len(model.appeal)
+    truth, no_sales = new_truth(worlds, products), np.zeros((worlds, products), np.int64)
+    draw_markets(model, spreads, streams.copy(), no_sales, np.arange(worlds), truth)
+    return truth
+
+
 @kernel
 def draw_markets(model: Model, spreads: Spreads, streams: Streams, evidence: Ints, worlds: Ints, truth: Truth) -> None:
     """Draw the next market of these worlds, given the sales in their rows of ``evidence``.

@@ -22,7 +22,7 @@ class Knowledge(NamedTuple):
     hidden: bool
     profit: Floats
     appeal: Floats  # the mean
-    appeal_doubt: Floats  # the square of its spread
+    appeal_variance: Floats  # the square of its spread
     conversion: Floats  # the mean
     conversion_trials: Floats
     misses: Ints  # picks without a sale
@@ -120,7 +120,7 @@ def _from_exposure(model: Model, worlds: Worlds, known: Knowledge, start: np.uin
             product = np.uint64(min(shown[world], last))
             appeal = known.appeal[world, product]
             known.appeal[world, product] = appeal / (
-                1 + appeal * known.appeal_doubt[world, product] * seen[world] * z[world]
+                1 + appeal * known.appeal_variance[world, product] * seen[world] * z[world]
             )
 
 
@@ -129,10 +129,10 @@ def _from_picks(model: Model, worlds: Worlds, known: Knowledge, start: np.uint64
     """A pick is owed to the appeal or to the influence. The mixture of those two cases is fitted by a gamma again."""
     for world in range(start, stop):
         product, picked = np.uint64(max(worlds.picked[world], 0)), worlds.picked[world] >= 0
-        appeal, doubt = known.appeal[world, product], known.appeal_doubt[world, product]
+        appeal, doubt = known.appeal[world, product], known.appeal_variance[world, product]
         owed = picked * appeal / denominator(appeal, influence_at(model, _count_seen(worlds, world, product)))
         known.appeal[world, product] = appeal * (1 + owed * doubt)
-        known.appeal_doubt[world, product] = doubt * (1 + owed * (2 - owed) * doubt) / (1 + owed * doubt) ** 2
+        known.appeal_variance[world, product] = doubt * (1 + owed * (2 - owed) * doubt) / (1 + owed * doubt) ** 2
     for world in range(start, stop):
         product, sold = np.uint64(max(worlds.picked[world], 0)), worlds.sold[world]
         missed = (worlds.picked[world] >= 0) & ~sold

@@ -1,7 +1,6 @@
 """The displays that a market allows, for rows of states. Everything that shows a display asks here, or its kernels."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,15 +9,13 @@ from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.house_rules import FREE, PINNED, HouseRules, rules_at
 from cmlapp_gym.kernels.model import private
-from cmlapp_gym.market.pins_and_caps import NO_RULES, house_rules
-
-if TYPE_CHECKING:
-    from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.fields.record import Fields
+from cmlapp_gym.market.pins_and_caps import house_rules
 
 
 class AllowedDisplays:
-    def __init__(self, market: "Market") -> None:
-        self._market, self._shelf = market, market.model.allowed
+    def __init__(self, market: Fields) -> None:
+        self.market, self._shelf = market, market.model.allowed
         self.exactly, self.stated = self._shelf.exactly, house_rules(market)
         self.has_rules = self.stated is not None
 
@@ -30,10 +27,6 @@ class AllowedDisplays:
         queue[:] = np.arange(len(queue))
         rules = self.stated._replace(room=private(len(self.stated.caps), np.int64), queue=queue)
         return rules if counts is None else rules._replace(counts=counts)
-
-    @cached_property
-    def without_rules(self) -> "Market":
-        return self._market.replace(**NO_RULES) if self.has_rules else self._market
 
     def by_scores(self, scores: Floats, downloads: Ints) -> Ints:
         """The ranking that each row of scores selects."""
@@ -50,7 +43,7 @@ class AllowedDisplays:
 
     def entries(self, products: Ints) -> Ints:
         """What a free slot may hold: these products unless they are pinned, and a gap if there may be one."""
-        products = products[self._market.pin[products] == 0]
+        products = products[self.market.pin[products] == 0]
         return products if self.exactly else np.append(products, self._shelf.products)
 
     def by_slot(self, in_stock: Flags) -> Flags:
@@ -72,13 +65,13 @@ class AllowedDisplays:
         """By slot."""
         if self.stated is None:
             return np.zeros(self._shelf.slots, bool)
-        return np.append(self._market.stock > 0, False)[self.stated.pinned]
+        return np.append(self.market.stock > 0, False)[self.stated.pinned]
 
     def keep_the_caps(self, orders: Ints) -> Flags:
         """For each row of products for the free slots, whether none is passed over at the start."""
         if self.stated is None:
             return np.ones(len(orders), bool)
-        category = np.where(np.append(self._market.stock > 0, False), self.stated.category, FREE)[orders]
+        category = np.where(np.append(self.market.stock > 0, False), self.stated.category, FREE)[orders]
         return np.all(places_within(category) < self.room(self.pinned_at_first)[category], axis=1)
 
     def crowded_out(self, scores: Floats, spare: int) -> Flags:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, brief
 from cmlapp_gym.kernels.arrays import Ints
+from cmlapp_gym.market.drawn import states_at
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 
@@ -52,13 +53,13 @@ def checked_states(market: Market, downloads: Any, step: Any, misses: Any, segme
     missed = whole_array("misses", 0 if misses is None else misses, checks.LARGEST_COUNT)
     if missed.shape not in ((), counts.shape[1:], counts.shape):
         raise InputError(f"misses has shape {missed.shape}, but must have that of downloads")
-    states = market.family.states(counts, steps, missed)
+    states = states_at(market, counts, steps, missed)
     return states._replace(segments=market.audience.seen(segment, len(steps))), single
 
 
 def first_states(market: Market) -> States:
     """The start, once for each of its displays."""
-    return market.audience.each(market.family.states(np.array([market.downloads]), np.zeros(1, np.int64)))
+    return market.audience.each(states_at(market, np.array([market.downloads]), np.zeros(1, np.int64)))
 
 
 def is_plain_state(market: Market, downloads: Any) -> bool:

@@ -1,8 +1,8 @@
 """Who a market's customers are. Code that treats every kind alike asks here, and a plain market has one kind."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +11,12 @@ from cmlapp_gym.kernels.arrays import Flags, Indices, Ints
 from cmlapp_gym.kernels.arrivals import Segments
 from cmlapp_gym.kernels.model import Model
 from cmlapp_gym.kernels.one_for_all import Mixture, new_mixture
+from cmlapp_gym.market.allowed import AllowedDisplays
 from cmlapp_gym.market.enumeration import every_display
-from cmlapp_gym.market.fields.segment_tables import VALUES, mean_by_share
+from cmlapp_gym.market.fields.record import Fields
+from cmlapp_gym.market.fields.segment_tables import mean_by_share
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.work import BACKUP, SECOND, TRIED_IN_A_SLOT, WEIGHED_SLOT
-
-if TYPE_CHECKING:
-    from cmlapp_gym.market.market import Market
 
 MOST_DISPLAYS_TO_TRY = 20_000
 _MOST_SLOTS_TO_TRY = 32
@@ -29,10 +28,8 @@ Segment = str | int | None  # as users give one: by its name or its index
 
 
 class Audience:
-    """False without segments."""
-
-    def __init__(self, market: "Market") -> None:
-        self._market, tables = market, market.segments
+    def __init__(self, market: Fields, allowed: AllowedDisplays) -> None:
+        self._market, self._allowed, tables = market, allowed, market.segments
         self.names = tuple(table["name"] for table in tables)
         self.shares = np.array([table["share"] for table in tables] or [1.0])
         self.personalised = market.personalised
@@ -52,11 +49,9 @@ class Audience:
                 f"{market.capacity:,} slots. Give a smaller capacity, or personalise."
             )
 
-    def __bool__(self) -> bool:
-        return bool(self.names)
-
-    def averaged(self, model: Model) -> Model:
-        """With the mean customer's values. It guides guesses, and no result rests on it."""
+    def mean_model(self) -> Model:
+        """With the mean customer's values. With segments it only guides guesses, and no result rests on it."""
+        model = self._market.model
         if self.values is None:
             return model
         means = {
@@ -66,41 +61,11 @@ class Audience:
         return model._replace(**means | {"outside_weight": float(means["outside_weight"])})  # type: ignore[arg-type]
 
     @cached_property
-    def markets(self) -> tuple["Market", ...]:
-        """Each kind of customer alone."""
-        market = self._market
-        alone = (
-            market.replace(segments=None, **{key: table[key] for key in VALUES if key in table})
-            for table in market.segments
-        )
-        return tuple(alone) or (market,)
-
-    @cached_property
     def differs(self) -> bool:
         values = self.values
         return values is not None and any(
             np.ptp(array, axis=0).any() for array in (values.appeal, values.conversion, values.outside_weight)
         )
-
-    @property
-    def simplest(self) -> "Market":
-        """The same market, without segments that change nothing."""
-        return self._market if self.differs else self.markets[0]
-
-    @property
-    def as_seen(self) -> tuple["Market", ...]:
-        """The market that each display of a state is for."""
-        return self.markets if self.personalised else (self._market,)
-
-    def by_display(self, states: States) -> Iterator[tuple[int, "Market", Any]]:
-        """The index and the market of each that these states call for, and their rows."""
-        if states.segments is None:
-            yield 0, self._market, slice(None)
-        elif len(states.segments) == 1:
-            yield (index := states.segments.item()), self.markets[index], slice(None)
-        else:
-            for index in np.flatnonzero(np.bincount(states.segments)).tolist():
-                yield index, self.markets[index], np.flatnonzero(states.segments == index)
 
     def index(self, segment: Any) -> int:
         """Of a segment that a user gives by its name or index."""
@@ -146,8 +111,10 @@ class Audience:
         """Of the one-step optimum for every kind of customer."""
         market, kinds = self._market, len(self.shares)
         if not self.shares_a_display:
-            return kinds * market.n_products * BACKUP * (_PASSES_UNDER_RULES if market.allowed.has_rules else 1)
-        return kinds * len(self._displays_to_try) * (market.capacity + 2) * WEIGHED_SLOT or self._search_work
+            return kinds * market.n_products * BACKUP * (_PASSES_UNDER_RULES if self._allowed.has_rules else 1)
+        if len(self._displays_to_try):
+            return kinds * len(self._displays_to_try) * (market.capacity + 2) * WEIGHED_SLOT
+        return self._search_work
 
     @property
     def _search_work(self) -> float:
@@ -166,7 +133,7 @@ class Audience:
         market = self._market
         may_be_few = self.shares_a_display and market.capacity <= _MOST_SLOTS_TO_TRY
         listed = (
-            every_display(market, MOST_DISPLAYS_TO_TRY, np.isinf(market.stock), self._interchangeable)
+            every_display(self._allowed, MOST_DISPLAYS_TO_TRY, np.isinf(market.stock), self._interchangeable)
             if may_be_few
             else None
         )

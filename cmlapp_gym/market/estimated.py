@@ -1,4 +1,4 @@
-"""Spreads as the errors of an estimate, and what they mean for advice. In ``family.py`` they are drawn from."""
+"""Spreads as the errors of an estimate, and what they mean for advice. In ``drawn.py`` they are drawn from."""
 
 import math
 from statistics import NormalDist
@@ -22,7 +22,7 @@ _INFLUENCES = 30  # the second and the last but one are then the ends of a 90% r
 
 def is_estimated(market: Market) -> bool:
     """Whether it has spreads that stand for what is not known of it, and not for a family of markets."""
-    on_customers = any(alone.spreads.on_customers for alone in market.audience.markets)
+    on_customers = any(alone.spreads.on_customers for alone in market.segment_markets)
     unsure = on_customers or market.spreads.profit.any() or (market.influenced and market.influence_spread)
     return market.draw == "none" and bool(unsure)
 

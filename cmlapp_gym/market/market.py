@@ -12,34 +12,33 @@ from numpy.typing import ArrayLike
 
 from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.kernels.allowed import Allowed
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
-from cmlapp_gym.kernels.draws import Spreads
-from cmlapp_gym.kernels.model import NEVER, NONE, Model, attractions
+from cmlapp_gym.kernels.draws import Spreads, first_draws
+from cmlapp_gym.kernels.model import NONE, attractions
+from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.market import market_file
 from cmlapp_gym.market.allowed import AllowedDisplays
 from cmlapp_gym.market.audience import Audience, of_products
-from cmlapp_gym.market.family import Family
 from cmlapp_gym.market.fields.declared import (
     DEFAULT,
     FIELDS,
-    PRODUCT_FIELDS,
     RANGES,
     checked_fields,
-    default_names,
-    screen_of,
 )
-from cmlapp_gym.market.fields.influence import Influence, as_table, compiled
+from cmlapp_gym.market.fields.influence import Influence, as_table
+from cmlapp_gym.market.fields.record import Fields, new_fields, plain
 from cmlapp_gym.market.fields.rule_values import BY_NAME, Changed
-from cmlapp_gym.market.fields.views import plain, read_only
+from cmlapp_gym.market.fields.segment_tables import VALUES
 from cmlapp_gym.market.pins_and_caps import NO_RULES, rules_among
 from cmlapp_gym.tables.table import TableOptions
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
-_TEXTS = ("name", "category")  # their defaults are made only when asked for
+DRAWN_FIELDS = ("profit", "appeal", "conversion")
+NO_SPREADS = dict.fromkeys(("appeal_spread", "conversion_trials", "profit_spread", "influence_spread", "draw"))
+_SPREAD_OF = {"appeal": "appeal_spread", "conversion": "conversion_trials"}
 
 
-class Market:
+class Market(Fields):
     """N products, c slots and ``horizon`` customers who arrive one at a time.
 
     At download counts d, a customer picks the product i in slot k with a chance proportional to
@@ -77,35 +76,8 @@ class Market:
         category_cap: the most products of one category on show: one number for all, or a dict by category.
     """
 
-    appeal: Floats
-    profit: Floats
-    conversion: Floats
-    downloads: Ints
-    stock: Floats
-    appeal_spread: Floats
-    conversion_trials: Floats
-    profit_spread: Floats
-    draw: str
-    visibility: Floats
-    capacity: int
-    horizon: int
-    influence: Influence
-    influence_spread: float
-    outside_weight: float
-    display: str
-    no_purchase: str
-    warnings: tuple[str, ...]
-    verdict: str | None
-    segments: tuple[Mapping[str, Any], ...]
-    personalised: bool
-    pin: Ints
-    category_cap: int | Mapping[str, int] | None
-    n_products: int
-    positions: Ints  # the screen position of each slot, from 1, most visible first
-    _given: dict[str, Any]  # the arguments, checked, with None where a default depends on other fields
     allowed: AllowedDisplays
     audience: Audience
-    model: Model  # the market as kernels take it; with segments, that of the mean customer
 
     def __init__(
         self,
@@ -137,35 +109,10 @@ class Market:
         category: Sequence[str] | Mapping[str, str] | None = DEFAULT["category"],
         category_cap: int | Mapping[str, int] | None = DEFAULT["category_cap"],
     ) -> None:
-        given = checked_fields(locals())
-        products = len(given["appeal"])
-        screen, slots = screen_of(given["visibility"], given["capacity"], products)
-        positions = np.argsort(-screen, kind="stable")[:slots] + 1
-        fields = {key: _or_default(key, value, products) for key, value in given.items() if key not in _TEXTS}
-        fields |= {"visibility": screen, "capacity": slots, "n_products": products, "positions": positions}
-        # Kernels compile once for each kind of array, so theirs all stay writable. Users get views that are not.
-        vars(self).update({key: read_only(value) for key, value in fields.items()}, _given=given)
-
-        highest = int(self.downloads.max()) + self.horizon
-        if not self.influence(highest) <= checks.LARGEST_WEIGHT:
-            raise InputError(f"influence passes the limit of {checks.LARGEST_WEIGHT:g} by a count of {highest:,}")
-        model = Model(
-            given["appeal"],
-            given["profit"],
-            given["conversion"],
-            np.append(self.conversion * self.profit, 0.0),
-            self.outside_weight,
-            given["downloads"],
-            _sold_out_at(self.downloads, given["stock"]),
-            screen[positions - 1],
-            *compiled(self.influence),
-            self.horizon,
-            Allowed(products, slots, display == "exactly"),
-            no_purchase == "stop",
-        )
-        audience = Audience(self)
-        vars(self).update(audience=audience, model=audience.averaged(model))
-        vars(self)["allowed"] = AllowedDisplays(self)
+        fields = new_fields(checked_fields(locals()))
+        allowed = AllowedDisplays(fields)
+        audience = Audience(fields, allowed)
+        vars(self).update(vars(fields), allowed=allowed, audience=audience, model=audience.mean_model())
 
     @classmethod
     def load(
@@ -211,7 +158,17 @@ class Market:
 
     def segment(self, name: str | int) -> "Market":
         """That segment alone, as a plain market."""
-        return self.audience.markets[self.audience.index(name)]
+        return self.segment_markets[self.audience.index(name)]
+
+    @property
+    def segment_markets(self) -> tuple["Market", ...]:
+        """Each kind of customer alone. A plain market has one kind."""
+        return self._each_segment or (self,)
+
+    @cached_property
+    def _each_segment(self) -> tuple["Market", ...]:
+        values = ({key: table[key] for key in VALUES if key in table} for table in self.segments)
+        return tuple(self.replace(segments=None, **own) for own in values)
 
     def among(self, products: Ints, **fields: Any) -> "Market":
         """The market of only these products. On a screen of the caller's, it has no rules."""
@@ -238,7 +195,7 @@ class Market:
     @cached_property
     def is_plain(self) -> bool:
         """Whether ``model`` is all that there is to it."""
-        return not (self.family or self.segments or self.allowed.has_rules)
+        return not (self.is_drawn or self.segments or self.allowed.has_rules)
 
     @property
     def counts_matter(self) -> bool:
@@ -266,11 +223,29 @@ class Market:
     def sample(self, seed: int = 0) -> "Market":
         """One market drawn from the spreads: the one that an environment meets after ``reset(seed=seed)``."""
         stream = np.random.default_rng(checks.seed_value(seed)).integers(2**64, size=1, dtype=np.uint64)
-        return self.family.first_member(stream)
+        tables = []
+        for number, (table, alone) in enumerate(zip(self.segments, self.segment_markets, strict=False), 1):
+            drawn = _first_values(alone, stream ^ np.uint64(number << 32))  # each segment has its own random numbers
+            own = {key: drawn[key] for key, spread in _SPREAD_OF.items() if {key, spread} & table.keys()}
+            tables.append({key: table[key] for key in table if key not in _SPREAD_OF.values()} | own)
+        shared = self.replace(segments=None) if self.segments else self
+        return self.replace(**_first_values(shared, stream), **NO_SPREADS, segments=tables)
 
     @cached_property
-    def family(self) -> Family:
-        return Family(self)
+    def hides_draw(self) -> bool:
+        """Whether each episode draws appeals or conversions that the seller must learn."""
+        return self.draw == "hidden" and self.spreads.on_customers
+
+    @cached_property
+    def shows_draw(self) -> bool:
+        """Whether the seller is told other values in each episode. Drawn profits are always told."""
+        if self.draw == "none":
+            return False
+        return bool(self.spreads.profit.any()) or (self.draw == "shown" and self.spreads.on_customers)
+
+    @cached_property
+    def is_drawn(self) -> bool:
+        return self.hides_draw or self.shows_draw
 
     @cached_property
     def spreads(self) -> Spreads:
@@ -281,14 +256,6 @@ class Market:
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a market file that loads as an equal market."""
         market_file.write_fields(Path(path), self.plain_fields(), overwrite)
-
-    @cached_property
-    def name(self) -> tuple[str, ...]:
-        return self._given["name"] or default_names(self.n_products)
-
-    @cached_property
-    def category(self) -> tuple[str, ...]:
-        return self._given["category"] or ("",) * self.n_products
 
     @cached_property
     def attraction(self) -> Floats:
@@ -305,7 +272,7 @@ class Market:
     def _matters(self, key: str) -> bool:
         return key != "category" or self.category_cap is not None
 
-    def telling_fields(self) -> dict[str, Any]:
+    def identity_fields(self) -> dict[str, Any]:
         """Those that tell it from another market. Catalogues had categories before there were caps."""
         return {key: value for key, value in self.plain_fields().items() if self._matters(key)}
 
@@ -321,7 +288,7 @@ class Market:
 
     def __repr__(self) -> str:
         shape = f"N={self.n_products:,}, c={self.capacity:,}, T={self.horizon:,}"
-        more = f", {self.draw} draws" if self.family else ""
+        more = f", {self.draw} draws" if self.is_drawn else ""
         more += f", {len(self.segments)} segments{', personalised' * self.personalised}" if self.segments else ""
         return f"<Market {shape}, {self.influence.kind} influence{more}>"
 
@@ -337,10 +304,9 @@ class Market:
         return self
 
 
-def _or_default(key: str, value: Any, products: int) -> Any:
-    if value is not None:
-        return value
-    return np.broadcast_to(DEFAULT[key], products) if key in PRODUCT_FIELDS else DEFAULT[key]
+def _first_values(market: Market, stream: Streams) -> dict[str, Any]:
+    truth = first_draws(market.model, market.spreads, stream)
+    return {field: getattr(truth, field)[0] for field in DRAWN_FIELDS}
 
 
 def _require_known(fields: Mapping[str, Any]) -> None:
@@ -355,7 +321,3 @@ def _override(fields: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[s
         key: Changed(fields.get(key), overrides[key]) for key in BY_NAME if isinstance(overrides.get(key), Mapping)
     }
     return {**fields, **overrides, **by_name}
-
-
-def _sold_out_at(downloads: Ints, stock: Floats | None) -> Ints:
-    return np.empty(0, np.int64) if stock is None else downloads + np.minimum(stock, NEVER).astype(np.int64)

@@ -1,8 +1,8 @@
-"""A market's pins and caps together: whether they can hold, how kernels take them, and the market without each."""
+"""A market's pins and caps together: whether they can hold, and how kernels take them."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -10,19 +10,15 @@ from cmlapp_gym.errors import InputError, InputWarning, brief, listing, warn_of_
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.kernels.house_rules import FREE, PINNED, HouseRules
 from cmlapp_gym.kernels.model import NEVER
+from cmlapp_gym.market.fields.record import Fields
 from cmlapp_gym.market.fields.rule_values import no_such
 
-if TYPE_CHECKING:
-    from cmlapp_gym.market.market import Market
-
 NO_RULES: dict[str, Any] = {"pin": None, "category_cap": None}
-ALL = "all rules"
-_MOST_APART = 6  # pins, or caps, that count as a rule each
 
 
-def house_rules(market: "Market") -> HouseRules | None:
+def house_rules(market: Fields) -> HouseRules | None:
     """At the start, and with no scratch. Rules that cannot hold are refused."""
-    caps = _caps_by_name(market)
+    caps = caps_by_name(market)
     if not (caps or market.pin.any()):
         return None
     number = dict(zip(caps, range(PINNED + 1, PINNED + 1 + len(caps)), strict=True))
@@ -37,11 +33,11 @@ def house_rules(market: "Market") -> HouseRules | None:
     return HouseRules(pinned, pinned_category, category, limits, model.sold_out_at, model.downloads, *nothing)
 
 
-def has_caps(market: "Market") -> bool:
-    return bool(_caps_by_name(market))
+def has_caps(market: Fields) -> bool:
+    return bool(caps_by_name(market))
 
 
-def warn_of_idle_caps(market: "Market") -> None:
+def warn_of_idle_caps(market: Fields) -> None:
     if market.category_cap is not None and not has_caps(market):
         advice = "Give the catalogue a column category, or say --category NAME=CATEGORY."
         warnings.warn(f"no product has a category, so the cap changes nothing. {advice}", InputWarning, 2)
@@ -49,7 +45,7 @@ def warn_of_idle_caps(market: "Market") -> None:
         warn_of_look_alikes("under the cap", "categories", list(dict.fromkeys(market.category)))
 
 
-def _caps_by_name(market: "Market") -> dict[str, int]:
+def caps_by_name(market: Fields) -> dict[str, int]:
     if (cap := market.category_cap) is None:
         return {}
     known = dict.fromkeys(filter(None, market.category))
@@ -63,7 +59,7 @@ def _caps_by_name(market: "Market") -> dict[str, int]:
     return dict(cap)
 
 
-def _pinned_by_slot(market: "Market") -> Ints:
+def _pinned_by_slot(market: Fields) -> Ints:
     pinned, slots = np.full(market.capacity, market.n_products), np.argsort(market.positions)
     for product in np.flatnonzero(market.pin):
         position = market.pin[product]
@@ -81,7 +77,7 @@ def _pinned_by_slot(market: "Market") -> Ints:
     return pinned
 
 
-def _require_room(market: "Market", names: list[str], category: np.ndarray, caps: Ints) -> None:
+def _require_room(market: Fields, names: list[str], category: np.ndarray, caps: Ints) -> None:
     counted = np.where(market.stock > 0, category, FREE)
     pins = np.bincount(counted[market.pin > 0], minlength=len(caps))
     for number in np.flatnonzero(pins > caps):
@@ -95,31 +91,7 @@ def _require_room(market: "Market", names: list[str], category: np.ndarray, caps
         )
 
 
-def lifted(market: "Market") -> dict[str, "Market"]:
-    """The market without all of its rules, and without each. Empty if it has none."""
-    return {ALL: market.allowed.without_rules, **dict(without_each(market))} if market.allowed.has_rules else {}
-
-
-def without_each(market: "Market") -> Iterator[tuple[str, "Market"]]:
-    """Each rule in words, and the market with only that one lifted. Many of one kind count as one."""
-    pinned, caps = np.flatnonzero(market.pin), _caps_by_name(market)
-    if len(pinned) > _MOST_APART:
-        yield f"the {len(pinned):,} pins", market.replace(pin=None)
-    else:
-        for product in pinned:
-            name = market.name[product]
-            yield f"the pin of {brief(name)} at position {market.pin[product]}", market.replace(pin={name: 0})
-    if not isinstance(market.category_cap, Mapping):
-        if caps:
-            yield f"the cap of {market.category_cap} on every category", market.replace(category_cap=None)
-    elif len(caps) > _MOST_APART:
-        yield f"the {len(caps):,} caps", market.replace(category_cap=None)
-    else:
-        for name, cap in caps.items():
-            yield f"the cap of {cap} on {brief(name)}", market.replace(category_cap={**caps, name: None})
-
-
-def rules_among(market: "Market", products: Ints) -> dict[str, Any]:
+def rules_among(market: Fields, products: Ints) -> dict[str, Any]:
     """The fields for a market of only these products, whose screen is this one's slots in order."""
     slot = np.zeros(len(market.visibility) + 1, np.int64)
     slot[market.positions] = np.arange(1, market.capacity + 1)

@@ -24,9 +24,9 @@ class Trait(Flag):
 def traits_of(market: Market) -> Trait:
     present = {
         Trait.SCARCE_STOCK: market.can_run_out.any(),
-        Trait.SHOWN_DRAWS: market.family.tells,
-        Trait.HIDDEN_CONVERSIONS: market.family.hides and np.isfinite(market.spreads.trials).any(),
-        Trait.HIDDEN_APPEALS: market.family.hides and market.spreads.appeal.any(),
+        Trait.SHOWN_DRAWS: market.shows_draw,
+        Trait.HIDDEN_CONVERSIONS: market.hides_draw and np.isfinite(market.spreads.trials).any(),
+        Trait.HIDDEN_APPEALS: market.hides_draw and market.spreads.appeal.any(),
         Trait.SEGMENTS: market.segments,
         Trait.ONE_DISPLAY_OF_MANY: not market.audience.steps_are_proven,
     }

@@ -14,6 +14,7 @@ from cmlapp_gym.market.arguments import is_plain_state, one_state
 from cmlapp_gym.market.audience import Segment
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.support import Support, Trait
+from cmlapp_gym.market.variants import display_markets
 from cmlapp_gym.solvers.for_all import solve_for_all
 from cmlapp_gym.solvers.shortlist import solve_one_step
 from cmlapp_gym.solvers.shortlist_by_rules import solve_by_rules
@@ -98,14 +99,14 @@ def describe_display(
     if segment is not None or not market.segments:
         alone = market if segment is None else market.segment(segment)
         return _weighed(alone, _attraction(alone, downloads), ranking.astype(np.int64))
-    each = [describe_display(alone, ranking, downloads) for alone in market.audience.markets]
+    each = [describe_display(alone, ranking, downloads) for alone in market.segment_markets]
     profit, leaving = market.audience.shares @ [(display.expected_profit, display.no_purchase) for display in each]
     return replace(each[0], expected_profit=float(profit), no_purchase=float(leaving))
 
 
 def one_step_value(market: Market) -> float:
     """What the one-step optimum earns from the first customer, whoever that is."""
-    values = [best_display(seen).expected_profit for seen in market.audience.as_seen]
+    values = [best_display(seen).expected_profit for seen in display_markets(market)]
     return float(market.audience.shares @ values) if market.personalised else values[0]
 
 
@@ -118,7 +119,7 @@ def ranking_of(market: Market, display: Display) -> Ints:
 
 def best_rankings(market: Market, downloads: ArrayLike | None = None) -> Ints:
     """The one-step optimum as `ranking` actions: a row for each segment if personalised, or else one."""
-    return np.array([ranking_of(market, best_display(seen, downloads)) for seen in market.audience.as_seen])
+    return np.array([ranking_of(market, best_display(seen, downloads)) for seen in display_markets(market)])
 
 
 def _attraction(market: Market, downloads: ArrayLike | None) -> Floats:

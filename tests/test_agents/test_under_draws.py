@@ -9,6 +9,7 @@ from cmlapp_agents import evaluate, make_agent, simulate, train
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes.rollouts import episode_returns, told_markets
 from cmlapp_gym import InputError, InputWarning, Market, random_market, solve_dp
+from cmlapp_gym.market.drawn import without_draws
 
 ID = "CMLAPP-v0"
 
@@ -52,7 +53,7 @@ def test_rollouts_give_agents_that_do_not_learn_only_the_stated_means(tmp_path):
     simulate("greedy", market, tmp_path / "log.csv", episodes=200)
     log = pd.read_csv(tmp_path / "log.csv")
     shown = log[log.visit % 6 == 1].groupby("world")["product"].agg(tuple)
-    assert set(shown) == {tuple(f"p{i}" for i in make_agent("greedy", market.family.stated).act([0] * 4, 0) if i < 4)}
+    assert set(shown) == {tuple(f"p{i}" for i in make_agent("greedy", without_draws(market)).act([0] * 4, 0) if i < 4)}
 
 
 @pytest.mark.parametrize("name", ["greedy", "static", "optimal"])

@@ -21,7 +21,7 @@ def priceable_markets(seeds, longest):
     markets = [awkward_market(seed, longest=longest) for seed in seeds]
     markets += [stocked_market(seed, longest=longest) for seed in seeds[::2]]
     markets += [segmented_market(seed, longest=longest).replace(personalised=True) for seed in seeds[::3]]
-    return [market for market in markets if all(map(denominator_floor, market.audience.markets))]
+    return [market for market in markets if all(map(denominator_floor, market.segment_markets))]
 
 
 def random_prices(relaxed, edges, rng):

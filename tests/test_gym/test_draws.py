@@ -12,13 +12,16 @@ import brute_force
 from brute_force import MARKETS, hidden_market
 from cmlapp_gym import InputError, Market, TooLargeError, random_market, solve_dp, upper_bound
 from cmlapp_gym.envs import product_rows as columns
+from cmlapp_gym.kernels.draws import first_draws
 
 ID = "CMLAPP-v0"
 SPREADS = {"appeal_spread": 0.8, "profit_spread": 0.5, "conversion": 0.6, "conversion_trials": 3}
 
 
 def many_draws(market, count):
-    return market.family.draw(np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64))
+    return first_draws(
+        market.model, market.spreads, np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64)
+    )
 
 
 def test_draws_follow_their_distributions_and_are_independent():
@@ -53,7 +56,7 @@ def test_extreme_spreads_give_legal_markets():
         profit_spread=10,
         conversion_trials=1e-3,
     )
-    assert all(not market.sample(seed).family for seed in range(200))
+    assert all(not market.sample(seed).is_drawn for seed in range(200))
 
 
 def test_a_sample_is_the_market_that_the_environment_meets():

@@ -20,6 +20,7 @@ from cmlapp_gym import (
     upper_bound,
 )
 from cmlapp_gym.market import audience
+from cmlapp_gym.market.variants import without_rules
 from cmlapp_gym.solvers.one_step import one_step_value, ranking_of
 
 ID = "cmlapp_gym:CMLAPP-v0"
@@ -138,14 +139,14 @@ def test_rules_that_cannot_hold_are_refused_by_name(fields, cause):
 def test_rules_are_saved_in_format_3(tmp_path):
     for seed in range(20):
         (market := ruled_market(seed)).save(path := tmp_path / f"{seed}.toml")
-        assert Market.load(path) == market == pickle.loads(pickle.dumps(market)) != market.allowed.without_rules
+        assert Market.load(path) == market == pickle.loads(pickle.dumps(market)) != without_rules(market)
         assert path.read_text().startswith("format = 3")
 
 
 def test_a_catalogues_categories_do_nothing_until_there_is_a_cap():
     frame = pd.DataFrame({"appeal": [1, 2, 3], "profit": [4, 3, 3], "Category": ["a", None, "a"]})
     market, before = Market.load(frame), Market.load(frame.drop(columns="Category"))
-    assert market == before and market.telling_fields() == before.plain_fields()
+    assert market == before and market.identity_fields() == before.plain_fields()
     assert len(best_display(market).ranking) == 3 > len(best_display(market.replace(category_cap=1)).ranking)
     assert Market.load(frame.assign(pin=[None, 3, None])).pin.tolist() == [0, 3, 0]
     with pytest.raises(InputError, match="both pinned to position 2"):

@@ -22,7 +22,7 @@ class Options(NamedTuple):
 
 
 def make_built_in(name: str, market: Market, options: Options) -> Agent:
-    if market.family.tells and support_of(name).remade:
+    if market.shows_draw and support_of(name).remade:
         for_one_draw = options._replace(effort=options.effort * EFFORT_FOR_A_DRAW, progress=False)
         return Tailored(name, market, partial(make_built_in, name, options=for_one_draw))
     return _module(name).make(market, options)

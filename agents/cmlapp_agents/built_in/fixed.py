@@ -18,9 +18,11 @@ from cmlapp_agents.strategies.strategy import RuleAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import first_states
+from cmlapp_gym.market.drawn import without_draws
 from cmlapp_gym.market.enumeration import every_order
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support
+from cmlapp_gym.market.variants import without_idle_segments
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.solution import policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
@@ -38,7 +40,7 @@ _EPISODES_TO_TELL = 1000  # with fewer, trials judge no better than the mean pat
 
 
 def make(market: Market, options: Options) -> Agent:
-    stated = market.family.stated.audience.simplest
+    stated = without_idle_segments(without_draws(market))
     if market.horizon == 1 or not (market.counts_matter or market.no_purchase == "stop"):
         order = best_rankings(stated)
     else:
@@ -73,7 +75,7 @@ def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
 
 
 def _every_order(market: Market) -> Ints | None:
-    orders = every_order(market, _MOST_TO_LIST)
+    orders = every_order(market.allowed, _MOST_TO_LIST)
     displays = market.audience.displays
     if orders is None or len(orders) ** displays > _MOST_TO_LIST:
         return None

@@ -26,6 +26,7 @@ from cmlapp_gym.kernels.arrays import Flags, Floats, Indices
 from cmlapp_gym.kernels.choice import denominator
 from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.model import Model, Scratch, in_stock, influence_between, stock_of
+from cmlapp_gym.market.drawn import without_draws
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support, Trait
 from cmlapp_gym.runtime.work import SECOND
@@ -65,7 +66,7 @@ def _hopes(rule: Hopeful, model: Model, view: View, product: int) -> tuple[float
     picks = to_come * _chance_at_the_top(model, appeal + influence_between(model, count))
     picks = to_come * _chance_at_the_top(model, appeal + influence_between(model, count + conversion * picks / 2))
 
-    doubt, trials = known.appeal_doubt[world, product], known.conversion_trials[world, product]
+    doubt, trials = known.appeal_variance[world, product], known.conversion_trials[world, product]
     appeal *= 1 + rule.optimism * math.sqrt(doubt * math.log1p(picks * doubt))
     variance = conversion * (1 - conversion) / (trials + 1)
     conversion = min(1.0, conversion + rule.optimism * math.sqrt(variance * math.log1p(picks / (trials + 1))))
@@ -102,11 +103,11 @@ def _fill_worth(rule: Hopeful, model: Model, view: View, worth: Floats) -> None:
 
 
 def make(market: Market, options: Options) -> Agent:
-    if not market.family.hides:  # with nothing to learn, only looking ahead is left
+    if not market.hides_draw:  # with nothing to learn, only looking ahead is left
         planner = make_built_in("planner", market, options)
         planner.name = "learner"
         return planner
-    stated, no_prices = market.family.stated, unpriced(market.family.stated)
+    stated, no_prices = without_draws(market), unpriced(without_draws(market))
     rules: list[Rule] = [
         Hopeful(optimism, foresight, no_prices) for foresight in _FORESIGHTS for optimism in _OPTIMISMS
     ]

@@ -27,8 +27,10 @@ from cmlapp_agents.strategies.strategy import RuleAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.arguments import one_state
+from cmlapp_gym.market.drawn import without_draws
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support
+from cmlapp_gym.market.variants import without_idle_segments
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.bound.upper_bound import MOST_PRODUCTS_TO_PRICE, can_be_priced
 from cmlapp_gym.solvers.exact.state_space import StateSpace
@@ -56,7 +58,9 @@ class Planner(RuleAgent):
         """For each product, the later profit that the planner expects from one more sale now."""
         counts, step = one_state(self.market, downloads, step)
         if isinstance(self.rule, Held):
-            return held_shadow_prices(self.market.audience.simplest, self.rule.orders.ravel().astype(int), counts, step)
+            return held_shadow_prices(
+                without_idle_segments(self.market), self.rule.orders.ravel().astype(int), counts, step
+            )
         return self.rule.shadow_prices(self.market, counts, step)
 
 
@@ -91,7 +95,7 @@ class SolvingPlanner(Solved):
 
 def make(market: Market, options: Options) -> Agent:
     if (
-        not market.family
+        not market.is_drawn
         and (market.can_run_out.any() or market.allowed.has_rules)
         and StateSpace(market, for_optimum=True).work <= min(options.effort, 1) * _WORK_TO_SOLVE
     ):
@@ -101,7 +105,7 @@ def make(market: Market, options: Options) -> Agent:
 
 def pricing_planner(market: Market, options: Options) -> Planner:
     return Planner(
-        "planner", market, _best_rule(market.family.stated.audience.simplest, options.effort, options.progress)
+        "planner", market, _best_rule(without_idle_segments(without_draws(market)), options.effort, options.progress)
     )
 
 

@@ -21,7 +21,7 @@ class Thompson(NamedTuple):
         known, world = view.known, view.world
         for product, count in enumerate(view.downloads):
             if in_stock(model, product, count):
-                spread = math.sqrt(known.appeal_doubt[world, product])
+                spread = math.sqrt(known.appeal_variance[world, product])
                 appeal = log_normal(branch(view.stream, 2 * product), known.appeal[world, product], spread)
                 view.attraction[product] = appeal + influence_at(model, count)
             belief = known.conversion[world, product], known.conversion_trials[world, product]
@@ -31,6 +31,6 @@ class Thompson(NamedTuple):
 
 
 def make(market: Market, options: Options) -> Agent:
-    if not market.family.hides:
+    if not market.hides_draw:
         return RuleAgent("thompson", market, Greedy())
     return LearningAgent("thompson", market, Thompson(), options.seed)

@@ -16,7 +16,7 @@ from cmlapp_gym.kernels.knowledge import Knowledge, learn, learn_from_visits, to
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
 from cmlapp_gym.kernels.one_for_all import Mixture
 from cmlapp_gym.kernels.streams import Streams
-from cmlapp_gym.market.family import Draws
+from cmlapp_gym.market.drawn import Draws, knowledge_at
 from cmlapp_gym.market.states import LastVisit, States
 
 _BETWEEN_REPEATS = np.uint64(0xD1B54A32D192ED03)
@@ -73,7 +73,7 @@ class Batch:
         draws.begin(np.arange(count))
         self._truth, self._known, self._arrivals, self._seen = draws.truth, draws.known, draws.arrivals, draws.seen
         if (believed := self._agent.believed_market) is not market:
-            self._known = believed.family.knowledge(np.tile(believed.downloads, (count, 1)))
+            self._known = knowledge_at(believed, np.tile(believed.downloads, (count, 1)))
         self._believed = believed.model if self._known else None
         rows = count * market.audience.displays
         self._memory = Memory(

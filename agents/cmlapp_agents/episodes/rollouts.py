@@ -12,6 +12,7 @@ from cmlapp_agents.strategies.strategy import RuleAgent
 from cmlapp_gym import Market, TooLargeError, checks
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.kernels.streams import Streams
+from cmlapp_gym.market.drawn import first_told
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans, thread_count
 from cmlapp_gym.runtime.work import GLANCE, SECOND
@@ -34,13 +35,13 @@ class Purpose(IntEnum):
 
 def default_episodes(market: Market) -> int:
     """A thousand, or fewer where that would take long. Draws add noise, and may each need a plan."""
-    most = PLANNED_DRAWS if is_judged_by_draw(market) else 10_000 if market.family else 1000
+    most = PLANNED_DRAWS if is_judged_by_draw(market) else 10_000 if market.is_drawn else 1000
     return int(np.clip(SECOND / episode_work(market), 10, most))
 
 
 def is_judged_by_draw(market: Market) -> bool:
     """Whether its reference is a mean over the draws, which must then be few."""
-    return bool(market.family) and not StateSpace(market, for_optimum=True).is_quick
+    return market.is_drawn and not StateSpace(market, for_optimum=True).is_quick
 
 
 def affordable_repeats(agent: Agent) -> int:
@@ -51,8 +52,8 @@ def affordable_repeats(agent: Agent) -> int:
 
 def told_markets(market: Market, episodes: int, seed: int) -> Iterator[Market]:
     """What agents are told in each episode of this seed."""
-    for stream in _generator(seed, Purpose.EVALUATION).integers(2**64, size=(episodes, 1), dtype=np.uint64):
-        yield market.family.as_told(market.family.draw(stream))
+    for stream in _generator(seed, Purpose.EVALUATION).integers(2**64, size=episodes, dtype=np.uint64):
+        yield first_told(market, stream)
 
 
 def checked_episodes(market: Market, episodes: int | None) -> int:

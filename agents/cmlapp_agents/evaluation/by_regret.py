@@ -14,6 +14,7 @@ from cmlapp_agents.episodes.rollouts import recorded_runs, told_markets
 from cmlapp_gym import Market
 from cmlapp_gym.envs.regret import Regret
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.market.drawn import states_at
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 
@@ -33,9 +34,9 @@ class Decisions(NamedTuple):
 
 def can_use_regret(market: Market, episodes: int, most_work: float) -> bool:
     """Whether the exact table of each episode's market can be had, and would take out any luck."""
-    work = StateSpace(next(told_markets(market, 1, 0)) if market.family.tells else market, for_optimum=True).work
-    has_luck = market.counts_matter or market.family.hides or market.personalised or market.no_purchase == "stop"
-    worth_it = episodes * work <= most_work if market.family.tells else episodes >= _FEWEST_EPISODES
+    work = StateSpace(next(told_markets(market, 1, 0)) if market.shows_draw else market, for_optimum=True).work
+    has_luck = market.counts_matter or market.hides_draw or market.personalised or market.no_purchase == "stop"
+    worth_it = episodes * work <= most_work if market.shows_draw else episodes >= _FEWEST_EPISODES
     return has_luck and worth_it and work <= TABLE_WORK
 
 
@@ -48,7 +49,7 @@ def optima_and_regrets(
     """
     market, regrets = agents[0][0].market, np.zeros((len(agents), episodes))
     played = [_decisions(agent, episodes, seed, repeats, progress) for agent, repeats in agents]
-    if not market.family.tells:
+    if not market.shows_draw:
         regret = Regret(market)
         optima = np.full(episodes, regret.optimum)
         for row, pieces in zip(regrets, played, strict=True):
@@ -68,7 +69,7 @@ def optima_and_regrets(
 
 
 def _regrets(regret: Regret, market: Market, decisions: Decisions) -> Floats:
-    states = market.family.states(decisions.downloads, decisions.steps, decisions.misses)
+    states = states_at(market, decisions.downloads, decisions.steps, decisions.misses)
     return regret(states._replace(segments=decisions.segments if market.personalised else None), decisions.ranking)
 
 

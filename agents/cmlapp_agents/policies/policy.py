@@ -14,6 +14,7 @@ from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym import InputError
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, numeric_array
+from cmlapp_gym.market.drawn import states_at
 from cmlapp_gym.market.states import States
 
 Array = NDArray[Any]
@@ -36,8 +37,8 @@ class PolicyAgent(Agent):
         self._last_steps = np.empty(0, np.int64)
 
         self._batch_size: int | None = None  # the only one that the policy takes, if it keeps a row for each episode
-        self.learns = self.market.family.hides and origin.interface.observation == "products"
-        start = self.market.family.states(np.tile(self.market.downloads, (_PROBES, 1)), np.zeros(_PROBES, np.int64))
+        self.learns = self.market.hides_draw and origin.interface.observation == "products"
+        start = states_at(self.market, np.tile(self.market.downloads, (_PROBES, 1)), np.zeros(_PROBES, np.int64))
         start = start._replace(
             segments=np.arange(_PROBES) % len(self.market.segments) if self.market.personalised else None
         )

@@ -35,7 +35,7 @@ def holding(market: Market, order: Ints) -> Held:
 
 def sorted_by(market: Market, score: Callable[[Market], Floats]) -> Held:
     """By each segment's own scores if personalised, or else by their mean."""
-    scores = np.array([score(alone) for alone in market.audience.markets])
+    scores = np.array([score(alone) for alone in market.segment_markets])
     if not market.personalised:
         scores = mean_by_share(market.audience.shares, scores)[None]
     best = np.argsort(-scores, kind="stable")[:, : None if _passes_over(market) else market.capacity]

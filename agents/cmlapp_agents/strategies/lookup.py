@@ -28,7 +28,7 @@ class Solved(RuleAgent):
         self.solution = solve_dp(market, keep=True, progress=progress)
         assert self.solution.table is not None
         super().__init__(name, market, Lookup(self.solution.table))
-        self.learns = market.family.hides
+        self.learns = market.hides_draw
 
     def rankings(self, states: States) -> Ints:
         self.solution.space.require_reachable(states)

@@ -18,6 +18,7 @@ from cmlapp_gym.kernels.one_for_all import Mixture, best_for_all, set_counts
 from cmlapp_gym.kernels.one_step import best_ranking
 from cmlapp_gym.kernels.streams import STRIDE
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.variants import by_display
 
 _NO_STREAM = np.uint64(0)
 
@@ -133,7 +134,7 @@ class RuleAgent(Agent):
 
     def rankings(self, states: States) -> Ints:
         rankings = np.empty((len(states.steps), self.market.capacity), np.int64)
-        for segment, seen, rows in self.market.audience.by_display(states):
+        for segment, seen, rows in by_display(self.market, states):
             rankings[rows] = self._rankings_for(segment, seen, states.among(rows))
         return rankings
 

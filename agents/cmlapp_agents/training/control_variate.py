@@ -25,6 +25,7 @@ from cmlapp_gym.kernels.draws import Truth, true_model, updated_conversion
 from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.arguments import display_rows
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.variants import by_display
 
 
 class ControlVariate(RewardWrapper):
@@ -36,12 +37,12 @@ class ControlVariate(RewardWrapper):
         self._shown = shown = display_rows(market, simulator.interface.form.rankings(actions, states), states.downloads)
         chances = np.empty((self.num_envs, 2, market.capacity))
         if arrivals := simulator.draws.arrivals:  # given who comes, whether or not the agent sees that
-            for _, alone, rows in market.audience.by_display(states._replace(segments=arrivals.segment)):
+            for _, alone, rows in by_display(market, states._replace(segments=arrivals.segment)):
                 attraction = attractions(alone.model, states.downloads[rows])
                 chances[rows] = _chances(alone.model, None, attraction, shown[rows])
         else:
             chances = _chances(market.model, truth, simulator.worlds.attraction, shown)
-        self._counts, self._chances = states.downloads, chances[:, : 1 + market.family.hides].reshape(self.num_envs, -1)
+        self._counts, self._chances = states.downloads, chances[:, : 1 + market.hides_draw].reshape(self.num_envs, -1)
 
         with torch.no_grad():
             seen = torch.as_tensor(simulator.interface.observe(_outcomes(market, states, shown)))
@@ -62,7 +63,7 @@ def _outcomes(market: Market, states: States, shown: Ints) -> States:
     """For each world in turn: a sale from each slot; a miss from each, if that teaches anything; and no pick."""
     picks = shown[:, :, None] == np.arange(market.n_products)  # by world, slot and product
     none = 0 * picks[:, :1]
-    kinds = [picks, 0 * picks, none] if market.family.hides else [picks, none]
+    kinds = [picks, 0 * picks, none] if market.hides_draw else [picks, none]
     sales = np.concatenate(kinds, axis=1).reshape(-1, market.n_products)
     downloads, steps, known, segments, _ = states.among(np.arange(len(shown)).repeat(len(sales) // len(shown)))
     if known and known.hidden:

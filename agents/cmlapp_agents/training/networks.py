@@ -42,7 +42,7 @@ def new_model(record: Record, market: Market) -> BaseAlgorithm:
     build = partial(
         _CLASSES[record.algo], policy, gamma=1.0, seed=seed, device="cpu", policy_kwargs=options, **settings
     )
-    scaled = DrawUnits(env) if market.family.tells and record.observation == "products" else env
+    scaled = DrawUnits(env) if market.shows_draw and record.observation == "products" else env
     if record.algo not in ON_POLICY or market.n_products * market.capacity > _MOST_FOR_CONTROL_VARIATE:
         return build(scaled)
     model = build(steadied := ControlVariate(scaled))

@@ -19,7 +19,7 @@ _HIDDEN = 32
 def traits_of(market: Market) -> list[Any]:
     """Each product's margin, starting attraction and conversion, in standard scores; by segment if personalised."""
     if market.personalised:
-        return [traits_of(alone) for alone in market.audience.markets]
+        return [traits_of(alone) for alone in market.segment_markets]
     attraction = market.attraction[:-1]
     columns = (
         market.model.margin[:-1],

@@ -110,7 +110,7 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
     algo, action = check_options(given["algo"], given["action"])
     require_train_extra()
     seed = checks.whole("seed", 0 if given["seed"] is None else given["seed"], 0)
-    observation = given["observation"] or ("products" if market.family or market.personalised else "features")
+    observation = given["observation"] or ("products" if market.is_drawn or market.personalised else "features")
     checks.option("observation to train on", observation, ("features", "products"))
     network = "plain"
     if algo in ON_POLICY and not outputs(market, action):

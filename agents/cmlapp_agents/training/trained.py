@@ -39,7 +39,7 @@ def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> 
     from cmlapp_agents.training.networks import load_policy
 
     policy = load_policy(record, Interface(market, record.action, record.observation), folder / BEST)
-    if trained_on != market and not (record.network == "set" and trained_on.family):  # that one is for a family
+    if trained_on != market and not (record.network == "set" and trained_on.is_drawn):  # that one is for a family
         warnings.warn(f"the agent in {folder} was trained on another market", InputWarning, 3)
     if record.steps < record.planned_steps:
         warnings.warn(

@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,12 +76,16 @@ def _coefficients(influence: Influence) -> tuple[int, float, float]:
     return (model.NONE if vanishes else KINDS[influence.kind][0], influence.strength or 0.0, influence.exponent or 1.0)
 
 
-@lru_cache(maxsize=32)
-def compiled(influence: Influence) -> tuple[int, float, float, Floats, int]:
-    """f as kernels take it, with its first values worked out; and the highest count at which it is within the limit.
+class KernelInfluence(NamedTuple):
+    kind: int  # NONE if it is 0 everywhere
+    strength: float
+    exponent: float
+    table: Floats  # its first values
+    count_limit: int  # the highest at which it is within the limit on weights
 
-    One that is 0 everywhere is NONE.
-    """
+
+@lru_cache(maxsize=32)
+def for_kernels(influence: Influence) -> KernelInfluence:
     counts = range(checks.LARGEST_COUNT + checks.LONGEST_HORIZON + 1)
     within = (
         len(counts)
@@ -89,7 +93,7 @@ def compiled(influence: Influence) -> tuple[int, float, float, Floats, int]:
         else bisect_right(counts, checks.LARGEST_WEIGHT, key=influence)
     )
     table = influence(np.arange(len(influence.values) if influence.values else 2**12))
-    return *_coefficients(influence), table, within - 1
+    return KernelInfluence(*_coefficients(influence), table=table, count_limit=within - 1)
 
 
 def as_table(influence: Influence) -> dict[str, Any]:

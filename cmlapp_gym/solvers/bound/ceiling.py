@@ -36,7 +36,7 @@ def ceiling(market: Market, first_step: int = 0) -> float:
 
 def _step_ceiling(market: Market, sales: int, bonus: float = 0.0) -> float:
     """The most that one customer earns, with ``bonus`` on any pick, after at most ``sales`` sales."""
-    return float(market.audience.shares @ [_for_one_kind(alone, sales, bonus) for alone in market.audience.markets])
+    return float(market.audience.shares @ [_for_one_kind(alone, sales, bonus) for alone in market.segment_markets])
 
 
 def _for_one_kind(market: Market, sales: int, bonus: float) -> float:

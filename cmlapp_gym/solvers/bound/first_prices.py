@@ -24,7 +24,7 @@ class Steady(NamedTuple):
 
 def first_prices(relaxation: Relaxation, order: Ints, final_counts: Ints) -> Prices:
     """From a good order to hold, and where its mean path ends."""
-    market, each = relaxation.market, relaxation.market.audience.markets
+    market, each = relaxation.market, relaxation.market.segment_markets
     if market.can_run_out.any():
         sales = max(1, np.max(final_counts - market.downloads))
         attraction = np.array([mean_attraction(alone, sales) for alone in each])

@@ -39,7 +39,7 @@ class Fluid(NamedTuple):
 
 def fluid_bound(market: Market) -> float:
     """Pay any price for each unit of stock, and charge it on each sale: no policy can lose by that."""
-    each = market.audience.markets
+    each = market.segment_markets
     if len(each) == 1:
         attractions = mean_attraction(market, market.horizon)[None]
     else:  # one segment might buy only the last units, so no mean holds for it
@@ -76,7 +76,7 @@ def solve_fluid(market: Market, attraction: Floats) -> Fluid | None:
     from scipy.optimize import linprog
 
     visibility, slots = priced_slots(market)
-    each, shares = market.audience.markets, market.audience.shares
+    each, shares = market.segment_markets, market.audience.shares
     margin = np.array([alone.model.margin[:-1] for alone in each])
     wanted = (margin > 0) & (attraction * visibility[0] > 0)
     sellable = np.flatnonzero(wanted.any(axis=0))

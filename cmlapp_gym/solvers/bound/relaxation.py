@@ -42,7 +42,7 @@ class Relaxation:
         self.market, self.steps = market, steps
         self.shelf, self.slots = shelf_of(market, steps)
         self.floor, self.stops, self.shares = self.shelf.floor, can_stop(market), market.audience.shares
-        self._each = market.audience.markets
+        self._each = market.segment_markets
         self.outside_weight = np.array([alone.outside_weight for alone in self._each])
         self.tail = ceiling(market, steps) if steps < market.horizon else 0.0
 

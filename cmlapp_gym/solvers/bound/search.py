@@ -120,7 +120,7 @@ class _Search:
         self._relaxation, self._effort, self._threads = relaxation, effort, threads
         market = relaxation.market
         influence = market.influence(market.downloads + relaxation.steps)
-        grown = np.array([(alone.appeal + influence).max() for alone in market.audience.markets])
+        grown = np.array([(alone.appeal + influence).max() for alone in market.segment_markets])
         weight = market.model.visibility.sum() * grown
         self._lowest_z = 1 / (relaxation.outside_weight + weight)
         priced = market.replace(horizon=relaxation.steps, no_purchase="continue")

@@ -20,7 +20,7 @@ def shelf_of(market: Market, steps: int) -> tuple[Shelf, Floats]:
     visibility = market.model.visibility
     knots, shares = priced_slots(market)
     first, last = np.transpose([np.flatnonzero(share)[[0, -1]] for share in shares])
-    each, stops = market.audience.markets, can_stop(market)
+    each, stops = market.segment_markets, can_stop(market)
     rest = np.empty((len(each), 0, 0))
     if stops:
         screens = [*(np.delete(visibility, slot) for slot in last), visibility]
@@ -32,7 +32,7 @@ def shelf_of(market: Market, steps: int) -> tuple[Shelf, Floats]:
 
 def can_stop(market: Market) -> bool:
     """Whether a customer may end it by picking nothing from a shelf that has any weight."""
-    return market.no_purchase == "stop" and any(alone.outside_weight for alone in market.audience.markets)
+    return market.no_purchase == "stop" and any(alone.outside_weight for alone in market.segment_markets)
 
 
 def priced_slots(market: Market) -> tuple[Floats, list[Floats]]:

@@ -7,6 +7,7 @@ from cmlapp_gym import checks
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.pins_and_caps import has_caps
 from cmlapp_gym.market.support import Support, Trait
+from cmlapp_gym.market.variants import without_idle_segments, without_rules
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.bound.ceiling import ceiling
@@ -101,13 +102,11 @@ def _why_not_priced(market: Market) -> str | None:
     if market.n_products > MOST_PRODUCTS_TO_PRICE:
         return f"only its simple form takes over {MOST_PRODUCTS_TO_PRICE:,} products"
     return (
-        None
-        if all(map(denominator_floor, market.audience.markets))
-        else "only its simple form takes this forced choice"
+        None if all(map(denominator_floor, market.segment_markets)) else "only its simple form takes this forced choice"
     )
 
 
 def as_bounded(market: Market) -> Market:
     """The market that the bound is proved for, in which the seller can do all that they can in this one."""
-    free = market.allowed.without_rules.audience.simplest
+    free = without_idle_segments(without_rules(market))
     return free.replace(personalised=True) if free.segments else free

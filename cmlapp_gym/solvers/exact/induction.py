@@ -8,6 +8,7 @@ import numpy as np
 
 from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.kernels.model import new_scratch
+from cmlapp_gym.market.drawn import states_at
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans
@@ -63,7 +64,7 @@ def _solve(
             array.repeat(piece.columns, axis=0) for array in space.counts(level.sales, range(rows.start, rows.stop))
         )
         steps = np.tile(last_step - piece.first_column - np.arange(piece.columns), piece.rows)
-        states = market.family.states(counts, steps, misses if space.learns else 0)
+        states = states_at(market, counts, steps, misses if space.learns else 0)
         rankings = policy(market.audience.each(states)).astype(np.uint32).reshape(piece.rows, piece.columns, -1)
     elif kept is not None:  # a piece has all its level's columns or else one row, so this is contiguous
         rankings = kept[rows, piece.first_column - 1 :][:, : piece.columns]

@@ -8,8 +8,10 @@ from cmlapp_gym.errors import InputError
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, display_rows, numeric_array, one_state
 from cmlapp_gym.market.audience import Segment
+from cmlapp_gym.market.drawn import with_values_of
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.variants import without_idle_segments
 from cmlapp_gym.solvers.exact.induction import Policy, induct
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.exact.table import Answers, ValueTable, look_up, new_table
@@ -39,7 +41,7 @@ class Solution:
     def display_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0, segment: Segment = None) -> Display:
         """The display that attains ``value_at``. A personalised market needs the ``segment``."""
         state = self._state(downloads, step, misses, segment)
-        ranking, market = self._ask(state, []).rankings[0], self.space.market.family.member(state.known)
+        ranking, market = self._ask(state, []).rankings[0], with_values_of(self.space.market, state.known)
         return describe_display(market, ranking, downloads, segment)  # type: ignore[arg-type]
 
     def value_of(
@@ -71,7 +73,7 @@ def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> S
     that learns them.
     Raises ``TooLargeError`` at once if the work or the memory is past the limit, or the draws leave no exact answer.
     """
-    space = StateSpace(market if keep else market.audience.simplest, for_optimum=True)
+    space = StateSpace(market if keep else without_idle_segments(market), for_optimum=True)
     if not (space.dimensions or space.obstacle or keep or market.no_purchase == "stop"):
         return Solution(market.horizon * one_step_value(market), 1, space)  # every step is the same
     others = "the agent learner" if space.learns else "upper_bound (cmlapp bound) and the planner agent"

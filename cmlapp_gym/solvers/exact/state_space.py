@@ -46,7 +46,7 @@ class StateSpace:
     """
 
     def __init__(self, market: Market, *, for_optimum: bool) -> None:
-        self.market, self.learns = market, market.family.hides
+        self.market, self.learns = market, market.hides_draw
         all_counts = market.influenced or not for_optimum
         unknown = np.isfinite(market.spreads.trials) & (market.stock > 0) if self.learns else False
         self._followed = (market.stock < math.inf) | unknown | all_counts  # the counts that a state must get right

@@ -14,6 +14,7 @@ from cmlapp_gym.kernels.model import Model, fill_attraction
 from cmlapp_gym.kernels.one_step import pick_reward
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.variants import by_display
 from cmlapp_gym.solvers.exact.backup import miss_reward
 from cmlapp_gym.solvers.exact.numbering import Numbering, locate
 from cmlapp_gym.solvers.exact.state_space import StateSpace
@@ -69,14 +70,14 @@ def look_up(market: Market, table: ValueTable, states: States, shown: Ints) -> A
     """Where the seller sees the arriving customer's segment, all three are given that segment."""
     audience = market.audience
     if states.segments is None:
-        each = [_for_one_kind(alone.model, table, states, shown) for alone in audience.markets]
+        each = [_for_one_kind(alone.model, table, states, shown) for alone in market.segment_markets]
         return (
             each[0]._replace(after_shown=audience.shares @ [found.after_shown for found in each])
-            if audience
+            if market.segments
             else each[0]
         )
     answers = Answers(np.empty(len(shown)), np.empty(shown.shape, np.uint32), np.empty(len(shown)))
-    for index, alone, rows in audience.by_display(states):
+    for index, alone, rows in by_display(market, states):
         answer = partial(_for_one_kind, alone.model, table, states.among(rows))
         _, displays, answers.after_shown[rows] = answer(shown[rows])
         answers.rankings[rows] = best = np.hsplit(displays, audience.displays)[index]

@@ -17,7 +17,7 @@ def first_orders(market: Market) -> tuple[Ints, Ints]:
     """The shortlist, and rows of orders. With segments, each one's own orders are tried on all."""
     if not market.segments:
         return _for_one_display(market)
-    guides = market.audience.markets if market.personalised else (market, *market.audience.markets)
+    guides = market.segment_markets if market.personalised else (market, *market.segment_markets)
     shortlists, each = zip(*map(_for_one_display, guides), strict=True)
     places, rows = max(orders.shape[1] for orders in each), max(map(len, each))
     padded = [

@@ -85,7 +85,7 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
     reference = reference_for(market, progress=True)
     fixed, greedy = (cmlapp_agents.evaluate(name, market) for name in ("fixed", "greedy"))
     marks = {reference.kind: reference.value, "fixed": fixed.value, "greedy": greedy.value}
-    kept = cmlapp_agents.evaluate(out, market).value if market.family else None
+    kept = cmlapp_agents.evaluate(out, market).value if market.is_drawn else None
     write_chart(learning_curve(CURVE, record.algo, record, marks, kept), out, replacing)
     earned = f"{amount(record.best['value'])} in validation" if kept is None else f"{amount(kept)} on new draws"
     show(

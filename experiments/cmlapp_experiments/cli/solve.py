@@ -23,8 +23,9 @@ from cmlapp_gym import Display, InputError, InputWarning, Market, best_display, 
 from cmlapp_gym.errors import brief, listing
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
+from cmlapp_gym.market.drawn import with_values_of, without_draws
 from cmlapp_gym.market.estimated import if_exact, is_estimated, verdict_text, warnings_on
-from cmlapp_gym.market.pins_and_caps import lifted
+from cmlapp_gym.market.variants import with_rules_lifted
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
 from cmlapp_gym.solvers.one_step import describe_display
 from cmlapp_gym.storage.paths import require_writable
@@ -64,7 +65,7 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
         raise InputError("an export holds one display, so give the --segment that it is for")
     counts, step = one_state(market, market.downloads if downloads is None else downloads, step)
     market = _with_stock_now(market, counts)
-    now = Now(_as_the_seller_knows_it(market, agent), market.family.stated, counts, step, misses)
+    now = Now(_as_the_seller_knows_it(market, agent), without_draws(market), counts, step, misses)
     player = None if agent == "greedy" else make_agent(agent, now.market, progress=True, **options)
     if lists_all:
         each = {name: _answer(now, player, name) for name in market.audience.names}
@@ -130,7 +131,7 @@ def _answer(now: Now, player: Agent | None, segment: str | None) -> tuple[dict[s
     market, estimated, counts, step, misses = now
     state, _ = checked_states(market, counts, step, misses, segment)
     if player:
-        believed = market.family.member(state.known) if player.learns else market
+        believed = with_values_of(market, state.known) if player.learns else market
         display = describe_display(believed, player.act(counts, step, misses=misses, segment=segment), counts, segment)
     else:
         display = best_display(market, counts, segment=segment)
@@ -174,8 +175,8 @@ def _rule_costs(
     if not now.market.allowed.has_rules:
         return "", {}
     market, counts = now.market, now.counts
-    if market.family:
-        market = market.family.member(checked_states(market, counts, now.step, now.misses, None)[0].known)
+    if market.is_drawn:
+        market = with_values_of(market, checked_states(market, counts, now.step, now.misses, None)[0].known)
     plans = player is not None and agent in AGENT_NAMES and not player.learns
     to_come = market.horizon - now.step if plans else 1
     market = market.replace(downloads=counts, stock=market.stock_left(counts), horizon=to_come)
@@ -185,7 +186,7 @@ def _rule_costs(
     whom = f"{agent} over the {to_come:,} customers to come" if plans else "the next customer's best display"
     doubt = ", if the market's estimates are right" * is_estimated(now.estimated)
     return f"What the rules cost {whom}{doubt}:", {
-        rule: sides.worth(without, market) for rule, without in lifted(market).items()
+        rule: sides.worth(without, market) for rule, without in with_rules_lifted(market).items()
     }
 
 
@@ -218,7 +219,7 @@ def _as_the_seller_knows_it(market: Market, agent: str) -> Market:
         and not market.segments
         and (market.draw == "hidden" or agent in ("learner", "thompson"))
     )
-    return market.replace(draw="hidden", profit_spread=None) if learns else market.family.stated
+    return market.replace(draw="hidden", profit_spread=None) if learns else without_draws(market)
 
 
 def _with_stock_now(market: Market, counts: Ints) -> Market:

@@ -21,7 +21,7 @@ from cmlapp_experiments.comparison.what_if import Sides, best_method, difference
 from cmlapp_gym import Market, TooLargeError, checks, solve_dp, upper_bound
 from cmlapp_gym.market.arguments import first_states
 from cmlapp_gym.market.estimated import is_estimated, warnings_on
-from cmlapp_gym.market.pins_and_caps import lifted
+from cmlapp_gym.market.variants import with_rules_lifted
 from cmlapp_gym.solvers.bound.upper_bound import what_is_ignored
 
 _LISTED = (*AGENT_NAMES, *NOT_AGENTS)
@@ -64,7 +64,7 @@ def compare(
     reference = reference_for(market, progress, episodes, seed, scores["random"].optima)
     first = "optimal" if reference.kind == "optimum" else reference.kind
     scores[first], cost = _as_score(reference), None
-    if market.family.hides:
+    if market.hides_draw:
         players["informed"] = informed_planner(market)
         if reference.by_draw is None:
             scores["informed"] = _informed(
@@ -77,7 +77,7 @@ def compare(
 
     stand_in, calm = as_played("no-influence", market)
     try:
-        if stand_in == "optimal" and not calm.family.tells:
+        if stand_in == "optimal" and not calm.shows_draw:
             scores["no-influence"] = Measured(Evaluation(solve_dp(calm).value, 0.0, EXACT))
         else:
             players["no-influence"] = make_agent(stand_in, calm, progress=progress)
@@ -90,7 +90,7 @@ def compare(
     rows = [_row(name, scores, first, reference) for name in scores]
     rows.sort(key=lambda row: (row.agent != first, -row.value, row.agent != "fixed"))
     optimum, bound = (reference.value if reference.kind == kind else None for kind in ("optimum", "bound"))
-    if bound is None and not market.family:
+    if bound is None and not market.is_drawn:
         bound = upper_bound(market, progress=progress).value
     ranges = {
         name: plausible_range(players[name], progress)
@@ -103,7 +103,7 @@ def compare(
     sides = partial(Sides, episodes=count, seed=seed, progress=progress, made=list(players.values()))
     personalising = _personalising(market, sides, notes) if market.segments else None
     costs = {}
-    if freer := lifted(market):
+    if freer := with_rules_lifted(market):
         measuring = sides(best_method([market, *freer.values()]))
         costs = {rule: measuring.worth(without, market) for rule, without in freer.items()}
     found = market, tuple(rows), reference.kind, optimum, bound, count, seed, tuple(notes), players, cost, ranges

@@ -44,9 +44,9 @@ def reserve_comparison(market: Market, folder: Path, overwrite: bool) -> str:
 def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: bool, progress: bool) -> Path:
     market = comparison.market
     market_file = reserve_comparison(market, folder, overwrite)
-    episodes = min(comparison.episodes, PLANNED_DRAWS if market.family else _MOST_EPISODES_TRACED)
+    episodes = min(comparison.episodes, PLANNED_DRAWS if market.is_drawn else _MOST_EPISODES_TRACED)
     agents = dict(_agents_to_trace(comparison))
-    repeats = min(map(affordable_repeats, agents.values())) if market.family else 1
+    repeats = min(map(affordable_repeats, agents.values())) if market.is_drawn else 1
     traces = {name: trace(agent, episodes, comparison.seed, progress, repeats) for name, agent in agents.items()}
     data = summary.as_data(comparison)
     tables, by_segment = _tables(market, traces), []
@@ -59,7 +59,7 @@ def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: 
         *_rules(comparison),
         *by_segment,
         _profit(traces, episodes * repeats),
-        *([_regret(comparison, traces)] if market.family.hides else []),
+        *([_regret(comparison, traces)] if market.hides_draw else []),
         _shelves(market, traces),
         _shares(market, traces),
         *([stock_section(market, traces)] if market.has_stock else []),
@@ -149,7 +149,7 @@ def _learning(comparison: Standings) -> Iterator[Section]:
     trained = enumerate(_trained(comparison).items(), 1)
     drawn = [
         learning_curve(
-            f"learning-{number}", name, agent.record, marks, values[name] if comparison.market.family else None
+            f"learning-{number}", name, agent.record, marks, values[name] if comparison.market.is_drawn else None
         )
         for number, (name, agent) in trained
     ]
@@ -166,7 +166,7 @@ def _recipe(comparison: Standings, versions: Mapping[str, str], market_file: str
         ("Customers", f"{market.horizon:,}"),
         ("Influence", str(market.influence)[:200]),
         ("Picking nothing", f"weight {market.outside_weight:g}, then {market.no_purchase}"),
-        *([("Draws", market.draw)] if market.family else []),
+        *([("Draws", market.draw)] if market.is_drawn else []),
         *([("Segments", f"{len(market.segments)}{', personalised' * market.personalised}")] if market.segments else []),
         ("Evaluation", f"seed {comparison.seed}, {comparison.episodes:,} episodes where not exact"),
         *(

@@ -19,7 +19,7 @@ _EFFORT_TO_BOUND_A_DRAW = 0.15
 
 
 def name_of(kind: str, market: Market) -> str:
-    return _OVER_DRAWS.get(kind, NAMES[kind]) if market.family.tells else NAMES[kind]
+    return _OVER_DRAWS.get(kind, NAMES[kind]) if market.shows_draw else NAMES[kind]
 
 
 class Reference(NamedTuple):
@@ -61,9 +61,9 @@ def reference_for(
             warnings.warn(
                 "the exact optimum needs more memory than is free, so shares are of another reference", InputWarning, 2
             )
-    if market.family.tells and optima is not None:
+    if market.shows_draw and optima is not None:
         return Reference("optimum", float(optima.mean()), optima)
-    if market.family:
+    if market.is_drawn:
         return _over_draws(market, episodes, seed, progress)
     return Reference("bound", upper_bound(market, progress=progress).value)
 
@@ -71,7 +71,7 @@ def reference_for(
 def _over_draws(market: Market, episodes: int | None, seed: int, progress: bool) -> Reference:
     draws = episodes_to_compare(market, episodes)
     solvable = StateSpace(next(told_markets(market, 1, seed)), for_optimum=True).work <= TABLE_WORK
-    if market.family.hides and not (solvable and market.family.tells):
+    if market.hides_draw and not (solvable and market.shows_draw):
         (informed,) = measure([informed_planner(market)], draws, seed, progress, prefer_exact=episodes is None)
         return Reference("informed", informed.evaluation.value, informed.returns)
     values = np.empty(draws)
@@ -91,6 +91,6 @@ def as_played(agent: Any, market: Market) -> tuple[Any, Market]:
     if agent != "no-influence":
         return agent, market
     calm = without_influence(market)
-    if is_solved_exactly(calm) or not (calm.counts_matter or calm.family.hides):
+    if is_solved_exactly(calm) or not (calm.counts_matter or calm.hides_draw):
         return "optimal", calm
-    return "learner" if calm.family.hides else "planner", calm
+    return "learner" if calm.hides_draw else "planner", calm

@@ -12,7 +12,7 @@ from cmlapp_experiments.comparison.what_if import cost_data
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, gap_text, half_width, interval, percent, span
 from cmlapp_gym.market.estimated import verdict_text
-from cmlapp_gym.market.pins_and_caps import ALL
+from cmlapp_gym.market.variants import ALL_RULES
 
 _NEAR = 0.1  # within this share of the bound, the best agent shows that it is tight
 
@@ -39,7 +39,7 @@ def personalising_text(comparison: Standings) -> str | None:
 
 
 def rules_text(comparison: Standings) -> str | None:
-    if not (cost := comparison.rule_costs.get(ALL)):
+    if not (cost := comparison.rule_costs.get(ALL_RULES)):
         return None
     return f"The shop's rules cost {cost.as_cost()} {cost.method}."
 
@@ -116,13 +116,13 @@ def method(comparison: Standings) -> str:
     market, parts = comparison.market, []
     if comparison.ranges:
         parts.append("The range is over the markets that the spreads allow. All else is at the estimates.")
-    if not market.family and comparison.bound is not None:
+    if not market.is_drawn and comparison.bound is not None:
         parts.append(f"No policy can earn more than {amount(comparison.bound)} (proven bound).")
     if any(row.method == MONTE_CARLO for row in comparison.rows):
-        shared = "markets and customers" if market.family else "customers"
-        sample = f"{comparison.episodes:,} {'draws' if market.family else 'episodes'}"
+        shared = "markets and customers" if market.is_drawn else "customers"
+        sample = f"{comparison.episodes:,} {'draws' if market.is_drawn else 'episodes'}"
         parts.append(f"± is a 95% interval over {sample}, in which all agents meet the same {shared}.")
-    if market.family.hides:
+    if market.hides_draw:
         parts.append(f"informed is {NAMES['informed']}: a yardstick, and no proof. {cost_text(comparison)}")
     parts.append(
         f"The gap is from fixed, the best display to hold throughout, up to {name_of(comparison.share_of, market)}."

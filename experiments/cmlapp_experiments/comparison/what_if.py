@@ -71,7 +71,7 @@ def best_method(markets: Sequence[Market]) -> str:
         return "optimal"
     if any(support_of("planner").obstacle(market) for market in markets):
         return "greedy"
-    return "learner" if markets[0].family.hides else "planner"
+    return "learner" if markets[0].hides_draw else "planner"
 
 
 class Sides:
@@ -100,7 +100,7 @@ class Sides:
         if market not in self._measured:
             if self._by == "optimal":
                 self._measured[market] = Measured(Evaluation(solve_dp(market).value, 0.0, EXACT))
-            elif self._by == "greedy" and market.horizon == 1 and not market.family:
+            elif self._by == "greedy" and market.horizon == 1 and not market.is_drawn:
                 self._measured[market] = Measured(Evaluation(one_step_value(market), 0.0, EXACT))
             else:
                 options = self._episodes, self._seed, self._progress

@@ -238,7 +238,7 @@ def _segment_estimates(fit: Fit) -> dict[str, Any]:
     audience, fields = fit.market.audience, ("appeal", "conversion", "outside_weight")
     return {
         name: _plain({"share": share, **{field: getattr(alone, field) for field in fields}})
-        for name, share, alone in zip(audience.names, audience.shares, audience.markets, strict=True)
+        for name, share, alone in zip(audience.names, audience.shares, fit.market.segment_markets, strict=True)
     }
 
 

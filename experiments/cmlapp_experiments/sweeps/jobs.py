@@ -56,7 +56,7 @@ class Jobs:
 
     def __init__(self, market: Market) -> None:
         self._market = market
-        self._opening = hashlib.sha256(f"[{json.dumps(market.telling_fields(), sort_keys=True)}, ".encode())
+        self._opening = hashlib.sha256(f"[{json.dumps(market.identity_fields(), sort_keys=True)}, ".encode())
 
     def new(self, player: Player, seed: int = 0, episodes: int | None = None) -> Job:
         digest = self._opening.copy()
@@ -106,7 +106,7 @@ def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     result: Evaluation | Score
     if player.task:
         result = score(name or folder, player.task)
-    elif name == "optimal" and not market.family.tells:
+    elif name == "optimal" and not market.shows_draw:
         result = evaluate(name, market, exact=True)
     else:
         result = evaluate(name or folder, market, episodes=job.episodes, seed=job.seed)

@@ -9,6 +9,7 @@ from cmlapp_agents.strategies.strategy import LearningAgent
 from cmlapp_gym import Market
 from cmlapp_gym.envs.product_rows import MARGIN, PULL
 from cmlapp_gym.envs.tasks import Task
+from cmlapp_gym.market.drawn import without_draws
 
 _WITHOUT_MEMORY = ("fixed", "static", "quality", "independent-ctr")
 _BY_THE_COUNTS = ("greedy", "popularity", "balancing")
@@ -32,11 +33,11 @@ def simple_rules(task: Task) -> dict[str, Agent]:
     rules |= {name: make_agent(name, market) for name in _BY_THE_COUNTS}
     for name, sort in (("sort by known margin", by_known_margin), ("sort by known earnings", by_known_earnings)):
         rules[name] = make_agent(sort, market, action="scores", observation="products")
-    if market.family.hides:
-        name, no_prices = "greedy on what is known", unpriced(market.family.stated)
+    if market.hides_draw:
+        name, no_prices = "greedy on what is known", unpriced(without_draws(market))
         rules[name] = LearningAgent(name, market, Hopeful(optimism=0.0, foresight=0.0, prices=no_prices))
     return rules
 
 
 def best_agent(task: Task) -> str:
-    return "learner" if Market.load(task.market).family.hides else "planner"
+    return "learner" if Market.load(task.market).hides_draw else "planner"

@@ -13,7 +13,7 @@ from cmlapp_agents.evaluation.ranges import middle_90
 from cmlapp_agents.strategies.strategy import RuleAgent
 from cmlapp_gym import Display, Market
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.pins_and_caps import lifted
+from cmlapp_gym.market.variants import with_rules_lifted
 from cmlapp_gym.runtime.threads import one_blas_thread
 from cmlapp_gym.solvers.one_step import describe_display
 from cmlapp_shop.advice.valuing import Valuer
@@ -70,7 +70,7 @@ def advise(fit: Fit) -> Advice:
     market, shares = fit.market, fit.market.audience.shares
     for_all = _fixed(market)
     for_each = _fixed(market.replace(personalised=True)) if market.segments else for_all
-    freer = {rule: _fixed(without) for rule, without in lifted(market).items()}
+    freer = {rule: _fixed(without) for rule, without in with_rules_lifted(market).items()}
     with one_blas_thread():
         adviser = _Adviser(fit.evidence, [for_all, for_each, *freer.values()])
         advice = adviser.advice(for_all, shares, None)
@@ -141,7 +141,7 @@ class _Adviser:
             return check
         market, products = self._expected, self._valuer.products
         factors = np.append(check.stress, 1.0)[np.minimum(products, len(check.stress))]  # unseen products come last
-        appeals = [(alone.appeal * factors).clip(1e-100, 1e100) for alone in market.audience.markets]
+        appeals = [(alone.appeal * factors).clip(1e-100, 1e100) for alone in market.segment_markets]
         segments = [{**table, "appeal": appeal} for table, appeal in zip(market.segments, appeals, strict=False)]
         (ours, rival), (stressed, _) = contest(market), contest(market.replace(appeal=appeals[0], segments=segments))
         kept = (stressed - rival) / (ours - rival) if ours > rival else 1.0

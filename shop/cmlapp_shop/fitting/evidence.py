@@ -76,7 +76,7 @@ class Evidence:
         samples = list(map(pooled.sample, range(count)))
         conversions = np.array([sample.conversion for sample in samples])
         conversions = (conversions + part.conversion - conversions.mean(axis=0)).clip(0, 1)
-        stated = np.array([alone.appeal for alone in part.audience.markets])
+        stated = np.array([alone.appeal for alone in part.segment_markets])
         for index, (drawn, conversion) in enumerate(zip(samples, conversions, strict=True)):
             rng, posterior = np.random.default_rng(index // 2), self.posteriors[index // 2 % len(self.posteriors)]
             layout, parameters = posterior.layout, posterior.draw(rng, sign := (-1) ** index)

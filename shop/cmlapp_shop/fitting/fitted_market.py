@@ -160,7 +160,7 @@ def _of_buyers_only(market: Market, log: Log, reach: Any, share: float | None) -
             "To weigh smaller displays, give --share-who-picked."
         )
     # A buyer at a display of weight W stands for 1 + w₀/W visitors.
-    appeals = np.array([alone.appeal[: len(log.names)] for alone in market.audience.markets])
+    appeals = np.array([alone.appeal[: len(log.names)] for alone in market.segment_markets])
     attraction = appeals.ravel()[log.appeal_index] + market.influence(log.downloads)
     weights = np.add.reduceat((market.visibility / reach)[log.position - 1] * attraction, log.starts[:-1])
     outside_weight = (1 / share - 1) / np.average(1 / weights, weights=log.weight)
