@@ -11,7 +11,7 @@ import pandas as pd
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_agents.strategies.held import holding
-from cmlapp_agents.strategies.strategy import RuleAgent
+from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market, best_display, fit_market, random_market, random_shop
 from cmlapp_shop.advice.advice import advise
 from measuring import Result
@@ -129,7 +129,7 @@ def ranges() -> Iterator[Result]:
             low, high = plausible_range(fixed)
             display, slots = fixed.act(fitted.downloads, 0), np.argsort(fitted.positions)
             now = truth.replace(downloads=fitted.downloads)
-            earned = evaluate(RuleAgent("held", now, holding(now, display[slots])), now, episodes=200).value
+            earned = evaluate(CompiledAgent("held", now, holding(now, display[slots])), now, episodes=200).value
             covered.append(low <= earned <= high)
         work, share = f"200 logs of 5,000 visits, N=8, influence `{influence}`", np.mean(covered)
         figure = f"covers {share:.0%} of the {len(covered)} that are rightly given an influence or none"

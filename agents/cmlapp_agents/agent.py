@@ -14,16 +14,16 @@ from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, display_rows, is_plain_state, require_same_shape
 from cmlapp_gym.market.states import States
 
-_MANY_WORLDS = 2**18  # then one batch mostly holds all episodes, and none starts with the memory of another
+_HUGE_BATCH = 2**18  # then one batch mostly holds all episodes, and none starts with the memory of another
 
 
 class Agent:
     """A policy for one market. ``make_agent`` returns these."""
 
     deterministic = True
-    trusted = True  # False for a user's, which may keep a memory without saying so
+    is_ours = True  # False for a user's, which may keep a memory without saying so
     takes_batches = True  # False for one that is handed a state at a time
-    most_worlds = 1024  # to ask about at once
+    largest_batch = 1024  # to ask about at once
     learns = False  # whether it goes by the evidence in a market that hides something
     reads_last_visit = False  # then the counts and the step do not settle what it shows
 
@@ -36,13 +36,13 @@ class Agent:
         return self.market
 
     @property
-    def in_turn(self) -> bool:
+    def needs_sequential_steps(self) -> bool:
         """Whether it must be asked as an environment asks: about all worlds of a batch at every step."""
-        return not (self.trusted or self.deterministic)
+        return not (self.is_ours or self.deterministic)
 
-    def distrust(self) -> None:
+    def mark_stateful(self) -> None:
         """For a user's agent that has answered one state in two ways."""
-        self.deterministic, self.most_worlds = False, _MANY_WORLDS if self.takes_batches else 1
+        self.deterministic, self.largest_batch = False, _HUGE_BATCH if self.takes_batches else 1
         warnings.warn(
             f"{self.name} does not go by the state alone, so it keeps a memory or draws random numbers. It gets "
             "no exact value, and is played step by step. A memory must clear itself when an episode starts.",

@@ -8,11 +8,11 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent, matching_products, require_fitting, segment_for
 from cmlapp_agents.built_in import AGENT_NAMES, Options, make_built_in
+from cmlapp_agents.per_draw import PerDrawAgent
 from cmlapp_agents.policies.function import FunctionAgent, name_of
 from cmlapp_agents.policies.loading import IMPORT_PATH, import_policy, load_zip
 from cmlapp_agents.policies.origin import origin_of
 from cmlapp_agents.policies.policy import PolicyAgent, takes
-from cmlapp_agents.tailored import Tailored
 from cmlapp_agents.training.trained import load_agent
 from cmlapp_gym import InputError, Market, checks
 from cmlapp_gym.errors import unknown
@@ -48,7 +48,7 @@ def make_agent(
     """
     market, seed = Market.load(market), checks.seed_value(seed)
     if isinstance(agent, Agent) and type(agent).act is Agent.act:  # a user's subclass is a user's agent
-        return agent if agent.market == market else _Visitor(agent, market)
+        return agent if agent.market == market else _InAnotherMarket(agent, market)
     if isinstance(agent, str | PathLike):
         if agent in AGENT_NAMES:
             return make_built_in(str(agent), market, Options(seed, checks.effort_value(effort), progress))
@@ -86,7 +86,7 @@ def _is_policy(agent: Any, forms_given: bool) -> bool:
     return callable(agent) and takes(agent, 1) and (forms_given or not takes(agent, 2))
 
 
-class _Visitor(Agent):
+class _InAnotherMarket(Agent):
     """An agent that decides as in its own market, and plays in another. Products match by name if they can."""
 
     def __init__(self, agent: Agent, market: Market) -> None:
@@ -94,9 +94,9 @@ class _Visitor(Agent):
         if market.horizon > agent.market.horizon:
             raise InputError(f"{agent.name} was made for {agent.market.horizon:,} customers, not {market.horizon:,}")
         super().__init__(agent.name, market)
-        self._agent, self.deterministic, self.trusted = agent, agent.deterministic, agent.trusted
-        if not agent.trusted:
-            self.takes_batches, self.most_worlds = agent.takes_batches, agent.most_worlds
+        self._agent, self.deterministic, self.is_ours = agent, agent.deterministic, agent.is_ours
+        if not agent.is_ours:
+            self.takes_batches, self.largest_batch = agent.takes_batches, agent.largest_batch
         self._index_here = np.append(matching_products(agent.market, market), market.n_products)
         self.reads_last_visit = agent.reads_last_visit
         if agent.learns:  # from the visits here, starting from its own spreads
@@ -107,9 +107,9 @@ class _Visitor(Agent):
     def believed_market(self) -> Market:
         return self._agent.market if self._agent.learns else self.market
 
-    def for_episodes(self, seed: int) -> "_Visitor":
-        player = self._agent.at_the_means if isinstance(self._agent, Tailored) else self._agent.for_episodes(seed)
-        return self if player is self._agent else _Visitor(player, self.market)
+    def for_episodes(self, seed: int) -> "_InAnotherMarket":
+        player = self._agent.at_the_means if isinstance(self._agent, PerDrawAgent) else self._agent.for_episodes(seed)
+        return self if player is self._agent else _InAnotherMarket(player, self.market)
 
     def rankings(self, states: States) -> Ints:
         if self._agent.learns and states.known:

@@ -1,6 +1,7 @@
 """The observation `products`: a row for each product, whose columns mean the same in every market.
 
-A *pull* is the root of the chance of a pick that some attraction would give a product, alone in the best slot.
+An attraction a is shown as √(θ₁·a / (w₀ + θ₁·a)): the root of the chance that the product is picked when it stands
+alone in the best slot. That lies between 0 and 1 in any market, and the root keeps obscure products apart.
 """
 
 import math
@@ -21,7 +22,18 @@ from cmlapp_gym.market.states import States
 from cmlapp_gym.market.variants import by_display
 
 Rows = NDArray[np.float32]  # (worlds, N, columns)
-MARGIN, CONVERSION, PULL, NEXT_SALE, MANY_SALES, SOLD, STOCK, APPEAL_DOUBT, CONVERSION_DOUBT, TIME_LEFT = range(10)
+(
+    MARGIN,
+    CONVERSION,
+    PICK_CHANCE,
+    NEXT_SALE,
+    MANY_SALES,
+    SOLD,
+    STOCK,
+    APPEAL_UNCERTAINTY,
+    CONVERSION_UNCERTAINTY,
+    TIME_LEFT,
+) = range(10)
 COLUMNS = 10
 _LARGEST_MARGIN = 4.0
 
@@ -119,7 +131,7 @@ def _fill(
     for world in worlds:
         for product, count in enumerate(downloads[world]):
             _set_beliefs(model, known, world, product, units[world], rows[world, product])
-            _set_pull(model, known, world, product, count, scale, rows[world, product])
+            _set_pick_chance(model, known, world, product, count, scale, rows[world, product])
             _set_sales(model, product, count, scale, rows[world, product])
         _set_time(model, steps[world], rows[world])
 
@@ -134,7 +146,7 @@ def _follow(model: Model, worlds: Worlds, known: Knowledge | None, units: Floats
         picked = np.uint64(max(worlds.picked[world], 0))
         for slot in range(len(worlds.shown)):
             product = np.uint64(min(worlds.shown[slot, world], last))
-            _set_pull(model, known, world, product, counts[product], scale, shelf[product])
+            _set_pick_chance(model, known, world, product, counts[product], scale, shelf[product])
         _set_beliefs(model, known, world, picked, units[world], shelf[picked])
         _set_time(model, worlds.step[world], shelf)
         if worlds.sold[world]:
@@ -150,7 +162,7 @@ def _follow_sales(model: Model, worlds: Worlds, segments: Segments, scales: Floa
             count = worlds.downloads[world, product]
             for segment, scale in enumerate(scales):
                 row = rows[segment, world, product]
-                _set_pull(segment_model(model, segments, segment), None, world, product, count, scale, row)
+                _set_pick_chance(segment_model(model, segments, segment), None, world, product, count, scale, row)
                 _set_sales(model, product, count, scale, row)
 
 
@@ -168,37 +180,39 @@ def _copy_arriving(model: Model, steps: Ints, arriving: Ints, rows: Rows, seen: 
 def _set_beliefs(
     model: Model, known: Knowledge | None, world: int, product: int | np.uint64, unit: float, row: Rows
 ) -> None:
-    conversion, profit, doubt, trials = model.conversion[product], model.profit[product], 0.0, np.inf
+    conversion, profit, variance, trials = model.conversion[product], model.profit[product], 0.0, np.inf
     if known is not None:
         conversion, profit = known.conversion[world, product], known.profit[world, product]
-        doubt, trials = known.appeal_variance[world, product], known.conversion_trials[world, product]
+        variance, trials = known.appeal_variance[world, product], known.conversion_trials[world, product]
     row[MARGIN] = max(-_LARGEST_MARGIN, min(conversion * profit / unit, _LARGEST_MARGIN))
     row[CONVERSION] = conversion
-    row[APPEAL_DOUBT], row[CONVERSION_DOUBT] = doubt / (1 + doubt), 1 / (1 + trials)
+    row[APPEAL_UNCERTAINTY], row[CONVERSION_UNCERTAINTY] = variance / (1 + variance), 1 / (1 + trials)
 
 
 @inline
 def _set_sales(model: Model, product: int | np.uint64, count: int, scale: float, row: Rows) -> None:
     left = min(max(stock_of(model, product) - count + model.downloads[product], 0), model.horizon)
     influence = influence_at(model, count)
-    row[NEXT_SALE] = _pull(influence_at(model, count + 1) - influence, scale)
-    row[MANY_SALES] = _pull(influence_at(model, count + min(left, model.horizon // 4 + 1)) - influence, scale)
+    row[NEXT_SALE] = _root_of_chance(influence_at(model, count + 1) - influence, scale)
+    row[MANY_SALES] = _root_of_chance(influence_at(model, count + min(left, model.horizon // 4 + 1)) - influence, scale)
     row[SOLD] = math.sqrt(share_sold(model, product, count))
     row[STOCK] = math.sqrt(left / model.horizon)
 
 
 @inline
-def _set_pull(
+def _set_pick_chance(
     model: Model, known: Knowledge | None, world: int, product: int | np.uint64, count: int, scale: float, row: Rows
 ) -> None:
     appeal = model.appeal[product]
     if known is not None:
         appeal = known.appeal[world, product]
-    row[PULL] = _pull(appeal + influence_at(model, count), scale) if in_stock(model, product, count) else 0.0
+    row[PICK_CHANCE] = (
+        _root_of_chance(appeal + influence_at(model, count), scale) if in_stock(model, product, count) else 0.0
+    )
 
 
 @inline
-def _pull(attraction: float, scale: float) -> float:
+def _root_of_chance(attraction: float, scale: float) -> float:
     ratio = np.float32(max(0.0, min(attraction * scale, 1e30)))
     return math.sqrt(ratio / (np.float32(1) + ratio))
 

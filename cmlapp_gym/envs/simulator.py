@@ -27,6 +27,8 @@ from cmlapp_gym.market.states import LastVisit, States
 from cmlapp_gym.runtime.memory import require_memory
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}
+# At their peaks, for each product of each world.
+_STATE_BYTES, _DRAW_BYTES, _ROW_BYTES = 64.0, 160, 80
 
 
 class Settings(NamedTuple):
@@ -43,11 +45,7 @@ class Settings(NamedTuple):
 class Simulator:
     def __init__(self, settings: Settings, count: int) -> None:
         market, products = settings.market, settings.market.n_products
-        require_memory(
-            (64.0 + 160 * market.is_drawn + 80 * (settings.observation == "products")) * count * (products + 2),
-            f"{count:,} environments of {products:,} products",
-            "Use fewer.",
-        )
+        require_memory(_bytes_needed(settings, count), f"{count:,} environments of {products:,} products", "Use fewer.")
         self.settings, self.market = settings, market
         self.interface = Interface(market, settings.action, settings.observation)
         self.worlds = new_worlds(market.model, market.attraction, np.zeros(count, np.uint64))
@@ -156,6 +154,15 @@ class Simulator:
         if mode == "human":
             return print(rendering.as_text(scene))
         return rendering.as_text(scene) if mode == "ansi" else rendering.as_image(scene)
+
+
+def _bytes_needed(settings: Settings, count: int) -> float:
+    for_each_product = _STATE_BYTES
+    if settings.market.is_drawn:
+        for_each_product += _DRAW_BYTES
+    if settings.observation == "products":
+        for_each_product += _ROW_BYTES
+    return for_each_product * count * (settings.market.n_products + 2)
 
 
 @kernel

@@ -129,10 +129,12 @@ def _from_picks(model: Model, worlds: Worlds, known: Knowledge, start: np.uint64
     """A pick is owed to the appeal or to the influence. The mixture of those two cases is fitted by a gamma again."""
     for world in range(start, stop):
         product, picked = np.uint64(max(worlds.picked[world], 0)), worlds.picked[world] >= 0
-        appeal, doubt = known.appeal[world, product], known.appeal_variance[world, product]
+        appeal, variance = known.appeal[world, product], known.appeal_variance[world, product]
         owed = picked * appeal / denominator(appeal, influence_at(model, _count_seen(worlds, world, product)))
-        known.appeal[world, product] = appeal * (1 + owed * doubt)
-        known.appeal_variance[world, product] = doubt * (1 + owed * (2 - owed) * doubt) / (1 + owed * doubt) ** 2
+        known.appeal[world, product] = appeal * (1 + owed * variance)
+        known.appeal_variance[world, product] = (
+            variance * (1 + owed * (2 - owed) * variance) / (1 + owed * variance) ** 2
+        )
     for world in range(start, stop):
         product, sold = np.uint64(max(worlds.picked[world], 0)), worlds.sold[world]
         missed = (worlds.picked[world] >= 0) & ~sold

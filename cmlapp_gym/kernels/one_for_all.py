@@ -35,9 +35,9 @@ class Mixture(NamedTuple):
 
 
 def new_mixture(segments: Segments, displays: Indices, interchangeable: Flags) -> Mixture:
-    kinds, entries = segments.margin.shape
-    attraction, reward = private(2 * kinds * entries).reshape(2, kinds, entries)
-    scratch = private(entries), private(kinds), private(kinds), private(len(interchangeable), np.uint32)
+    n_segments, entries = segments.margin.shape
+    attraction, reward = private(2 * n_segments * entries).reshape(2, n_segments, entries)
+    scratch = private(entries), private(n_segments), private(n_segments), private(len(interchangeable), np.uint32)
     return Mixture(segments, displays, interchangeable, attraction, reward, *scratch)
 
 

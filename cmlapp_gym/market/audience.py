@@ -109,17 +109,24 @@ class Audience:
     @property
     def step_work(self) -> float:
         """Of the one-step optimum for every kind of customer."""
-        market, kinds = self._market, len(self.shares)
+        market, n_segments = self._market, len(self.shares)
         if not self.shares_a_display:
-            return kinds * market.n_products * BACKUP * (_PASSES_UNDER_RULES if self._allowed.has_rules else 1)
+            return n_segments * market.n_products * BACKUP * (_PASSES_UNDER_RULES if self._allowed.has_rules else 1)
         if len(self._displays_to_try):
-            return kinds * len(self._displays_to_try) * (market.capacity + 2) * WEIGHED_SLOT
+            return n_segments * len(self._displays_to_try) * (market.capacity + 2) * WEIGHED_SLOT
         return self._search_work
 
     @property
     def _search_work(self) -> float:
-        market, kinds = self._market, len(self.shares)
-        return (kinds + 2) * _PASSES_OF_A_CLIMB * market.capacity * (market.n_products + 50) * kinds * TRIED_IN_A_SLOT
+        market, n_segments = self._market, len(self.shares)
+        return (
+            (n_segments + 2)
+            * _PASSES_OF_A_CLIMB
+            * market.capacity
+            * (market.n_products + 50)
+            * n_segments
+            * TRIED_IN_A_SLOT
+        )
 
     @cached_property
     def _interchangeable(self) -> Flags:

@@ -44,7 +44,7 @@ def test_is_the_same_on_one_thread_and_two(monkeypatch):
     market, tables = random_market(8, 3, 40, seed=4), []
     for threads in "12":
         monkeypatch.setenv("CMLAPP_THREADS", threads)
-        tables.append(make_agent("planner", market, effort=0.3).rule.shadow)
+        tables.append(make_agent("planner", market, effort=0.3).strategy.shadow)
     assert tables[0].any()
     assert np.array_equal(*tables)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
-from cmlapp_agents.strategies.strategy import RuleAgent, View, fill_rewards, show_best
+from cmlapp_agents.strategies.strategy import CompiledAgent, View, fill_rewards, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Indices
 from cmlapp_gym.kernels.model import Model, Scratch
@@ -30,4 +30,4 @@ class Balancing(NamedTuple):
 
 
 def make(market: Market, options: Options) -> Agent:
-    return RuleAgent("balancing", market, Balancing(market.stock.clip(1)))
+    return CompiledAgent("balancing", market, Balancing(market.stock.clip(1)))

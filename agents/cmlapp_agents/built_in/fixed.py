@@ -14,7 +14,7 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.episodes.trials import winner
 from cmlapp_agents.strategies.held import holding
-from cmlapp_agents.strategies.strategy import RuleAgent
+from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import first_states
@@ -45,7 +45,7 @@ def make(market: Market, options: Options) -> Agent:
         order = best_rankings(stated)
     else:
         order = best_to_hold(stated, HeldSearch(stated, options.effort), options.effort)
-    return RuleAgent("fixed", market, holding(stated, order))
+    return CompiledAgent("fixed", market, holding(stated, order))
 
 
 def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
@@ -85,7 +85,7 @@ def _every_order(market: Market) -> Ints | None:
 
 def held_value(market: Market, order: Ints) -> float:
     """Exactly. Without stock only the products on show can sell, so the states are theirs alone."""
-    agent = RuleAgent("fixed", market, holding(market, order))
+    agent = CompiledAgent("fixed", market, holding(market, order))
     if market.has_stock:
         return policy_value(market, agent.rankings, parallel=False, progress=False)
     rankings = agent.rankings(first_states(market))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
-from cmlapp_agents.strategies.strategy import RuleAgent, View, show_best
+from cmlapp_agents.strategies.strategy import CompiledAgent, View, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.model import Model, Scratch
@@ -25,7 +25,7 @@ class Greedy(NamedTuple):
         return model.horizon
 
 
-class GreedyAgent(RuleAgent):
+class GreedyAgent(CompiledAgent):
     def _act_plainly(self, counts: Ints, step: int) -> Ints | None:
         model = self.market.model
         ranking, (shown, _, _) = solve_one_step(model, counts, model.margin)

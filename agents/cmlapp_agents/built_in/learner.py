@@ -1,8 +1,8 @@
 """Our best under `hidden`: it explores, and looks ahead.
 
-It plays the one-step optimum of a hopeful market. There each product is as good as it may well prove, and as popular
-as promoting it would make it. Both hopes shrink as the customers run out. In place of the second, it may
-take the planner's shadow prices for the stated market.
+It plays the one-step optimum of an optimistic market. There each product is as good as it may well prove, and as
+popular as promoting it would make it. Both bonuses shrink as the customers run out. In place of the second, it may take
+the planner's shadow prices for the stated market.
 
 Let n be the picks that a product would get in the best slot from now on, and m the picks that the evidence on it is
 worth. Its appeal and conversion are raised by optimism·√ln(1 + n/m) standard deviations, and its attraction is that
@@ -20,7 +20,7 @@ from cmlapp_agents.episodes.rollouts import episode_work
 from cmlapp_agents.episodes.trials import winner
 from cmlapp_agents.strategies.held import holding
 from cmlapp_agents.strategies.priced import Priced, fill_shadow_prices, priced_for, unpriced
-from cmlapp_agents.strategies.strategy import LearningAgent, Rule, View, show_best
+from cmlapp_agents.strategies.strategy import LearningAgent, Strategy, View, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices
 from cmlapp_gym.kernels.choice import denominator
@@ -39,10 +39,10 @@ _FORESIGHTS = (0.25, 0.1, 0.6)
 _WORK_IN_TRIALS = 0.03 * SECOND  # as rollouts count it; a learner takes some thirty times that
 _FEWEST_TO_TELL = 600  # episodes
 _EFFORT_FOR_PRICES = 0.3
-_ON_TRIAL = 1.1  # hope adds this much to the worth of a product that is shown to be tried
+_ON_TRIAL = 1.1  # optimism adds this much to the worth of a product that is shown to be tried
 
 
-class Hopeful(NamedTuple):
+class Optimistic(NamedTuple):
     optimism: float  # about how many standard deviations
     foresight: float  # the share of the customers to come that a product is promoted to
     prices: Priced
@@ -52,27 +52,29 @@ class Hopeful(NamedTuple):
         for product, count in enumerate(view.downloads):
             conversion = 0.0
             if in_stock(model, product, count):
-                view.attraction[product], conversion = _hopes(self, model, view, product)
+                view.attraction[product], conversion = _optimistic_values(self, model, view, product)
             scratch.reward[product] = conversion * (model.profit[product] + scratch.reward[product]) + future
         show_best(model, view, scratch.reward, scratch, ranking)
         return view.step + 1
 
 
 @inline
-def _hopes(rule: Hopeful, model: Model, view: View, product: int) -> tuple[float, float]:
-    """A product's attraction and conversion. Hope grows with the evidence that could still be had."""
+def _optimistic_values(strategy: Optimistic, model: Model, view: View, product: int) -> tuple[float, float]:
+    """A product's attraction and conversion. Optimism grows with the evidence that could still be had."""
     known, world, count, to_come = view.known, view.world, view.downloads[product], model.horizon - view.step - 1
     appeal, conversion = known.appeal[world, product], known.conversion[world, product]
     picks = to_come * _chance_at_the_top(model, appeal + influence_between(model, count))
     picks = to_come * _chance_at_the_top(model, appeal + influence_between(model, count + conversion * picks / 2))
 
-    doubt, trials = known.appeal_variance[world, product], known.conversion_trials[world, product]
-    appeal *= 1 + rule.optimism * math.sqrt(doubt * math.log1p(picks * doubt))
-    variance = conversion * (1 - conversion) / (trials + 1)
-    conversion = min(1.0, conversion + rule.optimism * math.sqrt(variance * math.log1p(picks / (trials + 1))))
+    appeal_variance, trials = known.appeal_variance[world, product], known.conversion_trials[world, product]
+    appeal *= 1 + strategy.optimism * math.sqrt(appeal_variance * math.log1p(picks * appeal_variance))
+    conversion_variance = conversion * (1 - conversion) / (trials + 1)
+    conversion = min(
+        1.0, conversion + strategy.optimism * math.sqrt(conversion_variance * math.log1p(picks / (trials + 1)))
+    )
 
     last = model.downloads[product] + stock_of(model, product) - 1
-    return appeal + influence_between(model, min(count + rule.foresight * conversion * picks, last)), conversion
+    return appeal + influence_between(model, min(count + strategy.foresight * conversion * picks, last)), conversion
 
 
 @inline
@@ -84,21 +86,21 @@ def _chance_at_the_top(model: Model, attraction: float) -> float:
 class Learner(LearningAgent):
     def on_trial(self, states: States) -> Flags:
         """For each product in one state, whether much of its worth lies in what it may prove to be."""
-        if not isinstance(self.rule, Hopeful):
+        if not isinstance(self.strategy, Optimistic):
             return np.zeros(self.market.n_products, bool)
         view = View(
             states.downloads[0], np.empty(0), int(states.steps[0]), np.uint64(0), states.known, 0, 0, None, None
         )
         worth = np.empty((2, self.market.n_products))
-        for rule, out in zip((self.rule, self.rule._replace(optimism=0.0)), worth, strict=True):
-            _fill_worth(rule._replace(foresight=0.0), self.market.model, view, out)
+        for strategy, out in zip((self.strategy, self.strategy._replace(optimism=0.0)), worth, strict=True):
+            _fill_worth(strategy._replace(foresight=0.0), self.market.model, view, out)
         return worth[0] > _ON_TRIAL * worth[1]
 
 
 @kernel
-def _fill_worth(rule: Hopeful, model: Model, view: View, worth: Floats) -> None:
+def _fill_worth(strategy: Optimistic, model: Model, view: View, worth: Floats) -> None:
     for product in range(len(worth)):
-        attraction, conversion = _hopes(rule, model, view, product)
+        attraction, conversion = _optimistic_values(strategy, model, view, product)
         worth[product] = attraction * conversion
 
 
@@ -108,15 +110,19 @@ def make(market: Market, options: Options) -> Agent:
         planner.name = "learner"
         return planner
     stated, no_prices = without_draws(market), unpriced(without_draws(market))
-    rules: list[Rule] = [
-        Hopeful(optimism, foresight, no_prices) for foresight in _FORESIGHTS for optimism in _OPTIMISMS
+    strategies: list[Strategy] = [
+        Optimistic(optimism, foresight, no_prices) for foresight in _FORESIGHTS for optimism in _OPTIMISMS
     ]
     episodes = int(options.effort * _WORK_IN_TRIALS / episode_work(market))
     scarce = market.can_run_out.any()
     if options.effort and (scarce or episodes >= _FEWEST_TO_TELL) and can_be_priced(stated):
         prices = priced_for(stated, options.effort * _EFFORT_FOR_PRICES, options.progress)
-        by_prices: list[Rule] = [Hopeful(optimism, 0.0, prices) for optimism in _OPTIMISMS]
-        rules = by_prices + rules if scarce else rules + by_prices  # foresight knows nothing of rationing
+        by_prices: list[Strategy] = [Optimistic(optimism, 0.0, prices) for optimism in _OPTIMISMS]
+        strategies = (
+            by_prices + strategies if scarce else strategies + by_prices
+        )  # foresight knows nothing of rationing
     if scarce and episodes >= _FEWEST_TO_TELL:  # where all will sell out, there may be nothing worth learning
-        rules.append(holding(stated, HeldSearch(stated, options.effort * _EFFORT_FOR_PRICES).best()))
-    return Learner("learner", market, rules[winner(market, rules, episodes) if episodes >= _FEWEST_TO_TELL else 0])
+        strategies.append(holding(stated, HeldSearch(stated, options.effort * _EFFORT_FOR_PRICES).best()))
+    return Learner(
+        "learner", market, strategies[winner(market, strategies, episodes) if episodes >= _FEWEST_TO_TELL else 0]
+    )

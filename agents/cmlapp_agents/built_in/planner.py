@@ -23,7 +23,7 @@ from cmlapp_agents.episodes.trials import FEWEST_EPISODES, clearly_more, trial, 
 from cmlapp_agents.strategies.held import Held, holding
 from cmlapp_agents.strategies.lookup import Solved
 from cmlapp_agents.strategies.priced import Priced, priced_for, unpriced
-from cmlapp_agents.strategies.strategy import RuleAgent
+from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.arguments import one_state
@@ -51,17 +51,17 @@ _FEWEST_TO_TUNE = 200  # episodes
 _TUNING_SEED = 100  # apart from those of the final, which tuning must not have seen
 
 
-class Planner(RuleAgent):
-    rule: Held | Priced
+class Planner(CompiledAgent):
+    strategy: Held | Priced
 
     def shadow_prices(self, downloads: ArrayLike, step: int) -> Floats:
         """For each product, the later profit that the planner expects from one more sale now."""
         counts, step = one_state(self.market, downloads, step)
-        if isinstance(self.rule, Held):
+        if isinstance(self.strategy, Held):
             return held_shadow_prices(
-                without_idle_segments(self.market), self.rule.orders.ravel().astype(int), counts, step
+                without_idle_segments(self.market), self.strategy.orders.ravel().astype(int), counts, step
             )
-        return self.rule.shadow_prices(self.market, counts, step)
+        return self.strategy.shadow_prices(self.market, counts, step)
 
 
 class SolvingPlanner(Solved):
@@ -105,19 +105,23 @@ def make(market: Market, options: Options) -> Agent:
 
 def pricing_planner(market: Market, options: Options) -> Planner:
     return Planner(
-        "planner", market, _best_rule(without_idle_segments(without_draws(market)), options.effort, options.progress)
+        "planner",
+        market,
+        _best_strategy(without_idle_segments(without_draws(market)), options.effort, options.progress),
     )
 
 
-def _best_rule(market: Market, effort: float, progress: bool) -> Held | Priced:
+def _best_strategy(market: Market, effort: float, progress: bool) -> Held | Priced:
     if market.horizon == 1 or not market.counts_matter:
         return unpriced(market)
     SUPPORT.require(market)
     search = HeldSearch(market, effort)
     held = best_to_hold(market, search, effort / 8)
     products = np.union1d(search.shortlist, held[held < market.n_products])
-    rule = _best_among(market.among(products), np.searchsorted(products, held), effort, progress)
-    return holding(market, held) if isinstance(rule, Held) else rule._replace(members=products[rule.members])
+    strategy = _best_among(market.among(products), np.searchsorted(products, held), effort, progress)
+    return (
+        holding(market, held) if isinstance(strategy, Held) else strategy._replace(members=products[strategy.members])
+    )
 
 
 def _best_among(market: Market, held: Ints, effort: float, progress: bool) -> Held | Priced:
@@ -128,29 +132,29 @@ def _best_among(market: Market, held: Ints, effort: float, progress: bool) -> He
     in_a_trial = _WORK_IN_A_TRIAL / work
     in_the_final = max(_TRIALS_IN_THE_FINAL * in_a_trial, min(_EPISODES_IN_A_LONG_FINAL, _WORK_IN_A_LONG_FINAL / work))
     chance_matters = stops or in_a_trial >= 4 * FEWEST_EPISODES
-    rules: list[Held | Priced] = [holding(market, held), unpriced(market)]
+    strategies: list[Held | Priced] = [holding(market, held), unpriced(market)]
     if (in_the_final if chance_matters else effort * in_the_final) < 3 * FEWEST_EPISODES:
-        return rules[0]
+        return strategies[0]
     if effort and can_be_priced(market):
         priced = priced_for(market, effort, progress)
         if effort * in_a_trial >= _FEWEST_TO_TUNE:
             priced = _tuned(priced, tried_in, int(effort * in_a_trial))
-        rules.insert(0 if chance_matters else 1, priced)
-    return rules[winner(tried_in, rules, int(effort * in_the_final))]
+        strategies.insert(0 if chance_matters else 1, priced)
+    return strategies[winner(tried_in, strategies, int(effort * in_the_final))]
 
 
-def _tuned(rule: Priced, market: Market, episodes: int) -> Priced:
+def _tuned(strategy: Priced, market: Market, episodes: int) -> Priced:
     """Scale the shadow prices, all together and then one product at a time, and keep what clearly gains.
 
     The relaxation ignores that products crowd each other out by chance, so its prices are a little off.
     """
-    leaders = np.argsort(-np.abs(rule.shadow[0, :, 0]), kind="stable")[:_PRODUCTS_TO_TUNE]
+    leaders = np.argsort(-np.abs(strategy.shadow[0, :, 0]), kind="stable")[:_PRODUCTS_TO_TUNE]
     changes: list[tuple[Any, float]] = [(slice(None), scale) for scale in _COMMON_SCALES]
-    best, best_returns = rule, trial(market, rule, episodes, _TUNING_SEED)
+    best, best_returns = strategy, trial(market, strategy, episodes, _TUNING_SEED)
     for members, scale in (*changes, *itertools.product(leaders, _PRODUCT_SCALES)):
-        shadow = (rule if isinstance(members, slice) else best).shadow.copy()
+        shadow = (strategy if isinstance(members, slice) else best).shadow.copy()
         shadow[:, members] *= scale
-        candidate = rule._replace(shadow=shadow)
+        candidate = strategy._replace(shadow=shadow)
         if clearly_more(returns := trial(market, candidate, episodes, _TUNING_SEED), best_returns):
             best, best_returns = candidate, returns
     return best

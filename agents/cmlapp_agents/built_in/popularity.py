@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
-from cmlapp_agents.strategies.strategy import RuleAgent, View
+from cmlapp_agents.strategies.strategy import CompiledAgent, View
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.allowed import select
 from cmlapp_gym.kernels.arrays import Indices, Ints
@@ -34,4 +34,4 @@ class Popularity(NamedTuple):
 
 
 def make(market: Market, options: Options) -> Agent:
-    return RuleAgent("popularity", market, Popularity(np.argsort(market.positions)))
+    return CompiledAgent("popularity", market, Popularity(np.argsort(market.positions)))

@@ -3,7 +3,7 @@
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.strategies.held import sorted_by
-from cmlapp_agents.strategies.strategy import RuleAgent
+from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.market.support import Support
 
@@ -11,4 +11,4 @@ SUPPORT = Support("quality", remade=True)
 
 
 def make(market: Market, options: Options) -> Agent:
-    return RuleAgent("quality", market, sorted_by(market, lambda alone: alone.conversion * alone.profit))
+    return CompiledAgent("quality", market, sorted_by(market, lambda alone: alone.conversion * alone.profit))

@@ -5,7 +5,7 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.strategies.held import Held
-from cmlapp_agents.strategies.strategy import RuleAgent
+from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.market.support import Support
 from cmlapp_gym.solvers.one_step import best_rankings
@@ -14,4 +14,4 @@ SUPPORT = Support("static", remade=True)
 
 
 def make(market: Market, options: Options) -> Agent:
-    return RuleAgent("static", market, Held(best_rankings(market).astype(np.uint32), keeps_sold_out=True))
+    return CompiledAgent("static", market, Held(best_rankings(market).astype(np.uint32), keeps_sold_out=True))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.built_in.greedy import Greedy
-from cmlapp_agents.strategies.strategy import LearningAgent, RuleAgent, View, show_best
+from cmlapp_agents.strategies.strategy import CompiledAgent, LearningAgent, View, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Indices
 from cmlapp_gym.kernels.model import Model, Scratch, in_stock, influence_at
@@ -32,5 +32,5 @@ class Thompson(NamedTuple):
 
 def make(market: Market, options: Options) -> Agent:
     if not market.hides_draw:
-        return RuleAgent("thompson", market, Greedy())
+        return CompiledAgent("thompson", market, Greedy())
     return LearningAgent("thompson", market, Thompson(), options.seed)

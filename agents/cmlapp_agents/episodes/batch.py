@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_agents.agent import Agent
-from cmlapp_agents.strategies.strategy import Rule, RuleAgent, View, decide
+from cmlapp_agents.strategies.strategy import CompiledAgent, Strategy, View, decide
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.arrivals import Arrivals, segment_model
 from cmlapp_gym.kernels.compiler import inline, kernel
@@ -45,7 +45,7 @@ class Run(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """What a rule keeps of each world between decisions. If personalised, a world has a row for each segment."""
+    """What a strategy keeps of each world between decisions. If personalised, a world has a row for each segment."""
 
     order: Indices  # (rows, N) as its last search left it
     ranking: Indices  # (rows, c)
@@ -53,8 +53,8 @@ class Memory(NamedTuple):
     told: Floats  # (2, N + 1) scratch for one drawn world's margins and attractions
 
 
-class Given(NamedTuple):
-    """The rule of an agent in Python, whose displays are in the memory already."""
+class DecidedInPython(NamedTuple):
+    """The strategy of an agent in Python, whose displays are in the memory already."""
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         return view.step + 1
@@ -65,7 +65,7 @@ class Batch:
 
     def __init__(self, agent: Agent, episodes: range, streams: Streams, repeats: int = 1) -> None:
         self._agent, self._episodes = agent.for_episodes(int(streams[0])), episodes
-        self._in_turn = agent.in_turn
+        self._sequential = agent.needs_sequential_steps
         market, count = self._agent.market, len(episodes) * repeats
         customers = streams[:, None] + np.arange(repeats, dtype=np.uint64) * _BETWEEN_REPEATS
         self._worlds = worlds = new_worlds(market.model, market.attraction, customers.ravel())
@@ -93,7 +93,7 @@ class Batch:
         agent, worlds, known = self._agent, self._worlds, self._known
         state = (agent.market.model, worlds, self._truth, self._arrivals, self._memory, self._scratch, self._returns)
         visits = _new_visits(len(steps) * recording, len(worlds.step), agent.market.capacity)
-        if isinstance(agent, RuleAgent):
+        if isinstance(agent, CompiledAgent):
             _play(
                 agent.played,
                 *state,
@@ -107,14 +107,14 @@ class Batch:
             )
         else:
             for row, step in enumerate(steps):
-                if len(live := np.flatnonzero(~worlds.ended | self._in_turn)):
+                if len(live := np.flatnonzero(~worlds.ended | self._sequential)):
                     states = States(
                         worlds.downloads, np.full(len(worlds.step), step), known, self._seen, LastVisit.of(worlds)
                     )
                     kept = live if self._seen is None else live * agent.market.audience.displays + self._seen[live]
                     self._memory.ranking[kept] = agent.rankings(states.among(live))
                 _play(
-                    Given(),
+                    DecidedInPython(),
                     *state,
                     None,
                     None,
@@ -141,7 +141,7 @@ def _new_visits(steps: int, worlds: int, slots: int) -> Visits:
 
 @kernel
 def _play(
-    rule: Rule,
+    strategy: Strategy,
     model: Model,
     worlds: Worlds,
     truth: Truth | None,
@@ -159,7 +159,7 @@ def _play(
 ) -> None:
     """Add each world's expected profits to ``returns``, and fill ``visits`` unless it is empty.
 
-    With draws, the rule goes by the ``believed`` model and what is ``known`` of each world.
+    With draws, the strategy goes by the ``believed`` model and what is ``known`` of each world.
     """
     for step in range(first, first + steps):
         for world in range(len(returns)):
@@ -180,7 +180,7 @@ def _play(
                 )
                 search = Scratch(memory.order[row], scratch.score, scratch.reward)
                 ranking = memory.ranking[row]
-                memory.due[row] = decide(rule, told, view, search, ranking)
+                memory.due[row] = decide(strategy, told, view, search, ranking)
                 for slot in range(len(ranking)):
                     worlds.shown[slot, world] = ranking[slot]
         if len(visits.picked):
@@ -200,11 +200,11 @@ def _play(
 @inline
 def _recall(memory: Memory, worlds: Worlds, arrivals: Arrivals, world: int) -> int:
     """Put the arriving segment's last display on show, and return its row. A sale outdates every segment's."""
-    kinds = len(arrivals.segments.share)
+    n_segments = len(arrivals.segments.share)
     if worlds.sold[world]:
-        for segment in range(kinds):
-            memory.due[world * kinds + segment] = 0
-    row = world * kinds + arrivals.segment[world]
+        for segment in range(n_segments):
+            memory.due[world * n_segments + segment] = 0
+    row = world * n_segments + arrivals.segment[world]
     for slot, product in enumerate(memory.ranking[row]):
         worlds.shown[slot, world] = product
     return row

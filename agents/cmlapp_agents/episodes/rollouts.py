@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.episodes.batch import Batch, Run
-from cmlapp_agents.strategies.strategy import RuleAgent
+from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market, TooLargeError, checks
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.kernels.streams import Streams
@@ -46,7 +46,7 @@ def is_judged_by_draw(market: Market) -> bool:
 
 def affordable_repeats(agent: Agent) -> int:
     """How many streams of customers to send into each of few draws."""
-    most = min(64, agent.most_worlds) if agent.in_turn else 64
+    most = min(64, agent.largest_batch) if agent.needs_sequential_steps else 64
     return int(np.clip(0.025 * SECOND / (PLANNED_DRAWS * episode_work(agent.market)), 1, most))
 
 
@@ -79,7 +79,7 @@ def episode_returns(
     market = agent.market
     returns = np.empty(episodes)
     batches = _batches(agent, episodes, seed, purpose, repeats, recording=False)
-    compiled = isinstance(agent, RuleAgent)
+    compiled = isinstance(agent, CompiledAgent)
     with Threads(compiled) as threads, progress_bar(agent.name, episodes * market.horizon, progress) as advance:
         # One call's steps at a time go to the threads, so that Ctrl-C is heard within a long episode.
         # An agent in Python finishes each batch before the next, as it may have one memory for all.
@@ -125,10 +125,10 @@ def _batches(
     agent: Agent, episodes: int, seed: int, purpose: Purpose, repeats: int, recording: bool
 ) -> Iterator[Iterator[Run]]:
     market, generator = agent.market, _generator(seed, purpose)
-    if isinstance(agent, RuleAgent):  # few enough worlds to stay in the cache, and to share among threads
+    if isinstance(agent, CompiledAgent):  # few enough worlds to stay in the cache, and to share among threads
         worlds = min(256, 2**15 // market.n_products, max(16, episodes * repeats // 16))
     else:
-        worlds = min(agent.most_worlds, 2**18 // market.n_products)
+        worlds = min(agent.largest_batch, 2**18 // market.n_products)
     for batch in spans(episodes, max(1, worlds // repeats)):
         yield _runs(agent, batch, generator.integers(2**64, size=len(batch), dtype=np.uint64), repeats, recording)
 

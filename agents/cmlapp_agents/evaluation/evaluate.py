@@ -10,7 +10,7 @@ from cmlapp_agents.episodes.estimates import EXACT, Evaluation, estimate
 from cmlapp_agents.episodes.rollouts import affordable_repeats, checked_episodes, episode_returns, is_judged_by_draw
 from cmlapp_agents.evaluation.by_regret import can_use_regret, optima_and_regrets
 from cmlapp_agents.evaluation.exact import exact_value, is_quickly_exact
-from cmlapp_agents.evaluation.rehearsal import examine
+from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import InputError, Market, TooLargeError, checks, solve_dp
 from cmlapp_gym.kernels.arrays import Floats
@@ -41,8 +41,9 @@ def evaluate(
 
     ``exact=True`` runs backward induction over every state, for a deterministic agent. ``episodes``
     runs Monte Carlo; under one ``seed``, all agents meet the same customers, and drawn markets. With neither, the
-    result is exact if that takes seconds, and ``method`` says which it was. Where the market can be solved, Monte
-    Carlo goes by the regret of each display, and so never passes the optimum.
+    result is exact if that takes seconds, and ``method`` says which it was. Where the market can be solved, an
+    episode counts as the optimum less the regret of each display in it. That has the mean of its profit, with far less
+    noise, and never passes the optimum.
     """
     market, seed = Market.load(market), checks.seed_value(seed)
     if exact and episodes is not None:
@@ -57,7 +58,7 @@ def evaluate(
         return measure([build()], episodes, seed, progress, prefer_exact=wants_exact)[0].evaluation
     evaluable_states(market)
     player = build()
-    if (value := exact_value(player, examine(player), progress)) is None:
+    if (value := exact_value(player, check_for_memory(player), progress)) is None:
         raise InputError(
             f"{player.name} is recurrent or not deterministic, or reads the last visit, so it has no exact evaluation. "
             "Give episodes."
@@ -78,7 +79,7 @@ def measure(
     market, results = agents[0].market, dict[int, Measured]()
     episodes = episodes_to_compare(market, episodes)
     for index, agent in enumerate(agents):
-        rehearsal = examine(agent, episodes)
+        rehearsal = check_for_memory(agent, episodes)
         value = exact_value(agent, rehearsal, progress) if prefer_exact and is_quickly_exact(agent) else None
         if value is not None:
             results[index] = Measured(Evaluation(value, 0.0, EXACT))

@@ -4,7 +4,7 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.evaluation.rehearsal import Rehearsal
-from cmlapp_agents.strategies.strategy import ForAll, RuleAgent
+from cmlapp_agents.strategies.strategy import CompiledAgent, ForAll
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.work import SECOND
@@ -20,9 +20,9 @@ class _UnrepeatableError(Exception):
 
 def is_quickly_exact(agent: Agent) -> bool:
     """Asking Python costs far more than a backup, so those budgets are smaller. Each comes to a few seconds."""
-    seconds = 0.4 if isinstance(agent, RuleAgent) else 0.12 if agent.takes_batches else 0.002
+    seconds = 0.4 if isinstance(agent, CompiledAgent) else 0.12 if agent.takes_batches else 0.002
     space = StateSpace(agent.market, for_optimum=False)
-    searches = isinstance(agent, RuleAgent) and isinstance(agent.played, ForAll)
+    searches = isinstance(agent, CompiledAgent) and isinstance(agent.played, ForAll)
     return space.work + (space.backups * agent.market.audience.step_work if searches else 0) <= seconds * SECOND
 
 
@@ -38,9 +38,9 @@ def exact_value(agent: Agent, rehearsal: Rehearsal | None, progress: bool) -> fl
     if not agent.deterministic:
         return None
     try:
-        return policy_value(agent.market, policy, parallel=isinstance(agent, RuleAgent), progress=progress)
+        return policy_value(agent.market, policy, parallel=isinstance(agent, CompiledAgent), progress=progress)
     except _UnrepeatableError:
-        agent.distrust()
+        agent.mark_stateful()
         return None
 
 

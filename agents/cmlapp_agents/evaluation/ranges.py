@@ -7,7 +7,7 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.episodes.rollouts import affordable_repeats, episode_returns, episode_work
 from cmlapp_agents.factory import make_agent
-from cmlapp_agents.strategies.strategy import RuleAgent
+from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.estimated import plausible_influences
@@ -46,6 +46,6 @@ def _in_sampled_markets(agent: Agent) -> Floats:
 
 
 def _playing_in(market: Market, agent: Agent) -> Agent:
-    if isinstance(agent, RuleAgent):  # which stays compiled
+    if isinstance(agent, CompiledAgent):  # which stays compiled
         return agent.misled(market)
     return make_agent(agent, market)

@@ -24,7 +24,7 @@ _VISITS_FOR_A_SLIP = 1000  # a network rounds otherwise in a batch of another si
 class Rehearsal(Agent):
     """Plays ``agent`` as an environment would, for no longer than so many episodes, and keeps its answers."""
 
-    trusted = deterministic = False
+    is_ours = deterministic = False
 
     def __init__(self, agent: Agent, episodes: int = _MOST_EPISODES) -> None:
         super().__init__(agent.name, agent.market)
@@ -76,14 +76,14 @@ class Rehearsal(Agent):
         return self._slips <= 2 * (len(self._rankings) >= _VISITS_FOR_A_SLIP)  # one tie, met by both tests
 
 
-def examine(agent: Agent, episodes: int = _MOST_EPISODES) -> Rehearsal | None:
-    """Distrust a user's agent whose answers do not repeat. Return the rehearsal of one that has passed."""
-    if agent.trusted or not agent.deterministic:
+def check_for_memory(agent: Agent, episodes: int = _MOST_EPISODES) -> Rehearsal | None:
+    """Mark a user's agent as stateful if its answers do not repeat. Return the rehearsal of one that has passed."""
+    if agent.is_ours or not agent.deterministic:
         return None
     rehearsal = Rehearsal(agent, episodes)
     if rehearsal.repeats_out_of_order():
         return rehearsal
-    agent.distrust()
+    agent.mark_stateful()
     return None
 
 

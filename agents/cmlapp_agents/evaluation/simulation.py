@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlapp_agents.episodes.rollouts import Run, checked_episodes, recorded_runs
 from cmlapp_agents.evaluation.log_writer import log_writer
-from cmlapp_agents.evaluation.rehearsal import examine
+from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import Market, TooLargeError
 
@@ -40,7 +40,7 @@ def simulate(
     visits = 0
     with log_writer(Path(out), market.name, market.audience.names, market.has_stock, overwrite) as append:
         player = make_agent(agent, market, action=action, observation=observation, progress=progress)
-        examine(player, episodes)
+        check_for_memory(player, episodes)
         for run in recorded_runs(player, episodes, seed, progress):
             append(_rows(market, run))
             visits += int((run.visits.ranking < market.n_products).any(axis=2).sum())

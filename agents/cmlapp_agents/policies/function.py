@@ -22,7 +22,7 @@ class FunctionAgent(Agent):
     takes a batch without complaint, and answers wrongly. If it has the argument ``segment``, it gets that index.
     """
 
-    trusted = False
+    is_ours = False
 
     def __init__(self, policy: Any, market: Market) -> None:
         super().__init__(name_of(policy), market)
@@ -32,8 +32,10 @@ class FunctionAgent(Agent):
         self._takes_segment = market.personalised and _takes_segment(self.name, self._act)
         self.takes_batches = bool(getattr(policy, "batched", False))
         self.deterministic = bool(getattr(policy, "deterministic", True))
-        if self.in_turn and not self.takes_batches:  # a memory of single states can follow only one episode
-            self.most_worlds = 1
+        if (
+            self.needs_sequential_steps and not self.takes_batches
+        ):  # a memory of single states can follow only one episode
+            self.largest_batch = 1
 
     def rankings(self, states: States) -> Ints:
         market = self.market

@@ -24,7 +24,7 @@ _PROBES = 32
 class PolicyAgent(Agent):
     """``policy`` has SB3's ``predict``, or is a function from a batch of observations to a batch of actions."""
 
-    trusted = False
+    is_ours = False
 
     def __init__(self, name: str, origin: Origin, policy: Any, *, deterministic: bool = True, seed: int = 0) -> None:
         super().__init__(name, origin.interface.market)
@@ -49,11 +49,11 @@ class PolicyAgent(Agent):
         self.deterministic = not (self._samples or self._recurrent or self.reads_last_visit)
         if not (self._samples or np.array_equal(actions, again, equal_nan=True)):
             self._samples = True
-            self.distrust()
-        if not (self.trusted or self._takes_another_batch_size(start)):
+            self.mark_stateful()
+        if not (self.is_ours or self._takes_another_batch_size(start)):
             if self.deterministic:
-                self.distrust()
-            self.most_worlds = self._batch_size = _PROBES
+                self.mark_stateful()
+            self.largest_batch = self._batch_size = _PROBES
 
     def _takes_another_batch_size(self, start: States) -> bool:
         try:

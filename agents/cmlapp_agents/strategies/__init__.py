@@ -1,1 +1,1 @@
-"""What the built-in agents are made of: compiled rules, and the pieces that several of them share."""
+"""What the built-in agents are made of: compiled strategies, and the pieces that several of them share."""

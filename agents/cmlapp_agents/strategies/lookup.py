@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_agents.strategies.strategy import RuleAgent, View
+from cmlapp_agents.strategies.strategy import CompiledAgent, View
 from cmlapp_gym import Market, solve_dp
 from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.kernels.knowledge import counts_of
@@ -23,7 +23,7 @@ class Lookup(NamedTuple):
         return view.step + 1
 
 
-class Solved(RuleAgent):
+class Solved(CompiledAgent):
     def __init__(self, name: str, market: Market, progress: bool) -> None:
         self.solution = solve_dp(market, keep=True, progress=progress)
         assert self.solution.table is not None

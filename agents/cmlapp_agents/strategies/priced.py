@@ -42,21 +42,21 @@ class Priced(NamedTuple):
 
 
 @inline
-def fill_shadow_prices(rule: Priced, model: Model, view: View, prices: Floats) -> tuple[float, int]:
+def fill_shadow_prices(strategy: Priced, model: Model, view: View, prices: Floats) -> tuple[float, int]:
     """Return what `stop` would forfeit, and the step up to which all this holds."""
-    block, future = block_at(rule.edges, view.step), 0.0
+    block, future = block_at(strategy.edges, view.step), 0.0
     for product in range(len(view.downloads)):
         prices[product] = 0.0
-    for row, product in enumerate(rule.members):
-        bin_ = _bin(rule, model, view, product)
-        prices[product] = rule.shadow[block, row, bin_]
-        future += rule.future[block, row, bin_] if model.stops else 0.0
-    return future, rule.edges[block + 1]
+    for row, product in enumerate(strategy.members):
+        bin_ = _bin(strategy, model, view, product)
+        prices[product] = strategy.shadow[block, row, bin_]
+        future += strategy.future[block, row, bin_] if model.stops else 0.0
+    return future, strategy.edges[block + 1]
 
 
 @inline
-def _bin(rule: Priced, model: Model, view: View, product: int) -> int:
-    return rule.bin_of[max(0, min(view.downloads[product] - model.downloads[product], len(rule.bin_of) - 1))]
+def _bin(strategy: Priced, model: Model, view: View, product: int) -> int:
+    return strategy.bin_of[max(0, min(view.downloads[product] - model.downloads[product], len(strategy.bin_of) - 1))]
 
 
 def priced_for(market: Market, effort: float, progress: bool) -> Priced:

@@ -1,4 +1,4 @@
-"""A rule: an agent's data as a NamedTuple, with a method that kernels compile. ``act`` and rollouts both call it."""
+"""A strategy is a built-in agent as a NamedTuple of data, with a method that ``act`` and rollouts both compile."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -27,9 +27,9 @@ class View(NamedTuple):
     """What the seller knows of one world."""
 
     downloads: Ints  # (N,)
-    attraction: Floats  # (N + 1,) as told. With draws it is the rule's own copy
+    attraction: Floats  # (N + 1,) as told. With draws it is the strategy's own copy
     step: int
-    stream: np.uint64  # for a rule that draws random numbers
+    stream: np.uint64  # for a strategy that draws random numbers
     known: Any  # with draws, the Knowledge of all worlds; else None
     world: int
     segment: int  # the arriving customer's, whose values the model then has; 0 where it is not seen
@@ -37,7 +37,7 @@ class View(NamedTuple):
     mixture: Any  # where segments share a display, a Mixture; else None
 
 
-class Rule(Protocol):
+class Strategy(Protocol):
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         """Replace the world's last display in ``ranking``. Return the step up to which it holds if nothing sells.
 
@@ -46,32 +46,32 @@ class Rule(Protocol):
 
 
 @by_record
-def decide(rule: Rule, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
-    return rule.decide(model, view, scratch, ranking)
+def decide(strategy: Strategy, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
+    return strategy.decide(model, view, scratch, ranking)
 
 
 class Rewarding(Protocol):
-    """A rule that plays the one-step optimum under rewards of its own."""
+    """A strategy that plays the one-step optimum under rewards of its own."""
 
     def fill_rewards(self, model: Model, view: View, reward: Floats) -> int:
         """Of a pick of each product, for one kind of customer. Return what ``decide`` does."""
 
 
 @by_record
-def fill_rewards(rule: Rewarding, model: Model, view: View, reward: Floats) -> int:
-    return rule.fill_rewards(model, view, reward)
+def fill_rewards(strategy: Rewarding, model: Model, view: View, reward: Floats) -> int:
+    return strategy.fill_rewards(model, view, reward)
 
 
 class ForAll(NamedTuple):
-    """Such a rule, where one display must serve every segment."""
+    """Such a strategy, where one display must serve every segment."""
 
-    rule: Rewarding
+    strategy: Rewarding
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
         mixture, due = view.mixture, 0
         set_counts(model, mixture, view.downloads)
         for segment, reward in enumerate(mixture.reward):
-            due = fill_rewards(self.rule, segment_model(model, mixture.segments, segment), view, reward)
+            due = fill_rewards(self.strategy, segment_model(model, mixture.segments, segment), view, reward)
         best_for_all(model, view.rules, mixture, scratch, ranking)
         return due
 
@@ -107,27 +107,27 @@ def block_at(edges: Ints, step: int) -> int:
     return low
 
 
-class RuleAgent(Agent):
-    """Plays a rule, so that its episodes run in compiled code. One that draws random numbers is given a ``seed``."""
+class CompiledAgent(Agent):
+    """Plays a strategy, so that its episodes run in compiled code. One that draws random numbers needs a ``seed``."""
 
     def __init__(
-        self, name: str, market: Market, rule: Rule, seed: int | None = None, believed: Market | None = None
+        self, name: str, market: Market, strategy: Strategy, seed: int | None = None, believed: Market | None = None
     ) -> None:
         super().__init__(name, market)
         self._believed = believed
-        self.rule, self.deterministic = rule, seed is None
-        for_all = market.audience.shares_a_display and hasattr(rule, "fill_rewards")
-        self.played: Rule = ForAll(rule) if for_all else rule  # type: ignore[arg-type]
-        self._kind = type(rule), for_all, market.allowed.has_rules
+        self.strategy, self.deterministic = strategy, seed is None
+        for_all = market.audience.shares_a_display and hasattr(strategy, "fill_rewards")
+        self.played: Strategy = ForAll(strategy) if for_all else strategy  # type: ignore[arg-type]
+        self._kind = type(strategy), for_all, market.allowed.has_rules
         self._generator = np.random.default_rng(seed or 0)
 
     @property
     def believed_market(self) -> Market:
         return self._believed or self.market
 
-    def misled(self, truth: Market) -> "RuleAgent":
+    def misled(self, truth: Market) -> "CompiledAgent":
         """For episodes in another market of the same products, of which it is told nothing."""
-        return RuleAgent(self.name, truth, self.rule, None if self.deterministic else 0, self.believed_market)
+        return CompiledAgent(self.name, truth, self.strategy, None if self.deterministic else 0, self.believed_market)
 
     def mixture(self) -> Mixture | None:
         return self.market.audience.mixture() if isinstance(self.played, ForAll) else None
@@ -153,23 +153,23 @@ class RuleAgent(Agent):
         work = np.empty(4 * products + 3), np.empty(products + market.capacity, np.uint32)
         out = np.empty((1, market.capacity), np.int64)
         in_range = self._entry(False)(
-            market.model, self.rule, counts[None], np.array([step]), None, 0, None, None, _NO_STREAM, *work, out
+            market.model, self.strategy, counts[None], np.array([step]), None, 0, None, None, _NO_STREAM, *work, out
         )
         return out[0] if in_range else None
 
     def _entry(self, with_knowledge: bool) -> Callable[..., bool]:
-        """One for each class of rule, whose arrays must keep their types."""
+        """One for each class of strategy, whose arrays must keep their types."""
         return entry_for(_decide_rows, self._kind, with_knowledge)
 
 
-class LearningAgent(RuleAgent):
+class LearningAgent(CompiledAgent):
     learns = True
 
 
 @kernel
 def _decide_rows(
     stated: Model,
-    rule: Rule,
+    strategy: Strategy,
     downloads: Ints,
     steps: Ints,
     known: Knowledge | None,
@@ -196,7 +196,7 @@ def _decide_rows(
         counter += STRIDE
         now = rules_at(rules, downloads[row])
         view = View(downloads[row], attraction, steps[row], counter, known, row, segment, now, mixture)
-        decide(rule, model, view, scratch, ranking)
+        decide(strategy, model, view, scratch, ranking)
         for slot in range(len(ranking)):
             out[row, slot] = ranking[slot]
     return True

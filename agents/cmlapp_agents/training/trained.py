@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 class TrainedAgent(PolicyAgent):
     """Plays its network's most likely action, so it can be evaluated exactly."""
 
-    trusted = True
+    is_ours = True
 
     def __init__(self, name: str, market: Market, record: Record, policy: "BasePolicy", **options: Any) -> None:
         super().__init__(name, Origin(Interface(market, record.action, record.observation)), policy, **options)

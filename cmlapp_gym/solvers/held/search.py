@@ -18,8 +18,8 @@ class HeldSearch:
     """A local search that replaces, swaps or inserts one product at a time."""
 
     def __init__(self, market: Market, effort: float) -> None:
-        kinds, displays = len(market.audience.shares), market.audience.displays
-        self._budget = _WORK * min(kinds * displays, _MOST_BUDGETS)
+        n_segments, displays = len(market.audience.shares), market.audience.displays
+        self._budget = _WORK * min(n_segments * displays, _MOST_BUDGETS)
         self._market, self._work_left = market, effort * self._budget
         self._lengths = step_blocks(market, market.horizon, _GROWTH)
         self.shortlist, self._starts = first_orders(market)
@@ -27,7 +27,7 @@ class HeldSearch:
         places = self._starts.shape[1]
         selling_out = max(0, places - displays * market.capacity)  # each cuts one more block
         blocks = len(self._lengths) + selling_out
-        self._cost_of_a_place = 2 * max(1, len(self._entries)) * kinds * market.capacity * blocks * PATH_STEP
+        self._cost_of_a_place = 2 * max(1, len(self._entries)) * n_segments * market.capacity * blocks * PATH_STEP
         paths = int(np.clip(self._work_left / (_USUAL_PASSES * places * self._cost_of_a_place), 1, MOST_PATHS))
         self._waits = first_waits(paths, market.capacity)
         self._cost_of_a_place = paths * self._cost_of_a_place

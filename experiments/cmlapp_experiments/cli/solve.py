@@ -11,7 +11,7 @@ from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes.rollouts import default_episodes
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_agents.strategies.held import holding
-from cmlapp_agents.strategies.strategy import RuleAgent
+from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.export import write_display
 from cmlapp_experiments.cli.output import show
@@ -209,7 +209,7 @@ def _range_of(market: Market, counts: Ints, display: Display) -> tuple[float, fl
         return 0.0, 0.0
     now = {"downloads": counts[shown], "stock": market.stock_left(counts)[shown], "horizon": 1}
     shelf = market.among(shown, visibility=market.visibility[display.positions - 1]).replace(**now)
-    return plausible_range(RuleAgent("shown", shelf, holding(shelf, np.arange(len(shown)))))
+    return plausible_range(CompiledAgent("shown", shelf, holding(shelf, np.arange(len(shown)))))
 
 
 def _as_the_seller_knows_it(market: Market, agent: str) -> Market:

@@ -20,7 +20,7 @@ from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_shop.catalogues.price_list import PriceList
 from cmlapp_shop.fitting.fit import fit_log
-from cmlapp_shop.fitting.fitted_market import Wishes
+from cmlapp_shop.fitting.fitted_market import FitOptions
 
 RANKINGS = ("popularity", "quality", "random", "greedy", "fixed")
 MEASURES = {"downloads": "Downloads in a world", "gini": "Inequality (Gini)", "unpredictability": "Unpredictability"}
@@ -83,7 +83,7 @@ def _against_the_experiment(folder: Path, worlds: int, settings: Settings) -> Re
     logs = as_log("worlds 1 to 6", picks[:6], ranked), as_log("worlds 7 and 8", picks[6:8], ranked)
     one_each = PriceList(list(logs[0].names), np.ones(SONGS), None, [], [])
     # Plain maximum likelihood, which is what published fits can be set against.
-    fit = fit_log(*logs, Wishes(one_each, round(observed[:8].sum() / 8), shrink=False), settings.progress)
+    fit = fit_log(*logs, FitOptions(one_each, round(observed[:8].sum() / 8), shrink=False), settings.progress)
     independent = without_influence(fit.market).replace(horizon=len(picks[8]))
     order = "by popularity" if ranked else "with counts"
     rows = [

@@ -3,11 +3,11 @@
 from typing import Any
 
 from cmlapp_agents import Agent, make_agent
-from cmlapp_agents.built_in.learner import Hopeful
+from cmlapp_agents.built_in.learner import Optimistic
 from cmlapp_agents.strategies.priced import unpriced
 from cmlapp_agents.strategies.strategy import LearningAgent
 from cmlapp_gym import Market
-from cmlapp_gym.envs.product_rows import MARGIN, PULL
+from cmlapp_gym.envs.product_rows import MARGIN, PICK_CHANCE
 from cmlapp_gym.envs.tasks import Task
 from cmlapp_gym.market.drawn import without_draws
 
@@ -16,27 +16,27 @@ _BY_THE_COUNTS = ("greedy", "popularity", "balancing")
 
 
 def by_known_margin(rows: Any) -> Any:
-    return rows[:, :, MARGIN] / 4 * (rows[:, :, PULL] > 0)
+    return rows[:, :, MARGIN] / 4 * (rows[:, :, PICK_CHANCE] > 0)
 
 
 def by_known_earnings(rows: Any) -> Any:
     """What each product would earn alone in the best slot."""
-    return rows[:, :, MARGIN] / 4 * rows[:, :, PULL] ** 2
+    return rows[:, :, MARGIN] / 4 * rows[:, :, PICK_CHANCE] ** 2
 
 
-def simple_rules(task: Task) -> dict[str, Agent]:
+def simple_agents(task: Task) -> dict[str, Agent]:
     """None explores, and the one that plans never reacts. Each knows only what the task's observation tells."""
     market = Market.load(task.market)
-    rules = {name: make_agent(name, market) for name in _WITHOUT_MEMORY}
+    agents = {name: make_agent(name, market) for name in _WITHOUT_MEMORY}
     if task.observation == "last-visit":
-        return rules
-    rules |= {name: make_agent(name, market) for name in _BY_THE_COUNTS}
+        return agents
+    agents |= {name: make_agent(name, market) for name in _BY_THE_COUNTS}
     for name, sort in (("sort by known margin", by_known_margin), ("sort by known earnings", by_known_earnings)):
-        rules[name] = make_agent(sort, market, action="scores", observation="products")
+        agents[name] = make_agent(sort, market, action="scores", observation="products")
     if market.hides_draw:
         name, no_prices = "greedy on what is known", unpriced(without_draws(market))
-        rules[name] = LearningAgent(name, market, Hopeful(optimism=0.0, foresight=0.0, prices=no_prices))
-    return rules
+        agents[name] = LearningAgent(name, market, Optimistic(optimism=0.0, foresight=0.0, prices=no_prices))
+    return agents
 
 
 def best_agent(task: Task) -> str:

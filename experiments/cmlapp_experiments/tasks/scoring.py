@@ -14,7 +14,7 @@ from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, is_judged_by_draw
 from cmlapp_agents.evaluation.evaluate import Measured, measure
 from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_experiments.comparison.reference import reference_for
-from cmlapp_experiments.tasks.rivals import best_agent, simple_rules
+from cmlapp_experiments.tasks.rivals import best_agent, simple_agents
 from cmlapp_gym import InputWarning, Market
 from cmlapp_gym.envs.tasks import TASKS, task_id
 from cmlapp_gym.kernels.arrays import Floats
@@ -92,11 +92,11 @@ def rivals() -> dict[str, Rivals]:
 
 def computed_rivals(name: str) -> Rivals:
     task = TASKS[name]
-    rules, best = simple_rules(task), best_agent(task)
+    agents, best = simple_agents(task), best_agent(task)
     *simple, ours = (
-        each.evaluation.value for each in _measure([*rules.values(), make_agent(best, task.market)], False)
+        each.evaluation.value for each in _measure([*agents.values(), make_agent(best, task.market)], False)
     )
-    return Rivals(max(simple), list(rules)[int(np.argmax(simple))], ours, best)
+    return Rivals(max(simple), list(agents)[int(np.argmax(simple))], ours, best)
 
 
 def computed_baselines(name: str) -> tuple[Baselines, Floats | None]:

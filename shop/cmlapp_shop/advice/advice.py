@@ -10,7 +10,7 @@ import numpy as np
 
 from cmlapp_agents import make_agent
 from cmlapp_agents.evaluation.ranges import middle_90
-from cmlapp_agents.strategies.strategy import RuleAgent
+from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Display, Market
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.variants import with_rules_lifted
@@ -83,22 +83,22 @@ def advise(fit: Fit) -> Advice:
         return advice._replace(segments=each, personalising=adviser.personalising(for_each, for_all, advice.checks))
 
 
-def _fixed(market: Market) -> RuleAgent:
+def _fixed(market: Market) -> CompiledAgent:
     fixed = make_agent("fixed", market)
-    assert isinstance(fixed, RuleAgent)
+    assert isinstance(fixed, CompiledAgent)
     return fixed
 
 
 class _Adviser:
     """Holds displays against the markets that the log allows."""
 
-    def __init__(self, evidence: Evidence, agents: list[RuleAgent]) -> None:
+    def __init__(self, evidence: Evidence, agents: list[CompiledAgent]) -> None:
         self._evidence, self._valuer = evidence, Valuer(evidence, agents)
         self._expected = evidence.as_seen(self._valuer.products)
         self._plausible = list(evidence.plausible_markets(self._valuer.products, _DRAWS))
         self._usual = np.array(list(map(self._valuer.usual, self._plausible)))
 
-    def advice(self, agent: RuleAgent, weights: Floats, segment: int | None) -> Advice:
+    def advice(self, agent: CompiledAgent, weights: Floats, segment: int | None) -> Advice:
         evidence, valuer, market = self._evidence, self._valuer, agent.market
         earns = partial(valuer.advised, agent=agent, weights=weights)
 
@@ -116,15 +116,15 @@ class _Adviser:
         profit, usual = _forecast(ours), _forecast(logged)
         return Advice(display, market.horizon, profit, usual, gain, valuer.against_full_only, checks, verdict, visits)
 
-    def personalising(self, for_each: RuleAgent, for_all: RuleAgent, checks: list[Check]) -> Personalising:
+    def personalising(self, for_each: CompiledAgent, for_all: CompiledAgent, checks: list[Check]) -> Personalising:
         contest = partial(self._contest, for_each, for_all)
         ours, rival = np.transpose(list(map(contest, self._plausible)))
         return Personalising(*self._judged(ours, rival, rival.mean(), checks, contest))
 
-    def lead(self, one: RuleAgent, other: RuleAgent) -> Forecast:
+    def lead(self, one: CompiledAgent, other: CompiledAgent) -> Forecast:
         return _forecast(np.subtract(*np.transpose([self._contest(one, other, market) for market in self._plausible])))
 
-    def _contest(self, one: RuleAgent, other: RuleAgent, market: Market) -> tuple[float, float]:
+    def _contest(self, one: CompiledAgent, other: CompiledAgent, market: Market) -> tuple[float, float]:
         shares = market.audience.shares
         return self._valuer.advised(market, one, shares), self._valuer.advised(market, other, shares)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmlapp_agents.strategies.held import Held
-from cmlapp_agents.strategies.strategy import RuleAgent
+from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.solvers.held.mean_path import first_waits, play, step_blocks
@@ -24,7 +24,7 @@ class Valuer:
     ``weights`` say how much each segment's customers count.
     """
 
-    def __init__(self, evidence: Evidence, agents: Sequence[RuleAgent]) -> None:
+    def __init__(self, evidence: Evidence, agents: Sequence[CompiledAgent]) -> None:
         market, log = evidence.market, evidence.log
         logged = [logged_displays(part, market) for part, _ in evidence.by_segment]
         shown = [*map(_orders, agents), *logged, np.flatnonzero(market.pin)]
@@ -43,7 +43,7 @@ class Valuer:
         lost = np.array([sum(fault.picked.get(name, 0.0) for fault in log.faults) for name in market.name])
         self._lost = lost[self.products] / (lost.sum() + visits_behind(log))  # each product's, for one visit
 
-    def advised(self, market: Market, agent: RuleAgent, weights: Floats) -> float:
+    def advised(self, market: Market, agent: CompiledAgent, weights: Floats) -> float:
         """In the screen positions that were advised, whichever this market makes the most visible."""
         value, visibility, segments = 0.0, market.visibility[self._positions - 1], market.audience.values
         order = _orders(agent)
@@ -65,9 +65,9 @@ class Valuer:
         return np.array([logged, mixture_value(market, self._full, self._lengths) / market.horizon])
 
 
-def _orders(agent: RuleAgent) -> Ints:
-    assert isinstance(agent.rule, Held)
-    return agent.rule.orders.astype(np.int64)
+def _orders(agent: CompiledAgent) -> Ints:
+    assert isinstance(agent.strategy, Held)
+    return agent.strategy.orders.astype(np.int64)
 
 
 def _depths(reach: Floats | None, screen: int) -> dict[int, float]:

@@ -31,7 +31,7 @@ from cmlapp_shop.fitting.effects import as_traits, backward_price, effects_of
 from cmlapp_shop.fitting.estimation import Estimate, Estimator, layout_of
 from cmlapp_shop.fitting.evidence import Evidence
 from cmlapp_shop.fitting.explanations import Explanation, explanations
-from cmlapp_shop.fitting.fitted_market import Wishes, fitted_market, names_of, product_traits
+from cmlapp_shop.fitting.fitted_market import FitOptions, fitted_market, names_of, product_traits
 from cmlapp_shop.fitting.holdout import Holdout
 from cmlapp_shop.fitting.likelihood import Likelihood, visits_behind
 from cmlapp_shop.fitting.population import Population
@@ -131,11 +131,11 @@ def fit_market(
     logs = read_log(log, options), None if holdout is None else read_log(holdout, options)
     prices = None if catalogue is None else read_price_list(catalogue, for_catalogue, logs[0].names, headers)
     rules = {"pin": pin, "category": category, "category_cap": category_cap}
-    wishes = Wishes(prices, horizon, shrink, include_unseen, share_who_picked, scrolling, attributes, rules)
-    return fit_log(*logs, wishes, progress)
+    fit_options = FitOptions(prices, horizon, shrink, include_unseen, share_who_picked, scrolling, attributes, rules)
+    return fit_log(*logs, fit_options, progress)
 
 
-def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fit:
+def fit_log(log: Log, holdout: Log | None, fit_options: FitOptions, progress: bool) -> Fit:
     if not log.chosen.any():
         raise InputError(f"{log.label} has no pick at all, so there is nothing to fit")
     if len(log.names) > MOST_PRODUCTS:
@@ -143,28 +143,28 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
     if len(log.segments) * len(log.names) > MOST_APPEALS:
         sizes = f"{len(log.segments)} segments of {len(log.names):,} products"
         raise TooLargeError(f"{log.label} has {sizes}, and a fit takes {MOST_APPEALS:,} such appeals")
-    if wishes.share_who_picked is not None and not log.picked.all():
+    if fit_options.share_who_picked is not None and not log.picked.all():
         raise InputError(f"{log.label} has visits without a pick, so it tells the share who picked by itself")
-    names = names_of(log, wishes)
-    traits, rules = product_traits(log, names, wishes), rules_of(log, names, wishes.prices, wishes.rules)
+    names = names_of(log, fit_options)
+    traits, rules = product_traits(log, names, fit_options), rules_of(log, names, fit_options.prices, fit_options.rules)
     with one_blas_thread(), progress_bar("fit", 1, progress) as advance:
-        attributes, estimator, models, on_attributes = _plain_models(log, names, wishes, advance)
+        attributes, estimator, models, on_attributes = _plain_models(log, names, fit_options, advance)
         traits = traits_by_segment(log, np.column_stack([traits, *as_traits(attributes)]))
         log = at_present_prices(estimator.likelihood.log, attributes)
         held_out = (
             Holdout(with_effects(holdout, attributes, names), log, estimator.likelihood.layout) if holdout else None
         )
-        best, *rivals = explanations(estimator, models["no influence"], models["full"], wishes.shrink)
+        best, *rivals = explanations(estimator, models["no influence"], models["full"], fit_options.shrink)
         advance(0.2)
-        estimate, posterior, population = _refined(best, traits, wishes.shrink)
-        posteriors = [posterior, *(_refined(rival, traits, wishes.shrink)[1] for rival in rivals)]
-        conversion = conversion_of(log, len(names), wishes.shrink)
-        reach = reach_of(log) if wishes.scrolling else None
+        estimate, posterior, population = _refined(best, traits, fit_options.shrink)
+        posteriors = [posterior, *(_refined(rival, traits, fit_options.shrink)[1] for rival in rivals)]
+        conversion = conversion_of(log, len(names), fit_options.shrink)
+        reach = reach_of(log) if fit_options.scrolling else None
         market, stderr, assumptions = fitted_market(
-            log, estimate.parameters, posterior, conversion, reach, names, traits, population, wishes
+            log, estimate.parameters, posterior, conversion, reach, names, traits, population, fit_options
         )
         market = market.replace(**rules)
-        evidence = Evidence(market, best._replace(estimate=estimate), posteriors, conversion, reach, wishes.shrink)
+        evidence = Evidence(market, best._replace(estimate=estimate), posteriors, conversion, reach, fit_options.shrink)
         checked = run_checks(evidence, best_display(market))
 
     effects = effects_of(attributes, estimate, posterior, population)
@@ -181,7 +181,7 @@ def fit_log(log: Log, holdout: Log | None, wishes: Wishes, progress: bool) -> Fi
         later = held_out.per_visit(model.layout, model.parameters) if held_out else None
         return model.log_likelihood / float(log.weight.sum()), later
 
-    notes = [*log.notes, *(wishes.prices.notes if wishes.prices else ())]
+    notes = [*log.notes, *(fit_options.prices.notes if fit_options.prices else ())]
     notes += [*holdout.notes, *held_out.warnings] if holdout and held_out else []
     if holdout and holdout.counted and market.influenced and not (log.world.any() or holdout.world.any()):
         notes.append(f"{holdout.label}: its counts start from 0. If it continues the first, give it a downloads column")
@@ -208,10 +208,10 @@ def all_warnings(checked: Sequence[Check], remarks: Sequence[Remark]) -> list[st
 
 
 def _plain_models(
-    log: Log, names: list[str], wishes: Wishes, advance: Advance
+    log: Log, names: list[str], fit_options: FitOptions, advance: Advance
 ) -> tuple[list[Attribute], Estimator, dict[str, Estimate], list[str]]:
     """With the attributes that they keep, and what there is to say of those."""
-    attributes, remarks = attributes_of(log, names, wishes.attributes, wishes.prices), []
+    attributes, remarks = attributes_of(log, names, fit_options.attributes, fit_options.prices), []
     while True:
         log = with_effects(log, attributes, names)
         models = (estimator := Estimator(Likelihood(log, layout_of(log)))).models(advance)
@@ -222,9 +222,9 @@ def _plain_models(
             f"Dearer seems to sell better, as when prices follow demand. So the effect of {brief(price.name)} is left "
             "out, and each appeal is its mean over the log's prices."
         )
-    if attributes and attributes[-1].name not in wishes.attributes:
+    if attributes and attributes[-1].name not in fit_options.attributes:
         logged = "mean prices, since each visit has its own" if attributes[-1].at_mean else "last prices"
-        source = "the catalogue's prices, or else " * bool(wishes.prices) + f"the log's {logged}"
+        source = "the catalogue's prices, or else " * bool(fit_options.prices) + f"the log's {logged}"
         remarks.append(f"Prices vary, so they are taken to act on appeal. The market is at {source}.")
     return attributes, estimator, models, remarks
 

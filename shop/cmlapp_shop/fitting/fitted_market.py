@@ -26,7 +26,7 @@ _FEWEST_FOR_TRAITS = 12  # products
 _WIDEST_SPREAD = 3.0  # past it, nearly all draws lie far under the mean
 
 
-class Wishes(NamedTuple):
+class FitOptions(NamedTuple):
     """The arguments of ``fit_market`` that shape the market."""
 
     prices: PriceList | None = None
@@ -39,17 +39,17 @@ class Wishes(NamedTuple):
     rules: Mapping[str, Any] = {}
 
 
-def names_of(log: Log, wishes: Wishes) -> list[str]:
+def names_of(log: Log, options: FitOptions) -> list[str]:
     """The market's products."""
-    known, listed = set(log.names), wishes.prices if wishes.include_unseen else None
+    known, listed = set(log.names), options.prices if options.include_unseen else None
     priced = zip(listed.names, listed.profit, strict=True) if listed else ()
     return [*log.names, *(name for name, profit in priced if name not in known and not np.isnan(profit))]
 
 
-def product_traits(log: Log, names: list[str], wishes: Wishes) -> Floats:
+def product_traits(log: Log, names: list[str], options: FitOptions) -> Floats:
     """What may foretell the appeals: shops show what sells, and dear things sell less."""
     shown = np.bincount(log.product, log.row_weight, len(names))
-    profit = profit_of(log, names, wishes.prices, False).values if wishes.prices else listed_profit(log)
+    profit = profit_of(log, names, options.prices, False).values if options.prices else listed_profit(log)
     traits = [np.ones(len(names))]
     if len(log.names) < _FEWEST_FOR_TRAITS:
         return np.column_stack(traits)
@@ -69,7 +69,7 @@ def fitted_market(
     names: list[str],
     traits: Floats,
     population: Population | None,
-    wishes: Wishes,
+    options: FitOptions,
 ) -> tuple[Market, dict[str, Any], list[Remark]]:
     """Also its standard errors, and the assumptions."""
     layout, reached = posterior.layout, 1.0 if reach is None else reach
@@ -81,8 +81,8 @@ def fitted_market(
     appeals, shares = np.exp(log_appeals), segment_shares(log)
     appeal = mean_by_share(shares, appeals)
     spread = np.average(spreads, axis=0, weights=shares[:, None] * appeals) if log.segments else spreads[0]
-    profit = profit_of(log, names, wishes.prices, wishes.shrink)
-    stock, on_stock = final_stock(log, names, wishes.prices, units_of(log, len(names), wishes.shrink)[0])
+    profit = profit_of(log, names, options.prices, options.shrink)
+    stock, on_stock = final_stock(log, names, options.prices, units_of(log, len(names), options.shrink)[0])
     market = Market(
         name=names,
         appeal=appeal,
@@ -94,7 +94,7 @@ def fitted_market(
         downloads=np.pad(starting_counts(log), (0, unseen)),
         stock=stock,
         capacity=slots_of(log, layout),
-        horizon=wishes.horizon
+        horizon=options.horizon
         or int(np.clip(round(visits_behind(log) / (log.world.max() + 1)), 1, _LONGEST_DEFAULT_HORIZON)),
         **shared_fields(log, layout, parameters),
     )
@@ -108,9 +108,9 @@ def fitted_market(
     if (unsold := (conversion.values == 0) & (np.bincount(log.product, log.chosen, len(names)) > 0)).any():
         assumptions.append(Remark(listing(names, unsold), Kind.NEVER_SOLD))
     if not layout.outside_weight:
-        market, assumption = _of_buyers_only(market, log, reached, wishes.share_who_picked)
+        market, assumption = _of_buyers_only(market, log, reached, options.share_who_picked)
         assumptions.insert(0, Remark(assumption))
-    if wishes.prices and (extra := len(wishes.prices.names) - layout.products):
+    if options.prices and (extra := len(options.prices.names) - layout.products):
         fate = "They rest on the prior alone." if unseen else "They are left out; --include-unseen adds them."
         assumptions.append(Remark(f"The log never shows {extra:,} of the catalogue's products. {fate}"))
     stderr: dict[str, Any] = {

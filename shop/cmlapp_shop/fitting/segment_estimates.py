@@ -17,12 +17,12 @@ def traits_by_segment(log: Log, traits: Floats) -> Floats:
     """(segments, products, traits). Each segment has its own level, and shops show it what it likes."""
     if len(log.segments) < 2:
         return traits[None]
-    kinds, products = len(log.segments), len(traits)
-    shown = sums_by(log.appeal_index, log.row_weight, kinds * len(log.names)).reshape(kinds, -1)
+    n_segments, products = len(log.segments), len(traits)
+    shown = sums_by(log.appeal_index, log.row_weight, n_segments * len(log.names)).reshape(n_segments, -1)
     evenly = np.outer(shown.sum(axis=1), shown.sum(axis=0)) / shown.sum()
     favoured = np.pad(np.log((shown + 1) / (evenly + 1)).clip(_RAREST), ((0, 0), (0, products - len(log.names))))
-    levels = np.broadcast_to(np.eye(kinds)[:, None], (kinds, products, kinds))
-    shared = np.broadcast_to(traits, (kinds, *traits.shape))
+    levels = np.broadcast_to(np.eye(n_segments)[:, None], (n_segments, products, n_segments))
+    shared = np.broadcast_to(traits, (n_segments, *traits.shape))
     return np.dstack([shared[..., :1], _WEIGHT * levels, _WEIGHT * favoured, shared[..., 1:]])
 
 

@@ -13,8 +13,8 @@ from cmlapp_gym.market.states import States
 _KEPT_BYTES = 3e8
 
 
-class Tailored(Agent):
-    most_worlds = 1
+class PerDrawAgent(Agent):
+    largest_batch = 1
 
     def __init__(self, name: str, market: Market, make: Callable[[Market], Agent]) -> None:
         super().__init__(name, market)
@@ -22,7 +22,9 @@ class Tailored(Agent):
         stated = as_told(market, knowledge_at(market, market.downloads[None]))
         self.at_the_means = make(stated)  # so that a refusal comes at once
         self.deterministic, self.learns = self.at_the_means.deterministic, self.at_the_means.learns
-        self._most_kept = _KEPT_BYTES / (_size(getattr(self.at_the_means, "rule", ())) + 200 * market.n_products + 5000)
+        self._most_kept = _KEPT_BYTES / (
+            _size(getattr(self.at_the_means, "strategy", ())) + 200 * market.n_products + 5000
+        )
 
     def for_episodes(self, seed: int) -> Agent:
         """They must all be in the first one's market."""
