@@ -31,7 +31,7 @@ SHARED = {
         "takes_batches",
         "largest_batch",
     ),
-    "MarketEnv": ("simulator", "interface"),
+    "MarketEnv": ("simulator", "interface", "observation_space"),  # the last is Gymnasium's to describe
     "Fit": ("evidence", "remarks"),
     "Comparison": ("agents", "personalising", "rule_costs"),
 }

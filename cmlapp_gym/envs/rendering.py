@@ -57,8 +57,10 @@ def _heading(scene: Scene) -> str:
 
 
 def _amount(row: _Row) -> str:
-    stock = "" if row.left == math.inf else f" ({row.left:,.0f} left)" if row.left else " (sold out)"
-    return (f"{row.value:.3g}" if isinstance(row.value, float) else f"{row.value:,}") + stock
+    amount = f"{row.value:.3g}" if isinstance(row.value, float) else f"{row.value:,}"
+    if row.left == math.inf:
+        return amount
+    return f"{amount} ({row.left:,.0f} left)" if row.left else f"{amount} (sold out)"
 
 
 def as_text(scene: Scene) -> str:

@@ -31,7 +31,8 @@ class Truth(NamedTuple):
 
 
 def new_truth(worlds: int, products: int) -> Truth:
-    return Truth(*np.zeros((3, worlds, products)), np.zeros((worlds, products + 1)))  # type: ignore[call-arg]
+    appeal, profit, conversion = np.zeros((3, worlds, products))
+    return Truth(appeal=appeal, profit=profit, conversion=conversion, margin=np.zeros((worlds, products + 1)))
 
 
 @inline

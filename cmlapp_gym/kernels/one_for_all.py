@@ -37,8 +37,17 @@ class Mixture(NamedTuple):
 def new_mixture(segments: Segments, displays: Indices, interchangeable: Flags) -> Mixture:
     n_segments, entries = segments.margin.shape
     attraction, reward = private(2 * n_segments * entries).reshape(2, n_segments, entries)
-    scratch = private(entries), private(n_segments), private(n_segments), private(len(interchangeable), np.uint32)
-    return Mixture(segments, displays, interchangeable, attraction, reward, *scratch)
+    return Mixture(
+        segments=segments,
+        displays=displays,
+        interchangeable=interchangeable,
+        attraction=attraction,
+        reward=reward,
+        values=private(entries),
+        others_earn=private(n_segments),
+        others_weigh=private(n_segments),
+        trial=private(len(interchangeable), np.uint32),
+    )
 
 
 @inline

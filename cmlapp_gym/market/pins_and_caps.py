@@ -29,8 +29,16 @@ def house_rules(market: Fields) -> HouseRules | None:
     limits, pinned_category = np.array([NEVER, 0, *caps.values()]), category[pinned]
     _require_room(market, [*caps], category[:-1], limits)
     category[:-1][market.pin > 0] = PINNED
-    nothing = np.empty(0, np.int64), np.empty(0, np.uint32)
-    return HouseRules(pinned, pinned_category, category, limits, model.sold_out_at, model.downloads, *nothing)
+    return HouseRules(
+        pinned=pinned,
+        pinned_category=pinned_category,
+        category=category,
+        caps=limits,
+        sold_out_at=model.sold_out_at,
+        counts=model.downloads,
+        room=np.empty(0, np.int64),
+        queue=np.empty(0, np.uint32),
+    )
 
 
 def has_caps(market: Fields) -> bool:

@@ -49,8 +49,9 @@ def keys_of(header: Any) -> set[str]:
     *outer, last = as_text(header).split(".")
     if not (outer and last.isidentifier()):
         return {key_of(header)}
-    of_an_item = last in ("id", "name") and re.search("item|product", outer[-1])
-    return {key_of(header), f"item{last}" if of_an_item else key_of(last) if last not in ("id", "name") else ""} - {""}
+    if last not in ("id", "name"):
+        return {key_of(header), key_of(last)} - {""}
+    return {key_of(header), f"item{last}"} if re.search("item|product", outer[-1]) else {key_of(header)}
 
 
 def usual_keys(schema: Schema, field: str) -> set[str]:

@@ -125,10 +125,12 @@ def _require_shallow(path: Path, first_line: int, block: bytes) -> None:
     """Readers recurse, and a deep enough line would crash them."""
     letters = np.frombuffer(block + b"\n", np.uint8)
     ends = np.flatnonzero(letters == ord("\n"))
-    brackets = np.diff(np.searchsorted(np.flatnonzero(letters | 32 == ord("{")), ends), prepend=0)  # and [
+    opens = (letters == ord("{")) | (letters == ord("["))
+    brackets = np.diff(np.searchsorted(np.flatnonzero(opens), ends), prepend=0)
     for index in np.flatnonzero(brackets > DEEPEST):
-        bare = np.frombuffer(_TEXT.sub(b"", block[ends[index - 1] if index else 0 : ends[index]]), np.uint8) | 32
-        if np.cumsum((bare == ord("{")).astype(int) - (bare == ord("}"))).max(initial=0) > DEEPEST:
+        bare = np.frombuffer(_TEXT.sub(b"", block[ends[index - 1] if index else 0 : ends[index]]), np.uint8)
+        depth = np.cumsum(np.isin(bare, list(b"{[")).astype(int) - np.isin(bare, list(b"}]")))
+        if depth.max(initial=0) > DEEPEST:
             raise TooLargeError(
                 f"{path}, line {first_line + index:,} is nested too deeply. The limit is {DEEPEST} levels."
             )

@@ -51,7 +51,7 @@ def _section_for(value: float, sections: tuple[_Section, ...]) -> tuple[_Section
     if any(section.condition for section in sections):
         fitting = (part for part in sections if not (test := part.condition) or _TESTS[test[0]](value, test[1]))
         return next(fitting, sections[-1]), False
-    index = 1 if value < 0 else 2 if value == 0 else 0
+    index = 2 if value == 0 else int(value < 0)  # the sections are for positive, negative and zero
     return (sections[index], index == 1) if index < len(sections) else (sections[0], False)
 
 
@@ -62,9 +62,9 @@ def _text(value: float, section: _Section) -> str:
     digits, parts = list(f"{int(value):0{section.least_digits}d}"), []
     first = section.pieces.index(None)
     for index, piece in reversed(list(enumerate(section.pieces))):
-        parts.append(piece if piece is not None else "".join(digits) if index == first else "".join(digits[-1:]))
-        if piece is None:
-            digits = digits[:-1]
+        if piece is None:  # a place for a digit, of which the first takes all that are left
+            piece, digits = "".join(digits if index == first else digits[-1:]), digits[:-1]
+        parts.append(piece)
     return "".join(reversed(parts)).strip()
 
 

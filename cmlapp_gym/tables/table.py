@@ -236,7 +236,10 @@ class InputTable:
             whole = [sign for sign, values in zip(".,", both, strict=True) if not (values[differ] % 1).any()]
             # 1.234 is plain where points are usual, but 1,234 never is.
             plain = use_usual and (np.abs(both[0]) < np.abs(both[1]))[differ].all()
-            mark = whole[0] if allowed.whole and len(whole) == 1 else self._usual_mark if plain else None
+            if allowed.whole and len(whole) == 1:
+                mark = whole[0]
+            elif plain:
+                mark = self._usual_mark
             if mark is None:
                 advice = "Say which is the decimal mark, with --decimal . or --decimal ,"
                 self._refuse(field, differ[column.codes], f"which may hold decimals or thousands. {advice}")

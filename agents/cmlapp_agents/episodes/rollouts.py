@@ -35,7 +35,9 @@ class Purpose(IntEnum):
 
 def default_episodes(market: Market) -> int:
     """A thousand, or fewer where that would take long. Draws add noise, and may each need a plan."""
-    most = PLANNED_DRAWS if is_judged_by_draw(market) else 10_000 if market.is_drawn else 1000
+    most = 10_000 if market.is_drawn else 1000
+    if is_judged_by_draw(market):
+        most = PLANNED_DRAWS
     return int(np.clip(SECOND / episode_work(market), 10, most))
 
 

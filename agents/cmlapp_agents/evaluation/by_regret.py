@@ -88,5 +88,11 @@ def _decisions(agent: Agent, episodes: int, seed: int, repeats: int, progress: b
         ]
         carried = [total[-1] for total in totals]
         step, world = served = np.nonzero(ended[:-1] == 0)
-        state = market.downloads + sales[served], run.steps.start + step, misses[served], run.visits.segment[served]
-        yield Decisions(run.episodes.start + world // repeats, *state, run.visits.ranking[served].astype(np.int64))
+        yield Decisions(
+            episode=run.episodes.start + world // repeats,
+            downloads=market.downloads + sales[served],
+            steps=run.steps.start + step,
+            misses=misses[served],
+            segments=run.visits.segment[served],
+            ranking=run.visits.ranking[served].astype(np.int64),
+        )

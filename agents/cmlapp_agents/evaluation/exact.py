@@ -20,7 +20,9 @@ class _UnrepeatableError(Exception):
 
 def is_quickly_exact(agent: Agent) -> bool:
     """Asking Python costs far more than a backup, so those budgets are smaller. Each comes to a few seconds."""
-    seconds = 0.4 if isinstance(agent, CompiledAgent) else 0.12 if agent.takes_batches else 0.002
+    seconds = 0.12 if agent.takes_batches else 0.002
+    if isinstance(agent, CompiledAgent):
+        seconds = 0.4
     space = StateSpace(agent.market, for_optimum=False)
     searches = isinstance(agent, CompiledAgent) and isinstance(agent.played, ForAll)
     return space.work + (space.backups * agent.market.audience.step_work if searches else 0) <= seconds * SECOND

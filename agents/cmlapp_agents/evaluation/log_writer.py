@@ -11,7 +11,7 @@ from cmlapp_gym.errors import InputError
 from cmlapp_gym.storage.paths import atomic, require_writable
 from cmlapp_gym.storage.safe_text import guard_formula
 
-_WRITTEN = ("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit")
+_WRITTEN: tuple[str, ...] = ("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit")
 
 
 @contextmanager
@@ -30,8 +30,11 @@ def log_writer(
         field: pa.array([*map(guard_formula, texts)] if kind == ".csv" else [*texts]) for field, texts in words.items()
     }
     types = {"product": pa.string(), "segment": pa.string(), "profit": pa.float64()}
-    fields = (*_WRITTEN, *["stock"] * with_stock, *["segment"] * bool(segments))
-    version = "3" if segments else "2" if with_stock else "1"
+    fields, version = _WRITTEN, "1"
+    if with_stock:
+        fields, version = (*fields, "stock"), "2"
+    if segments:
+        fields, version = (*fields, "segment"), "3"
     schema = pa.schema([(field, types.get(field, pa.int64())) for field in fields], {"cmlapp_log_format": version})
 
     def append(columns: Mapping[str, Any]) -> None:

@@ -72,11 +72,11 @@ def what_is_ignored(market: Market) -> str | None:
 
 def _freedoms(market: Market) -> str | None:
     """That the bound gives the seller."""
-    rules = " and the ".join(["pins"] * bool(market.pin.any()) + ["caps"] * has_caps(market))
-    freedoms = [f"ignores the {rules}"] * bool(rules)
-    freedoms += ["lets each segment have a display of its own"] * (
-        market.audience.shares_a_display and market.audience.differs
-    )
+    freedoms = []
+    if rules := [kind for kind, present in (("pins", market.pin.any()), ("caps", has_caps(market))) if present]:
+        freedoms.append(f"ignores the {' and the '.join(rules)}")
+    if market.audience.shares_a_display and market.audience.differs:
+        freedoms.append("lets each segment have a display of its own")
     return f"it {', and '.join(freedoms)}" if freedoms else None
 
 

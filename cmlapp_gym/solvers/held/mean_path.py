@@ -86,8 +86,19 @@ def play(
     values = np.empty(len(orders))
     by_display = orders.astype(np.uint32).reshape(len(orders), displays, orders.shape[1] // displays)
     shown = np.empty((displays, len(model.visibility)), np.uint32)
-    scratch = np.empty(shown.size, np.uint32), by_display[0].copy(), np.zeros(displays, np.int64)
-    path = Path(shown, *scratch, model.downloads.copy(), *np.zeros((5, len(model.margin))))
+    influence, weight, sales, rate, wait = np.zeros((5, len(model.margin)))
+    path = Path(
+        shown=shown,
+        on_show=np.empty(shown.size, np.uint32),
+        orders=by_display[0].copy(),
+        first=np.zeros(displays, np.int64),
+        counts=model.downloads.copy(),
+        influence=influence,
+        weight=weight,
+        sales=sales,
+        rate=rate,
+        wait=wait,
+    )
     _held_values(
         model, rules and rules._replace(counts=path.counts), segments, lengths, waits, by_display, path, values
     )

@@ -106,8 +106,22 @@ def compare(
     if freer := with_rules_lifted(market):
         measuring = sides(best_method([market, *freer.values()]))
         costs = {rule: measuring.worth(without, market) for rule, without in freer.items()}
-    found = market, tuple(rows), reference.kind, optimum, bound, count, seed, tuple(notes), players, cost, ranges
-    return Comparison(*found, cautions, personalising, costs)
+    return Comparison(
+        market=market,
+        rows=tuple(rows),
+        share_of=reference.kind,
+        optimum=optimum,
+        bound=bound,
+        episodes=count,
+        seed=seed,
+        notes=tuple(notes),
+        agents=players,
+        cost_of_not_knowing=cost,
+        ranges=ranges,
+        warnings=cautions,
+        personalising=personalising,
+        rule_costs=costs,
+    )
 
 
 def _personalising(market: Market, sides: Callable[[str], Sides], notes: list[str]) -> Personalising | None:

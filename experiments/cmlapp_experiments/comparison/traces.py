@@ -58,7 +58,13 @@ def trace(agent: Agent, episodes: int, seed: int, progress: bool, repeats: int) 
             np.add.at(last_customer, product[last], run.steps.start + step[last] + 1.0)
     episodes *= repeats
     customers = episodes * np.diff(edges)
-    by_period = profit / customers, exposure[:, :-1] / customers[:, None], sales / episodes
-    running_out = runs_out / episodes, last_customer / np.where(runs_out, runs_out, np.nan)
     visits = by_segment.sum(axis=1, keepdims=True) / (visibility.sum() or 1)
-    return Trace(edges, *by_period, *running_out, by_segment[:, :-1] / visits.clip(1))
+    return Trace(
+        edges=edges,
+        profit=profit / customers,
+        exposure=exposure[:, :-1] / customers[:, None],
+        sold=sales / episodes,
+        runs_out=runs_out / episodes,
+        last_customer=last_customer / np.where(runs_out, runs_out, np.nan),
+        by_segment=by_segment[:, :-1] / visits.clip(1),
+    )

@@ -113,7 +113,9 @@ def display_table(fit: Fit, advice: Advice) -> TextTable:
 
     def row(position: int) -> tuple[str, ...]:
         product, share = usual.get(position, (0, 0.0))
-        logged = f"{market.name[product]} ({share:.0%})" if share >= _USUALLY else "varies" if share else "(empty)"
+        logged = "varies" if share else "(empty)"
+        if share >= _USUALLY:
+            logged = f"{market.name[product]} ({share:.0%})"
         if (shown := advised.get(position)) is None:
             return str(position), "(empty)", logged
         return (

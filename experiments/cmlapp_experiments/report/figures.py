@@ -35,7 +35,9 @@ def ranged(value: float, low: float, high: float) -> str:
 
 
 def percent(share: float | None) -> str:
-    return "–" if share is None else f"{share:.1%}" if abs(share) < 1000 else f"{100 * share:.2g}%"
+    if share is None:
+        return "–"
+    return f"{share:.1%}" if abs(share) < 1000 else f"{100 * share:.2g}%"
 
 
 def gap_text(closed: float | None) -> str:

@@ -59,8 +59,14 @@ def _run(entries: Sequence[Entry], folder: Path, workers: int | None, scheduler:
                 advance(1)
     failed = sum("error" in result for result in results.values())
     rows = [_row(entry, results[entry.job.key], results[entry.reference.key]) for entry in entries]
-    counts = (len(missing) - failed, len(jobs) - len(missing), failed, len(saved.keys() - jobs.keys()))
-    return Swept(rows, *counts, _versions([results[key] for key in jobs if "error" not in results[key]]))
+    return Swept(
+        rows=rows,
+        ran=len(missing) - failed,
+        reused=len(jobs) - len(missing),
+        failed=failed,
+        outdated=len(saved.keys() - jobs.keys()),
+        versions=_versions([results[key] for key in jobs if "error" not in results[key]]),
+    )
 
 
 def _is_makeshift(job: Job, result: Mapping[str, Any]) -> bool:

@@ -29,7 +29,9 @@ def read_attributes(table: InputTable, headers: Sequence[str]) -> dict[str, Floa
         usual, sale = (_first(table, names) for names in (PRICES[:-1], [SALE_PRICE]))
     except InputError:
         return found
-    price = sale if usual is None else usual if sale is None else np.where(sale > 0, sale, usual)
+    price = sale if usual is None else usual
+    if usual is not None and sale is not None:
+        price = np.where(sale > 0, sale, usual)
     return found if price is None else {**found, PRICE: price}
 
 

@@ -101,7 +101,9 @@ def _as_items(cell: Any, mark: str) -> tuple[Any, ...]:
         return cell
     if (items := _as_json_list(cell)) is not None:
         return items
-    return () if is_missing(cell) else tuple(cell.split(mark)) if isinstance(cell, str) else (cell,)
+    if is_missing(cell):
+        return ()
+    return tuple(cell.split(mark)) if isinstance(cell, str) else (cell,)
 
 
 def _as_json_list(cell: Any) -> Items | None:

@@ -68,7 +68,9 @@ def read_times(cells: Sequence[Any], codes: NDArray[np.int32]) -> Floats:
 def direction(times: Floats) -> int:
     """1 if they never fall, −1 if they never rise, and else 0."""
     steps = np.diff(times[~np.isnan(times)])
-    return 1 if (steps >= 0).all() else -1 if (steps <= 0).all() else 0
+    if (steps >= 0).all():
+        return 1
+    return -1 if (steps <= 0).all() else 0
 
 
 def as_seconds(cells: list[Any]) -> list[Any]:
@@ -108,8 +110,10 @@ def _midnight(parts: dict[str, str], day_first: bool) -> float:
     if "name" in parts:
         (month,) = (number for number, name in enumerate(_MONTHS, 1) if name.startswith(parts["name"]))
         day = int(parts["day"])
+    elif "day" in parts:
+        day, month = int(parts["day"]), int(parts["month"])
     else:
-        keys = ("day", "month") if "day" in parts else ("first", "second") if day_first else ("second", "first")
+        keys = ("first", "second") if day_first else ("second", "first")
         day, month = (int(parts[key]) for key in keys)
     return _since_epoch(datetime(int(parts["year"]) + 2000 * (len(parts["year"]) == 2), month, day))
 
