@@ -10,8 +10,8 @@ import pandas as pd
 
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_agents.evaluation.ranges import plausible_range
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.held import holding
-from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market, best_display, fit_market, random_market, random_shop
 from cmlapp_shop.advice.advice import advise
 from measuring import Result

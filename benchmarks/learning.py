@@ -11,8 +11,8 @@ import numpy as np
 from cmlapp_agents import evaluate, train
 from cmlapp_agents.agent_folder import ALGORITHMS
 from cmlapp_agents.built_in.learner import Optimistic
+from cmlapp_agents.strategies.compiled_agent import LearningAgent
 from cmlapp_agents.strategies.priced import unpriced
-from cmlapp_agents.strategies.strategy import LearningAgent
 from cmlapp_gym import Market, random_market, solve_dp, upper_bound
 from cmlapp_gym.market.drawn import without_draws
 from measuring import EPISODES, MARKETS, Result

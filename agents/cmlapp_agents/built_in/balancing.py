@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
-from cmlapp_agents.strategies.strategy import CompiledAgent, View, fill_rewards, show_best
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
+from cmlapp_agents.strategies.strategy import View, fill_rewards, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Indices
 from cmlapp_gym.kernels.model import Model, Scratch

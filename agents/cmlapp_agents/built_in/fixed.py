@@ -13,8 +13,8 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.episodes.trials import winner
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.held import holding
-from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import first_states

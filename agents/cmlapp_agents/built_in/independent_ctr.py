@@ -2,8 +2,8 @@
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.held import sorted_by
-from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.market.support import Support
 

@@ -18,9 +18,10 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options, make_built_in
 from cmlapp_agents.episodes.rollouts import episode_work
 from cmlapp_agents.episodes.trials import winner
+from cmlapp_agents.strategies.compiled_agent import LearningAgent
 from cmlapp_agents.strategies.held import holding
 from cmlapp_agents.strategies.priced import Priced, fill_shadow_prices, priced_for, unpriced
-from cmlapp_agents.strategies.strategy import LearningAgent, Strategy, View, show_best
+from cmlapp_agents.strategies.strategy import Strategy, View, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices
 from cmlapp_gym.kernels.choice import denominator

@@ -20,10 +20,10 @@ from cmlapp_agents.built_in import Options
 from cmlapp_agents.built_in.fixed import best_to_hold
 from cmlapp_agents.episodes.rollouts import episode_work
 from cmlapp_agents.episodes.trials import FEWEST_EPISODES, clearly_more, trial, winner
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.held import Held, holding
 from cmlapp_agents.strategies.lookup import Solved
 from cmlapp_agents.strategies.priced import Priced, priced_for, unpriced
-from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.arguments import one_state

@@ -6,7 +6,8 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
-from cmlapp_agents.strategies.strategy import CompiledAgent, View
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
+from cmlapp_agents.strategies.strategy import View
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.allowed import select
 from cmlapp_gym.kernels.arrays import Indices, Ints

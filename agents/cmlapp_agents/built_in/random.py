@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
-from cmlapp_agents.strategies.strategy import CompiledAgent, View, fill_up
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
+from cmlapp_agents.strategies.strategy import View, fill_up
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Indices
 from cmlapp_gym.kernels.house_rules import admit, free_slot, open_display

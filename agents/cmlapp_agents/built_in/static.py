@@ -4,8 +4,8 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.held import Held
-from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.market.support import Support
 from cmlapp_gym.solvers.one_step import best_rankings

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.built_in.greedy import Greedy
-from cmlapp_agents.strategies.strategy import CompiledAgent, LearningAgent, View, show_best
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent, LearningAgent
+from cmlapp_agents.strategies.strategy import View, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Indices
 from cmlapp_gym.kernels.model import Model, Scratch, in_stock, influence_at

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_agents.agent import Agent
-from cmlapp_agents.strategies.strategy import CompiledAgent, Strategy, View, decide
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
+from cmlapp_agents.strategies.strategy import Strategy, View, decide
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.arrivals import Arrivals, segment_model
 from cmlapp_gym.kernels.compiler import inline, kernel

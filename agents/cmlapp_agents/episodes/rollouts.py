@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.episodes.batch import Batch, Run
-from cmlapp_agents.strategies.strategy import CompiledAgent
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_gym import Market, TooLargeError, checks
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.kernels.streams import Streams

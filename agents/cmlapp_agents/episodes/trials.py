@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmlapp_agents.episodes.rollouts import Purpose, episode_returns
-from cmlapp_agents.strategies.strategy import CompiledAgent, Strategy
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
+from cmlapp_agents.strategies.strategy import Strategy
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats
 

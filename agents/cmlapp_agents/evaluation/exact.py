@@ -4,7 +4,8 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.evaluation.rehearsal import Rehearsal
-from cmlapp_agents.strategies.strategy import CompiledAgent, ForAll
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
+from cmlapp_agents.strategies.strategy import ForAll
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.work import SECOND

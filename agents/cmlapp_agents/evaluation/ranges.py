@@ -7,7 +7,7 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.episodes.rollouts import affordable_repeats, episode_returns, episode_work
 from cmlapp_agents.factory import make_agent
-from cmlapp_agents.strategies.strategy import CompiledAgent
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.estimated import plausible_influences

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_agents.strategies.strategy import CompiledAgent, View
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
+from cmlapp_agents.strategies.strategy import View
 from cmlapp_gym import Market, solve_dp
 from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.kernels.knowledge import counts_of

@@ -10,8 +10,8 @@ from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes.rollouts import default_episodes
 from cmlapp_agents.evaluation.ranges import plausible_range
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.held import holding
-from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.export import write_display
 from cmlapp_experiments.cli.output import show

@@ -4,8 +4,8 @@ from typing import Any
 
 from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.built_in.learner import Optimistic
+from cmlapp_agents.strategies.compiled_agent import LearningAgent
 from cmlapp_agents.strategies.priced import unpriced
-from cmlapp_agents.strategies.strategy import LearningAgent
 from cmlapp_gym import Market
 from cmlapp_gym.envs.product_rows import MARGIN, PICK_CHANCE
 from cmlapp_gym.envs.tasks import Task

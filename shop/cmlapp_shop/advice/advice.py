@@ -10,7 +10,7 @@ import numpy as np
 
 from cmlapp_agents import make_agent
 from cmlapp_agents.evaluation.ranges import middle_90
-from cmlapp_agents.strategies.strategy import CompiledAgent
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_gym import Display, Market
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.variants import with_rules_lifted

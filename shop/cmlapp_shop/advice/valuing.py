@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.held import Held
-from cmlapp_agents.strategies.strategy import CompiledAgent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.solvers.held.mean_path import first_waits, play, step_blocks
