@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.arrivals import Arrivals, Segments, segment_model
-from cmlapp_gym.kernels.compiler import entry_for, fixed_types, inline, kernel
+from cmlapp_gym.kernels.compiler import entry_for, fixed_types, inline, kernel, step_kernel
 from cmlapp_gym.kernels.dynamics import Worlds
 from cmlapp_gym.kernels.knowledge import Knowledge
 from cmlapp_gym.kernels.model import Model, in_stock, influence_at, share_sold, stock_of
@@ -136,7 +136,7 @@ def _fill(
         _set_time(model, steps[world], rows[world])
 
 
-@kernel
+@step_kernel
 def _follow(model: Model, worlds: Worlds, known: Knowledge | None, units: Floats, scale: float, rows: Rows) -> None:
     """To spare a branch, a gap or no pick has some row written again."""
     last = np.uint32(len(model.appeal) - 1)
@@ -154,7 +154,7 @@ def _follow(model: Model, worlds: Worlds, known: Knowledge | None, units: Floats
 
 
 @fixed_types
-@kernel
+@step_kernel
 def _follow_sales(model: Model, worlds: Worlds, segments: Segments, scales: Floats, rows: Rows) -> None:
     for world in range(len(worlds.step)):
         if worlds.sold[world]:
@@ -167,7 +167,7 @@ def _follow_sales(model: Model, worlds: Worlds, segments: Segments, scales: Floa
 
 
 @fixed_types
-@kernel
+@step_kernel
 def _copy_arriving(model: Model, steps: Ints, arriving: Ints, rows: Rows, seen: Rows) -> None:
     for world, segment in enumerate(arriving):
         source, target = rows[segment, world], seen[world]

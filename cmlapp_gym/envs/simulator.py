@@ -14,7 +14,7 @@ from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.kernels.allowed import repair
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.kernels.arrivals import Arrivals
-from cmlapp_gym.kernels.compiler import entry_for, kernel
+from cmlapp_gym.kernels.compiler import entry_for, kernel, step_kernel
 from cmlapp_gym.kernels.draws import Truth
 from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
 from cmlapp_gym.kernels.house_rules import HouseRules
@@ -180,7 +180,7 @@ def _restart_worlds(model: Model, worlds: Worlds, attraction: Floats, mask: Flag
             worlds.sold[world] = worlds.ended[world] = False
 
 
-@kernel
+@step_kernel
 def _step_worlds(
     model: Model,
     worlds: Worlds,

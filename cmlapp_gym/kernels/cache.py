@@ -3,52 +3,80 @@
 import hashlib
 import inspect
 import pickle
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from cmlapp_gym.runtime.compiling import is_ours
+from cmlapp_gym.storage.recovery import holding
+
+_PATIENCE = 60.0  # seconds to wait for another process that is compiling the same kernel
 
 
 class KernelCache(FunctionCache):
     """Seals each entry with a digest of its bytes, its argument types and its sources.
 
-    numba alone misses a change to a helper in another file, and runs whatever a damaged file holds.
+    numba alone misses a change to a helper in another file, and runs whatever a damaged file holds. It also keeps one
+    index for all of a kernel's types, so that processes which compile at the same time lose each other's entries.
     """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # numba's own `refresh` also imports its whole compiler: 60 MB that loading never uses.
         rtsys.initialize(context)
+        key = _key(signature, context.codegen())
         try:
-            entry = self._cache_file.load(key := _key(signature, context.codegen()))
+            entry = self._file(key).load(key)
             if entry and entry[0] == self._seal(signature, key, entry[1]):
                 return self._impl.rebuild(context, pickle.loads(entry[1]))
         except Exception:  # a damaged pickle can raise anything
             with suppress(OSError):
-                self.flush()
+                self._file(key).flush()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         key, content = _key(signature, compiled.codegen), dumps(self._impl.reduce(compiled))
         with suppress(Exception):
             self._impl.locator.ensure_cache_path()
-            self._cache_file.save(key, (self._seal(signature, key, content), content))
+            self._file(key).save(key, (self._seal(signature, key, content), content))
+
+    @contextmanager
+    def turn_to_compile(self, signature: Any, codegen: Any) -> Iterator[None]:
+        """Of processes that lack the same kernel, one compiles it, and the others wait and then load it."""
+        path = Path(self.cache_path, self._name_of(_key(signature, codegen)))
+        with ExitStack() as stack:
+            if not Path(f"{path}.1.nbc").exists():
+                with suppress(OSError):
+                    stack.enter_context(holding(Path(f"{path}.lock"), _PATIENCE))
+            yield
+
+    def _name_of(self, key: str) -> str:
+        return f"{self._impl.filename_base}-{hashlib.sha256(key.encode()).hexdigest()[:12]}"
+
+    def _file(self, key: str) -> Any:
+        return IndexDataCacheFile(self.cache_path, self._name_of(key), self._impl.locator.get_source_stamp())
 
     def _seal(self, signature: Any, key: str, content: bytes) -> str:
-        records = [getattr(argument, "instance_class", None) for argument in signature]
-        sources = sorted(_sources([self._py_func, *records], set()))
+        sources = sorted(_sources([self._py_func, *_records(signature)], set()))
         return hashlib.sha256(f"{key}{sources}".encode() + content).hexdigest()
 
 
 def _key(signature: Any, codegen: Any) -> str:
     return f"{signature}{codegen.magic_tuple()}"
+
+
+def _records(kinds: Iterable[Any]) -> Iterator[type]:
+    """The NamedTuples among these types and within them, whose methods a kernel may call."""
+    for kind in kinds:
+        if hasattr(kind, "instance_class"):
+            yield kind.instance_class
+            yield from _records(kind)
 
 
 def _sources(things: Iterable[Any], seen: set[Any]) -> set[str]:

@@ -3,9 +3,12 @@
 import gc
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 from numba.core import event
+
+before_compiling: list[Callable[[], object]] = []  # each is called once, when a kernel is next missing from the cache
 
 
 def is_ours(code: object) -> bool:
@@ -22,6 +25,8 @@ class _Watch(event.Listener):
         dispatcher = compiling.data.get("dispatcher") if isinstance(compiling.data, dict) else None
         if self._depth == 0 and not is_ours(getattr(dispatcher, "py_func", None)):
             return
+        while before_compiling:
+            before_compiling.pop()()
         self._depth += 1
         if self._depth == 1:
             self._began, self._collecting = time.monotonic(), gc.isenabled()

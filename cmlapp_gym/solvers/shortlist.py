@@ -4,7 +4,7 @@ import numpy as np
 
 from cmlapp_gym.kernels.allowed import least_shown
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
-from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
+from cmlapp_gym.kernels.compiler import fixed_types, inline, step_kernel
 from cmlapp_gym.kernels.model import Model, Scratch, attraction_of, counts_in_range, influence_at
 from cmlapp_gym.kernels.one_step import best_ranking
 
@@ -20,7 +20,7 @@ def solve_one_step(model: Model, counts: Ints, reward: Floats) -> tuple[Ints, tu
 
 
 @fixed_types
-@kernel
+@step_kernel
 def _solve(model: Model, counts: Ints, reward: Floats, floats: Floats, ranking: Ints) -> tuple[int, float, float]:
     """Solve on a list of products, then list those that match its display at its value, until no other can."""
     highest = counts_in_range(model, counts)

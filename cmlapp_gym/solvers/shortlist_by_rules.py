@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
-from cmlapp_gym.kernels.compiler import fixed_types, inline, kernel
+from cmlapp_gym.kernels.compiler import fixed_types, inline, step_kernel
 from cmlapp_gym.kernels.house_rules import HouseRules, is_pinned, keeps_rules
 from cmlapp_gym.kernels.model import Model, Scratch, attraction_of, counts_in_range, influence_at
 from cmlapp_gym.kernels.one_step import best_ranking
@@ -18,7 +18,7 @@ def solve_by_rules(model: Model, rules: HouseRules, counts: Ints) -> tuple[Ints,
 
 
 @fixed_types
-@kernel
+@step_kernel
 def _solve(model: Model, stated: HouseRules, counts: Ints, floats: Floats, found: Ints) -> tuple[int, float, float]:
     highest = counts_in_range(model, counts)
     if highest < 0:
