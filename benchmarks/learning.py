@@ -12,7 +12,7 @@ from cmlapp_agents import evaluate, train
 from cmlapp_agents.agent_folder import ALGORITHMS
 from cmlapp_agents.built_in.learner import Optimistic
 from cmlapp_agents.strategies.compiled_agent import LearningAgent
-from cmlapp_agents.strategies.priced import unpriced
+from cmlapp_agents.strategies.priced import pricing_only_the_future
 from cmlapp_gym import Market, random_market, solve_dp, upper_bound
 from cmlapp_gym.market.drawn import without_draws
 from measuring import EPISODES, MARKETS, Result
@@ -105,7 +105,7 @@ def learner_small() -> Iterator[Result]:
 def learner_launch() -> Iterator[Result]:
     market = Market.load("launch")
     on_the_means = LearningAgent(
-        "greedy on posterior means", market, Optimistic(0.0, 0.0, unpriced(without_draws(market)))
+        "greedy on posterior means", market, Optimistic(0.0, 0.0, pricing_only_the_future(without_draws(market)))
     )
     informed = evaluate("planner", market.replace(draw="shown"), episodes=300, seed=1).value
     greedy, ours, thompson, means = (

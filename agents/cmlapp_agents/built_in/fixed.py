@@ -20,7 +20,6 @@ from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import first_states
 from cmlapp_gym.market.drawn import without_draws
 from cmlapp_gym.market.enumeration import every_order
-from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support
 from cmlapp_gym.market.variants import without_idle_segments
 from cmlapp_gym.runtime.work import SECOND
@@ -97,8 +96,4 @@ def held_value(market: Market, order: Ints) -> float:
     place = np.full(market.n_products + 1, len(products))
     place[products] = np.arange(len(products))
     shelf, displays = market.among(products, visibility=market.model.visibility[used]), place[rankings[:, used]]
-
-    def policy(states: States) -> Ints:
-        return displays[0 * states.steps if states.segments is None else states.segments]
-
-    return policy_value(shelf, policy, parallel=False, progress=False)
+    return policy_value(shelf, displays.ravel().astype(np.uint32), parallel=False, progress=False)

@@ -20,7 +20,7 @@ from cmlapp_agents.episodes.rollouts import episode_work
 from cmlapp_agents.episodes.trials import winner
 from cmlapp_agents.strategies.compiled_agent import LearningAgent
 from cmlapp_agents.strategies.held import holding
-from cmlapp_agents.strategies.priced import Priced, fill_shadow_prices, priced_for, unpriced
+from cmlapp_agents.strategies.priced import Priced, fill_shadow_prices, priced_for, pricing_only_the_future
 from cmlapp_agents.strategies.strategy import Strategy, View, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices
@@ -110,9 +110,9 @@ def make(market: Market, options: Options) -> Agent:
         planner = make_built_in("planner", market, options)
         planner.name = "learner"
         return planner
-    stated, no_prices = without_draws(market), unpriced(without_draws(market))
+    stated, flat_prices = without_draws(market), pricing_only_the_future(without_draws(market))
     strategies: list[Strategy] = [
-        Optimistic(optimism, foresight, no_prices) for foresight in _FORESIGHTS for optimism in _OPTIMISMS
+        Optimistic(optimism, foresight, flat_prices) for foresight in _FORESIGHTS for optimism in _OPTIMISMS
     ]
     episodes = int(options.effort * _WORK_IN_TRIALS / episode_work(market))
     scarce = market.can_run_out.any()

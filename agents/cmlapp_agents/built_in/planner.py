@@ -23,7 +23,7 @@ from cmlapp_agents.episodes.trials import FEWEST_EPISODES, clearly_more, trial, 
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.held import Held, holding
 from cmlapp_agents.strategies.lookup import Solved
-from cmlapp_agents.strategies.priced import Priced, priced_for, unpriced
+from cmlapp_agents.strategies.priced import Priced, priced_for, pricing_only_the_future
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.arguments import one_state
@@ -113,7 +113,7 @@ def pricing_planner(market: Market, options: Options) -> Planner:
 
 def _best_strategy(market: Market, effort: float, progress: bool) -> Held | Priced:
     if market.horizon == 1 or not market.counts_matter:
-        return unpriced(market)
+        return pricing_only_the_future(market)
     SUPPORT.require(market)
     search = HeldSearch(market, effort)
     held = best_to_hold(market, search, effort / 8)
@@ -132,7 +132,7 @@ def _best_among(market: Market, held: Ints, effort: float, progress: bool) -> He
     in_a_trial = _WORK_IN_A_TRIAL / work
     in_the_final = max(_TRIALS_IN_THE_FINAL * in_a_trial, min(_EPISODES_IN_A_LONG_FINAL, _WORK_IN_A_LONG_FINAL / work))
     chance_matters = stops or in_a_trial >= 4 * FEWEST_EPISODES
-    strategies: list[Held | Priced] = [holding(market, held), unpriced(market)]
+    strategies: list[Held | Priced] = [holding(market, held), pricing_only_the_future(market)]
     if (in_the_final if chance_matters else effort * in_the_final) < 3 * FEWEST_EPISODES:
         return strategies[0]
     if effort and can_be_priced(market):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import Options
-from cmlapp_agents.built_in.greedy import Greedy
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent, LearningAgent
+from cmlapp_agents.strategies.priced import no_prices
 from cmlapp_agents.strategies.strategy import View, show_best
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Indices
@@ -33,5 +33,5 @@ class Thompson(NamedTuple):
 
 def make(market: Market, options: Options) -> Agent:
     if not market.hides_draw:
-        return CompiledAgent("thompson", market, Greedy())
+        return CompiledAgent("thompson", market, no_prices(market))
     return LearningAgent("thompson", market, Thompson(), options.seed)

@@ -1,10 +1,13 @@
 """The agent that plays a strategy."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from cmlapp_agents.agent import Agent
+from cmlapp_agents.strategies.held import Held
+from cmlapp_agents.strategies.priced import Priced, no_prices
 from cmlapp_agents.strategies.strategy import ForAll, Strategy, View, decide
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
@@ -20,6 +23,29 @@ from cmlapp_gym.market.variants import by_display
 _NO_STREAM = np.uint64(0)
 
 
+class HeldOrPriced(NamedTuple):
+    """Most agents play one of these two. As one type, they are compiled once and not twice."""
+
+    is_held: bool
+    held: Held
+    priced: Priced
+
+    def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
+        if self.is_held:
+            return decide(self.held, model, view, scratch, ranking)
+        return decide(self.priced, model, view, scratch, ranking)
+
+
+def _as_compiled(strategy: Strategy, market: Market) -> Strategy:
+    if market.audience.shares_a_display:
+        return ForAll(strategy) if hasattr(strategy, "fill_rewards") else strategy  # type: ignore[arg-type]
+    if isinstance(strategy, Held):
+        return HeldOrPriced(True, strategy, no_prices(market))
+    if isinstance(strategy, Priced):
+        return HeldOrPriced(False, Held(np.zeros((1, 0), np.uint32)), strategy)
+    return strategy
+
+
 class CompiledAgent(Agent):
     """Plays a strategy, so that its episodes run in compiled code. One that draws random numbers needs a ``seed``."""
 
@@ -29,9 +55,8 @@ class CompiledAgent(Agent):
         super().__init__(name, market)
         self._believed = believed
         self.strategy, self.deterministic = strategy, seed is None
-        for_all = market.audience.shares_a_display and hasattr(strategy, "fill_rewards")
-        self.played: Strategy = ForAll(strategy) if for_all else strategy  # type: ignore[arg-type]
-        self._kind = type(strategy), for_all, market.allowed.has_rules
+        self.played = _as_compiled(strategy, market)
+        self._kind = type(self.played), type(strategy), market.allowed.has_rules
         self._generator = np.random.default_rng(seed or 0)
 
     @property
@@ -66,7 +91,7 @@ class CompiledAgent(Agent):
         work = np.empty(4 * products + 3), np.empty(products + market.capacity, np.uint32)
         out = np.empty((1, market.capacity), np.int64)
         in_range = self._entry(False)(
-            market.model, self.strategy, counts[None], np.array([step]), None, 0, None, None, _NO_STREAM, *work, out
+            market.model, self.played, counts[None], np.array([step]), None, 0, None, None, _NO_STREAM, *work, out
         )
         return out[0] if in_range else None
 

@@ -23,8 +23,10 @@ class Priced(NamedTuple):
     future: Floats  # likewise; sums over members to what `stop` would forfeit
 
     def decide(self, model: Model, view: View, scratch: Scratch, ranking: Indices) -> int:
-        due = fill_rewards(self, model, view, scratch.reward)
-        show_best(model, view, scratch.reward, scratch, ranking)
+        reward, due = model.margin, model.horizon
+        if len(self.members):
+            reward, due = scratch.reward, fill_rewards(self, model, view, scratch.reward)
+        show_best(model, view, reward, scratch, ranking)
         return due
 
     def fill_rewards(self, model: Model, view: View, reward: Floats) -> int:
@@ -76,7 +78,14 @@ def priced_for(market: Market, effort: float, progress: bool) -> Priced:
     return Priced(edges, prices.members, bin_of, np.ascontiguousarray(shadow), np.ascontiguousarray(future))
 
 
-def unpriced(market: Market) -> Priced:
+def no_prices(market: Market) -> Priced:
+    """Greedy."""
+    nothing = np.zeros((1, 0, 1))
+    edges, members, bin_of = np.array([0, market.horizon]), np.zeros(0, np.int64), np.zeros(1, np.int64)
+    return Priced(edges=edges, members=members, bin_of=bin_of, shadow=nothing, future=nothing)
+
+
+def pricing_only_the_future(market: Market) -> Priced:
     """Greedy. But under `stop`, each pick is also worth the customers to come, if sales changed nothing."""
     steps, future = 1, np.zeros((1, 1, 1))
     if market.no_purchase == "stop":

@@ -17,7 +17,7 @@ from cmlapp_gym.solvers.exact.backup import Level, Piece, Prior, back_up, new_cu
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.exact.table import ValueTable
 
-Policy = Callable[[States], Ints]  # to tidy rankings
+Policy = Callable[[States], Ints] | Indices  # to tidy rankings; or the one row of them that every state gets
 
 NOTHING_ABOVE = np.empty((0, 0))
 NO_RANKINGS = np.empty((0, 0, 0), np.uint32)
@@ -30,7 +30,7 @@ def induct(space: StateSpace, table: ValueTable | None, policy: Policy | None, p
     between = [np.zeros(size) for size in sizes] if in_a_pass < horizon else None  # at the step where a pass begins
     rooms = np.empty((2, 0 if table else space.largest_level(in_a_pass)))  # the levels take turns in them
     # A policy in Python answers for many states at once, and must hear of fewer to stay within the memory.
-    in_a_piece = max(1, int((2**17 if policy else 2**20) * BACKUP // space.work_of_a_backup))
+    in_a_piece = max(1, int((2**20 if policy is None else 2**17) * BACKUP // space.work_of_a_backup))
     with Threads(parallel) as threads, progress_bar("backups", space.backups, progress) as advance:
         for steps in reversed(list(spans(horizon, in_a_pass))):
             above = between[steps.stop][:, None] if between and steps.stop < len(sizes) else NOTHING_ABOVE
@@ -59,7 +59,10 @@ def _solve(
 ) -> int:
     market, rankings = space.market, NO_RANKINGS
     rows = slice(piece.first_row, piece.first_row + piece.rows)
-    if policy:
+    if isinstance(policy, np.ndarray):
+        rankings = np.empty((piece.rows, piece.columns, len(policy)), np.uint32)
+        rankings[:] = policy
+    elif policy:
         counts, misses = (
             array.repeat(piece.columns, axis=0) for array in space.counts(level.sales, range(rows.start, rows.stop))
         )
@@ -73,8 +76,20 @@ def _solve(
     if space.learns:
         prior = Prior(model.conversion, market.spreads.trials, np.zeros(2 * market.n_products, np.int64))
         model = model._replace(conversion=model.conversion.copy(), margin=model.margin.copy())
-    problem = model, None if policy else market.allowed.rules(cursor.downloads), prior, market.audience.mixture()
-    back_up(*problem, space.numbering, level, piece, rankings, policy is None, cursor, new_scratch(model))
+    rules, mixture = market.allowed.rules(cursor.downloads) if policy is None else None, market.audience.mixture()
+    back_up(
+        model,
+        rules,
+        prior,
+        mixture,
+        space.numbering,
+        level,
+        piece,
+        rankings,
+        policy is None,
+        cursor,
+        new_scratch(model),
+    )
     return piece.rows * piece.columns
 
 

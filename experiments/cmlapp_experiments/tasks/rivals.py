@@ -5,7 +5,7 @@ from typing import Any
 from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.built_in.learner import Optimistic
 from cmlapp_agents.strategies.compiled_agent import LearningAgent
-from cmlapp_agents.strategies.priced import unpriced
+from cmlapp_agents.strategies.priced import pricing_only_the_future
 from cmlapp_gym import Market
 from cmlapp_gym.envs.product_rows import MARGIN, PICK_CHANCE
 from cmlapp_gym.envs.tasks import Task
@@ -34,8 +34,8 @@ def simple_agents(task: Task) -> dict[str, Agent]:
     for name, sort in (("sort by known margin", by_known_margin), ("sort by known earnings", by_known_earnings)):
         agents[name] = make_agent(sort, market, action="scores", observation="products")
     if market.hides_draw:
-        name, no_prices = "greedy on what is known", unpriced(without_draws(market))
-        agents[name] = LearningAgent(name, market, Optimistic(optimism=0.0, foresight=0.0, prices=no_prices))
+        name, flat_prices = "greedy on what is known", pricing_only_the_future(without_draws(market))
+        agents[name] = LearningAgent(name, market, Optimistic(optimism=0.0, foresight=0.0, prices=flat_prices))
     return agents
 
 
