@@ -22,6 +22,7 @@ MOST_EPISODES = 10**8
 MOST_WORK = 500 * SECOND
 PLANNED_DRAWS = 100
 _WORK_IN_A_CALL = 2**21  # about two milliseconds, after which Ctrl-C is heard
+_LEAST_WORK_IN_A_BATCH = 2**18  # to set one up costs about as much
 _SHARE_WHO_BUY = 0.25  # after which a display is sought again
 
 
@@ -128,7 +129,8 @@ def _batches(
 ) -> Iterator[Iterator[Run]]:
     market, generator = agent.market, _generator(seed, purpose)
     if isinstance(agent, CompiledAgent):  # few enough worlds to stay in the cache, and to share among threads
-        worlds = min(256, 2**15 // market.n_products, max(16, episodes * repeats // 16))
+        worth_a_thread = 0 if recording else int(_LEAST_WORK_IN_A_BATCH / episode_work(market))  # logs keep their order
+        worlds = min(256, 2**15 // market.n_products, max(16, episodes * repeats // 16, worth_a_thread))
     else:
         worlds = min(agent.largest_batch, 2**18 // market.n_products)
     for batch in spans(episodes, max(1, worlds // repeats)):

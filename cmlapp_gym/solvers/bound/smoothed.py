@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.kernels.compiler import fixed_types
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.runtime.work import OFFER, SECOND
 from cmlapp_gym.solvers.blocks import centres
@@ -30,6 +31,7 @@ class Smoothed:
         self, relaxation: Relaxation, layout: Prices, count_edges: Ints, temperature: float, threads: Threads
     ) -> None:
         self._relaxation, self._temperature, self._threads = relaxation, temperature, threads
+        self._soften_one, self._add_gradient = fixed_types(soften), fixed_types(add_gradient)  # for thousands of calls
         self.products = relaxation.middles(layout.members, count_edges)
         lengths, bins = np.diff(layout.edges).astype(float), len(count_edges) - 1
         # A single step crosses at most one bin, but a longer block spreads the counts past those that can be had.
@@ -53,7 +55,7 @@ class Smoothed:
             total, slopes = 0.0, Tolls(tolls.bands, pick, base, slope, by_product)
             for index in piece:
                 total += self._soften(tolls, index, value, choices)
-                add_gradient(
+                self._add_gradient(
                     relaxation.shelf, relaxation.shares, self.products, self._grid, index, choices, work, slopes
                 )
             return total, pick, base, slope
@@ -87,7 +89,9 @@ class Smoothed:
 
     def _soften(self, tolls: Tolls, index: int, value: Floats, choices: Choices) -> float:
         shelf, shares = self._relaxation.shelf, self._relaxation.shares
-        return soften(shelf, shares, self.products, tolls, self._grid, self._temperature, index, value, choices)
+        return self._soften_one(
+            shelf, shares, self.products, tolls, self._grid, self._temperature, index, value, choices
+        )
 
     def _scratch(self) -> tuple[Floats, Choices]:
         blocks, bins, offers = len(self._grid.lengths), len(self._grid.counts), self._offers
