@@ -14,6 +14,7 @@ from cmlapp_agents.episodes.estimates import EXACT, estimate
 from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats, episode_returns
 from cmlapp_agents.evaluation.evaluate import Measured, episodes_to_compare, measure
 from cmlapp_agents.evaluation.ranges import plausible_range
+from cmlapp_experiments.comparison.compiling_ahead import compiling_ahead
 from cmlapp_experiments.comparison.page import save_comparison
 from cmlapp_experiments.comparison.reference import Reference, as_played, informed_planner, reference_for
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Personalising, Row, Standings
@@ -50,10 +51,19 @@ def compare(
     Rows are exact where that is quick. The others, or all agents if ``episodes`` is given, are Monte
     Carlo on common random numbers, and in a drawn market on the same draws.
     """
-    market, seed, notes = Market.load(market), checks.seed_value(seed), []
+    market, seed = Market.load(market), checks.seed_value(seed)
+    forms = {"action": action, "observation": observation}
+    with compiling_ahead(market):
+        return _compare(market, [agents] if _is_one(agents) else agents, forms, episodes, seed, progress)
+
+
+def _compare(
+    market: Market, agents: Iterable[Any], forms: Mapping[str, Any], episodes: int | None, seed: int, progress: bool
+) -> Comparison:
+    notes = []
     count = episodes_to_compare(market, episodes)
     measured = partial(measure, episodes=count, seed=seed, progress=progress, prefer_exact=episodes is None)
-    players = _players(market, [agents] if _is_one(agents) else agents, {"action": action, "observation": observation})
+    players = _players(market, agents, forms)
     try:
         players["planner"] = make_agent("planner", market, progress=progress)
     except TooLargeError as error:
