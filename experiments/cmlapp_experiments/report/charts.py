@@ -15,7 +15,10 @@ from cmlapp_gym.storage.safe_text import label, text_style
 BLUE, GREY = "#0072b2", "#767676"
 _PALETTE = (BLUE, "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", GREY)
 _DASHES = ("-", "--", ":", "-.")
+_WIDTH, _TITLE_HEIGHT, _AXIS_HEIGHT = 4.7, 0.2, 0.5  # inches
 _STYLE = {
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -24,25 +27,37 @@ _STYLE = {
 }
 
 
-def render(chart: Chart) -> dict[str, bytes]:
+def render(chart: Chart, with_png: bool = True) -> dict[str, bytes]:
     """The chart's files by suffix: SVG, and PNG too if the installed fonts have every letter."""
     import matplotlib
-    from matplotlib.figure import Figure
 
-    files = {}
     style = {**text_style(), **_STYLE, "svg.hashsalt": chart.name}
     with matplotlib.rc_context(style), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        figure = Figure((4.7, chart.height), layout="constrained")
-        figure.suptitle(label(chart.title, 56), x=0.01, ha="left", fontsize=10, fontweight="bold")
-        chart.draw(figure.subplots())
-        for kind, metadata in (("svg", dict.fromkeys(("Creator", "Date", "Format", "Type"))), ("png", {})):
-            figure.savefig(buffer := BytesIO(), format=kind, dpi=170, metadata=metadata)
-            files[f".{kind}"] = buffer.getvalue()
-            figure.set_layout_engine("none")  # the second file keeps the first one's, which saves a third of the time
-    if any("missing from" in str(warning.message) for warning in caught):
-        del files[".png"]
-    return files
+        figure = _laid_out(chart)
+        figure.savefig(svg := BytesIO(), format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        if not with_png or any("missing from" in str(warning.message) for warning in caught):
+            return {".svg": svg.getvalue()}
+        figure.savefig(png := BytesIO(), format="png", pil_kwargs={"compress_level": 2})
+    return {".svg": svg.getvalue(), ".png": png.getvalue()}
+
+
+def _laid_out(chart: Chart) -> Any:
+    """A figure that keeps a layout engine is measured and drawn once more for each file, so this one keeps none."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+    from matplotlib.layout_engine import TightLayoutEngine
+
+    figure = Figure((_WIDTH, chart.height), dpi=170)
+    FigureCanvasAgg(figure)
+    figure.text(0.01, 1 - 0.04 / chart.height, label(chart.title, 56), va="top", fontsize=10, fontweight="bold")
+    chart.draw(figure.subplots())
+    below = max((legend.get_window_extent().y1 for legend in figure.legends), default=0) / figure.bbox.height
+    above = _TITLE_HEIGHT / chart.height
+    figure.subplots_adjust(bottom=below + _AXIS_HEIGHT / chart.height, top=1 - above)  # so that the ticks are final
+    TightLayoutEngine(pad=0.5).execute(figure)
+    figure.subplots_adjust(bottom=figure.subplotpars.bottom + below, top=figure.subplotpars.top - above)
+    return figure
 
 
 def bars(
@@ -187,9 +202,8 @@ def timeline(name: str, title: str, rows: Sequence[str], edges: ArrayLike, share
     """A strip for each row over the customers, darker where its share is nearer 1."""
 
     def draw(axes: Any) -> None:
-        mesh = axes.pcolormesh(edges, np.arange(len(rows) + 1), shares, cmap="Blues", vmin=0, vmax=1, rasterized=True)
-        axes.figure.colorbar(mesh, ticks=[0, 1], aspect=12)
-        axes.set(xlabel="Customers so far")
+        axes.pcolormesh(edges, np.arange(len(rows) + 1), shares, cmap="Blues", vmin=0, vmax=1, rasterized=True)
+        axes.set(xlabel="Customers so far. Darker is more visible.")
         axes.locator_params(axis="x", nbins=4, integer=True)
         _name_rows(axes, rows)
 
@@ -205,6 +219,6 @@ def _name_rows(axes: Any, rows: Sequence[str]) -> None:
 
 def _legend(axes: Any, handles: list[Any], names: list[str]) -> None:
     if handles:
-        legend = axes.figure.legend(handles, ["-"] * len(names), loc="outside lower center", ncols=2)
+        legend = axes.figure.legend(handles, ["-"] * len(names), loc="lower center", ncols=2, borderaxespad=0)
         for text, name in zip(legend.get_texts(), names, strict=True):  # matplotlib drops labels that start with _
             text.set_text(label(name))

@@ -10,6 +10,7 @@ from pathlib import Path
 from cmlapp_experiments.report.charts import render
 from cmlapp_experiments.report.content import Chart, Records, Report
 from cmlapp_gym import Market
+from cmlapp_gym.runtime.memory import without_collection
 from cmlapp_gym.storage.paths import require_writable, write_bytes, write_json, write_text
 from cmlapp_gym.storage.results import locked, staged
 from cmlapp_gym.storage.safe_text import guard_formula, printable
@@ -45,7 +46,7 @@ def write_report(report: Report, folder: Path, overwrite: bool) -> Path:
 
 def write_beside(market: Market, anchor: Path, report: Report, page: str, kept: Sequence[str], overwrite: bool) -> None:
     """A market file, with a report's page and the charts named in ``kept``."""
-    charts = _chart_files(chart for section in report.sections for chart in section.charts)
+    charts = _chart_files((chart for section in report.sections for chart in section.charts), kept)
     files = {name: content for name, content in charts.items() if Path(name).stem in kept}
     files[page] = _page(report, charts, [anchor.name]).encode()
     with _staged_files(files, anchor, overwrite) as stage:
@@ -80,8 +81,11 @@ def _page(report: Report, charts: Mapping[str, bytes], beside: Sequence[str]) ->
     return environment.get_template("report.html").render(report=report, drawings=drawings, files=beside)
 
 
-def _chart_files(charts: Iterable[Chart]) -> dict[str, bytes]:
-    return {chart.name + suffix: content for chart in charts for suffix, content in render(chart).items()}
+def _chart_files(charts: Iterable[Chart], with_png: Sequence[str] | None = None) -> dict[str, bytes]:
+    """``with_png`` names those that need one, if not all do."""
+    with without_collection():
+        rendered = {chart.name: render(chart, with_png is None or chart.name in with_png) for chart in charts}
+    return {name + suffix: content for name, files in rendered.items() for suffix, content in files.items()}
 
 
 def _drawing(svg: bytes) -> str:

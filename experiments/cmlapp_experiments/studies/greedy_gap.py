@@ -54,7 +54,7 @@ def run(settings: Settings) -> Report:
 
     shape = (len(FAMILIES), len(strengths), len(horizons))
     maps, fixed_maps = (np.reshape([row[key] for row in rows], shape) for key in ("mean_loss", "fixed_mean_loss"))
-    labels = ("Horizon", "Strength of linear influence"), list(map(str, strengths)), list(map(str, horizons))
+    labels = ("Horizon", "Influence strength"), list(map(str, strengths)), list(map(str, horizons))
 
     def drawn(name: str, by_family: Floats) -> list[Chart]:
         pairs = zip(FAMILIES.items(), by_family, strict=True)
