@@ -11,6 +11,11 @@ Streams = NDArray[np.uint64]
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 
+def first_stream(seed: int) -> Streams:
+    """That of a single environment after ``reset(seed=seed)``."""
+    return np.random.default_rng(seed).integers(2**64, size=1, dtype=np.uint64)
+
+
 @inline
 def scramble(counter: np.uint64) -> np.uint64:
     bits = (counter ^ (counter >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

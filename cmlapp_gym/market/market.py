@@ -15,7 +15,7 @@ from cmlapp_gym.errors import InputError
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.kernels.draws import Spreads, first_draws
 from cmlapp_gym.kernels.model import NONE, attractions
-from cmlapp_gym.kernels.streams import Streams
+from cmlapp_gym.kernels.streams import Streams, first_stream
 from cmlapp_gym.market import market_file
 from cmlapp_gym.market.allowed import AllowedDisplays
 from cmlapp_gym.market.audience import Audience, of_products
@@ -222,7 +222,7 @@ class Market(Fields):
 
     def sample(self, seed: int = 0) -> "Market":
         """One market drawn from the spreads: the one that an environment meets after ``reset(seed=seed)``."""
-        stream = np.random.default_rng(checks.seed_value(seed)).integers(2**64, size=1, dtype=np.uint64)
+        stream = first_stream(checks.seed_value(seed))
         tables = []
         for number, (table, alone) in enumerate(zip(self.segments, self.segment_markets, strict=False), 1):
             drawn = _first_values(alone, stream ^ np.uint64(number << 32))  # each segment has its own random numbers

@@ -14,7 +14,7 @@ from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_gym import Display, Market
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.variants import with_rules_lifted
-from cmlapp_gym.runtime.threads import one_blas_thread
+from cmlapp_gym.runtime.threads import Threads, one_blas_thread
 from cmlapp_gym.solvers.one_step import describe_display
 from cmlapp_shop.advice.valuing import Valuer
 from cmlapp_shop.fitting.checking import run_checks
@@ -96,7 +96,8 @@ class _Adviser:
         self._evidence, self._valuer = evidence, Valuer(evidence, agents)
         self._expected = evidence.as_seen(self._valuer.products)
         self._plausible = list(evidence.plausible_markets(self._valuer.products, _DRAWS))
-        self._usual = np.array(list(map(self._valuer.usual, self._plausible)))
+        with Threads() as threads:
+            self._usual = np.array(list(threads.map(self._valuer.usual, self._plausible)))
 
     def advice(self, agent: CompiledAgent, weights: Floats, segment: int | None) -> Advice:
         evidence, valuer, market = self._evidence, self._valuer, agent.market

@@ -1,6 +1,4 @@
-"""The displays in a log, and what going on with them would earn."""
-
-from collections.abc import Sequence
+"""The displays in a log."""
 
 import numpy as np
 
@@ -40,31 +38,6 @@ def _even_sample(weights: Floats, count: int) -> Ints:
     """One from each of ``count`` equal parts of the weight."""
     spots = (np.arange(count) + np.random.default_rng(0).random(count)) / count
     return np.searchsorted(weights.cumsum(), spots * weights.sum())
-
-
-def mixture_value(market: Market, displays: Sequence[Ints], lengths: Floats) -> Floats:
-    """On the mean path, in blocks of these lengths, if each customer meets one of their segment's displays at random.
-
-    For each segment, it is the profit if all customers were of that kind, while the sales are those of all.
-    """
-    shares, values = market.audience.shares, market.audience.values
-    appeals, conversions, outside_weights = (
-        getattr(values, key) if values else [getattr(market, key)] for key in ("appeal", "conversion", "outside_weight")
-    )
-    sales, rates, value = np.zeros(market.n_products), np.zeros((len(shares), market.n_products)), np.zeros(len(shares))
-    for length in lengths:
-        influence = market.influence(
-            market.downloads + np.minimum(sales + (length - 1) / 2 * shares @ rates, market.stock)
-        )
-        for segment, shown in enumerate(displays):
-            weights = market.visibility * np.append((appeals[segment] + influence) * (sales < market.stock), 0)[shown]
-            chances = weights / np.maximum(outside_weights[segment] + weights.sum(axis=1, keepdims=True), 1e-300)
-            picks = np.bincount(shown.ravel(), chances.ravel(), len(sales) + 1)[:-1] / len(shown)
-            rates[segment] = conversions[segment] * picks
-        wanted = length * shares @ rates
-        sold = np.minimum(wanted, market.stock - sales)
-        sales, value = sales + sold, value + length * rates @ (sold / np.maximum(wanted, 1e-300) * market.profit)
-    return value
 
 
 def usual_display(log: Log) -> dict[int, tuple[int, float]]:

@@ -9,7 +9,8 @@ from cmlapp_agents.strategies.held import Held
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.solvers.held.mean_path import first_waits, play, step_blocks
-from cmlapp_shop.advice.logged import logged_displays, mixture_value
+from cmlapp_shop.advice.logged import logged_displays
+from cmlapp_shop.advice.mixture import mixture_value
 from cmlapp_shop.fitting.evidence import Evidence
 from cmlapp_shop.fitting.likelihood import visits_behind
 

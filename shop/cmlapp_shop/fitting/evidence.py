@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.kernels.draws import first_draws
+from cmlapp_gym.kernels.streams import first_stream
 from cmlapp_gym.market.fields.influence import Influence
-from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.market import NO_SPREADS, Market
 from cmlapp_shop.fitting.drift import Drift
 from cmlapp_shop.fitting.explanations import Explanation
 from cmlapp_shop.fitting.layout import Layout
@@ -73,15 +75,14 @@ class Evidence:
         """The same, drawn jointly from the posteriors in turn. Mirrored pairs and exact means keep the noise low."""
         part, logged = self.as_seen(products), products < len(self.log.names)
         pooled = part.replace(segments=None)
-        samples = list(map(pooled.sample, range(count)))
-        conversions = np.array([sample.conversion for sample in samples])
-        conversions = (conversions + part.conversion - conversions.mean(axis=0)).clip(0, 1)
+        drawn = first_draws(pooled.model, pooled.spreads, np.concatenate(list(map(first_stream, range(count)))))
+        conversions = (drawn.conversion + part.conversion - drawn.conversion.mean(axis=0)).clip(0, 1)
         stated = np.array([alone.appeal for alone in part.segment_markets])
-        for index, (drawn, conversion) in enumerate(zip(samples, conversions, strict=True)):
+        for index, conversion in enumerate(conversions):
             rng, posterior = np.random.default_rng(index // 2), self.posteriors[index // 2 % len(self.posteriors)]
             layout, parameters = posterior.layout, posterior.draw(rng, sign := (-1) ** index)
             fitted = np.exp(layout.appeals(parameters)[:, products * logged])
-            appeals = np.where(logged, fitted, stated * drawn.appeal / part.appeal)
+            appeals = np.where(logged, fitted, stated * drawn.appeal[index] / part.appeal)
             conversion = self.conversion.if_alike(rng) or conversion
             values = {"appeal": appeals}
             if by_segment := self.conversion.by_segment:
@@ -90,8 +91,8 @@ class Evidence:
             if layout.outside_weight and layout.segments > 1:
                 values["outside_weight"] = np.exp(-parameters[layout.keenness])
             segments = tables_of(self.log, part.audience.shares, **values)
-            shared = shared_fields(self.log, layout, parameters)
-            yield drawn.replace(appeal=appeals[0], conversion=conversion, segments=segments, **shared)
+            own = {"appeal": appeals[0], "conversion": conversion, "profit": drawn.profit[index], "segments": segments}
+            yield pooled.replace(**NO_SPREADS | own | shared_fields(self.log, layout, parameters))
 
 
 def shared_fields(log: Log, layout: Layout, parameters: Floats) -> dict[str, Any]:
