@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import NoReturn
 
 _COMMANDS = f"{__name__}.commands"
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # our libraries make about a million as they load, and keep them
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -19,6 +20,7 @@ def program() -> NoReturn:
     """``main`` as a process."""
     if usual := signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _stop_at_once)  # an interrupted import can fail in any way
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     import_module(_COMMANDS)
     gc.freeze()  # collecting the many objects that numba's import leaves would only delay us
     atexit.register(gc.freeze)
