@@ -9,10 +9,15 @@ import gymnasium as gym
 import numpy as np
 
 from cmlapp_agents import evaluate, make_agent, simulate
-from cmlapp_gym import Market, best_display, candidate_displays, fit_market, solve_dp, upper_bound
+from cmlapp_gym import Market, best_display, candidate_displays, fit_market, random_market, solve_dp, upper_bound
+from cmlapp_gym.market.arguments import first_states
+from cmlapp_shop.advice.mixture import mixture_value
+from cmlapp_shop.logs.joining import display_starts
 
 SMALL = Market.load("race", horizon=4)
 HIDDEN = Market.load("unknown-quality", horizon=3)
+RULES = {"pin": [2, 0, 0, 0], "category": ["", "tea", "tea", ""], "category_cap": 1}
+SEGMENTS = [{"name": "a", "share": 2}, {"name": "b", "share": 1, "appeal": [2, 0.1, 1, 0.5], "conversion": 0.6}]
 MARKETS = {
     "plain": SMALL,
     "stock": SMALL.replace(stock=[1, 2, 0, 9], display="exactly", conversion=0.7),
@@ -20,11 +25,14 @@ MARKETS = {
     "forced": SMALL.replace(outside_weight=0, appeal=[0, 0, 1, 2]),
     "conversions": HIDDEN,
     "appeals": HIDDEN.replace(appeal_spread=0.5, profit_spread=0.2, conversion_trials=0.5),
+    "pins and caps": SMALL.replace(**RULES, stock=[1, 2, 9, 9]),
+    "personalised": SMALL.replace(segments=SEGMENTS, personalised=True),
+    "one display for all": SMALL.replace(segments=SEGMENTS, **RULES),
 }
 
 
-def episodes(market, action):
-    envs = gym.make_vec("cmlapp_gym:CMLAPP-v0", 3, market=market, action=action, observation="products")
+def episodes(market, action, observation="products"):
+    envs = gym.make_vec("cmlapp_gym:CMLAPP-v0", 3, market=market, action=action, observation=observation)
     envs.reset(seed=1)
     envs.action_space.seed(1)
     return sum(float(np.sum(part)) for _ in range(9) for part in envs.step(envs.action_space.sample())[:2])
@@ -42,8 +50,22 @@ def few():
     yield evaluate("greedy", SMALL, episodes=5).value
 
 
+def at_size():
+    """Paths that only a market of some size takes."""
+    wide = random_market(9000, 3)
+    capped = wide.replace(category=["a", "b", "c"] * 3000, category_cap=1)
+    climbed = random_market(14, 4, segments=[SEGMENTS[0], {"name": "b", "share": 1, "outside_weight": 9}])
+    for market in (wide, capped, climbed, random_market(140, 130, display="exactly")):
+        yield best_display(market).expected_profit
+
+
 def every():
     yield from few()
+    yield from at_size()
+    yield episodes(MARKETS["personalised"], "index", "features")
+    yield evaluate(lambda *_: [0], MARKETS["appeals"], episodes=3).value
+    yield int(make_agent("learner", HIDDEN, effort=0).on_trial(first_states(HIDDEN)).sum())
+    yield int(display_starts(np.zeros(5, int), np.array([1, 2, 1, 2, 2])).sum())
     for name, market in MARKETS.items():
         yield from (episodes(market, action) for action in ("ranking", "scores", "prices"))
         agents = ("random", "popularity", "balancing", "thompson", "learner", "quality", "fixed")
@@ -53,11 +75,14 @@ def every():
             yield solve_dp(market).value
             yield evaluate("optimal", market, episodes=50).value
         if not market.is_drawn:
-            yield len(candidate_displays(market))
+            yield 0 if market.segments else len(candidate_displays(market))
+            yield best_display(market, segment=1 if market.personalised else None).expected_profit
             yield round(upper_bound(market, effort=0.001).value, 2)
     with tempfile.TemporaryDirectory() as folder:
         simulate("random", SMALL, log := Path(folder, "log.csv"), episodes=10)
-        yield round(fit_market(log).log_likelihood_per_visit, 4)
+        yield round((fit := fit_market(log)).log_likelihood_per_visit, 4)
+        displays = np.array([[0, 1, 3], [2, 4, 0]])[:, : len(fit.market.visibility)]
+        yield mixture_value(fit.market.replace(influence="power:1,0.7"), [displays], np.array([1.0, 3]))[0]
 
 
 if __name__ == "__main__":

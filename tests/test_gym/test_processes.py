@@ -3,13 +3,18 @@
 import json
 import os
 import shutil
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import every_kernel
 from brute_force import INPUTS, ROOT
-from cmlapp_gym import random_market, solve_dp
+from cmlapp_experiments import compare
+from cmlapp_experiments.comparison import compiling_ahead
+from cmlapp_gym import Market, random_market, solve_dp
+from cmlapp_gym.kernels import compiler
 
 EVERY_KERNEL = (ROOT / "tests" / "every_kernel.py").read_text()
 WORKERS = """
@@ -172,6 +177,67 @@ def test_a_numba_that_lacks_a_private_name_still_imports(python):
     assert python(code + "print(ours.TUNED)") == "False\n"
 
 
+def test_the_installed_numba_is_one_that_we_have_tried():
+    """When this fails, raise NEWEST_TRIED, and run `make test-slow` and the benchmark `compiling`."""
+    assert compiler.TUNED and compiler._OPTIONS.keys() == compiler._WANTED.keys()
+
+
+def test_an_untried_numba_keeps_the_options_and_says_that_it_compiles_slowly(python, tmp_path):
+    code = """
+import numba, warnings
+numba.version_info = numba.version_info._replace(short=(9, 0))
+from cmlapp_gym import Market
+from cmlapp_gym.kernels.model import _fill_attractions
+with warnings.catch_warnings(record=True) as caught:
+    print(Market(appeal=[3], profit=1).attraction[0], _fill_attractions.targetoptions["_nrt"])
+print(*(warning.message for warning in caught))
+"""
+    printed = python(code, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert printed.startswith("3.0 False") and printed.count("compiling takes") == 1
+
+
+def test_processes_that_lack_one_kernel_compile_it_once(tmp_path):
+    code = """
+import sys
+from cmlapp_gym import Market
+from cmlapp_gym.kernels.model import _fill_attractions
+print(flush=True), sys.stdin.read()
+Market(appeal=[3], profit=1).attraction
+print(sum(_fill_attractions.stats.cache_misses.values()))
+"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    processes = [subprocess.Popen([sys.executable, "-c", code], env=environment, **pipes) for _ in range(2)]
+    for process in processes:
+        process.stdout.readline()
+    for process in processes:
+        process.stdin.close()
+    assert sorted(int(process.stdout.read()) for process in processes) == [0, 1]
+    assert [process.wait() for process in processes] == [0, 0] and not list(tmp_path.rglob("*.lock"))
+
+
+@pytest.mark.slow
+def test_a_first_comparison_is_helped_by_another_process_that_ends_with_it(python, tmp_path):
+    code = """
+import json, psutil
+from cmlapp_agents.episodes.batch import _play
+from cmlapp_experiments import compare
+rows = compare("small").rows
+print(json.dumps([sum(_play.stats.cache_hits.values()), len(psutil.Process().children()), [row.value for row in rows]]))
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "CMLAPP_THREADS": "2"}
+    loaded, children, values = json.loads(python(code, env=environment))
+    assert loaded > 0 and children == 0 and values == [row.value for row in compare("small").rows]
+
+
+@pytest.mark.parametrize("name", ["small", "retail", "unknown-quality", "audiences"])
+def test_the_helpers_of_a_first_comparison_can_do_their_tasks(name):
+    market = Market.load(name, horizon=6)
+    for what, agent in compiling_ahead._tasks(market):
+        compiling_ahead._run(what, agent, tiny := compiling_ahead.tiny_market(compiling_ahead._options_like(market)))
+    assert (tiny.hides_draw, tiny.personalised) == (market.hides_draw, market.personalised)
+
+
 @pytest.mark.slow
 def test_an_untried_numba_gives_the_same_and_runs_nothing_stale(install, python, tmp_path):
     script = """
@@ -179,7 +245,7 @@ import sys, numba
 sys.path.insert(0, "install")
 numba.version_info = numba.version_info._replace(short=(9, 0))
 import cmlapp_gym
-assert "cmlapp_gym.kernels.linking" not in sys.modules and "cmlapp_gym.kernels.cache" not in sys.modules
+assert "cmlapp_gym.kernels.pipelines" not in sys.modules and "cmlapp_gym.kernels.cache" not in sys.modules
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert json.loads(python(script + EVERY_KERNEL, "few", env=environment)) == pytest.approx(list(every_kernel.few()))

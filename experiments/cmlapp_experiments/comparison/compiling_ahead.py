@@ -18,7 +18,7 @@ from cmlapp_agents.built_in import suited_names
 from cmlapp_agents.episodes.rollouts import episode_returns
 from cmlapp_agents.evaluation.by_regret import optima_and_regrets
 from cmlapp_agents.evaluation.exact import exact_value
-from cmlapp_gym import InputError, Market, upper_bound
+from cmlapp_gym import Market, upper_bound
 from cmlapp_gym.kernels.compiler import TUNED
 from cmlapp_gym.market.drawn import without_draws
 from cmlapp_gym.runtime.compiling import before_compiling
@@ -93,9 +93,11 @@ def _run(what: str, name: str, market: Market) -> None:
         optima_and_regrets([(agent, 1)], episodes=1, seed=0, progress=False)
 
 
+def tiny_market(options: dict[str, Any]) -> Market:
+    return Market(appeal=[1, 2, 3], profit=[3, 2, 1], visibility=[1, 0.5], horizon=3, influence="linear:1", **options)
+
+
 if __name__ == "__main__":
-    fields, work = json.loads(sys.argv[1])
-    tiny = Market(appeal=[1, 2, 3], profit=[3, 2, 1], visibility=[1, 0.5], horizon=3, influence="linear:1", **fields)
+    like, work = json.loads(sys.argv[1])
     for what, name in work:
-        with suppress(InputError):
-            _run(what, name, tiny)
+        _run(what, name, tiny_market(like))
