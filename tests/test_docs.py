@@ -14,9 +14,22 @@ import pytest
 import api_reference
 import support_table
 from brute_force import ROOT
+from cmlapp_gym.envs.tasks import TASKS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:`(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
+FIGURE = r"\d[\d,]*\.\d+|\d+"
+
+
+def is_rounded(figure, value):
+    """Whether the text ``figure`` is ``value`` to as many decimals as it has."""
+    figure, value = (str(number).replace(",", "") for number in (figure, value))
+    return f"{float(value):.{len(figure.partition('.')[2])}f}" == figure
+
+
+def table_rows(page):
+    rows = (line.strip("| ").split(" | ") for line in read(page).splitlines() if line.startswith("| "))
+    return {row[0].strip("`"): row[1:] for row in rows}
 
 
 def read(page):
@@ -39,9 +52,10 @@ def test_the_code_runs_and_prints_the_figures_in_its_comments(pages, cmlapp, tmp
         assert language in ("python", "console", "toml", "csv", "sh")
         if language == "python":
             exec(compile(code, pages[0].name, "exec"), namespace)
-            printed = capsys.readouterr().out.split()
-            if stated := [float(figure) for pair in re.findall(r"# ([\d.]+), ([\d.]+)", code) for figure in pair]:
-                assert list(map(float, printed[-len(stated) :])) == pytest.approx(stated, abs=0.0005)
+            printed = re.findall(FIGURE, capsys.readouterr().out)
+            stated = re.findall(FIGURE, " ".join(re.findall(r"(?m)^print\(.*  # (.*)$", code)))
+            remaining = iter(printed)  # each in its turn
+            assert all(any(is_rounded(figure, value) for value in remaining) for figure in stated), (stated, printed)
         elif language == "console":
             for line in code.splitlines():
                 result = cmlapp(*shlex.split(line.removeprefix("$ cmlapp ")))
@@ -57,6 +71,31 @@ def test_the_table_of_tasks_is_what_the_command_prints(cmlapp):
         return [re.findall(r"\d[\d,]*\.?\d+", line) for line in text.splitlines() if re.match(r"\W*CMLAPP-", line)]
 
     assert figures(read(ROOT / "docs" / "tasks.md")) == figures(cmlapp("tasks").out) != []
+
+
+def test_the_readmes_table_repeats_the_tasks_and_the_benchmarks():
+    tasks, trained = (table_rows(ROOT / "docs" / name) for name in ("tasks.md", "benchmarks.md"))
+    headline = {
+        found[1]: row for name, row in table_rows(PAGES[0]).items() if (found := re.search(r"\(`(.+)`\)", name))
+    }
+    assert len(headline) >= 4
+    for preset, (greedy, fixed, ppo, best) in headline.items():
+        name = next(name for name, task in TASKS.items() if task.market == preset)
+        *_, their_fixed, their_greedy, _, their_best = tasks[name]
+        assert (greedy, fixed, best) == (their_greedy, their_fixed, their_best)
+        assert ppo.rstrip("%") == trained[name.split("-")[1]][0].split(" ±")[0]
+
+
+def test_every_figure_in_the_readmes_prose_stands_on_a_page_with_its_method():
+    def figures(text, unit):
+        return re.findall(rf"({FIGURE}){unit}", text)
+
+    prose = "\n".join(line for line in BLOCK.sub("", read(PAGES[0])).splitlines() if not line.startswith("|"))
+    sources = read(ROOT / "docs" / "benchmarks.md") + read(ROOT / "docs" / "tasks.md")
+    for unit in ("%", "× as fast"):
+        assert figures(prose, unit)
+        for figure in figures(prose, unit):
+            assert any(is_rounded(figure, value) for value in figures(sources, unit)), figure + unit
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
