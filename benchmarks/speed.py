@@ -15,7 +15,7 @@ import numpy as np
 from quantecon.markov import backward_induction
 from scipy.optimize import linear_sum_assignment, linprog
 
-import first_release
+import waiting
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_gym import Market, best_display, fit_market, random_market, random_shop, solve_dp
 from cmlapp_gym.solvers.exact.state_space import StateSpace
@@ -321,6 +321,6 @@ if __name__ == "__main__":
         event_fitting,
         attributes,
         wide_fitting,
-        *first_release.GROUPS,
+        *waiting.GROUPS,
     )
     report(("Work", "Ours", "Peer", "Ratio", "Target"), {group.__name__: group for group in groups})
