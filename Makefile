@@ -8,7 +8,8 @@ TORCH ?= torch==2.13.0
 LIBRARIES = sb3-contrib torchrl tianshou rllib minari
 
 IN_PARALLEL = -n auto --maxprocesses 4 --dist worksteal
-# With a test on every core, the threads of torch and BLAS would only spin against each other.
+# With a test on every core, the threads of torch and BLAS would only spin against each other. So would ours, which
+# `make test` leaves to the tests that ask for them.
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 # Compiling every installed module takes half of an install. Python compiles the few that are used, and must keep them.
@@ -25,10 +26,10 @@ test: $(VENV)/.dev $(VENV)/oldest-gymnasium
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL) -m "not slow"
+	$(ONE_THREAD) CMLAPP_THREADS=1 $(BIN)/pytest $(IN_PARALLEL) -m "not slow"
 	PYTHONPATH=$(VENV)/oldest-gymnasium $(BIN)/pytest -q tests/test_gym/test_env.py tests/test_gym/test_vector.py
 
-# Apart, so that `make test` stays under fifteen minutes on two slow cores.
+# Apart, so that `make test` takes about five minutes on two cores. Each leaves a quick case of its kind there.
 test-slow: $(VENV)/.dev
 	$(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL) -m slow
 

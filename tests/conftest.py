@@ -1,6 +1,8 @@
+import gc
 import json
 import subprocess
 import sys
+from collections import defaultdict
 from typing import NamedTuple
 
 import pytest
@@ -11,6 +13,21 @@ from cmlapp_experiments.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=300)
 settings.load_profile("seeded")
+gc.set_threshold(100_000)  # torch and numba keep millions of objects, which each full collection looks through
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is marked `quick_cases`, the other cases are slow."""
+    cases = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("quick_cases"):
+            cases[item.path, item.originalname].append(item)
+    for group in cases.values():
+        quick = group[0].get_closest_marker("quick_cases").args
+        for index, item in enumerate(group):
+            if index not in quick and item.callspec.id not in quick:
+                item.add_marker(pytest.mark.slow)
 
 
 class Finished(NamedTuple):

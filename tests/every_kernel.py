@@ -59,7 +59,12 @@ def at_size():
         yield best_display(market).expected_profit
 
 
-def every():
+def most():
+    """Each kernel and each agent, but not every agent under every option, which takes a minute to compile."""
+    return every(with_every_agent=("stock", "conversions"))
+
+
+def every(with_every_agent=tuple(MARKETS)):
     yield from few()
     yield from at_size()
     yield episodes(MARKETS["personalised"], "index", "features")
@@ -69,8 +74,9 @@ def every():
     for name, market in MARKETS.items():
         yield from (episodes(market, action) for action in ("ranking", "scores", "prices"))
         agents = ("random", "popularity", "balancing", "thompson", "learner", "quality", "fixed")
+        agents = agents if name in with_every_agent else agents[-2:]
         yield from (evaluate(make_agent(agent, market, effort=0), market, episodes=3).value for agent in agents)
-        yield from (imitated(agent, market) for agent in ("random", "thompson"))
+        yield from (imitated(agent, market) for agent in ("random", "thompson") if agent in agents)
         if name != "appeals":
             yield solve_dp(market).value
             yield evaluate("optimal", market, episodes=50).value
@@ -86,4 +92,4 @@ def every():
 
 
 if __name__ == "__main__":
-    print(json.dumps(list({"few": few, "every": every}[sys.argv[1]]())))
+    print(json.dumps(list({"few": few, "most": most, "every": every}[sys.argv[1]]())))

@@ -11,7 +11,7 @@ import cmlapp_gym
 MODULES = (cmlapp_gym, cmlapp_agents, cmlapp_agents.sb3, cmlapp_experiments)
 # Users build these. The other classes are only handed to them.
 CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
-# What the three packages share, and users may not rely on.
+# What the packages share, and users may not rely on.
 SHARED = {
     "Market": (
         *("model", "allowed", "attraction", "plain_fields", "among", "reordered", "counts_matter", "influenced"),

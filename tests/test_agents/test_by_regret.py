@@ -20,6 +20,7 @@ SOLVABLE = {
 
 
 @pytest.mark.parametrize("name", SOLVABLE)
+@pytest.mark.quick_cases(0, 1)
 def test_the_optimum_gets_its_value_and_others_theirs(name, monkeypatch):
     monkeypatch.setattr(rollouts, "_WORK_IN_A_CALL", 10_000)  # so that an episode comes in several pieces
     market = SOLVABLE[name]
@@ -52,6 +53,7 @@ def test_over_shown_draws_it_is_near_the_exact_value_and_never_over_the_optimum(
 
 
 @pytest.mark.parametrize(("market", "episodes"), [(Market.load("catalogues", horizon=6), 8), (SOLVABLE["race"], 60)])
+@pytest.mark.quick_cases(0)
 def test_no_row_of_a_comparison_passes_the_optimum(market, episodes):
     for seed in range(2):
         assert max(row.share for row in compare(market, episodes=episodes, seed=seed).rows) == 1

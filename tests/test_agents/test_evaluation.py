@@ -39,6 +39,7 @@ def test_exact_evaluation_agrees_with_brute_force():
 
 
 @pytest.mark.parametrize("name", [name for name in AGENT_NAMES if name != "random"])
+@pytest.mark.quick_cases("balancing", "fixed", "greedy", "optimal", "popularity")
 def test_compiled_rollouts_agree_with_exact_evaluation_and_with_act(name):
     for seed in range(25):
         market = awkward_market(seed, longest=8)

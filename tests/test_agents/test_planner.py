@@ -9,6 +9,7 @@ from cmlapp_gym.solvers.held.mean_path import held_shadow_prices
 
 
 @pytest.mark.parametrize("name", ["tiny", "tiny-stop", "trial-offer", "sleeper-linear", "sleeper-sqrt"])
+@pytest.mark.quick_cases(0, 1, 2)
 def test_comes_close_to_the_optimum(name):
     market = Market.load(MARKETS / f"{name}.toml")
     assert 0.99 < evaluate("planner", market, exact=True).value / solve_dp(market).value <= 1 + 1e-12

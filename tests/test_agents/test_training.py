@@ -75,6 +75,7 @@ def test_the_agent_acts_as_sb3_does_with_the_same_file(trained):
     ]
     + [("dqn", "index"), ("ppo", "index")],
 )
+@pytest.mark.quick_cases(0, 2, 7, 8, 10, 11)
 def test_every_algorithm_trains_and_resumes_on_its_action_forms(algo, action, tmp_path):
     first = train(TINY, tmp_path, algo=algo, action=action, steps=600)
     second = train(TINY, tmp_path, steps=first.steps + 300, resume=True)

@@ -28,6 +28,7 @@ def assert_keeps_the_rules(agent, seed):
 
 
 @pytest.mark.parametrize("name", AGENT_NAMES)
+@pytest.mark.quick_cases("fixed", "greedy", "planner", "random")
 def test_no_agent_breaks_a_rule(name):
     for seed in range(45):
         learns = name in ("learner", "thompson")

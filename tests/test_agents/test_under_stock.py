@@ -82,6 +82,7 @@ def test_fixed_is_the_best_order():
 
 
 @pytest.mark.parametrize("influence", ["none", "power:0.18,0.5"])
+@pytest.mark.quick_cases(1)
 def test_the_planner_prices_scarce_products_below_nothing(influence):
     market = Market.load("scarce", influence=influence, stock=[6, 3, 11, 2])
     optimum, greedy = solve_dp(market).value, evaluate("greedy", market).value
@@ -94,11 +95,14 @@ def test_the_planner_prices_scarce_products_below_nothing(influence):
     assert solving.act(*beyond).tolist() == pricing.act(*beyond).tolist()
 
 
-def test_a_larger_market_and_a_shop_come_near_their_bounds():
-    for market in (random_market(12, 3, 100, seed=1, scarce=True), random_shop(40, 3, 40_000, seed=1, scarce=True)):
-        ours = evaluate(make_agent("planner", market, effort=0.2), market, episodes=400).value
-        assert evaluate("greedy", market, episodes=400).value < ours
-        assert 0.94 < ours / upper_bound(market, effort=0.1).value < 1
+@pytest.mark.parametrize(
+    "market", [random_market(12, 3, 100, seed=1, scarce=True), random_shop(40, 3, 40_000, seed=1, scarce=True)]
+)
+@pytest.mark.quick_cases(0)
+def test_a_larger_market_and_a_shop_come_near_their_bounds(market):
+    ours = evaluate(make_agent("planner", market, effort=0.2), market, episodes=400).value
+    assert evaluate("greedy", market, episodes=400).value < ours
+    assert 0.94 < ours / upper_bound(market, effort=0.1).value < 1
 
 
 def test_a_log_holds_the_stock_and_the_fit_leaves_out_what_was_sold_out(tmp_path):

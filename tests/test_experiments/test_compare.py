@@ -163,7 +163,7 @@ def test_under_shown_the_reference_is_the_mean_optimum_of_the_same_draws():
 
 
 def test_under_hidden_the_informed_planner_is_never_called_a_proof(tmp_path):
-    comparison = compare(Market.load("launch", horizon=40), episodes=5)
+    comparison = compare(Market.load("launch", horizon=20), episodes=5)
     rows, page = {row.agent: row for row in comparison.rows}, comparison.save(tmp_path).read_text()
     assert (comparison.share_of, comparison.optimum, comparison.bound) == ("informed", None, None)
     assert rows["informed"].value == evaluate("planner", comparison.market.replace(draw="shown"), episodes=5).value

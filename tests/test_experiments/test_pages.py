@@ -20,6 +20,7 @@ pytestmark = pytest.mark.skipif(not BROWSER, reason="there is no Chromium on the
         "sweep grid.toml --workers 1",
     ],
 )
+@pytest.mark.quick_cases(0, 1, 4)
 def test_reports(command, cmlapp, tmp_path):
     (tmp_path / "grid.toml").write_text('markets = [{market = "small", horizon = 5}]\nagents = ["greedy", "fixed"]')
     assert faults_of(cmlapp(*command.split(), "--out", "out", "--json").json["report"]) == []

@@ -59,6 +59,7 @@ def test_the_ceiling_holds_where_it_takes_steps_in_blocks(no_purchase):
 
 
 @pytest.mark.parametrize("first_seed", [0, 1000, 2000])
+@pytest.mark.quick_cases(0)
 def test_searched_prices_never_prove_less_than_the_optimum(first_seed):
     """The priced bound alone, with neither the ceiling nor a long exact opening to cover for it."""
     excess = []
@@ -93,6 +94,7 @@ def test_valid_with_shared_slot_prices_few_members_and_a_short_window(display, m
 
 
 @pytest.mark.parametrize("first_seed", [0, 500])
+@pytest.mark.quick_cases(0)
 def test_a_coarse_grid_never_proves_less_than_the_exact_recursion(first_seed):
     """Under searched prices, which leave an error no room, and under random ones, which bend the values every way."""
     excess = []
@@ -111,6 +113,7 @@ def test_a_coarse_grid_never_proves_less_than_the_exact_recursion(first_seed):
 
 
 @pytest.mark.parametrize("influence", ["linear:0.002", "power:0.02,0.5", "log:0.05", "table:0,0,0.1,0.1,0.3"])
+@pytest.mark.quick_cases(1)
 def test_a_long_horizon_on_screened_grids(influence, monkeypatch):
     monkeypatch.setattr(proof, "WORK", 2e7)
     market = Market(appeal=[0.02, 0.2], profit=[9, 4], visibility=[1, 0.4], horizon=900, influence=influence)

@@ -167,9 +167,11 @@ print(Tally().doubled(), numba.njit(made["square"])(3), numba.vectorize(lambda x
     assert python(code).split() == ["4.0", "9", "2", "True"]
 
 
-def test_the_kernels_give_the_same_without_compiling(python):
-    results = python(EVERY_KERNEL, "every", env=os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONWARNINGS": "error"})
-    assert json.loads(results) == pytest.approx(list(every_kernel.every()), rel=1e-6)
+@pytest.mark.parametrize("which", ["most", "every"])
+@pytest.mark.quick_cases(0)
+def test_the_kernels_give_the_same_without_compiling(which, python):
+    results = python(EVERY_KERNEL, which, env=os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONWARNINGS": "error"})
+    assert json.loads(results) == pytest.approx(list(getattr(every_kernel, which)()), rel=1e-6)
 
 
 def test_a_numba_that_lacks_a_private_name_still_imports(python):
@@ -231,6 +233,7 @@ print(json.dumps([sum(_play.stats.cache_hits.values()), len(psutil.Process().chi
 
 
 @pytest.mark.parametrize("name", ["small", "retail", "unknown-quality", "audiences"])
+@pytest.mark.quick_cases(0, 3)
 def test_the_helpers_of_a_first_comparison_can_do_their_tasks(name):
     market = Market.load(name, horizon=6)
     for what, agent in compiling_ahead._tasks(market):

@@ -66,6 +66,7 @@ def test_the_local_search_keeps_the_rules(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.quick_cases(0, 1, 2)
 def test_a_large_catalogue_meets_the_condition_for_an_optimum(seed):
     """No assignment within the rules scores above the outside weight at λ = the value. HiGHS seeks one."""
     rng, products = np.random.default_rng(seed), 20_000

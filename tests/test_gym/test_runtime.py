@@ -60,12 +60,12 @@ def test_a_log_file_gets_no_progress_frames(capsys):
 def test_a_terminal_is_told_once_of_compiling_which_no_estimate_counts(tmp_path):
     code = """
 import time
-from cmlapp_gym import Market, best_display, solve_dp
+from cmlapp_gym import Market, best_display
 from cmlapp_gym.runtime.progress import progress_bar
 market = Market.load("small", horizon=2)
 market.attraction
 with progress_bar("work", 100, True) as advance:
-    best_display(market), solve_dp(market)
+    best_display(market)
     time.sleep(1.05)
     advance(1)
 """

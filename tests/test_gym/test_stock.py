@@ -87,6 +87,7 @@ def choice_based_programme(market):
 
 
 @pytest.mark.parametrize("horizon", [60, 100_000])
+@pytest.mark.quick_cases(0)
 def test_without_influence_or_positions_the_bound_is_within_the_choice_based_programme(horizon):
     for seed in range(6):
         market = random_market(8, 3, horizon, seed=seed, scarce=True, influence="none", visibility=[1] * 3)

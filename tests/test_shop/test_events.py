@@ -125,6 +125,7 @@ def test_events_that_were_sent_twice_count_once():
 
 @pytest.mark.parametrize("tracker", [ga4, snowplow])
 @pytest.mark.parametrize("form", ["jsonl", "gz", "parquet", "pandas", "polars"])
+@pytest.mark.quick_cases(0, 3, 4, 7, 8)
 def test_nested_events_are_read_from_every_source(tracker, form, tmp_path):
     lines, frame = write_lines(tmp_path / "log.jsonl", tracker()), pl.DataFrame(list(tracker()))
     (tmp_path / "log.jsonl.gz").write_bytes(gzip.compress(lines.read_bytes()))

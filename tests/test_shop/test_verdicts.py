@@ -24,6 +24,7 @@ def failed(checks):
 
 
 @pytest.mark.parametrize("kind", [kind for kind in shops.SHOPS if kind.sound])
+@pytest.mark.quick_cases(0, 1)
 def test_a_sound_log_is_to_be_acted_on(kind):
     shop, _, advice, earned, found = advised(kind)
     assert (advice.verdict, found) == ("act", {})
@@ -33,6 +34,7 @@ def test_a_sound_log_is_to_be_acted_on(kind):
 @pytest.mark.parametrize(
     "kind", [shops.Fading, shops.SuddenFall, shops.RisingSeason, shops.Sale, shops.FadingConversion]
 )
+@pytest.mark.quick_cases(0, 2)
 def test_after_a_drift_the_advice_is_for_the_present(kind):
     shop, fit, advice, earned, found = advised(kind, 2)
     assert earned > 0.9 * shop.earns_at_best() and earned == pytest.approx(advice.profit.value, rel=0.15)
@@ -89,6 +91,7 @@ def test_the_chance_of_scrolling_to_a_row_is_in_its_visibility():
 
 
 @pytest.mark.parametrize("kind", [shops.Identical, shops.IdenticalWithSales])
+@pytest.mark.quick_cases(0)
 def test_luck_among_like_products_is_no_gain(kind):
     results = [advised(kind, seed)[2] for seed in range(6)]
     assert not any(advice.gain.low > 0 or advice.verdict == "act" for advice in results)
