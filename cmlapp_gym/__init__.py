@@ -3,8 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from cmlapp_gym.envs.configured import register_environments
 from cmlapp_gym.envs.single import MarketEnv
-from cmlapp_gym.envs.tasks import register_environments
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.market.fields.influence import Influence
 from cmlapp_gym.market.generate import random_market, random_shop

@@ -14,7 +14,7 @@ import pytest
 import api_reference
 import support_table
 from brute_force import ROOT
-from cmlapp_gym.envs.tasks import TASKS
+from cmlapp_gym.market.tasks import TASKS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:`(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)

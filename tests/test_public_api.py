@@ -10,8 +10,8 @@ from cmlapp_agents.built_in.planner import Planner
 from cmlapp_experiments.cli.commands import cmlapp as group
 from cmlapp_experiments.comparison.standings import Row
 from cmlapp_experiments.studies import STUDIES
-from cmlapp_gym.envs.tasks import TASKS
 from cmlapp_gym.market.market import PRESETS
+from cmlapp_gym.market.tasks import TASKS
 from public_names import MODULES, call_of, is_method, members, signature
 
 COMMANDS = [

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from cmlapp_agents.installation import require_train_extra
 from cmlapp_gym import InputError
-from cmlapp_gym.envs.tasks import keywords_of
 from cmlapp_gym.envs.vector import MarketVectorEnv
+from cmlapp_gym.market.tasks import keywords_of
 
 require_train_extra()
 

@@ -1,4 +1,4 @@
-"""What the single and the vector environment share: their arguments, changes to them, and the options of ``reset``."""
+"""What the single and the vector environment share: their ids and arguments, changes to them, and the options of ``reset``."""
 
 import dataclasses
 import json
@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from enum import Enum
 from typing import Any
 
+import gymnasium
 import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
@@ -20,10 +21,21 @@ from cmlapp_gym.market.arguments import require_same_shape
 from cmlapp_gym.market.drawn import with_values_of
 from cmlapp_gym.market.fields.declared import FIELDS
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.tasks import TASKS, keywords_of
 from cmlapp_gym.tables.table import TableOptions
 
 _FOR_THE_MARKET = (*FIELDS, *TableOptions._fields)
 _OPTIONS = ("downloads", "step", "market")
+
+
+def register_environments() -> None:
+    for name in ("CMLAPP-v0", *TASKS):
+        gymnasium.register(
+            name,
+            entry_point="cmlapp_gym.envs.single:MarketEnv",
+            vector_entry_point="cmlapp_gym.envs.vector:MarketVectorEnv",
+            kwargs=keywords_of(name),
+        )
 
 
 class UnknownKeywordError(InputError, TypeError):

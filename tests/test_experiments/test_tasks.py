@@ -9,13 +9,14 @@ from stable_baselines3 import PPO
 
 from cmlapp_agents import evaluate, make_agent
 from cmlapp_agents.episodes.rollouts import told_markets
+from cmlapp_agents.evaluation.on_tasks import baselines
+from cmlapp_agents.evaluation.reference import is_solved_exactly
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_experiments import score, score_runs
-from cmlapp_experiments.comparison.reference import is_solved_exactly
 from cmlapp_experiments.tasks import scoring
-from cmlapp_experiments.tasks.scoring import baselines, computed_baselines, computed_rivals, rivals
+from cmlapp_experiments.tasks.scoring import computed_baselines, computed_rivals, rivals
 from cmlapp_gym import InputError, InputWarning, Market, solve_dp
-from cmlapp_gym.envs.tasks import TASKS
+from cmlapp_gym.market.tasks import TASKS
 
 
 def nearly(record):

@@ -13,7 +13,7 @@ from brute_force import MARKETS, awkward_market, chances, displays, one_step, to
 from cmlapp_gym import InputError, Market, TooLargeError, best_display
 from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.envs.interface import OBSERVATIONS
-from cmlapp_gym.envs.tasks import TASKS
+from cmlapp_gym.market.tasks import TASKS
 
 ID = "cmlapp_gym:CMLAPP-v0"
 FORMS = [

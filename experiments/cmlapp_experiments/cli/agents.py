@@ -9,10 +9,10 @@ import click
 import cmlapp_agents
 from cmlapp_agents.agent_folder import CURVE, RECORD, open_folder
 from cmlapp_agents.episodes.estimates import EXACT
+from cmlapp_agents.evaluation.reference import as_played, name_of, reference_for
 from cmlapp_agents.training.train import DEFAULT_STEPS
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
-from cmlapp_experiments.comparison.reference import as_played, name_of, reference_for
 from cmlapp_experiments.report.charts import learning_curve
 from cmlapp_experiments.report.figures import amount
 from cmlapp_experiments.report.writing import chart_paths, write_chart

@@ -5,14 +5,15 @@ from dataclasses import asdict
 import click
 
 from cmlapp_agents.episodes.estimates import EXACT
+from cmlapp_agents.evaluation.on_tasks import baselines
+from cmlapp_agents.evaluation.reference import name_of
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
-from cmlapp_experiments.comparison.reference import name_of
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, percent
 from cmlapp_experiments.tasks import scoring
 from cmlapp_gym import Market
-from cmlapp_gym.envs.tasks import TASKS
+from cmlapp_gym.market.tasks import TASKS
 
 
 @click.command()
@@ -24,7 +25,7 @@ def tasks(as_json: bool) -> None:
     Examples:
       cmlapp tasks --json
     """
-    values, rivals = scoring.baselines(), scoring.rivals()
+    values, rivals = baselines(), scoring.rivals()
     rows = []
     for name, task in TASKS.items():
         reference, kind, fixed, greedy = values[name]
@@ -59,7 +60,7 @@ def score(task: str, agent: str, sample: bool, as_json: bool) -> None:
       cmlapp score CMLAPP-Explore-v0 --agent my_ppo.zip
     """
     result = scoring.score(agent, task, deterministic=not sample, progress=True)
-    reference = name_of(scoring.baselines()[result.task].kind, Market.load(TASKS[result.task].market))
+    reference = name_of(baselines()[result.task].kind, Market.load(TASKS[result.task].market))
     known = result.method if result.method == EXACT else f"Monte Carlo, standard error {result.share_stderr:.2%}"
     text = (
         f"{agent} earns {percent(result.share)} of {reference} ({known}), "

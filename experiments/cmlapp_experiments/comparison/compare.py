@@ -14,9 +14,9 @@ from cmlapp_agents.episodes.estimates import EXACT, estimate
 from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats, episode_returns
 from cmlapp_agents.evaluation.evaluate import Measured, episodes_to_compare, measure
 from cmlapp_agents.evaluation.ranges import plausible_range
+from cmlapp_agents.evaluation.reference import Reference, as_played, informed_planner, reference_for
 from cmlapp_experiments.comparison.compiling_ahead import compiling_ahead
 from cmlapp_experiments.comparison.page import save_comparison
-from cmlapp_experiments.comparison.reference import Reference, as_played, informed_planner, reference_for
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Personalising, Row, Standings
 from cmlapp_experiments.comparison.what_if import Sides, best_method, difference
 from cmlapp_gym import Market, TooLargeError, checks, solve_dp, upper_bound

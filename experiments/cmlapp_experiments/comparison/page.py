@@ -8,9 +8,9 @@ import numpy as np
 from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.agent_folder import MARKET, RECORD, holds_market
 from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats
+from cmlapp_agents.evaluation.reference import as_played, name_of
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
-from cmlapp_experiments.comparison.reference import as_played, name_of
 from cmlapp_experiments.comparison.segment_section import segment_section
 from cmlapp_experiments.comparison.standings import Standings
 from cmlapp_experiments.comparison.stock_section import stock_records, stock_section

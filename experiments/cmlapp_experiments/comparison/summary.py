@@ -4,9 +4,9 @@ from dataclasses import asdict
 from typing import Any
 
 from cmlapp_agents.episodes.estimates import MONTE_CARLO
+from cmlapp_agents.evaluation.reference import NAMES, name_of
 from cmlapp_agents.installation import versions
 from cmlapp_agents.training.trained import TrainedAgent
-from cmlapp_experiments.comparison.reference import NAMES, name_of
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
 from cmlapp_experiments.comparison.what_if import cost_data
 from cmlapp_experiments.report.content import TextTable

@@ -9,7 +9,7 @@ from cmlapp_agents import Agent, Evaluation, make_agent
 from cmlapp_agents.built_in import support_of
 from cmlapp_agents.episodes.estimates import EXACT, estimate
 from cmlapp_agents.evaluation.evaluate import Measured, measure
-from cmlapp_experiments.comparison.reference import is_solved_exactly
+from cmlapp_agents.evaluation.reference import is_solved_exactly
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import half_width, interval, percent
 from cmlapp_gym import Market, solve_dp

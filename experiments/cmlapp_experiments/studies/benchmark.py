@@ -9,6 +9,7 @@ import numpy as np
 
 from cmlapp_agents.agent_folder import open_folder
 from cmlapp_agents.episodes.estimates import estimate
+from cmlapp_agents.evaluation.on_tasks import baselines
 from cmlapp_agents.installation import require_extra, require_train_extra
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Chart, Records, Report, Section, TextTable
@@ -20,10 +21,10 @@ from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_experiments.sweeps.sweep import AGENTS, run_sweep
 from cmlapp_experiments.tasks.protocol import SEEDS, STEPS, summed_up
 from cmlapp_experiments.tasks.rivals import best_agent
-from cmlapp_experiments.tasks.scoring import baselines, rivals
+from cmlapp_experiments.tasks.scoring import rivals
 from cmlapp_gym import Market
-from cmlapp_gym.envs.tasks import TASKS
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.market.tasks import TASKS
 
 TITLE = "The benchmark"
 # Tasks, seeds and steps.

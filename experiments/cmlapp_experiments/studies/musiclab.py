@@ -9,7 +9,7 @@ import numpy as np
 from cmlapp_agents import make_agent
 from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.episodes.rollouts import recorded_runs
-from cmlapp_experiments.comparison.reference import without_influence
+from cmlapp_agents.evaluation.reference import without_influence
 from cmlapp_experiments.fit_report.charts import fit_charts
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Report, Section, TextTable

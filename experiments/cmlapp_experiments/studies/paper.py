@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cmlapp_agents import evaluate
-from cmlapp_experiments.comparison.reference import without_influence
+from cmlapp_agents.evaluation.reference import without_influence
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Report, Section, TextTable
 from cmlapp_experiments.report.figures import amount

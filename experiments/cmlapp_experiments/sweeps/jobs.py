@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 from cmlapp_agents import Evaluation, evaluate, train
 from cmlapp_agents.agent_folder import BEST, LATEST, MARKET, RECORD
+from cmlapp_agents.evaluation.on_tasks import baselines
+from cmlapp_agents.evaluation.reference import as_played, reference_for
 from cmlapp_agents.installation import versions
-from cmlapp_experiments.comparison.reference import as_played, reference_for
 from cmlapp_experiments.tasks.plain_training import train_plainly
-from cmlapp_experiments.tasks.scoring import Score, baselines, score
+from cmlapp_experiments.tasks.scoring import Score, score
 from cmlapp_gym import InputError, Market
 
 REFERENCE = "reference"  # the job that finds a market's optimum or bound

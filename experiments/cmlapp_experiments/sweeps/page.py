@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.episodes.rollouts import default_episodes
-from cmlapp_experiments.comparison.reference import Reference, name_of
+from cmlapp_agents.evaluation.reference import Reference, name_of
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Records, Report, Section, TextTable
 from cmlapp_experiments.report.figures import gap_text, half_width, interval, percent, versions_text

@@ -5,8 +5,8 @@ from typing import Any
 
 import gymnasium as gym
 
+from cmlapp_agents.evaluation.on_tasks import baselines
 from cmlapp_agents.policies.torch_settings import one_thread, seeded
-from cmlapp_experiments.tasks.scoring import baselines
 
 # By class: its package, and its usual policy.
 ALGORITHMS = {"PPO": ("stable_baselines3", "MlpPolicy"), "RecurrentPPO": ("sb3_contrib", "MlpLstmPolicy")}

@@ -10,9 +10,9 @@ import numpy as np
 
 from cmlapp_experiments.tasks.scoring import Score, score
 from cmlapp_gym import InputError, InputWarning, checks
-from cmlapp_gym.envs.tasks import TASKS, task_id
 from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.market.tasks import TASKS, task_id
 
 STEPS, SEEDS = 200_000, 5
 _RESAMPLES = 10_000

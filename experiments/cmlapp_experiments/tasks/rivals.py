@@ -8,8 +8,8 @@ from cmlapp_agents.strategies.compiled_agent import LearningAgent
 from cmlapp_agents.strategies.priced import pricing_only_the_future
 from cmlapp_gym import Market
 from cmlapp_gym.envs.product_rows import MARGIN, PICK_CHANCE
-from cmlapp_gym.envs.tasks import Task
 from cmlapp_gym.market.drawn import without_draws
+from cmlapp_gym.market.tasks import Task
 
 _WITHOUT_MEMORY = ("fixed", "static", "quality", "independent-ctr")
 _BY_THE_COUNTS = ("greedy", "popularity", "balancing")

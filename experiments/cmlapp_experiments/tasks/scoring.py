@@ -2,35 +2,28 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmlapp_agents import Agent, make_agent
+from cmlapp_agents import make_agent
 from cmlapp_agents.episodes.estimates import estimate
-from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, is_judged_by_draw
-from cmlapp_agents.evaluation.evaluate import Measured, measure
+from cmlapp_agents.evaluation.on_tasks import (
+    FORMAT,
+    HELD_OUT_SEED,
+    VALUES,
+    Baselines,
+    baselines,
+    measure_on_task,
+    shipped,
+)
+from cmlapp_agents.evaluation.reference import reference_for
 from cmlapp_agents.policies.policy import PolicyAgent
-from cmlapp_experiments.comparison.reference import reference_for
 from cmlapp_experiments.tasks.rivals import best_agent, simple_agents
 from cmlapp_gym import InputWarning, Market
-from cmlapp_gym.envs.tasks import TASKS, task_id
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.storage.paths import read_json, write_json
-
-FORMAT = 1
-VALUES = Path(__file__).with_name("values.json")
-_HELD_OUT_SEED = 2026  # evaluation's streams are apart from those of every environment and every training
-_EPISODES = 10_000
-
-
-class Baselines(NamedTuple):
-    reference: float
-    kind: str  # "optimum", "bound" or "informed"
-    fixed: float
-    greedy: float
+from cmlapp_gym.market.tasks import TASKS, task_id
+from cmlapp_gym.storage.paths import write_json
 
 
 class Rivals(NamedTuple):
@@ -69,32 +62,23 @@ def score(agent: Any, task: str, *, deterministic: bool = True, progress: bool =
             InputWarning,
             2,
         )
-    (result, returns, _), shipped = _measure([player], progress)[0], baselines()[name]
-    share, stderr = result.value / shipped.reference, result.stderr
-    if returns is not None and (by_draw := _shipped()["draws"].get(name)):  # a rich draw raises the reference as well
+    (result, returns, _), known = measure_on_task([player], progress)[0], baselines()[name]
+    share, stderr = result.value / known.reference, result.stderr
+    if returns is not None and (by_draw := shipped()["draws"].get(name)):  # a rich draw raises the reference as well
         stderr = estimate(returns - share * np.array(by_draw)).stderr
-    closed = (result.value - shipped.fixed) / (shipped.reference - shipped.fixed)
-    return Score(name, share, closed, result.value, stderr, result.method, stderr / shipped.reference)
-
-
-@cache
-def _shipped() -> dict[str, Any]:
-    return read_json(VALUES, FORMAT)
-
-
-def baselines() -> dict[str, Baselines]:
-    return {name: Baselines(**values) for name, values in _shipped()["tasks"].items()}
+    closed = (result.value - known.fixed) / (known.reference - known.fixed)
+    return Score(name, share, closed, result.value, stderr, result.method, stderr / known.reference)
 
 
 def rivals() -> dict[str, Rivals]:
-    return {name: Rivals(**values) for name, values in _shipped()["rivals"].items()}
+    return {name: Rivals(**values) for name, values in shipped()["rivals"].items()}
 
 
 def computed_rivals(name: str) -> Rivals:
     task = TASKS[name]
     agents, best = simple_agents(task), best_agent(task)
     *simple, ours = (
-        each.evaluation.value for each in _measure([*agents.values(), make_agent(best, task.market)], False)
+        each.evaluation.value for each in measure_on_task([*agents.values(), make_agent(best, task.market)], False)
     )
     return Rivals(max(simple), list(agents)[int(np.argmax(simple))], ours, best)
 
@@ -102,20 +86,15 @@ def computed_rivals(name: str) -> Rivals:
 def computed_baselines(name: str) -> tuple[Baselines, Floats | None]:
     """Also the reference of each draw, if it is a mean over those."""
     market = Market.load(TASKS[name].market)
-    fixed, greedy = _measure([make_agent("fixed", market), make_agent("greedy", market)], False)
-    reference = reference_for(market, seed=_HELD_OUT_SEED, optima=greedy.optima)
+    fixed, greedy = measure_on_task([make_agent("fixed", market), make_agent("greedy", market)], False)
+    reference = reference_for(market, seed=HELD_OUT_SEED, optima=greedy.optima)
     values = Baselines(reference.value, reference.kind, fixed.evaluation.value, greedy.evaluation.value)
     return values, reference.by_draw
 
 
-def _measure(agents: list[Agent], progress: bool) -> list[Measured]:
-    episodes = PLANNED_DRAWS if is_judged_by_draw(agents[0].market) else _EPISODES
-    return measure(agents, episodes, _HELD_OUT_SEED, progress, prefer_exact=True)
-
-
 def _ship_new_tasks() -> None:
     """A released task keeps its baselines. The rivals of all are measured again, as our agents may improve."""
-    tasks, draws = dict(_shipped()["tasks"]), dict(_shipped()["draws"])
+    tasks, draws = dict(shipped()["tasks"]), dict(shipped()["draws"])
     for name in TASKS:
         if name not in tasks:
             values, by_draw = computed_baselines(name)

@@ -3,14 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
-import gymnasium
-
 from cmlapp_gym import checks
-
-_ENTRY_POINTS = {
-    "entry_point": "cmlapp_gym.envs.single:MarketEnv",
-    "vector_entry_point": "cmlapp_gym.envs.vector:MarketVectorEnv",
-}
 
 
 class Task(NamedTuple):
@@ -47,8 +40,3 @@ def keywords_of(market: Any) -> dict[str, Any]:
         return {"market": market}
     task = {} if name == "CMLAPP-v0" else TASKS[task_id(name)]._asdict()
     return {key: value for key, value in task.items() if key != "ability"}
-
-
-def register_environments() -> None:
-    for name in ("CMLAPP-v0", *TASKS):
-        gymnasium.register(name, kwargs=keywords_of(name), **_ENTRY_POINTS)  # type: ignore[arg-type]
