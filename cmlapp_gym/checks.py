@@ -75,7 +75,7 @@ def effort_value(effort: Any) -> float:
 def option(field: str, value: Any, known: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in known:
         raise unknown(field, value, known)
-    return value
+    return str(value)
 
 
 def names(values: Any, where: Where | None = None) -> tuple[str, ...]:

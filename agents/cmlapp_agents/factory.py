@@ -19,6 +19,7 @@ from cmlapp_gym.errors import unknown
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, require_same_shape
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.tasks import forms_for
 
 
 def make_agent(
@@ -32,7 +33,7 @@ def make_agent(
     effort: float = 1.0,
     progress: bool = False,
 ) -> Agent:
-    """An agent for ``market``, which is as for ``Market.load``.
+    """An agent for ``market``, which is as for ``Market.load``. A task's id also brings that task's forms.
 
     Args:
         agent: a built-in agent's name; the folder of a trained agent; a function ``(downloads, step) -> ranking``,
@@ -46,6 +47,7 @@ def make_agent(
         seed: for the ``act`` of an agent that draws random numbers.
         effort: scales the search of an agent that plans.
     """
+    action, observation = forms_for(market, action=action, observation=observation).values()
     market, seed = Market.load(market), checks.seed_value(seed)
     if isinstance(agent, Agent) and type(agent).act is Agent.act:  # a user's subclass is a user's agent
         return agent if agent.market == market else _InAnotherMarket(agent, market)

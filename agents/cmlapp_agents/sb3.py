@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from cmlapp_agents.installation import require_train_extra
 from cmlapp_gym import InputError
 from cmlapp_gym.envs.vector import MarketVectorEnv
-from cmlapp_gym.market.tasks import keywords_of
 
 require_train_extra()
 
@@ -34,9 +33,8 @@ class MarketVecEnv(VecEnv):
     """
 
     def __init__(self, num_envs: int, market: Any = "small", *, reward_scale: float = 1.0, **options: Any) -> None:
-        options = keywords_of(market) | options
         self._env = MarketVectorEnv(
-            num_envs, reward_scale=reward_scale, autoreset_mode=AutoresetMode.SAME_STEP, **options
+            num_envs, market, reward_scale=reward_scale, autoreset_mode=AutoresetMode.SAME_STEP, **options
         )
         self._next_seed: int | None = None
         self._next_options: dict[str, Any] | None = None

@@ -1,4 +1,4 @@
-"""What the single and the vector environment share: their ids and arguments, changes to them, and the options of ``reset``."""
+"""What the single and the vector environment share: their ids, their arguments, and the options of ``reset``."""
 
 import dataclasses
 import json
@@ -21,9 +21,10 @@ from cmlapp_gym.market.arguments import require_same_shape
 from cmlapp_gym.market.drawn import with_values_of
 from cmlapp_gym.market.fields.declared import FIELDS
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.tasks import TASKS, keywords_of
+from cmlapp_gym.market.tasks import TASKS, Default, keywords_of
 from cmlapp_gym.tables.table import TableOptions
 
+RANKING, DOWNLOADS, SAMPLED = map(Default, ("ranking", "downloads", "sampled"))
 _FOR_THE_MARKET = (*FIELDS, *TableOptions._fields)
 _OPTIONS = ("downloads", "step", "market")
 

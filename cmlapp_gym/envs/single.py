@@ -7,11 +7,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.envs.configured import Configured, load_market
+from cmlapp_gym.envs.configured import DOWNLOADS, RANKING, SAMPLED, Configured, load_market
 from cmlapp_gym.envs.simulator import METADATA, Settings
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.kernels.arrays import Flags
 from cmlapp_gym.market.arguments import numeric_array
+from cmlapp_gym.market.tasks import forms_for
 
 
 class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
@@ -66,8 +67,8 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
     ## Arguments
 
     `gym.make("cmlapp_gym:CMLAPP-v0", market="small", action="ranking", observation="downloads", reward="sampled")`.
-    `market` and any further keywords are as for `Market.load`. `reward_scale` multiplies the rewards. The class also
-    takes all its arguments as one dict, as RLlib passes them.
+    `market` and any further keywords are as for `Market.load`. A task's id as the `market` brings that task's forms.
+    `reward_scale` multiplies the rewards. The class also takes all its arguments as one dict, as RLlib passes them.
     """
 
     metadata = METADATA
@@ -76,9 +77,9 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         self,
         market: Any = "small",
         *,
-        action: str = "ranking",
-        observation: str = "downloads",
-        reward: str = "sampled",
+        action: str = RANKING,
+        observation: str = DOWNLOADS,
+        reward: str = SAMPLED,
         reward_scale: float = 1.0,
         regret: bool = False,
         render_mode: str | None = None,
@@ -88,7 +89,8 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
             given = {"action": action, "observation": observation, "reward": reward, "reward_scale": reward_scale}
             MarketEnv.__init__(self, **{**given, "regret": regret, "render_mode": render_mode, **overrides, **market})
             return
-        settings = Settings(load_market(market, overrides), action, observation, reward, reward_scale, regret)
+        forms = forms_for(market, action=action, observation=observation, reward=reward)
+        settings = Settings(load_market(market, overrides), **forms, reward_scale=reward_scale, regret=regret)
         self._configure(settings, 1, render_mode)
         self.action_space, self.observation_space = self.simulator.interface.action_space(), self._seen_in
         self._seeded_from: np.random.Generator | None = None

@@ -11,10 +11,11 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from cmlapp_gym import checks
-from cmlapp_gym.envs.configured import Configured, load_market
+from cmlapp_gym.envs.configured import DOWNLOADS, RANKING, SAMPLED, Configured, load_market
 from cmlapp_gym.envs.simulator import METADATA, Settings
 from cmlapp_gym.errors import InputError, unknown
 from cmlapp_gym.market.arguments import numeric_array
+from cmlapp_gym.market.tasks import forms_for
 
 Array = NDArray[Any]
 
@@ -34,9 +35,9 @@ class MarketVectorEnv(Configured, VectorEnv):
         num_envs: int = 1,
         market: Any = "small",
         *,
-        action: str = "ranking",
-        observation: str = "downloads",
-        reward: str = "sampled",
+        action: str = RANKING,
+        observation: str = DOWNLOADS,
+        reward: str = SAMPLED,
         reward_scale: float = 1.0,
         regret: bool = False,
         render_mode: str | None = None,
@@ -45,7 +46,8 @@ class MarketVectorEnv(Configured, VectorEnv):
         **overrides: Any,
     ) -> None:
         self.num_envs = checks.whole("num_envs", num_envs, 1)
-        settings = Settings(load_market(market, overrides), action, observation, reward, reward_scale, regret)
+        forms = forms_for(market, action=action, observation=observation, reward=reward)
+        settings = Settings(load_market(market, overrides), **forms, reward_scale=reward_scale, regret=regret)
         self._configure(settings, self.num_envs, render_mode)
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)

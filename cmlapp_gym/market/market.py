@@ -30,6 +30,7 @@ from cmlapp_gym.market.fields.record import Fields, new_fields, plain
 from cmlapp_gym.market.fields.rule_values import BY_NAME, Changed
 from cmlapp_gym.market.fields.segment_tables import VALUES
 from cmlapp_gym.market.pins_and_caps import NO_RULES, rules_among
+from cmlapp_gym.market.tasks import is_an_id, task_of
 from cmlapp_gym.tables.table import TableOptions
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
@@ -125,7 +126,7 @@ class Market(Fields):
         sheet: str | None = None,
         **overrides: Any,
     ) -> "Market":
-        """Read a preset, a market file, a catalogue, a pandas or polars frame, or a dict of fields.
+        """Read a preset, a task's id, a market file, a catalogue, a pandas or polars frame, or a dict of fields.
 
         Other keywords override the market's fields. The named ones are for catalogues: ``columns`` maps
         our field names to their headers, as in ``{"profit": "Margin"}``, and the rest settle what a file
@@ -137,6 +138,8 @@ class Market(Fields):
         if isinstance(source, Mapping):
             _require_known(source)
             return cls(**_override(source, overrides))
+        if is_an_id(source):
+            source = task.market if (task := task_of(source)) else "small"
         if isinstance(source, str) and source in PRESETS:
             source = PRESETS[source]
         elif isinstance(source, str) and source.replace("-", "_").isidentifier() and not Path(source).exists():

@@ -33,10 +33,27 @@ def task_id(given: object) -> str:
     return checks.option("task", given.removeprefix("cmlapp_gym:") if isinstance(given, str) else given, TASKS)
 
 
-def keywords_of(market: Any) -> dict[str, Any]:
-    """An environment's arguments, from a market or an id of ours."""
-    name = market.removeprefix("cmlapp_gym:") if isinstance(market, str) else ""
-    if not re.fullmatch(r"CMLAPP-(\w+-)?v\d+", name):
-        return {"market": market}
-    task = {} if name == "CMLAPP-v0" else TASKS[task_id(name)]._asdict()
-    return {key: value for key, value in task.items() if key != "ability"}
+def is_an_id(source: object) -> bool:
+    return isinstance(source, str) and bool(re.fullmatch(r"(cmlapp_gym:)?CMLAPP-(\w+-)?v\d+", source))
+
+
+def task_of(source: object) -> Task | None:
+    """Of whatever users give as a market."""
+    return TASKS[task_id(source)] if is_an_id(source) and not str(source).endswith("CMLAPP-v0") else None
+
+
+class Default(str):
+    """A form that the user did not ask for. So a task, or a model that knows its own, may replace it."""
+
+
+def forms_for(source: object, **forms: Any) -> dict[str, Any]:
+    """These forms, with a task's in place of those that the user left out."""
+    if (task := task_of(source)) is None:
+        return forms
+    left_out = [key for key, form in forms.items() if form is None or isinstance(form, Default)]
+    return forms | {key: Default(getattr(task, key)) for key in left_out}
+
+
+def keywords_of(name: str) -> dict[str, Any]:
+    """Those that an id is registered with."""
+    return {key: value for key, value in TASKS[name]._asdict().items() if key != "ability"} if name in TASKS else {}

@@ -37,7 +37,7 @@ class Display:
     proven: bool = True  # whether no display is better. False only after a local search
 
 
-def best_display(market: Market, downloads: ArrayLike | None = None, *, segment: Segment = None) -> Display:
+def best_display(market: Market | str, downloads: ArrayLike | None = None, *, segment: Segment = None) -> Display:
     """The one-step optimum: the display that earns most from the next customer.
 
     It maximises Σ_k θ_k·a_k·r_k / (w₀ + Σ_k θ_k·a_k), where the product in slot k has a = appeal + f(d)
@@ -46,6 +46,8 @@ def best_display(market: Market, downloads: ArrayLike | None = None, *, segment:
     A personalised market needs the arriving customer's ``segment``, by name or index. One display for all segments
     maximises the mean by share: exactly where displays are few, and otherwise by a local search.
     """
+    if not isinstance(market, Market):
+        market = Market.load(market)
     if market.segments or segment is not None:
         return _best_for_segments(market, downloads, segment)
     model = market.model
@@ -70,12 +72,13 @@ def _best_for_segments(market: Market, downloads: ArrayLike | None, segment: Seg
     return replace(describe_display(market, ranking, downloads, segment), proven=bool(proven))
 
 
-def candidate_displays(market: Market, downloads: ArrayLike | None = None) -> list[Display]:
+def candidate_displays(market: Market | str, downloads: ArrayLike | None = None) -> list[Display]:
     """The paper's candidates, by rising λ. A one-step optimum is always among them.
 
     Each product's score a·(r − λ) is a line in λ. The ranking by score changes only where two lines
     cross or one crosses 0, so one λ between each two crossings gives every candidate.
     """
+    market = Market.load(market)
     SWEEP_SUPPORT.require(market)
     model, attraction = market.model, _attraction(market, downloads)
     counts = market.downloads if downloads is None else one_state(market, downloads)[0]

@@ -7,15 +7,16 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3 import PPO
 
-from cmlapp_agents import evaluate, make_agent
+from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_agents.episodes.rollouts import told_markets
 from cmlapp_agents.evaluation.on_tasks import baselines
 from cmlapp_agents.evaluation.reference import is_solved_exactly
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_experiments import score, score_runs
+from cmlapp_experiments.sweeps.plan import read_plan
 from cmlapp_experiments.tasks import scoring
 from cmlapp_experiments.tasks.scoring import computed_baselines, computed_rivals, rivals
-from cmlapp_gym import InputError, InputWarning, Market, solve_dp
+from cmlapp_gym import InputError, InputWarning, Market, best_display, candidate_displays, solve_dp, upper_bound
 from cmlapp_gym.market.tasks import TASKS
 
 
@@ -150,3 +151,35 @@ def test_sb3s_vector_environment_takes_a_task():
     assert envs.simulator.settings[1:] == ("scores", "products", "sampled", 2, False)
     with pytest.raises(InputError, match="Did you mean 'CMLAPP-Size-v0'"):
         MarketVecEnv(2, "CMLAPP-Sise-v0")
+
+
+def test_a_tasks_id_will_do_wherever_a_market_does(cmlapp, tmp_path):
+    task, race = "CMLAPP-React-v0", Market.load("race")
+    assert Market.load(f"cmlapp_gym:{task}") == race == Market.load(task, horizon=3).replace(horizon=race.horizon)
+    assert (
+        solve_dp(task).value == pytest.approx(baselines()[task].reference) == cmlapp("dp", task, "--json").json["value"]
+    )
+    assert best_display(task).expected_profit == max(each.expected_profit for each in candidate_displays(task))
+    assert upper_bound(task, effort=0) == upper_bound(race, effort=0)
+    assert evaluate("fixed", task).value == pytest.approx(baselines()[task].fixed)
+    (tmp_path / "grid.toml").write_text(f'markets = ["{task}"]\nagents = ["greedy"]')
+    assert read_plan(tmp_path / "grid.toml")[0].job.market == race
+    with pytest.raises(InputError, match="Did you mean 'CMLAPP-React-v0'"):
+        evaluate("fixed", "CMLAPP-Reakt-v0")
+
+
+def test_a_tasks_id_brings_its_forms_unless_others_are_asked_for_or_known(cmlapp, tmp_path):
+    task = "CMLAPP-React-v0"
+    for make in (gym.make, gym.make_vec):
+        assert make("CMLAPP-v0", market=task).unwrapped.simulator.settings == make(task).unwrapped.simulator.settings
+        assert make("CMLAPP-v0", market=task, action="ranking").unwrapped.interface.action == "ranking"
+    (tmp_path / "mine.py").write_text("def by_sales(features): return features[:, :-1] + 0.1")
+    expected = evaluate("mine.py:by_sales", "race", action="scores", observation="features")
+    assert evaluate("mine.py:by_sales", task) == expected
+    assert cmlapp("evaluate", task, "--agent", "mine.py:by_sales", "--json").json["value"] == expected.value
+    assert simulate("mine.py:by_sales", task, "log.csv") == 24
+
+    model = PPO("MlpPolicy", gym.make(task, action="index"))
+    assert evaluate(model, task) == evaluate(model, "race")
+    with pytest.warns(InputWarning, match="the task's protocol has scores"):
+        assert score(model, task).value == evaluate(model, "race").value

@@ -14,6 +14,7 @@ from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import InputError, Market, TooLargeError, checks, solve_dp
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.market.tasks import forms_for
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.solution import evaluable_states
 
@@ -45,6 +46,7 @@ def evaluate(
     episode counts as the optimum less the regret of each display in it. That has the mean of its profit, with far less
     noise, and never passes the optimum.
     """
+    forms = forms_for(market, action=action, observation=observation)
     market, seed = Market.load(market), checks.seed_value(seed)
     if exact and episodes is not None:
         raise InputError("ask for an exact value or for a number of episodes, not both")
@@ -52,7 +54,7 @@ def evaluate(
     if wants_exact and isinstance(agent, str) and agent == "optimal" and not market.shows_draw:
         # Its value needs no table of displays.
         return Evaluation(solve_dp(market, progress=progress).value, 0.0, EXACT)
-    build = partial(make_agent, agent, market, action=action, observation=observation, progress=progress)
+    build = partial(make_agent, agent, market, **forms, progress=progress)
     if not exact:
         episodes_to_compare(market, episodes)  # like the next, refuse before an agent is built
         return measure([build()], episodes, seed, progress, prefer_exact=wants_exact)[0].evaluation

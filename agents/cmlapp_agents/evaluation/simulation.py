@@ -11,6 +11,7 @@ from cmlapp_agents.evaluation.log_writer import log_writer
 from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import Market, TooLargeError
+from cmlapp_gym.market.tasks import forms_for
 
 MOST_ROWS = 10**9
 
@@ -31,7 +32,7 @@ def simulate(
 
     They are the episodes that ``evaluate`` plays under the same seed.
     """
-    market = Market.load(market)
+    forms, market = forms_for(market, action=action, observation=observation), Market.load(market)
     episodes = checked_episodes(market, episodes)
     if (rows := episodes * market.horizon * market.capacity) > MOST_ROWS:
         raise TooLargeError(
@@ -39,7 +40,7 @@ def simulate(
         )
     visits = 0
     with log_writer(Path(out), market.name, market.audience.names, market.has_stock, overwrite) as append:
-        player = make_agent(agent, market, action=action, observation=observation, progress=progress)
+        player = make_agent(agent, market, **forms, progress=progress)
         check_for_memory(player, episodes)
         for run in recorded_runs(player, episodes, seed, progress):
             append(_rows(market, run))

@@ -14,6 +14,7 @@ from cmlapp_agents.policies.normalising import require_same_normalising
 from cmlapp_agents.policies.wrappers import find_wrappers
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE, Interface
+from cmlapp_gym.market.tasks import Default
 
 TRAINED_BY_US = "cmlapp_trained_by_us"  # an attribute of a policy from our trainer, which hides no wrapper
 _WAY_OUT = (
@@ -25,7 +26,6 @@ _WAY_OUT = (
 class Origin(NamedTuple):
     interface: Interface  # the model's forms, in the market where it is to play
     prepare: Callable[[Any], Any] | None = None  # stands for the wrappers between the environment and the model
-    assumed: bool = False  # whether it is a model that does not tell its form of action
 
 
 def origin_of(name: str, policy: Any, market: Market, action: str | None, observation: str | None) -> Origin:
@@ -34,11 +34,21 @@ def origin_of(name: str, policy: Any, market: Market, action: str | None, observ
     closed = bool(getattr(getattr(env, "unwrapped", None), "closed", False))  # its processes can tell us nothing more
     trained_in = None if closed else _interface_of(env)
     saved = getattr(getattr(model, "action_space", None), FORMS_OF_A_SPACE, None)
+    told = (trained_in.action, trained_in.observation) if trained_in else saved
+    if hasattr(model, "action_space") and not told and isinstance(action, Default):
+        warnings.warn(
+            f"{name} does not say which action it was trained with, so it is taken as the task's, {action}. "
+            "A model of prices has the same space, and would get a wrong score.",
+            InputWarning,
+            4,
+        )
+    if told:
+        action, observation = (
+            own if isinstance(form, Default) or (form is None and (trained_in or closed)) else form
+            for form, own in zip((action, observation), told, strict=True)
+        )
     if trained_in:
-        _require_forms(name, (trained_in.action, trained_in.observation), action, observation)
-        action, observation = trained_in.action, trained_in.observation
-    elif closed and saved:
-        action, observation = action or saved[0], observation or saved[1]
+        require_forms(name, (trained_in.action, trained_in.observation), action, observation)
     if action is None or observation is None:
         example = saved or ("scores", "features")
         raise InputError(
@@ -52,7 +62,7 @@ def origin_of(name: str, policy: Any, market: Market, action: str | None, observ
     flattened = observation == "products" and len(getattr(getattr(model, "observation_space", None), "shape", ())) == 1
     _require_spaces(name, model, interface, flattened)
     if saved:
-        _require_forms(name, saved, action, observation)
+        require_forms(name, saved, action, observation)
     if not (trained_in or normaliser):
         _require_plain_observations(name, getattr(model, "_last_obs", None), interface)
     else:
@@ -62,8 +72,7 @@ def origin_of(name: str, policy: Any, market: Market, action: str | None, observ
     if trained_in and trained_in.market != market:
         warnings.warn(f"{name} was trained on another market of this shape", InputWarning, 4)
     prepare = normaliser.normalize_obs if normaliser else None
-    assumed = hasattr(model, "action_space") and not (trained_in or saved)
-    return Origin(interface, partial(_flatten, prepare) if flattened else prepare, assumed)
+    return Origin(interface, partial(_flatten, prepare) if flattened else prepare)
 
 
 def _model_behind(policy: Any) -> Any:
@@ -84,7 +93,7 @@ def _assumption(name: str, model: Any, closed: bool) -> str:
     )
 
 
-def _require_forms(name: str, trained_with: tuple[str, str], *given: str | None) -> None:
+def require_forms(name: str, trained_with: tuple[str, str], *given: str | None) -> None:
     for key, used, form in zip(("action", "observation"), trained_with, given, strict=True):
         if form not in (None, used):
             raise InputError(f"{name} was trained with the {key} {used}, not {form}")

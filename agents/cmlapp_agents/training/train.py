@@ -34,6 +34,7 @@ from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, checks
 from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.market.support import Support
+from cmlapp_gym.market.tasks import Default, forms_for
 from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.storage.paths import naming_failures, require_writable
@@ -76,6 +77,7 @@ def train(
     0. With ``resume``, training goes on from the folder's last checkpoint under its recorded options, up to ``steps``
     in all. With ``overwrite``, the old agent stays until the new one has finished.
     """
+    action, observation = forms_for(market, action=action, observation=observation).values()
     market, folder = Market.load(market), Path(out)
     if resume and overwrite:
         raise InputError("choose either resume or overwrite")
@@ -99,6 +101,8 @@ def train(
 
 def check_options(algo: str | None, action: str | None) -> tuple[str, str]:
     algo = checks.option("algo", algo or "ppo", ALGORITHMS)
+    if isinstance(action, Default) and action not in ALGORITHMS[algo]:
+        action = None
     action = checks.option("action", action or ALGORITHMS[algo][0], ACTIONS)
     if action not in ALGORITHMS[algo]:
         kind = "discrete" if algo == "dqn" else "continuous"
@@ -129,7 +133,7 @@ def _resumed_record(folder: Path, market: Market, steps: int | None, given: dict
             f"{folder} was trained on another market, the one in its {MARKET}, so it cannot resume on this"
         )
     for key, value in given.items():
-        if value not in (None, getattr(record, key)):
+        if value not in (None, getattr(record, key)) and not isinstance(value, Default):
             raise InputError(
                 f"{folder} was trained with {key} {getattr(record, key)}, so it cannot resume with {value}"
             )

@@ -29,7 +29,7 @@ class Bound:
     value: float  # no policy earns more in expectation
 
 
-def upper_bound(market: Market, *, effort: float = 1.0, progress: bool = False) -> Bound:
+def upper_bound(market: Market | str, *, effort: float = 1.0, progress: bool = False) -> Bound:
     """A proven bound on the expected profit of every policy, for a market of any size.
 
     The constraints that tie the products together are priced, which leaves one small recursion for each
@@ -38,6 +38,7 @@ def upper_bound(market: Market, *, effort: float = 1.0, progress: bool = False) 
 
     It is the bound of the market without its pins and caps, and with any segments personalised.
     """
+    market = Market.load(market)
     SUPPORT.require(market)
     effort, given, market = checks.effort_value(effort), market, as_bounded(market)
     value = solve_dp(given).value if _is_solved_instead(given) else ceiling(market)

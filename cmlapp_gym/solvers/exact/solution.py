@@ -66,13 +66,14 @@ class Solution:
         )
 
 
-def solve_dp(market: Market, *, keep: bool = False, progress: bool = False) -> Solution:
+def solve_dp(market: Market | str, *, keep: bool = False, progress: bool = False) -> Solution:
     """The most expected profit that any policy earns over the horizon.
 
     With ``keep``, the solution also answers for every state. Where conversions are hidden, this is the best policy
     that learns them.
     Raises ``TooLargeError`` at once if the work or the memory is past the limit, or the draws leave no exact answer.
     """
+    market = Market.load(market)
     space = StateSpace(market if keep else without_idle_segments(market), for_optimum=True)
     if not (space.dimensions or space.obstacle or keep or market.no_purchase == "stop"):
         return Solution(market.horizon * one_step_value(market), 1, space)  # every step is the same

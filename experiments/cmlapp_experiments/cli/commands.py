@@ -34,8 +34,8 @@ _COMMANDS = (
 def cmlapp() -> None:
     """Decide what a shop should show, when customers favour top positions and popular products.
 
-    MARKET is a preset (small, race, scarce, retail, musiclab, large, catalogues, unknown-quality, launch), a TOML
-    market file, or a catalogue: a table with the columns name, appeal and profit.
+    MARKET is a preset (small, race, scarce, retail, musiclab, large, catalogues, unknown-quality, launch), a task's id,
+    a TOML market file, or a catalogue: a table with the columns name, appeal and profit.
 
     \b
     Examples:

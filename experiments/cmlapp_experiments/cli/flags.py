@@ -13,6 +13,7 @@ from cmlapp_gym import Market
 from cmlapp_gym.errors import brief
 from cmlapp_gym.market.fields.declared import FIELDS, ON_OR_OFF, ONE_OR_EACH, OVERRIDES
 from cmlapp_gym.market.pins_and_caps import warn_of_idle_caps
+from cmlapp_gym.market.tasks import forms_for
 from cmlapp_gym.tables.table import TableOptions
 
 Command = Callable[..., Any]
@@ -135,6 +136,7 @@ def market(command: Command) -> Command:
         click.get_current_context().meta.update(market=Path(source).name, overrides=given)
         loaded = Market.load(source, **given)
         warn_of_idle_caps(loaded)
-        return command(loaded, **options)
+        forms = forms_for(source, **{key: options[key] for key in ("action", "observation") if key in options})
+        return command(loaded, **options | forms)
 
     return _market_options(loading)

@@ -22,6 +22,7 @@ from cmlapp_experiments.comparison.what_if import Sides, best_method, difference
 from cmlapp_gym import Market, TooLargeError, checks, solve_dp, upper_bound
 from cmlapp_gym.market.arguments import first_states
 from cmlapp_gym.market.estimated import is_estimated, warnings_on
+from cmlapp_gym.market.tasks import forms_for
 from cmlapp_gym.market.variants import with_rules_lifted
 from cmlapp_gym.solvers.bound.upper_bound import what_is_ignored
 
@@ -51,8 +52,8 @@ def compare(
     Rows are exact where that is quick. The others, or all agents if ``episodes`` is given, are Monte
     Carlo on common random numbers, and in a drawn market on the same draws.
     """
+    forms = forms_for(market, action=action, observation=observation)
     market, seed = Market.load(market), checks.seed_value(seed)
-    forms = {"action": action, "observation": observation}
     with compiling_ahead(market):
         return _compare(market, [agents] if _is_one(agents) else agents, forms, episodes, seed, progress)
 

@@ -18,11 +18,12 @@ from cmlapp_agents.evaluation.on_tasks import (
     shipped,
 )
 from cmlapp_agents.evaluation.reference import reference_for
+from cmlapp_agents.policies.origin import require_forms
 from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_experiments.tasks.rivals import best_agent, simple_agents
 from cmlapp_gym import InputWarning, Market
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.tasks import TASKS, task_id
+from cmlapp_gym.market.tasks import TASKS, Task, task_id
 from cmlapp_gym.storage.paths import write_json
 
 
@@ -53,21 +54,24 @@ def score(agent: Any, task: str, *, deterministic: bool = True, progress: bool =
     it is by Monte Carlo, on held-out markets and customers that are the same for everyone.
     """
     name = task_id(task)
-    forms: dict[str, Any] = {"action": TASKS[name].action, "observation": TASKS[name].observation}
-    player = make_agent(agent, TASKS[name].market, **forms, deterministic=deterministic, progress=progress)
-    if isinstance(player, PolicyAgent) and player.origin.assumed:
-        warnings.warn(
-            f"{player.name} does not say which action it was trained with, so it is taken as the task's, "
-            f"{forms['action']}. A model of prices has the same space, and would get a wrong score.",
-            InputWarning,
-            2,
-        )
+    player = make_agent(agent, name, deterministic=deterministic, progress=progress)
+    if isinstance(player, PolicyAgent) and player is not agent and not player.is_ours:
+        _require_the_tasks_forms(player, TASKS[name])
     (result, returns, _), known = measure_on_task([player], progress)[0], baselines()[name]
     share, stderr = result.value / known.reference, result.stderr
     if returns is not None and (by_draw := shipped()["draws"].get(name)):  # a rich draw raises the reference as well
         stderr = estimate(returns - share * np.array(by_draw)).stderr
     closed = (result.value - known.fixed) / (known.reference - known.fixed)
     return Score(name, share, closed, result.value, stderr, result.method, stderr / known.reference)
+
+
+def _require_the_tasks_forms(player: PolicyAgent, task: Task) -> None:
+    used = player.origin.interface
+    is_discrete = used.action in ("ranking", "index")  # which cannot be mistaken for the task's, as prices can
+    require_forms(player.name, (used.action, used.observation), None if is_discrete else task.action, task.observation)
+    if is_discrete:
+        caution = f"{player.name} gives the action {used.action}, where the task's protocol has {task.action}"
+        warnings.warn(f"{caution}. Its share is true, but does not compare with others'.", InputWarning, 3)
 
 
 def rivals() -> dict[str, Rivals]:
