@@ -5,6 +5,7 @@ from typing import Any
 
 from cmlapp_gym.envs.configured import register_environments
 from cmlapp_gym.envs.single import MarketEnv
+from cmlapp_gym.envs.tabular import Tabular, tabulate
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.market.fields.influence import Influence
 from cmlapp_gym.market.generate import random_market, random_shop
@@ -25,6 +26,7 @@ __all__ = [
     "Market",
     "MarketEnv",
     "Solution",
+    "Tabular",
     "TooLargeError",
     "best_display",
     "candidate_displays",
@@ -32,6 +34,7 @@ __all__ = [
     "random_market",
     "random_shop",
     "solve_dp",
+    "tabulate",
     "upper_bound",
 ]
 _FROM_THE_SHOP = ("Fit", "fit_market")

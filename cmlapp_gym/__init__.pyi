@@ -1,4 +1,5 @@
 from cmlapp_gym.envs.single import MarketEnv
+from cmlapp_gym.envs.tabular import Tabular, tabulate
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.market.fields.influence import Influence
 from cmlapp_gym.market.generate import random_market, random_shop
@@ -20,6 +21,7 @@ __all__ = [
     "Market",
     "MarketEnv",
     "Solution",
+    "Tabular",
     "TooLargeError",
     "best_display",
     "candidate_displays",
@@ -27,5 +29,6 @@ __all__ = [
     "random_market",
     "random_shop",
     "solve_dp",
+    "tabulate",
     "upper_bound",
 ]

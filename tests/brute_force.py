@@ -256,3 +256,82 @@ def ruled_market(seed, most_products=5, longest=4):
     """Every option again, with rules: a third each plain, with stock, and with segments."""
     kind = (awkward_market, stocked_market, segmented_market)[seed % 3]
     return with_rules(kind(seed // 3, most_products, longest), seed)
+
+
+def any_market(seed):
+    """Each kind of market that can be solved, in turn."""
+    kinds = (awkward_market, stocked_market, hidden_market, segmented_market, ruled_market)
+    if seed % 6 == 5:
+        return with_rules(hidden_market(seed // 6), seed)
+    return kinds[seed % 6](seed // 6)
+
+
+def outcomes(market, state, display):
+    """A state is (downloads, misses, step, the segment if it is seen). Yields (chance, profit, next state or None)."""
+    downloads, misses, step, segment = state
+    kinds = list(kinds_of_customer(market))
+    hidden = market.draw == "hidden"
+
+    def arrivals(chance, profit, downloads, misses):
+        for share, following in starts(market):
+            yield (
+                chance * share,
+                profit,
+                (downloads, misses, step + 1, following[3]) if step + 1 < market.horizon else None,
+            )
+
+    def plus_one(counts, product):
+        return tuple(count + (index == product) for index, count in enumerate(counts))
+
+    for share, kind in kinds if segment is None else [(1, kinds[segment][1])]:
+        picks = chances(kind, display, downloads)
+        if market.no_purchase == "continue":
+            yield from arrivals(share * (1 - sum(picks.values())), 0, downloads, misses)
+        for i, chance in picks.items():
+            rate, trials, sales = kind.conversion[i], market.conversion_trials[i], downloads[i] - market.downloads[i]
+            if learns := hidden and trials < math.inf and 0 < rate < 1:
+                rate = (rate * trials + sales) / (trials + sales + misses[i])
+            yield from arrivals(share * chance * rate, market.profit[i], plus_one(downloads, i), misses)
+            yield from arrivals(share * chance * (1 - rate), 0, downloads, plus_one(misses, i) if learns else misses)
+
+
+def starts(market):
+    """Each first state, after its chance."""
+    start = tuple(market.downloads.tolist()), (0,) * market.n_products, 0
+    if not market.personalised:
+        return [(1, (*start, None))]
+    return [(table["share"], (*start, index)) for index, table in enumerate(market.segments)]
+
+
+def state_values(market, policy=None):
+    """The optimum from any state, or the value of ``policy``, which gives a state's (chance, display) pairs."""
+
+    @cache
+    def value(state):
+        if state is None:
+            return 0.0
+        if policy:
+            return sum(chance * after(state, display) for chance, display in policy(state))
+        return max(after(state, display) for display in displays(market, state[0]))
+
+    def after(state, display):
+        found = outcomes(market, state, display)
+        return sum(chance * (profit + value(following)) for chance, profit, following in found if chance)
+
+    value.after, value.total = after, sum(chance * value(state) for chance, state in starts(market))
+    return value
+
+
+def state_chances(market, policy):
+    """The chance that an episode meets each state."""
+    met, now = Counter(), {state: chance for chance, state in starts(market)}
+    while now:
+        met.update(now)
+        later = Counter()
+        for state, reached in now.items():
+            for shown, display in policy(state):
+                for chance, _, following in outcomes(market, state, display):
+                    if following and chance * shown > 0:
+                        later[following] += reached * shown * chance
+        now = later
+    return met

@@ -84,11 +84,20 @@ class Audience:
             raise InputError(f"this market is personalised, so give the arriving customer's segment, such as {names}")
         if segment is None:
             return None
-        given = segment.tolist() if isinstance(segment, np.ndarray) else segment
-        indices = list(map(self.index, given)) if isinstance(given, list | tuple) else [self.index(given)] * rows
+        indices = self.indices(segment, rows)
+        return indices if self.personalised else None
+
+    def indices(self, segment: Any, rows: int) -> Ints:
+        is_an_array = isinstance(segment, np.ndarray) and segment.ndim == 1
+        if is_an_array and segment.dtype.kind in "iu" and ((segment >= 0) & (segment < len(self.names))).all():
+            indices = segment.astype(np.int64)
+        else:
+            given = segment.tolist() if isinstance(segment, np.ndarray) else segment
+            each = list(map(self.index, given)) if isinstance(given, list | tuple) else np.full(rows, self.index(given))
+            indices = np.array(each, np.int64)
         if len(indices) != rows:
             raise InputError(f"there are {len(indices):,} segments for {rows:,} rows of downloads")
-        return np.array(indices, np.int64) if self.personalised else None
+        return indices
 
     def each(self, states: States) -> States:
         """Every state once for each of its displays."""

@@ -9,6 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cmlapp_gym.errors import InputError, TooLargeError, brief
 from cmlapp_gym.runtime.signals import unwinding_on_signals
 from cmlapp_gym.storage.recovery import holding, lock_of_draft, recover_result, remove_abandoned_drafts
@@ -114,6 +116,14 @@ def write_text(path: Path, text: str, overwrite: bool = True) -> None:
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any], overwrite: bool) -> None:
+    if path.suffix.lower() != ".npz":
+        raise InputError(f"{path}: the name of a file of arrays must end in .npz")
+    require_writable([path], overwrite)
+    with atomic(path, overwrite) as draft, draft.open("wb") as file:
+        np.savez(file, **arrays)
 
 
 def read_json(path: Path, newest_format: int) -> dict[str, Any]:

@@ -18,12 +18,12 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from cmlapp_agents.training.reward_wrappers import RewardWrapper
 from cmlapp_gym import Market
-from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
-from cmlapp_gym.kernels.choice import denominator, weigh, weight_of
-from cmlapp_gym.kernels.compiler import kernel, uncompiled
-from cmlapp_gym.kernels.draws import Truth, true_model, updated_conversion
+from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.kernels.compiler import uncompiled
+from cmlapp_gym.kernels.draws import Truth, updated_conversion
 from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.arguments import display_rows
+from cmlapp_gym.market.outcomes import pick_chances
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.variants import by_display
 
@@ -75,18 +75,7 @@ def _outcomes(market: Market, states: States, shown: Ints) -> States:
 
 def _chances(stated: Model, truth: Truth | None, attraction: Floats, rankings: Ints) -> Floats:
     """(worlds, 2, c) of a sale, and of a miss."""
-    chances = np.empty((len(rankings), 2, rankings.shape[1]))
-    _fill_chances(stated, truth, attraction, rankings.astype(np.uint32), chances)
-    return chances
-
-
-@kernel
-def _fill_chances(stated: Model, truth: Truth | None, attraction: Floats, rankings: Indices, chances: Floats) -> None:
-    for world, ranking in enumerate(rankings):
-        model = true_model(stated, truth, world)
-        _, _, weights = weigh(model, attraction[world], model.margin, ranking, len(ranking))
-        for slot, product in enumerate(ranking):
-            weight = weight_of(model.visibility[slot], attraction[world, product])
-            conversion = model.conversion[min(product, len(model.appeal) - 1)]
-            pick = weight / denominator(model.outside_weight, weights)
-            chances[world, 0, slot], chances[world, 1, slot] = pick * conversion, pick * (1 - conversion)
+    picks = pick_chances(stated, attraction, rankings[:, None].astype(np.uint32))[:, 0]
+    conversions = np.broadcast_to((truth or stated).conversion, (len(rankings), len(stated.conversion)))
+    converts = np.take_along_axis(conversions, rankings.clip(max=len(stated.conversion) - 1), axis=1)
+    return np.stack([picks * converts, picks * (1 - converts)], axis=1)

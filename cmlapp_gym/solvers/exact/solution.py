@@ -1,21 +1,22 @@
 """Backward induction: the exact optimum, and the exact value of a given policy."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import InputError
-from cmlapp_gym.kernels.arrays import Ints
-from cmlapp_gym.market.arguments import checked_states, display_rows, numeric_array, one_state
-from cmlapp_gym.market.audience import Segment
+from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.market.arguments import checked_states, display_rows, numeric_array
 from cmlapp_gym.market.drawn import with_values_of
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.variants import without_idle_segments
 from cmlapp_gym.solvers.exact.induction import Policy, induct
 from cmlapp_gym.solvers.exact.state_space import StateSpace
-from cmlapp_gym.solvers.exact.table import Answers, ValueTable, look_up, new_table
-from cmlapp_gym.solvers.one_step import Display, describe_display, one_step_value
+from cmlapp_gym.solvers.exact.table import Answers, ValueTable, look_up, look_up_values, new_table
+from cmlapp_gym.solvers.one_step import describe_display, one_step_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,43 +28,63 @@ class Solution:
     space: StateSpace = field(repr=False)
     table: ValueTable | None = field(default=None, repr=False)
 
-    def value_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0, segment: Segment = None) -> float:
+    def value_at(self, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike = 0, segment: Any = None) -> Any:
         """The most expected profit still to come at these counts, after ``step`` customers.
 
         Where conversions are hidden, ``misses`` are each product's picks that did not sell. In a personalised market,
         it is the value once the arriving ``segment`` is seen, or without one the mean over them.
-        """
-        audience = self.space.market.audience
-        if audience.personalised and segment is None:
-            return float(audience.shares @ [self.value_at(downloads, step, segment=name) for name in audience.names])
-        return float(self._ask(self._state(downloads, step, misses, segment), []).best[0])
 
-    def display_at(self, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0, segment: Segment = None) -> Display:
-        """The display that attains ``value_at``. A personalised market needs the ``segment``."""
-        state = self._state(downloads, step, misses, segment)
-        ranking, market = self._ask(state, []).rankings[0], with_values_of(self.space.market, state.known)
-        return describe_display(market, ranking, downloads, segment)  # type: ignore[arg-type]
+        Like the next two, it also takes a row of counts for each of many states, with one step, segment or row of
+        misses for all or one for each. The answer is then an array.
+        """
+        market = self.space.market
+        unseen = market.personalised and segment is None
+        states, single = checked_states(market, downloads, step, misses, 0 if unseen else segment)
+        values = self.values(states._replace(segments=None) if unseen else states)
+        return values.item() if single else values
+
+    def display_at(self, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike = 0, segment: Any = None) -> Any:
+        """The ``Display`` that attains ``value_at``, or a list of them. A personalised market needs the ``segment``."""
+        market = self.space.market
+        states, single = checked_states(market, downloads, step, misses, segment)
+        rankings = self.answers(states, np.full((len(states.steps), market.capacity), market.n_products)).rankings
+        segments = [None] * len(rankings) if segment is None else market.audience.indices(segment, len(rankings))
+        displays = [
+            describe_display(with_values_of(market, states.known, row), ranking, states.downloads[row], segments[row])
+            for row, ranking in enumerate(rankings)
+        ]
+        return displays[0] if single else displays
 
     def value_of(
-        self, ranking: ArrayLike, downloads: ArrayLike, step: int, *, misses: ArrayLike = 0, segment: Segment = None
-    ) -> float:
-        """The most expected profit still to come if this `ranking` action is shown now, and the best after it."""
-        return float(self._ask(self._state(downloads, step, misses, segment), ranking).after_shown[0])
+        self, ranking: ArrayLike, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike = 0, segment: Any = None
+    ) -> Any:
+        """The most expected profit still to come if this `ranking` action is shown now, and the best after it.
+
+        For many states, give one ranking for all or a row for each.
+        """
+        states, single = checked_states(self.space.market, downloads, step, misses, segment)
+        rankings = numeric_array("the ranking", ranking)
+        if rankings.ndim == 1:
+            rankings = np.tile(rankings, (len(states.steps), 1))
+        values = self.answers(states, display_rows(self.space.market, rankings, states.downloads)).after_shown
+        return values.item() if single else values
+
+    def values(self, states: States) -> Floats:
+        """For checked states. Without their segments, it is the mean over those."""
+        market = self.space.market
+        if states.segments is None:
+            return look_up_values(market, self._table_for(states), states)
+        return self.answers(states, np.full((len(states.steps), market.capacity), market.n_products)).best
 
     def answers(self, states: States, shown: Ints) -> Answers:
         """All three, for checked states and tidy rankings."""
+        return look_up(self.space.market, self._table_for(states), states, shown)
+
+    def _table_for(self, states: States) -> ValueTable:
         if self.table is None:
             raise InputError("only the value was kept; call solve_dp(market, keep=True) to ask about states")
         self.space.require_reachable(states)
-        return look_up(self.space.market, self.table, states, shown)
-
-    def _state(self, downloads: ArrayLike, step: int, misses: ArrayLike, segment: Segment) -> States:
-        return checked_states(self.space.market, *one_state(self.space.market, downloads, step), misses, segment)[0]
-
-    def _ask(self, state: States, ranking: ArrayLike) -> Answers:
-        return self.answers(
-            state, display_rows(self.space.market, numeric_array("the ranking", ranking)[None], state.downloads)
-        )
+        return self.table
 
 
 def solve_dp(market: Market | str, *, keep: bool = False, progress: bool = False) -> Solution:

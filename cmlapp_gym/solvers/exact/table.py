@@ -58,6 +58,20 @@ def _value_at(model: Model, table: ValueTable, counts: Counts, step: int) -> flo
     return table.values[table.value_starts[level] + (place + 1) * (model.horizon - level + 1) - 1 - (step - level)]
 
 
+def look_up_values(market: Market, table: ValueTable, states: States) -> Floats:
+    values = np.empty(len(states.steps))
+    _look_up_values(market.model, table, states.downloads, states.steps, states.known, values)
+    return values
+
+
+@kernel
+def _look_up_values(
+    model: Model, table: ValueTable, downloads: Ints, steps: Ints, known: Knowledge | None, values: Floats
+) -> None:
+    for row, step in enumerate(steps):
+        values[row] = _value_at(model, table, counts_of(known, row, downloads[row]), step)
+
+
 class Answers(NamedTuple):
     """For rows of states, which the table must hold."""
 

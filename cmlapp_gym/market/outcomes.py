@@ -1,0 +1,122 @@
+"""The chances of what the next customer does, for rows of states and any displays."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
+from cmlapp_gym.kernels.choice import denominator, weight_of
+from cmlapp_gym.kernels.compiler import kernel
+from cmlapp_gym.kernels.model import Model, attractions
+from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.states import States
+from cmlapp_gym.market.variants import by_display
+
+
+class RandomDisplay(NamedTuple):
+    """In each state, one of K displays is shown. A deterministic agent has K = 1."""
+
+    rankings: Indices  # (rows, K, c) that keep the rules; or (1, K, c) if all states have the same
+    chances: Floats  # (rows, K)
+
+    @classmethod
+    def certain(cls, rankings: Ints) -> "RandomDisplay":
+        return cls(rankings[:, None].astype(np.uint32), np.ones((len(rankings), 1)))
+
+
+class Outcomes(NamedTuple):
+    """With the chance that is left, the customer picks nothing."""
+
+    sale: Floats
+    miss: Floats  # a pick that does not sell
+
+
+def as_shown(market: Market, rankings: Ints, downloads: Ints) -> Indices:
+    """What the same K `ranking` actions show at each row of counts, shaped as in ``RandomDisplay``."""
+    if not (market.allowed.has_rules and market.has_stock):  # only what is sold out frees a pin or a cap
+        return market.allowed.repaired(rankings, market.downloads)[None].astype(np.uint32)
+    _, first, kind = np.unique(market.stock_left(downloads) > 0, return_index=True, return_inverse=True, axis=0)
+    return np.array([market.allowed.repaired(rankings, counts) for counts in downloads[first]], np.uint32)[kind.ravel()]
+
+
+def outcomes_by_slot(market: Market, states: States, rankings: Indices) -> Outcomes:
+    """(rows, K, c), for each of K displays."""
+    sale, miss = np.zeros((2, len(states.steps), *rankings.shape[1:]))
+    for rows, shown, picks, conversion in _by_kind_of_customer(market, states, rankings):
+        converts = np.take_along_axis(np.pad(conversion, ((0, 0), (0, 1)))[:, None], shown, axis=2)
+        sale[rows] += picks * converts
+        miss[rows] += picks * (1 - converts)
+    return Outcomes(sale, miss)
+
+
+def outcomes_by_product(market: Market, states: States, display: RandomDisplay) -> Outcomes:
+    """(rows, N), over the chances of the displays."""
+    sale, miss = np.zeros((2, len(states.steps), market.n_products))
+    for rows, shown, picks, conversion in _by_kind_of_customer(market, states, display.rankings):
+        picked = _by_product(market, picks, RandomDisplay(shown, display.chances[rows]))
+        sale[rows] += picked * conversion
+        miss[rows] += picked * (1 - conversion)
+    return Outcomes(sale, miss)
+
+
+def mean_visibility(market: Market, display: RandomDisplay) -> Floats:
+    """(rows, N) of the slot that each product is in, or 0."""
+    return _by_product(market, market.model.visibility[None, None], display)
+
+
+def pick_chances(model: Model, attraction: Floats, rankings: Indices) -> Floats:
+    """(rows, K, c) of a pick in each slot, by the logit rule."""
+    picks = np.empty((len(attraction), *rankings.shape[1:]))
+    _fill_pick_chances(model, attraction, rankings, picks)
+    return picks
+
+
+@kernel
+def _fill_pick_chances(model: Model, attraction: Floats, rankings: Indices, picks: Floats) -> None:
+    rows, options, slots = picks.shape
+    for row in range(rows):
+        own = min(row, len(rankings) - 1)
+        for option in range(options):
+            weights = 0.0
+            for slot in range(slots):
+                weight = weight_of(model.visibility[slot], attraction[row, rankings[own, option, slot]])
+                picks[row, option, slot], weights = weight, weights + weight
+            total = denominator(model.outside_weight, weights)
+            for slot in range(slots):
+                picks[row, option, slot] /= total
+
+
+def _by_kind_of_customer(
+    market: Market, states: States, rankings: Indices
+) -> Iterator[tuple[Any, Indices, Floats, Floats]]:
+    """The rows that a kind may come to, their displays, the chances that it comes and picks, and its conversions."""
+    if states.segments is None:
+        kinds = [
+            (share, alone, slice(None))
+            for share, alone in zip(market.audience.shares, market.segment_markets, strict=True)
+        ]
+    else:
+        kinds = [(1.0, alone, rows) for _, alone, rows in by_display(market, states)]
+    for share, alone, rows in kinds:
+        shown = rankings if len(rankings) == 1 else rankings[rows]
+        picks = pick_chances(alone.model, attractions(alone.model, states.downloads[rows]), shown)
+        conversion = states.known.conversion[rows] if states.known else alone.conversion[None]
+        yield rows, shown, picks if share == 1 else share * picks, conversion
+
+
+def _by_product(market: Market, by_slot: Floats, display: RandomDisplay) -> Floats:
+    totals = np.zeros((len(display.chances), market.n_products + 1))
+    _add_by_product(by_slot, display.rankings, np.ascontiguousarray(display.chances), totals)
+    return totals[:, :-1]
+
+
+@kernel
+def _add_by_product(by_slot: Floats, rankings: Indices, chances: Floats, totals: Floats) -> None:
+    """An axis of length 1 holds for all."""
+    for row in range(len(totals)):
+        shown, values = rankings[min(row, len(rankings) - 1)], by_slot[min(row, len(by_slot) - 1)]
+        for option, chance in enumerate(chances[row]):
+            own = min(option, len(values) - 1)
+            for slot in range(shown.shape[1]):
+                totals[row, shown[option, slot]] += chance * values[own, slot]
