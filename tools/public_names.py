@@ -21,6 +21,9 @@ SHARED = {
     "Solution": ("table", "space", "answers", "values"),
     "Agent": (
         "rankings",
+        "random_display",
+        "known_options",
+        "has_exact_value",
         "for_episodes",
         "learns",
         "reads_last_visit",

@@ -12,6 +12,7 @@ from cmlapp_gym.envs.simulator import Simulator
 from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, display_rows, is_plain_state, require_same_shape
+from cmlapp_gym.market.outcomes import RandomDisplay
 from cmlapp_gym.market.states import States
 
 _HUGE_BATCH = 2**18  # then one batch mostly holds all episodes, and none starts with the memory of another
@@ -26,6 +27,7 @@ class Agent:
     largest_batch = 1024  # to ask about at once
     learns = False  # whether it goes by the evidence in a market that hides something
     reads_last_visit = False  # then the counts and the step do not settle what it shows
+    known_options = 0  # if it samples by chances that it tells, the number of actions that it chooses among
 
     def __init__(self, name: str, market: Market) -> None:
         self.name, self.market = name, market
@@ -36,13 +38,18 @@ class Agent:
         return self.market
 
     @property
+    def has_exact_value(self) -> bool:
+        return self.deterministic or self.known_options > 0
+
+    @property
     def needs_sequential_steps(self) -> bool:
         """Whether it must be asked as an environment asks: about all worlds of a batch at every step."""
         return not (self.is_ours or self.deterministic)
 
     def mark_stateful(self) -> None:
         """For a user's agent that has answered one state in two ways."""
-        self.deterministic, self.largest_batch = False, _HUGE_BATCH if self.takes_batches else 1
+        self.deterministic, self.known_options = False, 0
+        self.largest_batch = _HUGE_BATCH if self.takes_batches else 1
         warnings.warn(
             f"{self.name} does not go by the state alone, so it keeps a memory or draws random numbers. It gets "
             "no exact value, and is played step by step. A memory must clear itself when an episode starts.",
@@ -97,6 +104,10 @@ class Agent:
     def rankings(self, states: States) -> Ints:
         """Tidy rankings for checked states."""
         raise NotImplementedError
+
+    def random_display(self, states: States) -> RandomDisplay:
+        """The chances of its displays, if it has an exact value."""
+        return RandomDisplay.certain(self.rankings(states))
 
     def _actions(self, simulator: Simulator) -> Any:
         require_same_shape(self.name, self.market, simulator.market)

@@ -39,8 +39,8 @@ def make_agent(
         agent: a built-in agent's name; the folder of a trained agent; a function ``(downloads, step) -> ranking``,
             or an object with such an ``act``, which in a personalised market may also take the ``segment``'s index;
             or a policy from any library. A policy has SB3's ``predict``, or is a
-            function from a batch of observations to a batch of actions. ``"module:name"`` and the path of an SB3
-            zip load one, which runs its code.
+            function from a batch of observations to a batch of actions, or has a method ``action_chances``.
+            ``"module:name"`` and the path of an SB3 zip load one, which runs its code.
         action: the form of a policy's actions. Like the next, it is read from an SB3 model's environment if not given.
         observation: the form of a policy's observations.
         deterministic: if False, a policy samples its actions.
@@ -81,7 +81,7 @@ def _is_policy(agent: Any, forms_given: bool) -> bool:
     """Whether it takes observations, and not counts and a step."""
     if isinstance(agent, type) or (hasattr(agent, "act") and not forms_given):
         return False
-    if hasattr(agent, "predict"):
+    if hasattr(agent, "predict") or hasattr(agent, "action_chances"):
         return True
     if getattr(agent, "__name__", "") == "predict" and not forms_given:  # its second argument is no step
         return True

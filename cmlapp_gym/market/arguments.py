@@ -87,11 +87,25 @@ def require_same_shape(name: str, made_for: Market, other: Market) -> None:
         )
 
 
-def display_rows(market: Market, actions: Any, downloads: Ints) -> Ints:
-    """The displays that an agent's `ranking` actions stand for. Short rankings leave slots empty."""
-    rows, actions = len(downloads), whole_array("the agent's ranking", actions, market.n_products)
+def display_rows(market: Market, actions: Any, downloads: Ints | None) -> Ints:
+    """The displays that an agent's `ranking` actions stand for. Short rankings leave slots empty.
+
+    Without the counts, the actions are only checked and padded.
+    """
+    actions = whole_array("the agent's ranking", actions, market.n_products)
+    rows = len(actions if downloads is None else downloads)
     if actions.ndim != 2 or len(actions) != rows or actions.shape[1] > market.capacity:
         raise InputError(f"the agent's rankings have shape {actions.shape}, not {(rows, market.capacity)}")
     rankings = np.full((rows, market.capacity), market.n_products)
     rankings[:, : actions.shape[1]] = actions
-    return market.allowed.repaired(rankings, downloads)
+    return rankings if downloads is None else market.allowed.repaired(rankings, downloads)
+
+
+def state_text(states: States, row: int | np.integer) -> str:
+    """One state, as a message names it."""
+    parts = [f"at step {states.steps[row]:,}, with the downloads {brief(states.downloads[row].tolist())}"]
+    if states.known and states.known.misses[row].any():
+        parts.append(f"the misses {brief(states.known.misses[row].tolist())}")
+    if states.segments is not None:
+        parts.append(f"segment {states.segments[row]}")
+    return " and ".join(parts)

@@ -9,7 +9,7 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.episodes.estimates import EXACT, Evaluation, estimate
 from cmlapp_agents.episodes.rollouts import affordable_repeats, checked_episodes, episode_returns, is_judged_by_draw
 from cmlapp_agents.evaluation.by_regret import can_use_regret, optima_and_regrets
-from cmlapp_agents.evaluation.exact import exact_value, is_quickly_exact
+from cmlapp_agents.evaluation.exact import exact_value, is_quickly_exact, no_exact_value
 from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import InputError, Market, TooLargeError, checks, solve_dp
@@ -33,14 +33,15 @@ def evaluate(
     *,
     action: str | None = None,
     observation: str | None = None,
+    deterministic: bool = True,
     exact: bool | None = None,
     episodes: int | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Evaluation:
-    """The expected profit of ``agent`` in ``market``, which like the two forms are as for ``make_agent``.
+    """The expected profit of ``agent`` in ``market``, which like the next three are as for ``make_agent``.
 
-    ``exact=True`` runs backward induction over every state, for a deterministic agent. ``episodes``
+    ``exact=True`` goes over every state, for an agent that is deterministic or tells its chances. ``episodes``
     runs Monte Carlo; under one ``seed``, all agents meet the same customers, and drawn markets. With neither, the
     result is exact if that takes seconds, and ``method`` says which it was. Where the market can be solved, an
     episode counts as the optimum less the regret of each display in it. That has the mean of its profit, with far less
@@ -54,17 +55,14 @@ def evaluate(
     if wants_exact and isinstance(agent, str) and agent == "optimal" and not market.shows_draw:
         # Its value needs no table of displays.
         return Evaluation(solve_dp(market, progress=progress).value, 0.0, EXACT)
-    build = partial(make_agent, agent, market, **forms, progress=progress)
+    build = partial(make_agent, agent, market, **forms, deterministic=deterministic, progress=progress)
     if not exact:
         episodes_to_compare(market, episodes)  # like the next, refuse before an agent is built
         return measure([build()], episodes, seed, progress, prefer_exact=wants_exact)[0].evaluation
     evaluable_states(market)
     player = build()
     if (value := exact_value(player, check_for_memory(player), progress)) is None:
-        raise InputError(
-            f"{player.name} is recurrent or not deterministic, or reads the last visit, so it has no exact evaluation. "
-            "Give episodes."
-        )
+        raise no_exact_value(player)
     return Evaluation(value, 0.0, EXACT)
 
 

@@ -1,4 +1,6 @@
-"""An agent's exact value, by backward induction over every state."""
+"""An agent's exact value, over every state."""
+
+from contextlib import suppress
 
 import numpy as np
 
@@ -6,50 +8,101 @@ from cmlapp_agents.agent import Agent
 from cmlapp_agents.evaluation.rehearsal import Rehearsal
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.strategy import ForAll
+from cmlapp_gym import InputError
 from cmlapp_gym.kernels.arrays import Ints
+from cmlapp_gym.market.outcomes import RandomDisplay, mean_visibility
 from cmlapp_gym.market.states import States
-from cmlapp_gym.runtime.work import SECOND
-from cmlapp_gym.solvers.exact.solution import policy_value
+from cmlapp_gym.runtime.progress import progress_bar
+from cmlapp_gym.runtime.work import SECOND, WEIGHED_SLOT
+from cmlapp_gym.solvers.exact.forward import follow
+from cmlapp_gym.solvers.exact.graph import StateGraph
+from cmlapp_gym.solvers.exact.solution import evaluable_states, policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 _ASKED_AGAIN = 32  # states of each piece
+_WORK_FOR_CHANCES = 2 * SECOND
 
 
-class _UnrepeatableError(Exception):
-    pass
+class UnrepeatableError(Exception):
+    """The agent has answered one state in two ways, and is now marked as stateful."""
+
+
+class Watched:
+    """An agent's answers, each held against those that it gave before."""
+
+    def __init__(self, agent: Agent, rehearsal: Rehearsal | None) -> None:
+        self._agent, self._rehearsal = agent, rehearsal
+
+    def rankings(self, states: States) -> Ints:
+        rankings, rehearsal = self._agent.rankings(states), self._rehearsal
+        self._require(not rehearsal or (rehearsal.agrees_with(states, rankings) and self._repeats(states, rankings)))
+        return rankings
+
+    def random_display(self, states: States) -> RandomDisplay:
+        agent = self._agent
+        if agent.deterministic:
+            return RandomDisplay.certain(self.rankings(states))
+        display = agent.random_display(states)
+        self._require(agent.is_ours or self._repeats_its_chances(states, display))
+        return display
+
+    def _require(self, repeats: bool) -> None:
+        if not repeats:
+            self._agent.mark_stateful()
+            raise UnrepeatableError
+
+    def _repeats(self, states: States, rankings: Ints) -> bool:
+        """For the states that a rehearsal does not reach. One change may be a tie, tipped by the size of the batch."""
+        sample = _sample_of(states)
+        changed = len(set(sample[(self._agent.rankings(states.among(sample)) != rankings[sample]).any(axis=1)]))
+        may_be_a_tie = changed == 1 and len(rankings) >= _ASKED_AGAIN
+        return not changed or (may_be_a_tie and bool((self._agent.rankings(states) == rankings).all()))
+
+    def _repeats_its_chances(self, states: States, display: RandomDisplay) -> bool:
+        market, sample = self._agent.market, _sample_of(states)[::-1]
+        first = RandomDisplay(display.rankings[sample % len(display.rankings)], display.chances[sample])
+        try:
+            again = self._agent.random_display(states.among(sample))
+        except Exception:  # it has just answered these very states
+            return False
+        unlike = np.abs(mean_visibility(market, first) - mean_visibility(market, again)).max(axis=1)
+        return len(set(sample[unlike > 1e-4 * market.model.visibility[0]])) <= (len(states.steps) >= _ASKED_AGAIN)
+
+
+def _sample_of(states: States) -> Ints:
+    return np.arange(_ASKED_AGAIN) * len(states.steps) // _ASKED_AGAIN
 
 
 def is_quickly_exact(agent: Agent) -> bool:
     """Asking Python costs far more than a backup, so those budgets are smaller. Each comes to a few seconds."""
-    seconds = 0.12 if agent.takes_batches else 0.002
+    market, seconds = agent.market, 0.12 if agent.takes_batches else 0.002
+    space = StateSpace(market, for_optimum=False)
+    work = space.work
     if isinstance(agent, CompiledAgent):
         seconds = 0.4
-    space = StateSpace(agent.market, for_optimum=False)
-    searches = isinstance(agent, CompiledAgent) and isinstance(agent.played, ForAll)
-    return space.work + (space.backups * agent.market.audience.step_work if searches else 0) <= seconds * SECOND
+        work += space.backups * market.audience.step_work if isinstance(agent.played, ForAll) else 0
+    weighing = agent.known_options and space.backups * agent.known_options * market.capacity * WEIGHED_SLOT
+    return work <= seconds * SECOND and weighing * len(market.audience.shares) <= _WORK_FOR_CHANCES
 
 
 def exact_value(agent: Agent, rehearsal: Rehearsal | None, progress: bool) -> float | None:
-    """None if the agent is not deterministic, or proves not to be."""
-
-    def policy(states: States) -> Ints:
-        rankings = agent.rankings(states)
-        if rehearsal and not (rehearsal.agrees_with(states, rankings) and _repeats(agent, states, rankings)):
-            raise _UnrepeatableError
-        return rankings
-
-    if not agent.deterministic:
-        return None
-    try:
-        return policy_value(agent.market, policy, parallel=isinstance(agent, CompiledAgent), progress=progress)
-    except _UnrepeatableError:
-        agent.mark_stateful()
-        return None
+    """None if the agent has none, or proves to keep a memory."""
+    watched, market = Watched(agent, rehearsal), agent.market
+    with suppress(UnrepeatableError):
+        if agent.deterministic:
+            return policy_value(market, watched.rankings, parallel=isinstance(agent, CompiledAgent), progress=progress)
+        if agent.known_options:
+            value = 0.0
+            with progress_bar(agent.name, evaluable_states(market).backups, progress) as advance:
+                for layer in follow(StateGraph(market), watched.random_display, agent.known_options):
+                    value += float(layer.chance @ layer.profit)
+                    advance(len(layer.nodes))
+            return value
+    return None
 
 
-def _repeats(agent: Agent, states: States, rankings: Ints) -> bool:
-    """For the states that a rehearsal does not reach. One change may be a tie, tipped by the size of the batch."""
-    sample = np.arange(_ASKED_AGAIN) * len(rankings) // _ASKED_AGAIN
-    changed = len(set(sample[(agent.rankings(states.among(sample)) != rankings[sample]).any(axis=1)]))
-    may_be_a_tie = changed == 1 and len(rankings) >= _ASKED_AGAIN
-    return not changed or (may_be_a_tie and bool((agent.rankings(states) == rankings).all()))
+def no_exact_value(agent: Agent) -> InputError:
+    return InputError(
+        f"{agent.name} is recurrent, reads the last visit, or is not deterministic and does not tell its chances. "
+        "So it has no exact evaluation. Give episodes."
+    )

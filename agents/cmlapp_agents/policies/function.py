@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cmlapp_agents.agent import Agent
+from cmlapp_agents.policies.chances import require_no_nan
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.arrays import Ints
@@ -46,7 +47,10 @@ class FunctionAgent(Agent):
             for step in np.unique(steps).tolist():
                 rows = np.flatnonzero(steps == step)
                 seen = {} if segments is None else {"segment": segments[rows]}
-                rankings[rows] = display_rows(market, self._act(counts[rows], step, **seen), counts[rows])
+                answers = numeric_array("the agent's ranking", self._act(counts[rows], step, **seen))
+                if answers.shape[:1] == rows.shape:
+                    require_no_nan(f"the ranking of {self.name}", answers, states.among(rows))
+                rankings[rows] = display_rows(market, answers, counts[rows])
             return rankings
         actions = np.full((len(counts), market.capacity), float(market.n_products))
         for index, (action, row, step) in enumerate(zip(actions, counts.copy(), steps.tolist(), strict=True)):
@@ -57,6 +61,7 @@ class FunctionAgent(Agent):
                     f"the agent's ranking has shape {ranking.shape}, but there are {market.capacity} slots"
                 )
             action[: len(ranking)] = ranking
+        require_no_nan(f"the ranking of {self.name}", actions, states)
         return display_rows(market, actions, counts)
 
 

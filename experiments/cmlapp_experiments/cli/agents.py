@@ -26,11 +26,14 @@ from cmlapp_gym.storage.paths import require_writable
 @flags.market
 @flags.agent
 @flags.forms
-@click.option("--exact", is_flag=True, help="By backward induction over every state.")
+@flags.sample
+@click.option("--exact", is_flag=True, help="Over every state.")
 @flags.whole("--episodes", "By Monte Carlo over this many episodes.")
 @flags.seed
 @flags.as_json
-def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, as_json: bool, **options: Any) -> None:
+def evaluate(
+    market: Market, agent: str, sample: bool, exact: bool, episodes: int | None, as_json: bool, **options: Any
+) -> None:
     """An agent's expected profit: exact where that is quick, otherwise by Monte Carlo.
 
     The agent may also be no-influence: the optimum of this market with influence off.
@@ -42,7 +45,8 @@ def evaluate(market: Market, agent: str, exact: bool, episodes: int | None, as_j
       cmlapp evaluate small --agent my_ppo.zip --action scores --observation features
     """
     player, market = as_played(agent, market)
-    result = cmlapp_agents.evaluate(player, market, exact=exact or None, episodes=episodes, progress=True, **options)
+    options |= {"deterministic": not sample, "exact": exact or None, "episodes": episodes}
+    result = cmlapp_agents.evaluate(player, market, progress=True, **options)
     agent += f" (the {player}, since the optimum is out of reach)" if player not in (agent, "optimal") else ""
     if result.method == EXACT:
         text = f"{agent} earns {result.value:.10g} (exact)."

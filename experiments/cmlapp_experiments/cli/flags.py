@@ -101,6 +101,7 @@ forms = _stacked(
         "--observation", metavar="FORM", help="What your own policy takes: downloads, features, products or last-visit."
     ),
 )
+sample = click.option("--sample", is_flag=True, help="Let a model sample its actions, and not take the most likely.")
 cluster = _stacked(
     whole("--workers", "Local processes.  [default: one a core]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler. Needs the cluster extra."),

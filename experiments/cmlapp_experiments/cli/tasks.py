@@ -49,7 +49,7 @@ def tasks(as_json: bool) -> None:
 @click.command()
 @click.argument("task")
 @flags.agent
-@click.option("--sample", is_flag=True, help="Let a model sample its actions, and not take the most likely.")
+@flags.sample
 @flags.as_json
 def score(task: str, agent: str, sample: bool, as_json: bool) -> None:
     """An agent's share of a task's reference, on the held-out seeds.
