@@ -32,6 +32,7 @@ class Purpose(IntEnum):
     EVALUATION = 0
     VALIDATION = 1
     PLANNING = 2
+    DATA = 3
 
 
 def default_episodes(market: Market) -> int:
@@ -55,7 +56,7 @@ def affordable_repeats(agent: Agent) -> int:
 
 def told_markets(market: Market, episodes: int, seed: int) -> Iterator[Market]:
     """What agents are told in each episode of this seed."""
-    for stream in _generator(seed, Purpose.EVALUATION).integers(2**64, size=episodes, dtype=np.uint64):
+    for stream in generator_for(seed, Purpose.EVALUATION).integers(2**64, size=episodes, dtype=np.uint64):
         yield first_told(market, stream)
 
 
@@ -120,14 +121,14 @@ def _customer_work(market: Market, searching: bool) -> float:
     return glance * (1 + len(audience.names) / 2) * (1 + market.allowed.has_rules) + search
 
 
-def _generator(seed: int, purpose: Purpose) -> np.random.Generator:
+def generator_for(seed: int, purpose: Purpose) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(checks.seed_value(seed), spawn_key=(purpose,)))
 
 
 def _batches(
     agent: Agent, episodes: int, seed: int, purpose: Purpose, repeats: int, recording: bool
 ) -> Iterator[Iterator[Run]]:
-    market, generator = agent.market, _generator(seed, purpose)
+    market, generator = agent.market, generator_for(seed, purpose)
     if isinstance(agent, CompiledAgent):  # few enough worlds to stay in the cache, and to share among threads
         worth_a_thread = 0 if recording else int(_LEAST_WORK_IN_A_BATCH / episode_work(market))  # logs keep their order
         worlds = min(256, 2**15 // market.n_products, max(16, episodes * repeats // 16, worth_a_thread))
