@@ -10,7 +10,7 @@ import cmlapp_gym
 
 MODULES = (cmlapp_gym, cmlapp_agents, cmlapp_agents.sb3, cmlapp_experiments)
 # Users build these. The other classes are only handed to them.
-CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv")
+CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv", "ScoreCallback")
 # What the packages share, and users may not rely on.
 SHARED = {
     "Market": (

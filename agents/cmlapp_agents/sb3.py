@@ -1,4 +1,4 @@
-"""The native vector environment as Stable-Baselines3 wants it. Needs the `train` extra."""
+"""For Stable-Baselines3: the native vector environment, and a learning curve. Needs the `train` extra."""
 
 import time
 from typing import Any
@@ -7,17 +7,19 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
+from cmlapp_agents.evaluation.scorer import Scorer
 from cmlapp_agents.installation import require_train_extra
-from cmlapp_gym import InputError
+from cmlapp_gym import InputError, checks
 from cmlapp_gym.envs.vector import MarketVectorEnv
 
 require_train_extra()
 
+from stable_baselines3.common.callbacks import BaseCallback  # noqa: E402
 from stable_baselines3.common.monitor import Monitor  # noqa: E402
 from stable_baselines3.common.vec_env import VecEnv  # noqa: E402
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn  # noqa: E402
 
-__all__ = ["MarketVecEnv"]
+__all__ = ["MarketVecEnv", "ScoreCallback"]
 
 
 def _shared(name: str) -> property:
@@ -139,3 +141,37 @@ def _one_each(info: dict[str, Any]) -> list[dict[str, Any]]:
         for single, value in zip(infos, info[key] if key == "ranking" else info[key].tolist(), strict=True):
             single[key] = value
     return infos
+
+
+class ScoreCallback(BaseCallback):
+    """The model's share of the optimum as training begins, after ``every`` steps, and as it ends.
+
+    ``task`` is a task's id, or any market, which is then solved once. Where there is no optimum, the share is of the
+    reference that ``compare`` would use. It is that of the most likely actions: exact where it can be, and otherwise
+    on the same held-out episodes each time. It goes to SB3's logger as `score/share`.
+    """
+
+    history: list[tuple[int, float]]  # each (steps, share) so far
+
+    def __init__(self, task: Any, every: int = 10_000) -> None:
+        super().__init__()
+        self._every, self._scorer, self.history = checks.whole("every", every, 1), Scorer(task), []
+
+    def _on_training_start(self) -> None:
+        if not self.history or self.history[-1][0] != self.model.num_timesteps:
+            self._score()
+
+    def _on_step(self) -> bool:
+        if self.model.num_timesteps // self._every > self.history[-1][0] // self._every:
+            self._score()
+        return True
+
+    def _on_training_end(self) -> None:
+        if self.history[-1][0] == self.model.num_timesteps:  # scored before the last update
+            self.history.pop()
+        self._score()
+        self.logger.dump(self.model.num_timesteps)
+
+    def _score(self) -> None:
+        self.history.append((self.model.num_timesteps, self._scorer.share(self.model)))
+        self.logger.record("score/share", self.history[-1][1])
