@@ -84,6 +84,11 @@ def holds_market(folder: Path, market: Market) -> bool:
         return False
 
 
+def reward_scale_for(market: Market) -> float:
+    """Our trainer's, under which returns stay below 10 in any currency. Stored critics are read by it."""
+    return 10 / (market.horizon * (float(abs(market.model.margin).max()) or 1.0))
+
+
 def outputs(market: Market, action: str) -> int:
     """How many choices a network must score under a discrete action."""
     if action == "index":

@@ -13,7 +13,7 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from cmlapp_gym import checks
-from cmlapp_gym.envs.interface import Interface
+from cmlapp_gym.envs.interface import SCALE_OF_A_SPACE, Interface
 from cmlapp_gym.envs.simulator import METADATA, Settings, Simulator
 from cmlapp_gym.errors import InputError, InputWarning, brief, unknown
 from cmlapp_gym.kernels.arrays import Flags, Ints
@@ -57,6 +57,7 @@ class Configured:
     observation_space: Any
     _next: Simulator  # the same, unless a setting has changed since the last reset
     _seen_in: spaces.Box  # the space of one world's observations
+    _acts_in: spaces.Space[Any]  # and of its actions
     _spec: EnvSpec | None = None
 
     def _configure(self, settings: Settings, count: int, render_mode: str | None) -> None:
@@ -64,7 +65,8 @@ class Configured:
             raise InputError(f"regret is {brief(settings.regret)}, but must be True or False")
         self.simulator = self._next = Simulator(settings._replace(reward_scale=_scale(settings.reward_scale)), count)
         self.render_mode = render_mode and checks.option("render_mode", render_mode, METADATA["render_modes"])
-        self._seen_in = self.simulator.interface.observation_space()
+        self._seen_in, self._acts_in = self.simulator.interface.observation_space(), self.interface.action_space()
+        setattr(self._acts_in, SCALE_OF_A_SPACE, self.reward_scale)
 
     @property
     def market(self) -> Market:
@@ -83,6 +85,7 @@ class Configured:
     @reward_scale.setter
     def reward_scale(self, scale: float) -> None:
         self._next = self._changed(reward_scale=_scale(scale))
+        setattr(self._acts_in, SCALE_OF_A_SPACE, self.reward_scale)
 
     @property
     def interface(self) -> Interface:

@@ -20,7 +20,7 @@ from cmlapp_gym.market.states import States
 
 OBSERVATIONS = ("downloads", "features", "products", "last-visit")
 REWARDS = ("sampled", "expected")
-FORMS_OF_A_SPACE = "cmlapp_forms"  # saved models have this attribute
+FORMS_OF_A_SPACE, SCALE_OF_A_SPACE = "cmlapp_forms", "cmlapp_reward_scale"  # saved models have these attributes
 
 
 class Interface:

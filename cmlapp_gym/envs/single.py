@@ -92,7 +92,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         forms = forms_for(market, action=action, observation=observation, reward=reward)
         settings = Settings(load_market(market, overrides), **forms, reward_scale=reward_scale, regret=regret)
         self._configure(settings, 1, render_mode)
-        self.action_space, self.observation_space = self.simulator.interface.action_space(), self._seen_in
+        self.action_space, self.observation_space = self._acts_in, self._seen_in
         self._seeded_from: np.random.Generator | None = None
         self._running = False
 

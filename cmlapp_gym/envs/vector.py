@@ -56,7 +56,7 @@ class MarketVectorEnv(Configured, VectorEnv):
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
         self.single_observation_space = self._seen_in
         self.observation_space = batch_space(self._seen_in, self.num_envs)
-        self.single_action_space = self.simulator.interface.action_space()
+        self.single_action_space = self._acts_in
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         unlimited = max_episode_steps in (None, -1)
         self._longest = None if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)

@@ -69,7 +69,7 @@ def load_zip(path: Path) -> Any:
         options = {**data["policy_kwargs"], **({"use_sde": True} if data.get("use_sde") else {})}
         policy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **options)
         policy.load_state_dict(parameters["policy"])
-    vars(policy).update(name=path.stem, **{key: data.get(key) for key in ("_last_obs", "_last_original_obs")})
+    vars(policy).update(name=path.stem, **{key: data.get(key) for key in ("_last_obs", "_last_original_obs", "gamma")})
     if path.name in (BEST, LATEST) and (path.parent / RECORD).exists():  # ours, perhaps from before spaces told
         record, _ = open_folder(path.parent)
         setattr(policy.action_space, FORMS_OF_A_SPACE, (record.action, record.observation))

@@ -26,10 +26,11 @@ _WAY_OUT = (
 class Origin(NamedTuple):
     interface: Interface  # the model's forms, in the market where it is to play
     prepare: Callable[[Any], Any] | None = None  # stands for the wrappers between the environment and the model
+    reward_scale: float | None = None  # if it is our trainer's
 
 
 def origin_of(name: str, policy: Any, market: Market, action: str | None, observation: str | None) -> Origin:
-    model = _model_behind(policy) if action and observation else policy
+    model = model_behind(policy) if action and observation else policy
     env = model.get_env() if hasattr(model, "get_env") else None
     closed = bool(getattr(getattr(env, "unwrapped", None), "closed", False))  # its processes can tell us nothing more
     trained_in = None if closed else _interface_of(env)
@@ -75,7 +76,7 @@ def origin_of(name: str, policy: Any, market: Market, action: str | None, observ
     return Origin(interface, partial(_flatten, prepare) if flattened else prepare)
 
 
-def _model_behind(policy: Any) -> Any:
+def model_behind(policy: Any) -> Any:
     """``model.predict``, with or without some arguments set, was trained behind whatever its model was."""
     method = policy.func if isinstance(policy, partial) else policy
     return method.__self__ if inspect.ismethod(method) and method.__name__ == "predict" else policy

@@ -47,7 +47,7 @@ class Checkpoints(BaseCallback):
 
     def save(self, model: BaseAlgorithm) -> None:
         record, step = self._record, model.num_timesteps
-        agent = TrainedAgent(record.algo, self._market, record, model.policy)
+        agent = TrainedAgent(record.algo, self._market, record, model.policy, self._market)
         episodes = validation_episodes(self._market, record.planned_steps)
         score = estimate(episode_returns(agent, episodes, record.seed, Purpose.VALIDATION))
         model.logger.record("validation/profit", score.value)

@@ -14,7 +14,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import LinearSchedule
 
-from cmlapp_agents.agent_folder import ON_POLICY, Record, outputs
+from cmlapp_agents.agent_folder import ON_POLICY, Record, outputs, reward_scale_for
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_agents.training.control_variate import ControlVariate
 from cmlapp_agents.training.reward_wrappers import DrawUnits
@@ -30,11 +30,10 @@ _MOST_FOR_CONTROL_VARIATE = 64  # products times slots; it asks the critic about
 
 
 def new_model(record: Record, market: Market) -> BaseAlgorithm:
-    """The objective is undiscounted. Rewards are scaled so that returns stay under 10 in any currency."""
-    largest = float(np.abs(market.model.margin).max()) or 1.0
+    """The objective is undiscounted."""
     envs, settings = _settings(record, market)
     forms = {"action": record.action, "observation": record.observation, "reward": "expected"}
-    env = MarketVecEnv(envs, market, reward_scale=10 / (market.horizon * largest), **forms)
+    env = MarketVecEnv(envs, market, reward_scale=reward_scale_for(market), **forms)
     env.set_options({"step": np.arange(envs) * market.horizon // envs})  # so that each rollout sees the whole horizon
     # A resumed run must not meet its first episodes again.
     seed = int(np.random.SeedSequence([record.seed, record.steps]).generate_state(1)[0])

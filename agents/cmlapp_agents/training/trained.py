@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cmlapp_agents.agent import require_fitting
-from cmlapp_agents.agent_folder import BEST, Record, open_folder
+from cmlapp_agents.agent_folder import BEST, Record, open_folder, reward_scale_for
 from cmlapp_agents.installation import require_train_extra
 from cmlapp_agents.policies.origin import Origin
 from cmlapp_agents.policies.policy import PolicyAgent
@@ -21,8 +21,11 @@ class TrainedAgent(PolicyAgent):
 
     is_ours = True
 
-    def __init__(self, name: str, market: Market, record: Record, policy: "BasePolicy", **options: Any) -> None:
-        super().__init__(name, Origin(Interface(market, record.action, record.observation)), policy, **options)
+    def __init__(
+        self, name: str, market: Market, record: Record, policy: "BasePolicy", trained_on: Market, **options: Any
+    ) -> None:
+        origin = Origin(Interface(market, record.action, record.observation), reward_scale=reward_scale_for(trained_on))
+        super().__init__(name, origin, policy, **options)
         self.record = record
 
 
@@ -45,7 +48,9 @@ def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> 
         warnings.warn(
             f"the training in {folder} stopped at step {record.steps:,} of {record.planned_steps:,}", InputWarning, 3
         )
-    return TrainedAgent(f"{record.algo} ({folder})", market, record, policy, deterministic=deterministic, seed=seed)
+    return TrainedAgent(
+        f"{record.algo} ({folder})", market, record, policy, trained_on, deterministic=deterministic, seed=seed
+    )
 
 
 def _segments_seen(market: Market) -> int:

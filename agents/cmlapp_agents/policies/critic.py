@@ -1,0 +1,106 @@
+"""What an agent expects to earn from each state on, in units of profit."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmlapp_agents.agent import Agent
+from cmlapp_agents.policies.chances import Array, policy_array, require_no_nan
+from cmlapp_agents.policies.origin import model_behind
+from cmlapp_agents.policies.policy import PolicyAgent
+from cmlapp_agents.policies.torch_settings import one_thread
+from cmlapp_agents.policies.wrappers import reward_scale_of
+from cmlapp_gym import InputError, InputWarning
+from cmlapp_gym.envs.interface import SCALE_OF_A_SPACE, Interface
+from cmlapp_gym.errors import brief
+from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.market.states import States
+
+
+class Critic(NamedTuple):
+    values: Callable[[States], Floats]
+    cautions: tuple[str, ...] = ()
+
+
+def users_critic(function: Any, interface: Interface) -> Critic:
+    if not callable(function):
+        raise InputError(f"critic must be a function from observations to values, not {brief(function)}")
+    return Critic(lambda states: _checked(function(interface.observe(states)), states))
+
+
+def own_critic(agent: Agent) -> Critic | None:
+    """That of an SB3 model. None if it has none, or the scale of its rewards cannot be known."""
+    if not isinstance(agent, PolicyAgent):
+        return None
+    model = model_behind(agent.policy)
+    if (network := _value_network(getattr(model, "policy", model))) is None:
+        return None
+    scale, cautions = _reward_scale(agent, model)
+    if not scale:
+        advice = "Pass critic= as a function that gives its values in units of profit."
+        warnings.warn(
+            f"the scale of {agent.name}'s rewards is not known, so its critic is left out. {advice}", InputWarning, 4
+        )
+        return None
+    if (gamma := getattr(model, "gamma", 1)) != 1:
+        cautions.append(
+            f"{agent.name} was trained with the discount {gamma:g}, but profit is not discounted. So its critic is "
+            "meant to be too low, and the policy to be short-sighted. Train with gamma=1."
+        )
+    if hasattr(model, "log_ent_coef"):
+        cautions.append("SAC's critic also counts a bonus for entropy, which is no profit.")
+    for caution in cautions:
+        warnings.warn(caution, InputWarning, 4)
+
+    def values(states: States) -> Floats:
+        with one_thread():
+            return _checked(network(agent.observe(states)), states) / scale
+
+    return Critic(values, tuple(cautions))
+
+
+def _reward_scale(agent: PolicyAgent, model: Any) -> tuple[float | None, list[str]]:
+    if agent.origin.reward_scale:
+        return agent.origin.reward_scale, []
+    env = model.get_env() if hasattr(model, "get_env") else None
+    if env is not None and not getattr(env.unwrapped, "closed", False) and env.has_attr("interface"):
+        return reward_scale_of(env, agent.market.profit), []
+    scale = getattr(model.action_space, SCALE_OF_A_SPACE, None)
+    assumption = (
+        f"{agent.name} comes without its environment, so its critic is read at reward_scale={scale or 1:g}. "
+        "If a wrapper scaled its rewards too, the critic's error is wrong."
+    )
+    return scale, [assumption]
+
+
+def _value_network(policy: Any) -> Callable[[Array], Any] | None:
+    """An actor-critic's value; or the Q-value of the action that DQN, SAC or TD3 would take."""
+    if not hasattr(policy, "obs_to_tensor") or hasattr(policy, "lstm_actor"):
+        return None
+    if not any(hasattr(policy, part) for part in ("predict_values", "q_net", "critic")):
+        return None
+
+    def values(observations: Array) -> Any:
+        import torch
+
+        policy.set_training_mode(False)
+        seen = policy.obs_to_tensor(observations)[0]
+        with torch.no_grad():
+            if hasattr(policy, "predict_values"):
+                return policy.predict_values(seen)
+            if hasattr(policy, "q_net"):
+                return policy.q_net(seen).amax(dim=1)
+            each = policy.critic(seen, policy._predict(seen, deterministic=True))  # noqa: SLF001 (`predict` gives arrays)
+            return torch.cat(each, dim=1).amin(dim=1) if isinstance(each, tuple) else each.flatten(1).mean(dim=1)
+
+    return values
+
+
+def _checked(answer: Any, states: States) -> Floats:
+    values, rows = policy_array("the critic's values", answer).astype(np.float64), len(states.steps)
+    if values.shape not in ((rows,), (rows, 1)):
+        raise InputError(f"the critic answered {rows} observations with values of shape {values.shape}, not {(rows,)}")
+    require_no_nan("the critic's value", np.where(np.isinf(values), np.nan, values), states)
+    return values.ravel()
