@@ -20,6 +20,7 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.train
 	$(BIN)/cmlapp train small --steps 300000 --out runs/demo/ppo --overwrite
 	$(BIN)/cmlapp compare small --agent runs/demo/ppo --out runs/demo --overwrite
+	$(BIN)/cmlapp diagnose small --agent runs/demo/ppo --out runs/demo/diagnosis --overwrite
 
 test: $(VENV)/.dev $(VENV)/oldest-gymnasium
 	$(BIN)/ruff check .
@@ -54,6 +55,7 @@ docs: $(VENV)/.dev
 	$(BIN)/python tools/support_table.py
 	$(BIN)/python tools/animation.py
 	$(BIN)/python tools/example_shop.py
+	$(BIN)/python tools/example_diagnosis.py
 
 clean:
 	rm -rf $(VENV) .venv-lowest $(LIBRARIES:%=.venv-%) dist

@@ -116,3 +116,31 @@ def mixed_logit_optimum(shares: np.ndarray, appeals: np.ndarray, outside: np.nda
         milp(cost, constraints=constraints, integrality=whole, bounds=bounds, options={"time_limit": 60}).x[whole] > 0.5
     )
     return float(shares @ (appeals[:, shown] @ profit[shown] / (outside + appeals[:, shown].sum(axis=1))))
+
+
+def numpy_tables(market: Market, rankings: np.ndarray) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+    """The rewards, transitions and optimal action values of a plain market, a whole step at a time."""
+    products, horizon, actions = market.n_products, market.horizon, len(rankings)
+    counts = np.diff(list(combinations_with_replacement(range(horizon), products)), prepend=0)
+    counts = counts[np.argsort(counts.sum(axis=1), kind="stable")]
+    index = np.zeros((horizon + 1,) * products, np.int32)
+    index[tuple(counts.T)] = np.arange(len(counts))
+    sizes = np.bincount(counts.sum(axis=1)).cumsum()
+    edges = np.append(0, sizes.cumsum())
+    after = np.column_stack([index[tuple((counts + sale).T)] for sale in np.eye(products + 1, products, dtype=int)])
+    rewards, blocks = [], []
+    for step, size in enumerate(sizes):
+        attraction = np.pad(market.appeal + market.influence(market.downloads + counts[:size]), ((0, 0), (0, 1)))
+        weights = attraction[:, rankings] * np.sort(market.visibility)[::-1]
+        picks = weights / (market.outside_weight + weights.sum(axis=2, keepdims=True))
+        rewards.append((picks * np.append(market.profit, 0)[rankings]).sum(axis=2))
+        chances = np.dstack([picks, 1 - picks.sum(axis=2)]) * (step + 1 < horizon)
+        targets = after[:size, np.column_stack([rankings, np.full(actions, products)])] + edges[step + 1] % edges[-1]
+        starts = np.arange(0, chances.size + 1, chances.shape[2])
+        blocks.append(sparse.csr_array((chances.ravel(), targets.ravel(), starts), (size * actions, edges[-1])))
+        blocks[-1].eliminate_zeros()
+    values, action_values = np.zeros(edges[-1]), []
+    for step in reversed(range(horizon)):
+        action_values.append(rewards[step] + (blocks[step] @ values).reshape(-1, actions))
+        values[edges[step] : edges[step + 1]] = action_values[-1].max(axis=1)
+    return np.concatenate(rewards), sparse.vstack(blocks), np.concatenate(action_values[::-1])

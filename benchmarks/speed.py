@@ -15,6 +15,7 @@ import numpy as np
 from quantecon.markov import backward_induction
 from scipy.optimize import linear_sum_assignment, linprog
 
+import ground_truth
 import waiting
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_gym import Market, best_display, fit_market, random_market, random_shop, solve_dp
@@ -321,6 +322,7 @@ if __name__ == "__main__":
         event_fitting,
         attributes,
         wide_fitting,
+        *ground_truth.GROUPS,
         *waiting.GROUPS,
     )
     report(("Work", "Ours", "Peer", "Ratio", "Target"), {group.__name__: group for group in groups})

@@ -8,7 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from cmlapp_agents import evaluate, make_agent, simulate
+from cmlapp_agents import collect, evaluate, make_agent, simulate
 from cmlapp_gym import Market, best_display, candidate_displays, fit_market, random_market, solve_dp, upper_bound
 from cmlapp_gym.market.arguments import first_states
 from cmlapp_shop.advice.mixture import mixture_value
@@ -69,6 +69,8 @@ def every(with_every_agent=tuple(MARKETS)):
     yield from at_size()
     yield episodes(MARKETS["personalised"], "index", "features")
     yield evaluate(lambda *_: [0], MARKETS["appeals"], episodes=3).value
+    yield collect("greedy", SMALL, episodes=2, epsilon=0.3).value
+    yield solve_dp(SMALL, keep=True).value_at(SMALL.downloads, 1)
     yield int(make_agent("learner", HIDDEN, effort=0).on_trial(first_states(HIDDEN)).sum())
     yield int(display_starts(np.zeros(5, int), np.array([1, 2, 1, 2, 2])).sum())
     for name, market in MARKETS.items():

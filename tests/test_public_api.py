@@ -24,6 +24,7 @@ COMMANDS = [
     "dp tiny.toml",
     "bound tiny.toml",
     "evaluate tiny.toml",
+    "diagnose tiny.toml",
     "train tiny.toml --out ppo --steps 1",
     "compare tiny.toml",
     "simulate tiny.toml --agent random --episodes 50 --out log.csv",
@@ -66,7 +67,7 @@ def flag_lines():
 def keys(content):
     for key, value in content.items():
         yield key
-        if key in ("rows", "means", "rule_costs"):
+        if key in ("rows", "means", "rule_costs", "mistakes"):
             yield from (f"{key}[].{inner}" for inner in value[0])
         elif key in ("estimates", "stderr", "models", "advice", "personalising") and isinstance(value, dict):
             yield from (f"{key}.{inner}" for inner in value)

@@ -1,7 +1,6 @@
 """Write the walk-through's log of events, and the README's picture of its report. The picture needs Chromium."""
 
 import csv
-import os
 import subprocess
 import sys
 import tempfile
@@ -14,6 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from cmlapp_gym import Market
+from screenshots import screenshot
 
 ROOT = Path(__file__).parents[1]
 EVENTS, PRICES = ROOT / "examples" / "events.csv", ROOT / "examples" / "products.csv"
@@ -49,10 +49,7 @@ def picture() -> None:
     with tempfile.TemporaryDirectory() as folder:
         fit = ["fit", EVENTS, "--catalogue", PRICES, "--out", Path(folder, "shop.toml")]
         subprocess.run([sys.executable, "-m", "cmlapp_experiments", *fit], check=True)
-        quiet = ["--headless", "--disable-gpu", "--disable-background-networking", f"--user-data-dir={folder}"]
-        shot = [f"--screenshot={ROOT / 'docs' / 'advice.png'}", "--window-size=860,732", "--hide-scrollbars"]
-        as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-        subprocess.run(["chromium", *quiet, *shot, *as_root, Path(folder, "shop-report.html").as_uri()], check=True)
+        screenshot(Path(folder, "shop-report.html"), "advice.png", height=732)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ SHARED = {
         *("has_stock", "can_run_out", "stock_left", "spreads", "audience", "is_plain", "identity_fields"),
         *("segment_markets", "is_drawn", "shows_draw", "hides_draw"),
     ),
-    "Solution": ("table", "space", "answers", "values"),
+    "Solution": ("table", "space", "answers", "values", "best_rankings"),
     "Agent": (
         "rankings",
         "random_display",

@@ -1,7 +1,6 @@
 """What each action costs against the exact optimum."""
 
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -9,15 +8,13 @@ from cmlapp_gym.errors import TooLargeError
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
-from cmlapp_gym.solvers.exact.solution import Solution, solve_dp
-
-_solved: WeakValueDictionary[Market, Solution] = WeakValueDictionary()  # environments of one market share a table
+from cmlapp_gym.solvers.exact.solution import shared_solution
 
 
 class Regret:
     def __init__(self, market: Market) -> None:
         try:
-            self._solution = _solved[market] = _solved.get(market) or solve_dp(market, keep=True)
+            self._solution = shared_solution(market)
         except TooLargeError as error:
             raise TooLargeError(f"regret needs the exact optimum of every state, but this market is {error}") from None
 

@@ -59,7 +59,7 @@ class Tabular:
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write an `.npz` file. `numpy.load` reads the arrays by name, and `scipy.sparse.load_npz` the transitions."""
-        arrays = {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
+        arrays: dict[str, Any] = {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
         arrays |= {key: getattr(self.transitions, key) for key in ("data", "indices", "indptr", "shape")}
         arrays |= {"format": b"csr", "_is_array": True, "market": json.dumps(self.market.plain_fields())}
         write_arrays(Path(path), {"cmlapp_tabular_format": FORMAT, **arrays}, overwrite)

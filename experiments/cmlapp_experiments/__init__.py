@@ -5,13 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cmlapp_experiments.comparison.compare import Comparison, compare
+    from cmlapp_experiments.diagnosis.diagnose import Diagnosis, diagnose
     from cmlapp_experiments.tasks.protocol import Scores, score_runs
     from cmlapp_experiments.tasks.scoring import Score, score
 
-__all__ = ["Comparison", "Score", "Scores", "compare", "score", "score_runs"]
+__all__ = ["Comparison", "Diagnosis", "Score", "Scores", "compare", "diagnose", "score", "score_runs"]
 _HOMES = {
     "compare": "comparison.compare",
     "Comparison": "comparison.compare",
+    "diagnose": "diagnosis.diagnose",
+    "Diagnosis": "diagnosis.diagnose",
     "score": "tasks.scoring",
     "Score": "tasks.scoring",
     "score_runs": "tasks.protocol",

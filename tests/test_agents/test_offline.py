@@ -14,7 +14,7 @@ from cmlapp_agents import collect, evaluate, make_agent
 from cmlapp_agents.sb3 import MarketVecEnv, ScoreCallback
 from cmlapp_experiments import score
 from cmlapp_gym import InputError, Market, MarketEnv, TooLargeError, solve_dp
-from cmlapp_gym.envs import regret
+from cmlapp_gym.solvers.exact import solution
 from sampling_policies import Softmax, as_brute_force, shown_by
 
 TINY = Market.load(MARKETS / "tiny.toml", horizon=4)
@@ -139,7 +139,7 @@ def test_the_callback_gives_the_score_along_the_way_and_leaves_training_alone(tm
 
 def test_the_callback_solves_a_market_once(monkeypatch):
     solved = []
-    monkeypatch.setattr(regret, "solve_dp", lambda market, keep: solved.append(market) or solve_dp(market, keep=keep))
+    monkeypatch.setattr(solution, "solve_dp", lambda market, **how: solved.append(market) or solve_dp(market, **how))
     market = TINY.replace(horizon=3, profit=[9, 8, 1, 2])
     model = DQN("MlpPolicy", MarketEnv(market, action="index", observation="last-visit"), learning_starts=8, seed=0)
     model.learn(40, callback := ScoreCallback(market, every=12))

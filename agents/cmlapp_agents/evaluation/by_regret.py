@@ -15,6 +15,7 @@ from cmlapp_gym import Market
 from cmlapp_gym.envs.regret import Regret
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.drawn import states_at
+from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 
@@ -32,9 +33,21 @@ class Decisions(NamedTuple):
     ranking: Ints
 
 
+class Judged(NamedTuple):
+    agent: int  # its index
+    optimum: float  # of these decisions' market
+    decisions: Decisions
+    regrets: Floats
+
+
+def work_of_a_table(market: Market) -> float:
+    """That of one episode's exact optimum."""
+    return StateSpace(next(told_markets(market, 1, 0)) if market.shows_draw else market, for_optimum=True).work
+
+
 def can_use_regret(market: Market, episodes: int, most_work: float) -> bool:
     """Whether the exact table of each episode's market can be had, and would take out any luck."""
-    work = StateSpace(next(told_markets(market, 1, 0)) if market.shows_draw else market, for_optimum=True).work
+    work = work_of_a_table(market)
     has_luck = market.counts_matter or market.hides_draw or market.personalised or market.no_purchase == "stop"
     worth_it = episodes * work <= most_work if market.shows_draw else episodes >= _FEWEST_EPISODES
     return has_luck and worth_it and work <= TABLE_WORK
@@ -43,34 +56,41 @@ def can_use_regret(market: Market, episodes: int, most_work: float) -> bool:
 def optima_and_regrets(
     agents: Sequence[tuple[Agent, int]], episodes: int, seed: int, progress: bool
 ) -> tuple[Floats, Floats]:
-    """Each episode's optimum; and each agent's regret in it, over that agent's number of repeats.
-
-    The agents share a market, whose tables are made once for all.
-    """
-    market, regrets = agents[0][0].market, np.zeros((len(agents), episodes))
-    played = [_decisions(agent, episodes, seed, repeats, progress) for agent, repeats in agents]
-    if not market.shows_draw:
-        regret = Regret(market)
-        optima = np.full(episodes, regret.optimum)
-        for row, pieces in zip(regrets, played, strict=True):
-            for piece in pieces:
-                np.add.at(row, piece.episode, _regrets(regret, market, piece))
-    else:
-        optima = np.empty(episodes)
-        wholes = [Decisions._make(map(np.concatenate, zip(*pieces, strict=True))) for pieces in played]
-        with progress_bar("draws", episodes, progress) as advance:
-            for episode, told in enumerate(told_markets(market, episodes, seed)):
-                optima[episode] = (regret := Regret(told)).optimum
-                for row, whole in zip(regrets, wholes, strict=True):
-                    rows = whole.episode == episode
-                    row[episode] = _regrets(regret, told, Decisions._make(array[rows] for array in whole)).sum()
-                advance(1)
+    """Each episode's optimum; and each agent's regret in it, over that agent's number of repeats."""
+    optima, regrets = np.empty(episodes), np.zeros((len(agents), episodes))
+    for index, optimum, decisions, found in judged_decisions(agents, episodes, seed, progress):
+        optima[decisions.episode] = optimum
+        np.add.at(regrets[index], decisions.episode, found)
     return optima, regrets / [[repeats] for _, repeats in agents]
 
 
-def _regrets(regret: Regret, market: Market, decisions: Decisions) -> Floats:
-    states = states_at(market, decisions.downloads, decisions.steps, decisions.misses)
-    return regret(states._replace(segments=decisions.segments if market.personalised else None), decisions.ranking)
+def judged_decisions(agents: Sequence[tuple[Agent, int]], episodes: int, seed: int, progress: bool) -> Iterator[Judged]:
+    """A piece at a time. The agents share a market, whose tables are made once for all."""
+    market = agents[0][0].market
+    played = [_decisions(agent, episodes, seed, repeats, progress) for agent, repeats in agents]
+    if not market.shows_draw:
+        regret = Regret(market)
+        for index, pieces in enumerate(played):
+            yield from (_judged(index, regret, market, piece) for piece in pieces)
+        return
+    wholes = [Decisions._make(map(np.concatenate, zip(*pieces, strict=True))) for pieces in played]
+    with progress_bar("draws", episodes, progress) as advance:
+        for episode, told in enumerate(told_markets(market, episodes, seed)):
+            regret = Regret(told)
+            for index, whole in enumerate(wholes):
+                rows = whole.episode == episode
+                yield _judged(index, regret, told, Decisions._make(array[rows] for array in whole))
+            advance(1)
+
+
+def _judged(index: int, regret: Regret, market: Market, decisions: Decisions) -> Judged:
+    states = states_of(market, decisions.downloads, decisions.steps, decisions.misses, decisions.segments)
+    return Judged(index, regret.optimum, decisions, regret(states, decisions.ranking))
+
+
+def states_of(market: Market, downloads: Ints, steps: Ints, misses: Ints, segments: Ints) -> States:
+    """With what the seller of this market goes by."""
+    return states_at(market, downloads, steps, misses)._replace(segments=segments if market.personalised else None)
 
 
 def _decisions(agent: Agent, episodes: int, seed: int, repeats: int, progress: bool) -> Iterator[Decisions]:

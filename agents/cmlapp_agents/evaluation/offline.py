@@ -100,7 +100,8 @@ def collect(
             advance(len(batch))
     rows: dict[str, Any] = {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
     return Dataset(
-        **{"chances": None} | rows,
+        chances=rows.pop("chances", None),
+        **rows,
         value=measured.evaluation.value,
         stderr=measured.evaluation.stderr,
         method=measured.evaluation.method,

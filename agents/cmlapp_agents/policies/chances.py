@@ -124,7 +124,7 @@ def _refuse_chances(name: str, chances: Floats, states: States) -> None:
 
 
 def _any_in_row(flags: Flags) -> Flags:
-    return flags.reshape(len(flags), -1).any(axis=1)
+    return np.any(flags.reshape(len(flags), -1), axis=1)
 
 
 def require_no_nan(what: str, rows: Array, states: States) -> None:

@@ -14,10 +14,17 @@ from cmlapp_agents.installation import require_train_extra
 from cmlapp_agents.policies.origin import TRAINED_BY_US
 from cmlapp_gym import InputError, InputWarning
 from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE
+from cmlapp_gym.errors import brief
 from cmlapp_gym.storage.paths import naming_damage, require_file
 
 IMPORT_PATH = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[\w.]+)")
 _borrowed: set[str] = set()  # the modules that the last policy brought from its folder
+
+
+def import_function(text: str) -> Any:
+    if not (match := IMPORT_PATH.fullmatch(text)):
+        raise InputError(f"{brief(text)} must name a function as module:name, or file.py:name")
+    return import_policy(**match.groupdict())
 
 
 def import_policy(module: str, name: str) -> Any:

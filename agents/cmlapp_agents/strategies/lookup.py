@@ -6,11 +6,12 @@ import numpy as np
 
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.strategy import View
-from cmlapp_gym import Market, solve_dp
+from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Indices, Ints
 from cmlapp_gym.kernels.knowledge import counts_of
 from cmlapp_gym.kernels.model import Model, Scratch
 from cmlapp_gym.market.states import States
+from cmlapp_gym.solvers.exact.solution import shared_solution
 from cmlapp_gym.solvers.exact.table import ValueTable, ranking_row
 
 
@@ -26,7 +27,7 @@ class Lookup(NamedTuple):
 
 class Solved(CompiledAgent):
     def __init__(self, name: str, market: Market, progress: bool) -> None:
-        self.solution = solve_dp(market, keep=True, progress=progress)
+        self.solution = shared_solution(market, progress)
         assert self.solution.table is not None
         super().__init__(name, market, Lookup(self.solution.table))
         self.learns = market.hides_draw

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,7 +48,7 @@ class Solution:
         """The ``Display`` that attains ``value_at``, or a list of them. A personalised market needs the ``segment``."""
         market = self.space.market
         states, single = checked_states(market, downloads, step, misses, segment)
-        rankings = self.answers(states, np.full((len(states.steps), market.capacity), market.n_products)).rankings
+        rankings = self.best_rankings(states)
         segments = [None] * len(rankings) if segment is None else market.audience.indices(segment, len(rankings))
         displays = [
             describe_display(with_values_of(market, states.known, row), ranking, states.downloads[row], segments[row])
@@ -71,10 +72,16 @@ class Solution:
 
     def values(self, states: States) -> Floats:
         """For checked states. Without their segments, it is the mean over those."""
-        market = self.space.market
         if states.segments is None:
-            return look_up_values(market, self._table_for(states), states)
-        return self.answers(states, np.full((len(states.steps), market.capacity), market.n_products)).best
+            return look_up_values(self.space.market, self._table_for(states), states)
+        return self._after_showing_nothing(states).best
+
+    def best_rankings(self, states: States) -> Ints:
+        return self._after_showing_nothing(states).rankings.astype(np.int64)
+
+    def _after_showing_nothing(self, states: States) -> Answers:
+        market = self.space.market
+        return self.answers(states, np.full((len(states.steps), market.capacity), market.n_products))
 
     def answers(self, states: States, shown: Ints) -> Answers:
         """All three, for checked states and tidy rankings."""
@@ -102,6 +109,15 @@ def solve_dp(market: Market | str, *, keep: bool = False, progress: bool = False
     space.require_room(keep, f"Shorten the horizon, or at this size use {others}.")
     table = new_table(space) if keep else None
     return Solution(induct(space, table, None, True, progress), int(space.backups), space, table)
+
+
+_in_use: WeakValueDictionary[Market, Solution] = WeakValueDictionary()
+
+
+def shared_solution(market: Market, progress: bool = False) -> Solution:
+    """With its table, of which environments, agents and evaluations of one market then hold only one."""
+    solution = _in_use[market] = _in_use.get(market) or solve_dp(market, keep=True, progress=progress)
+    return solution
 
 
 def policy_value(market: Market, policy: Policy, *, parallel: bool, progress: bool) -> float:

@@ -1,4 +1,4 @@
-"""The commands evaluate and train."""
+"""The commands evaluate, diagnose and train."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -10,9 +10,13 @@ import cmlapp_agents
 from cmlapp_agents.agent_folder import CURVE, RECORD, open_folder
 from cmlapp_agents.episodes.estimates import EXACT
 from cmlapp_agents.evaluation.reference import as_played, name_of, reference_for
+from cmlapp_agents.policies.loading import import_function
 from cmlapp_agents.training.train import DEFAULT_STEPS
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
+from cmlapp_experiments.comparison.page import reserve_with_market
+from cmlapp_experiments.diagnosis import summary
+from cmlapp_experiments.diagnosis.diagnose import diagnose as diagnose_agent
 from cmlapp_experiments.report.charts import learning_curve
 from cmlapp_experiments.report.figures import amount
 from cmlapp_experiments.report.writing import chart_paths, write_chart
@@ -20,6 +24,8 @@ from cmlapp_gym import Market
 from cmlapp_gym.market.estimated import if_exact
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
 from cmlapp_gym.storage.paths import require_writable
+
+_MOST_MISTAKES = 5
 
 
 @click.command()
@@ -54,6 +60,44 @@ def evaluate(
         spread = f"standard error {result.stderr:.2g}, Monte Carlo over {result.episodes:,} episodes"
         text = f"{agent} earns {amount(result.value)} ({spread})."
     show(as_json, asdict(result), text, if_exact(market))
+
+
+@click.command()
+@flags.market
+@flags.agent
+@flags.forms
+@flags.sample
+@click.option("--critic", metavar="MODULE:NAME", help="A function from observations to the profit that is expected.")
+@click.option("--exact", is_flag=True, help="Over every state.")
+@flags.whole("--episodes", "By Monte Carlo over this many episodes.")
+@flags.seed
+@flags.report
+@flags.overwrite
+@flags.as_json
+def diagnose(market: Market, out: Path | None, overwrite: bool, as_json: bool, **options: Any) -> None:
+    """Where an agent loses against the optimum: by step, by state, and in its critic.
+
+    \b
+    Examples:
+      cmlapp diagnose CMLAPP-React-v0 --agent my_ppo.zip --out runs/diagnosis
+      cmlapp diagnose small --agent greedy
+    """
+    if out:
+        reserve_with_market(market, out, overwrite)
+    critic, sample, exact = map(options.pop, ("critic", "sample", "exact"))
+    options |= {"critic": critic and import_function(critic), "deterministic": not sample, "exact": exact or None}
+    found = diagnose_agent(options.pop("agent"), market, progress=True, **options)
+    page = out and found.save(out, overwrite=overwrite)
+    show(
+        as_json,
+        {**summary.as_data(found), "report": page and str(page)},
+        str(found),
+        summary.mistakes_table(found, _MOST_MISTAKES),
+        summary.method(found),
+        summary.critic_text(found),
+        if_exact(market),
+        f"Report: {page}" if page else None,
+    )
 
 
 @click.command()

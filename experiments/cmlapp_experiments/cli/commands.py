@@ -18,6 +18,7 @@ _COMMANDS = (
     solve.dp,
     solve.bound,
     agents.evaluate,
+    agents.diagnose,
     agents.train,
     experiments.compare,
     tasks.tasks,

@@ -10,7 +10,7 @@ from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.compare import compare as compare_agents
-from cmlapp_experiments.comparison.page import reserve_comparison, save_comparison
+from cmlapp_experiments.comparison.page import reserve_with_market, save_comparison
 from cmlapp_experiments.comparison.what_if import Worth, cost_table
 from cmlapp_experiments.report.content import Report
 from cmlapp_experiments.report.writing import reserve, write_report
@@ -29,7 +29,7 @@ _REPORT = "Write report.html, its data and its charts here."
 @flags.forms
 @flags.whole("--episodes", "Evaluate the agents by Monte Carlo over this many episodes.")
 @flags.seed
-@click.option("--out", type=flags.PATH, metavar="DIR", help=_REPORT)
+@flags.report
 @flags.overwrite
 @flags.as_json
 def compare(
@@ -43,7 +43,7 @@ def compare(
       cmlapp compare products.csv --visibility 1,0.6,0.4 --influence linear:0.5 --horizon 100
     """
     if out:
-        reserve_comparison(market, out, overwrite)
+        reserve_with_market(market, out, overwrite)
     comparison = compare_agents(market, agents, progress=True, **options)
     page = out and save_comparison(
         comparison, out, click.get_current_context().meta["market"], overwrite, progress=True

@@ -93,6 +93,7 @@ def _stacked(*options: Callable[[Command], Command]) -> Callable[[Command], Comm
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace results that are already there.")
 export = click.option("--export", type=PATH, metavar="FILE", help="Write the display as CSV: position,product.")
+report = click.option("--out", type=PATH, metavar="DIR", help="Write report.html, its data and its charts here.")
 seed = whole("--seed", "The seed of the random numbers.", default=0)
 effort = click.option("--effort", default=1.0, show_default=True, help="Scales the search for prices, from 0 to 100.")
 forms = _stacked(

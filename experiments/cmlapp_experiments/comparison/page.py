@@ -32,9 +32,14 @@ _MOST_EPISODES_TRACED = 500
 _MOST_REGRETS = 4
 
 
-def reserve_comparison(market: Market, folder: Path, overwrite: bool) -> str:
-    """Returns the name of the report's market file, which is never a trained agent's."""
-    name = _BESIDE_AN_AGENT if (folder / RECORD).exists() and not holds_market(folder, market) else MARKET
+def market_file_in(folder: Path, market: Market) -> str:
+    """The name of a report's, which never replaces a trained agent's."""
+    return _BESIDE_AN_AGENT if (folder / RECORD).exists() and not holds_market(folder, market) else MARKET
+
+
+def reserve_with_market(market: Market, folder: Path, overwrite: bool) -> str:
+    """Returns the name of the report's market file."""
+    name = market_file_in(folder, market)
     reserve(folder, overwrite)
     if not holds_market(folder, market):
         require_writable([folder / name], overwrite)
@@ -43,7 +48,7 @@ def reserve_comparison(market: Market, folder: Path, overwrite: bool) -> str:
 
 def save_comparison(comparison: Standings, folder: Path, title: str, overwrite: bool, progress: bool) -> Path:
     market = comparison.market
-    market_file = reserve_comparison(market, folder, overwrite)
+    market_file = reserve_with_market(market, folder, overwrite)
     episodes = min(comparison.episodes, PLANNED_DRAWS if market.is_drawn else _MOST_EPISODES_TRACED)
     agents = dict(_agents_to_trace(comparison))
     repeats = min(map(affordable_repeats, agents.values())) if market.is_drawn else 1

@@ -25,23 +25,25 @@ class Trace(NamedTuple):
     runs_out: Floats  # (N,) the chance
     last_customer: Floats  # (N,) who gets the last unit, where it does; else NaN
     by_segment: Floats  # (S, N) the exposure to each, over the whole horizon
+    returns: Floats  # (episodes,) the expected profits summed
 
     @property
     def sales(self) -> Floats:
         return self.sold.sum(axis=0)
 
 
-def trace(agent: Agent, episodes: int, seed: int, progress: bool, repeats: int) -> Trace:
+def trace(agent: Agent, episodes: int, seed: int, progress: bool, repeats: int, periods: int | None = None) -> Trace:
     market, products = agent.market, agent.market.n_products
-    periods = max(1, min(market.horizon, _MOST_PERIODS, 2_000_000 // products))
+    periods = periods or max(1, min(market.horizon, _MOST_PERIODS, 2_000_000 // products))
     edges = np.arange(periods + 1) * market.horizon // periods
     visibility = market.model.visibility / (market.model.visibility[0] or 1)
-    profit = np.zeros(periods)
+    profit, returns = np.zeros(periods), np.zeros(episodes)
     exposure = np.zeros((periods, products + 1))
     sales = np.zeros((periods, products))
     by_segment = np.zeros((len(market.audience.shares), products + 1))
     runs_out, last_customer = np.zeros((2, products))
     for run in recorded_runs(agent, episodes, seed, progress, repeats):
+        returns[run.episodes.start : run.episodes.stop] = run.returns
         period = np.searchsorted(edges, run.steps, side="right") - 1
         places = period[:, None, None] * (products + 1) + run.visits.ranking
         np.add.at(profit, period, run.visits.expected_profit.sum(axis=1))
@@ -67,4 +69,5 @@ def trace(agent: Agent, episodes: int, seed: int, progress: bool, repeats: int) 
         runs_out=runs_out / episodes,
         last_customer=last_customer / np.where(runs_out, runs_out, np.nan),
         by_segment=by_segment[:, :-1] / visits.clip(1),
+        returns=returns,
     )

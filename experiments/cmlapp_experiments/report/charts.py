@@ -78,6 +78,18 @@ def bars(
     return Chart(name, title, draw, 1.3 + 0.23 * len(rows))
 
 
+def columns(name: str, title: str, labels: tuple[str, str], edges: ArrayLike, heights: ArrayLike) -> Chart:
+    """A column over each run of whole numbers from one edge up to the next."""
+
+    def draw(axes: Any) -> None:
+        widths = np.diff(edges)
+        axes.bar(np.asarray(edges)[:-1] + (widths - 1) / 2, heights, 0.85 * widths, color=BLUE)
+        axes.set(xlabel=labels[0], ylabel=labels[1], ylim=(0, None))
+        axes.locator_params(axis="x", nbins=6, integer=True)
+
+    return Chart(name, title, draw, 3.09)
+
+
 def against(name: str, title: str, rows: Sequence[str], seen: ArrayLike, expected: ArrayLike) -> Chart:
     """A bar for each count in the log, and a mark where the model puts it."""
 

@@ -1,0 +1,61 @@
+"""What a diagnosis found."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cmlapp_gym import Market
+from cmlapp_gym.kernels.arrays import Floats, Ints
+
+MOST_MISTAKES = 20
+
+
+class Mistake(NamedTuple):
+    """A state in which the agent's display is not the best. Both displays are `ranking` actions."""
+
+    step: int
+    downloads: Ints
+    chance: float  # that an episode meets this state
+    shown: Ints  # if the agent shows several there, the one that costs most
+    best: Ints
+    loss: float  # in this state: V*(s) − Q*(s, a), averaged over the agent's displays
+    misses: Ints | None = None  # where conversions are hidden
+    segment: str | None = None  # of the arriving customer, if personalised
+
+    @property
+    def cost(self) -> float:
+        """Its part in the agent's whole loss."""
+        return self.chance * self.loss
+
+
+class CriticError(NamedTuple):
+    """A critic's values less the policy's true ones, by step, over the states that the policy meets there."""
+
+    bias: Floats  # (T,) NaN at a step that no episode reaches
+    rms: Floats  # (T,)
+    true_value: Floats  # (T,) the mean of the true ones
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Findings:
+    agent: str
+    market: Market
+    value: float  # the agent's expected profit
+    stderr: float  # of the value; 0 when exact
+    method: str  # "exact" or "monte-carlo"
+    episodes: int  # 0 when exact
+    optimum: float | None  # None if the market is too large to solve
+    against: str  # "optimal"; or without an optimum, the agent that stands in for it
+    # (T,) what each step loses. It sums to optimum − value, or else to that agent's lead
+    loss_by_step: Floats = field(repr=False)
+    loss_stderr: float = field(repr=False)  # of that sum
+    profit_by_step: Floats = field(repr=False)  # (T,) expected
+    best_profit_by_step: Floats = field(repr=False)
+    exposure: Floats = field(repr=False)  # (T, N) the expected visibility of each product's slot
+    best_exposure: Floats = field(repr=False)
+    mistakes: tuple[Mistake, ...] = field(default=(), repr=False)  # the 20 states that cost most, by chance × loss
+    critic: CriticError | None = field(default=None, repr=False)  # None without a critic, or an exact value
+    notes: tuple[str, ...] = field(default=(), repr=False)  # what a reader should know of these figures
+
+    @property
+    def loss(self) -> float:
+        return float(self.loss_by_step.sum())
