@@ -159,19 +159,19 @@ class ScoreCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         if not self.history or self.history[-1][0] != self.model.num_timesteps:
-            self._score()
+            self._score(self.model.num_timesteps)
 
     def _on_step(self) -> bool:
-        if self.model.num_timesteps // self._every > self.history[-1][0] // self._every:
-            self._score()
+        """One step late, so that a point at the end of a rollout has learned from that rollout."""
+        steps = self.model.num_timesteps - self.training_env.num_envs
+        if steps // self._every > self.history[-1][0] // self._every:
+            self._score(steps)
         return True
 
     def _on_training_end(self) -> None:
-        if self.history[-1][0] == self.model.num_timesteps:  # scored before the last update
-            self.history.pop()
-        self._score()
+        self._score(self.model.num_timesteps)
         self.logger.dump(self.model.num_timesteps)
 
-    def _score(self) -> None:
-        self.history.append((self.model.num_timesteps, self._scorer.share(self.model)))
+    def _score(self, steps: int) -> None:
+        self.history.append((steps, self._scorer.share(self.model)))
         self.logger.record("score/share", self.history[-1][1])

@@ -132,6 +132,8 @@ def test_the_callback_gives_the_score_along_the_way_and_leaves_training_alone(tm
     model.learn(384, callback)
     assert [steps for steps, _ in callback.history] == [0, 192, 384]
     assert (callback.history[0][1], callback.history[-1][1]) == (first, score(model, task).share)
+    halfway = PPO("MlpPolicy", MarketVecEnv(8, task), n_steps=24, batch_size=96, seed=0).learn(192)
+    assert callback.history[1][1] == score(halfway, task).share
     assert "score/share" in (tmp_path / "progress.csv").read_text()
     unwatched = PPO("MlpPolicy", MarketVecEnv(8, task), n_steps=24, batch_size=96, seed=0).learn(384)
     assert np.array_equal(unwatched.policy.parameters_to_vector(), model.policy.parameters_to_vector())
