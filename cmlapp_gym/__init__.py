@@ -1,53 +1,51 @@
-"""A market with position bias and social influence: its environment, its exact optimum and a proven bound."""
+"""A market with position bias and social influence: its environment, its exact optimum and a proven bound.
+
+To see what the market is, read ``definition/market.py``. The names below load on first use, so that the definition
+needs no compiler, and an environment nothing of the shop's side. ``__init__.pyi`` has their types.
+"""
 
 from importlib import import_module
 from typing import Any
 
-from cmlapp_gym.envs.configured import register_environments
-from cmlapp_gym.envs.single import MarketEnv
-from cmlapp_gym.envs.tabular import Tabular, tabulate
-from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
-from cmlapp_gym.market.fields.influence import Influence
-from cmlapp_gym.market.generate import random_market, random_shop
-from cmlapp_gym.market.market import Market
-from cmlapp_gym.solvers.bound.upper_bound import Bound, upper_bound
-from cmlapp_gym.solvers.exact.solution import Solution, solve_dp
-from cmlapp_gym.solvers.one_step import Display, best_display, candidate_displays
+from cmlapp_gym.market.tasks import register_environments
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Bound",
-    "Display",
-    "Fit",
-    "Influence",
-    "InputError",
-    "InputWarning",
-    "Market",
-    "MarketEnv",
-    "Solution",
-    "Tabular",
-    "TooLargeError",
-    "best_display",
-    "candidate_displays",
-    "fit_market",
-    "random_market",
-    "random_shop",
-    "solve_dp",
-    "tabulate",
-    "upper_bound",
-]
-_FROM_THE_SHOP = ("Fit", "fit_market")
+_MODULE_OF = {
+    "Bound": "cmlapp_gym.solvers.bound.upper_bound",
+    "Display": "cmlapp_gym.solvers.one_step",
+    "Fit": "cmlapp_shop.fitting.fit",
+    "Influence": "cmlapp_gym.market.fields.influence",
+    "InputError": "cmlapp_gym.errors",
+    "InputWarning": "cmlapp_gym.errors",
+    "Market": "cmlapp_gym.market.market",
+    "MarketEnv": "cmlapp_gym.envs.single",
+    "Solution": "cmlapp_gym.solvers.exact.solution",
+    "Tabular": "cmlapp_gym.envs.tabular",
+    "TooLargeError": "cmlapp_gym.errors",
+    "best_display": "cmlapp_gym.solvers.one_step",
+    "candidate_displays": "cmlapp_gym.solvers.one_step",
+    "fit_market": "cmlapp_shop.fitting.fit",
+    "random_market": "cmlapp_gym.market.generate",
+    "random_shop": "cmlapp_gym.market.generate",
+    "solve_dp": "cmlapp_gym.solvers.exact.solution",
+    "tabulate": "cmlapp_gym.envs.tabular",
+    "upper_bound": "cmlapp_gym.solvers.bound.upper_bound",
+}
+_SUBMODULES = ("customers", "jax")
+__all__ = list(_MODULE_OF)
 
 register_environments()
 
 
 def __getattr__(name: str) -> Any:
-    """The shop's side stands above this package, and loads on first use. ``__init__.pyi`` has its types."""
-    if name not in _FROM_THE_SHOP:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("cmlapp_shop.fitting.fit"), name)
+    globals()[name] = getattr(import_module(_MODULE_OF[name]), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:
-    return [*globals(), *_FROM_THE_SHOP]
+    return sorted({*globals(), *__all__})

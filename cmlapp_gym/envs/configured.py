@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from enum import Enum
 from typing import Any
 
-import gymnasium
 import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
@@ -21,22 +20,12 @@ from cmlapp_gym.market.arguments import require_same_shape
 from cmlapp_gym.market.drawn import with_values_of
 from cmlapp_gym.market.fields.declared import FIELDS
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.tasks import TASKS, Default, keywords_of
+from cmlapp_gym.market.tasks import Default
 from cmlapp_gym.tables.table import TableOptions
 
 RANKING, DOWNLOADS, SAMPLED = map(Default, ("ranking", "downloads", "sampled"))
 _FOR_THE_MARKET = (*FIELDS, *TableOptions._fields)
 _OPTIONS = ("downloads", "step", "market")
-
-
-def register_environments() -> None:
-    for name in ("CMLAPP-v0", *TASKS):
-        gymnasium.register(
-            name,
-            entry_point="cmlapp_gym.envs.single:MarketEnv",
-            vector_entry_point="cmlapp_gym.envs.vector:MarketVectorEnv",
-            kwargs=keywords_of(name),
-        )
 
 
 class UnknownKeywordError(InputError, TypeError):

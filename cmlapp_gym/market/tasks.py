@@ -3,6 +3,8 @@
 import re
 from typing import Any, NamedTuple
 
+import gymnasium
+
 from cmlapp_gym import checks
 
 
@@ -57,3 +59,13 @@ def forms_for(source: object, **forms: Any) -> dict[str, Any]:
 def keywords_of(name: str) -> dict[str, Any]:
     """Those that an id is registered with."""
     return {key: value for key, value in TASKS[name]._asdict().items() if key != "ability"} if name in TASKS else {}
+
+
+def register_environments() -> None:
+    for name in ("CMLAPP-v0", *TASKS):
+        gymnasium.register(
+            name,
+            entry_point="cmlapp_gym.envs.single:MarketEnv",
+            vector_entry_point="cmlapp_gym.envs.vector:MarketVectorEnv",
+            kwargs=keywords_of(name),
+        )
