@@ -15,11 +15,11 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import LinearSchedule
 
 from cmlapp_agents.agent_folder import ON_POLICY, Record, outputs, reward_scale_for
-from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_agents.training.control_variate import ControlVariate
 from cmlapp_agents.training.reward_wrappers import DrawUnits
 from cmlapp_agents.training.set_policy import SetPolicy
 from cmlapp_agents.training.shared_policy import SharedPolicy, traits_of
+from cmlapp_agents.vec_env import MarketVecEnv
 from cmlapp_gym import Market
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.envs.product_rows import COLUMNS
