@@ -266,7 +266,7 @@ def any_market(seed):
     return kinds[seed % 6](seed // 6)
 
 
-def outcomes(market, state, display):
+def outcomes(market, state, display, customers=None):
     """A state is (downloads, misses, step, the segment if it is seen). Yields (chance, profit, next state or None)."""
     downloads, misses, step, segment = state
     kinds = list(kinds_of_customer(market))
@@ -284,7 +284,11 @@ def outcomes(market, state, display):
         return tuple(count + (index == product) for index, count in enumerate(counts))
 
     for share, kind in kinds if segment is None else [(1, kinds[segment][1])]:
-        picks = chances(kind, display, downloads)
+        picks = (
+            other_chances(market, customers, display, downloads, step)
+            if customers
+            else chances(kind, display, downloads)
+        )
         if market.no_purchase == "continue":
             yield from arrivals(share * (1 - sum(picks.values())), 0, downloads, misses)
         for i, chance in picks.items():
@@ -303,7 +307,7 @@ def starts(market):
     return [(table["share"], (*start, index)) for index, table in enumerate(market.segments)]
 
 
-def state_values(market, policy=None):
+def state_values(market, policy=None, customers=None):
     """The optimum from any state, or the value of ``policy``, which gives a state's (chance, display) pairs."""
 
     @cache
@@ -315,7 +319,7 @@ def state_values(market, policy=None):
         return max(after(state, display) for display in displays(market, state[0]))
 
     def after(state, display):
-        found = outcomes(market, state, display)
+        found = outcomes(market, state, display, customers)
         return sum(chance * (profit + value(following)) for chance, profit, following in found if chance)
 
     value.after, value.total = after, sum(chance * value(state) for chance, state in starts(market))
@@ -335,3 +339,24 @@ def state_chances(market, policy):
                         later[following] += reached * shown * chance
         now = later
     return met
+
+
+def other_chances(market, kind, display, downloads, step):
+    """Like ``chances``, for the customers of this dict."""
+    slots, found, still_looking = sorted(market.visibility, reverse=True), {}, 1.0
+    for slot, i in enumerate(display):
+        if i == market.n_products or downloads[i] - market.downloads[i] >= market.stock[i]:
+            continue
+        social = influence(market, int(downloads[i]))
+        if kind["kind"] == "fad":
+            social *= math.exp(-((downloads[i] / kind["peak"]) ** 2) / 2)
+        attraction = market.appeal[i] + social
+        if kind["kind"] == "season":
+            attraction *= 0.1 + 1.9 * math.exp(-(((step - kind["peaks"][i]) / kind["width"]) ** 2))
+        found[i] = slots[slot] * attraction
+        if kind["kind"] == "cascade":
+            liked = attraction and attraction / (market.outside_weight + attraction)
+            found[i] = slots[0] and slots[slot] / slots[0] * liked * still_looking
+            still_looking *= 1 - liked
+    total = 1 if kind["kind"] == "cascade" else market.outside_weight + sum(found.values())
+    return {i: weight / total for i, weight in found.items()} if total else {}

@@ -10,6 +10,7 @@ import numpy as np
 
 from cmlapp_agents import collect, evaluate, make_agent, simulate
 from cmlapp_gym import Market, best_display, candidate_displays, fit_market, random_market, solve_dp, upper_bound
+from cmlapp_gym.customers import logit
 from cmlapp_gym.market.arguments import first_states
 from cmlapp_shop.advice.mixture import mixture_value
 from cmlapp_shop.logs.joining import display_starts
@@ -70,6 +71,9 @@ def every(with_every_agent=tuple(MARKETS)):
     yield episodes(MARKETS["personalised"], "index", "features")
     yield evaluate(lambda *_: [0], MARKETS["appeals"], episodes=3).value
     yield collect("greedy", SMALL, episodes=2, epsilon=0.3).value
+    for customers in ("cascade", {"kind": "fad", "peak": 2}, logit):
+        yield solve_dp(SMALL, customers=customers).value
+        yield evaluate("greedy", MARKETS["stock"], customers=customers, episodes=3).value
     yield solve_dp(SMALL, keep=True).value_at(SMALL.downloads, 1)
     yield int(make_agent("learner", HIDDEN, effort=0).on_trial(first_states(HIDDEN)).sum())
     yield int(display_starts(np.zeros(5, int), np.array([1, 2, 1, 2, 2])).sum())

@@ -21,6 +21,7 @@ COMMANDS = [
     "compare unknown-quality --horizon 3 --episodes 4",
     "tasks",
     "score CMLAPP-React-v0",
+    "compare tiny.toml --customers cascade",
     "dp tiny.toml",
     "bound tiny.toml",
     "evaluate tiny.toml",

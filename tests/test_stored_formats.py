@@ -154,6 +154,6 @@ def test_personalised_agent(stored):
 
 def test_a_later_format_is_refused_by_name(stored):
     record = stored / "agent-plain" / "agent.json"
-    record.write_text(record.read_text().replace('"format": 1', '"format": 3'))
-    with pytest.raises(InputError, match="is in format 3"):
+    record.write_text(record.read_text().replace('"format": 1', '"format": 4'))
+    with pytest.raises(InputError, match="is in format 4"):
         evaluate(record.parent, MARKET)

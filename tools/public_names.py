@@ -6,9 +6,9 @@ from typing import Any
 
 import cmlapp_agents.sb3
 import cmlapp_experiments
-import cmlapp_gym
+import cmlapp_gym.customers
 
-MODULES = (cmlapp_gym, cmlapp_agents, cmlapp_agents.sb3, cmlapp_experiments)
+MODULES = (cmlapp_gym, cmlapp_gym.customers, cmlapp_agents, cmlapp_agents.sb3, cmlapp_experiments)
 # Users build these. The other classes are only handed to them.
 CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv", "ScoreCallback")
 # What the packages share, and users may not rely on.
@@ -16,7 +16,7 @@ SHARED = {
     "Market": (
         *("model", "allowed", "attraction", "plain_fields", "among", "reordered", "counts_matter", "influenced"),
         *("has_stock", "can_run_out", "stock_left", "spreads", "audience", "is_plain", "identity_fields"),
-        *("segment_markets", "is_drawn", "shows_draw", "hides_draw"),
+        *("segment_markets", "is_drawn", "shows_draw", "hides_draw", "customers", "believed"),
     ),
     "Solution": ("table", "space", "answers", "values", "best_rankings"),
     "Agent": (

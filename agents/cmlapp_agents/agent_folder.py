@@ -7,10 +7,11 @@ from typing import Any
 from cmlapp_gym import InputError, Market, checks
 from cmlapp_gym.envs.actions import ACTIONS, MOST_INDICES, numbered_displays
 from cmlapp_gym.envs.interface import OBSERVATIONS
+from cmlapp_gym.errors import brief
 from cmlapp_gym.storage.paths import read_json, write_json
 from cmlapp_gym.storage.recovery import recover_result
 
-FORMAT = 2
+FORMAT = 3
 RECORD = "agent.json"  # the anchor
 MARKET = "market.toml"
 BEST = "model.zip"
@@ -43,13 +44,17 @@ class Record:
     seconds: float = 0.0
     # The step, value and stderr of each checkpoint, on validation episodes.
     curve: list[dict[str, Any]] = field(default_factory=list)
+    customers: dict[str, Any] | None = None  # as described, unless they were the logit's. A function is only named
 
     @property
     def best(self) -> dict[str, Any]:
         return max(self.curve, key=lambda point: point["value"])
 
     def save(self, folder: Path) -> None:
-        write_json(folder / RECORD, {"format": FORMAT if self.observation == "products" else 1, **asdict(self)})
+        """In the earliest format that holds it, so that earlier releases can read what they understand."""
+        content = {key: value for key, value in asdict(self).items() if value is not None}
+        earliest = 2 if self.observation == "products" else 1
+        write_json(folder / RECORD, {"format": FORMAT if self.customers else earliest, **content})
 
 
 def open_folder(folder: Path) -> tuple[Record, Market]:
@@ -59,7 +64,10 @@ def open_folder(folder: Path) -> tuple[Record, Market]:
             raise InputError(f"{folder} holds no whole trained agent: {name} is missing")
     content = read_json(folder / RECORD, FORMAT)
     try:
+        content.setdefault("customers", None)
         record = Record(**{key: content[key] for key in Record.__dataclass_fields__})
+        if record.customers is not None and not (isinstance(record.customers, dict) and record.customers):
+            raise InputError(f"customers is {brief(record.customers)}, but must describe them")
         checks.option("algo", record.algo, ALGORITHMS)
         checks.option("action", record.action, ACTIONS)
         checks.option("observation", record.observation, OBSERVATIONS)
@@ -79,7 +87,7 @@ def open_folder(folder: Path) -> tuple[Record, Market]:
 def holds_market(folder: Path, market: Market) -> bool:
     """Whether the folder's market file is this market. An agent and a report can then share it."""
     try:
-        return Market.load(folder / MARKET) == market
+        return Market.load(folder / MARKET) == market.believed
     except InputError:
         return False
 

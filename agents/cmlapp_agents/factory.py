@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cmlapp_agents.agent import Agent, matching_products, require_fitting, segment_for
+from cmlapp_agents.believer import Believer
 from cmlapp_agents.built_in import AGENT_NAMES, Options, make_built_in
 from cmlapp_agents.per_draw import PerDrawAgent
 from cmlapp_agents.policies.function import FunctionAgent, name_of
@@ -20,6 +21,7 @@ from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, require_same_shape
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.tasks import forms_for
+from cmlapp_gym.market.true_market import true_market
 
 
 def make_agent(
@@ -48,12 +50,17 @@ def make_agent(
         effort: scales the search of an agent that plans.
     """
     action, observation = forms_for(market, action=action, observation=observation).values()
-    market, seed = Market.load(market), checks.seed_value(seed)
+    is_an_id = isinstance(market, str)
+    market, seed = true_market(market), checks.seed_value(seed)
     if isinstance(agent, Agent) and type(agent).act is Agent.act:  # a user's subclass is a user's agent
-        return agent if agent.market == market else _InAnotherMarket(agent, market)
+        if agent.market == market:
+            return agent
+        return Believer(agent, market) if agent.market.believed == market.believed else _InAnotherMarket(agent, market)
     if isinstance(agent, str | PathLike):
         if agent in AGENT_NAMES:
-            return make_built_in(str(agent), market, Options(seed, checks.effort_value(effort), progress))
+            built_in = make_built_in(str(agent), market.believed, Options(seed, checks.effort_value(effort), progress))
+            # For a task's id, users get the agent itself, with whatever methods it has of its own.
+            return Believer(built_in, market) if market.customers and not is_an_id else built_in
         if Path(agent).is_dir():
             return load_agent(Path(agent), market, deterministic, seed)
         agent = _load_policy(str(agent))

@@ -16,13 +16,12 @@ from cmlapp_gym.kernels.house_rules import HouseRules, rules_at
 from cmlapp_gym.kernels.knowledge import Knowledge, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
 from cmlapp_gym.kernels.one_step import COLD, best_ranking
-from cmlapp_gym.market.enumeration import every_display
+from cmlapp_gym.market.enumeration import MOST_INDICES, numbered_displays
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.variants import by_display
 from cmlapp_gym.solvers.for_all import solve_for_all
 
-MOST_INDICES = 100_000
 _LARGEST_ENTRY = float(np.finfo(np.float32).max)
 
 Array = NDArray[Any]
@@ -45,10 +44,6 @@ class Ranking:
 
     def masks(self, downloads: Ints) -> Flags:
         return self.market.allowed.by_slot(_worth_choosing(self.market, downloads)).reshape(len(downloads), -1).copy()
-
-
-def numbered_displays(market: Market) -> Ints | None:
-    return every_display(market.allowed, MOST_INDICES, market.stock >= market.horizon)
 
 
 class Index:

@@ -21,6 +21,7 @@ from cmlapp_gym.market.drawn import with_values_of
 from cmlapp_gym.market.fields.declared import FIELDS
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.tasks import Default
+from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.tables.table import TableOptions
 
 RANKING, DOWNLOADS, SAMPLED = map(Default, ("ranking", "downloads", "sampled"))
@@ -32,12 +33,12 @@ class UnknownKeywordError(InputError, TypeError):
     """TorchRL tries keywords of its own, and goes on without them only after Python's usual error."""
 
 
-def load_market(market: Any, keywords: Mapping[str, Any]) -> Market:
+def load_market(market: Any, customers: Any, keywords: Mapping[str, Any]) -> Market:
     for key in keywords:
         if key not in _FOR_THE_MARKET:
-            known = dict.fromkeys((*Settings._fields, "render_mode", *_FOR_THE_MARKET))
+            known = dict.fromkeys((*Settings._fields, "customers", "render_mode", *_FOR_THE_MARKET))
             raise UnknownKeywordError(f"unexpected keyword argument {key!r}: {unknown('keyword', key, known)}")
-    return Market.load(market, **keywords)
+    return true_market(market, customers, **keywords)
 
 
 class Configured:
@@ -59,8 +60,8 @@ class Configured:
 
     @property
     def market(self) -> Market:
-        """Set it to another of the same shape, and the next reset starts there."""
-        return self._next.market
+        """Set it to another of the same shape, and the next reset starts there, with the same customers."""
+        return self._next.market.believed
 
     @market.setter
     def market(self, market: Any) -> None:
@@ -82,7 +83,7 @@ class Configured:
 
     def drawn_market(self, index: int = 0) -> Market:
         """The true market of the running episode, in the copy ``index``. Under `hidden`, it is not for the agent."""
-        return with_values_of(self.simulator.market, self.simulator.draws.truth, index)
+        return with_values_of(self.simulator.market.believed, self.simulator.draws.truth, index)
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -91,10 +92,11 @@ class Configured:
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         """Minari stores a spec as JSON, so a market that JSON cannot hold goes in as its fields."""
-        self._spec = spec and dataclasses.replace(spec, kwargs=_plain_keywords(spec.kwargs, self.market))
+        self._spec = spec and dataclasses.replace(spec, kwargs=_plain_keywords(spec.kwargs, self._next.market))
 
     def _in_market(self, source: Any) -> Simulator:
-        market = Market.load(source)
+        market = true_market(source)
+        market = true_market(market, market.customers or self._next.market.customers)
         require_same_shape("the environment", self.market, market)
         changed = self._changed(market=market)
         if changed.interface.form.space() != self.simulator.interface.form.space():
@@ -154,8 +156,10 @@ def _scale(scale: Any) -> float:
 
 def _plain_keywords(keywords: Mapping[str, Any], market: Market) -> dict[str, Any]:
     plain = {key: value.value if isinstance(value, Enum) else value for key, value in keywords.items()}
+    if customers := market.customers:
+        plain["customers"] = customers.description if customers.is_built_in else customers.function
     try:
-        json.dumps(plain)
+        json.dumps({key: plain[key] for key in plain if key != "customers"})
     except (TypeError, ValueError):
         return {key: plain[key] for key in plain if key not in _FOR_THE_MARKET} | {"market": market.plain_fields()}
     return plain

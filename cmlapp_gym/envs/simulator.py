@@ -24,6 +24,7 @@ from cmlapp_gym.market.arguments import numeric_array, state_rows
 from cmlapp_gym.market.drawn import Draws
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import LastVisit, States
+from cmlapp_gym.market.visits import serve_other_customers
 from cmlapp_gym.runtime.memory import require_memory
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}
@@ -106,17 +107,21 @@ class Simulator:
         worlds = self.worlds
         rankings = self.interface.form.rankings(actions, self._now)
         before = self.states() if self._regret else None
-        if not entry_for(_step_worlds, self._kind)(
-            self.market.model,
-            worlds,
-            self._truth,
-            self._known,
-            self._arrivals,
-            self._rules,
-            rankings,
-            self._seen,
-            self._expected,
-        ):
+        if self.market.customers:
+            served = self._serve_other_customers(rankings)
+        else:
+            served = entry_for(_step_worlds, self._kind)(
+                self.market.model,
+                worlds,
+                self._truth,
+                self._known,
+                self._arrivals,
+                self._rules,
+                rankings,
+                self._seen,
+                self._expected,
+            )
+        if not served:
             empty = self.market.n_products
             index = actions[(actions < 0) | (actions > empty)][0]
             raise InputError(f"an action holds the index {index}, outside 0 to {empty} ({empty} is an empty slot)")
@@ -124,6 +129,13 @@ class Simulator:
             self._rows.follow_visits()
         if self._regret and before:
             self.regrets = self._regret(before, worlds.shown.T.astype(np.int64))
+
+    def _serve_other_customers(self, rankings: Ints) -> bool:
+        market, worlds = self.market, self.worlds
+        if rankings.view(np.uint64).max() > market.n_products:  # a negative index becomes a huge one
+            return False
+        serve_other_customers(market, worlds, market.allowed.in_columns(rankings, worlds.downloads), self._expected)
+        return True
 
     def states(self) -> States:
         """A copy. A world that has ended stands at the stated start."""

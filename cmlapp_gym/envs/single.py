@@ -68,6 +68,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
 
     `gym.make("cmlapp_gym:CMLAPP-v0", market="small", action="ranking", observation="downloads", reward="sampled")`.
     `market` and any further keywords are as for `Market.load`. A task's id as the `market` brings that task's forms.
+    `customers` says how customers really choose, if not by the logit rule: a function, or a built-in's name or dict.
     `reward_scale` multiplies the rewards. The class also takes all its arguments as one dict, as RLlib passes them.
     """
 
@@ -82,15 +83,18 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         reward: str = SAMPLED,
         reward_scale: float = 1.0,
         regret: bool = False,
+        customers: Any = None,
         render_mode: str | None = None,
         **overrides: Any,
     ) -> None:
         if isinstance(market, Mapping) and ("market" in market or not market.keys() & {"appeal", "log_appeal"}):
             given = {"action": action, "observation": observation, "reward": reward, "reward_scale": reward_scale}
-            MarketEnv.__init__(self, **{**given, "regret": regret, "render_mode": render_mode, **overrides, **market})
+            given |= {"regret": regret, "customers": customers, "render_mode": render_mode}
+            MarketEnv.__init__(self, **{**given, **overrides, **market})
             return
         forms = forms_for(market, action=action, observation=observation, reward=reward)
-        settings = Settings(load_market(market, overrides), **forms, reward_scale=reward_scale, regret=regret)
+        market = load_market(market, customers, overrides)
+        settings = Settings(market, **forms, reward_scale=reward_scale, regret=regret)
         self._configure(settings, 1, render_mode)
         self.action_space, self.observation_space = self._acts_in, self._seen_in
         self._seeded_from: np.random.Generator | None = None

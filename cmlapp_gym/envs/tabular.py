@@ -1,6 +1,5 @@
 """The environment as tables: every state, action, reward and transition of a small market."""
 
-import json
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -19,6 +18,7 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.drawn import states_at
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.outcomes import as_shown, outcomes_by_slot
+from cmlapp_gym.market.true_market import as_json_texts, true_market
 from cmlapp_gym.runtime.memory import free_memory
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.exact.graph import StateGraph
@@ -61,7 +61,7 @@ class Tabular:
         """Write an `.npz` file. `numpy.load` reads the arrays by name, and `scipy.sparse.load_npz` the transitions."""
         arrays: dict[str, Any] = {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
         arrays |= {key: getattr(self.transitions, key) for key in ("data", "indices", "indptr", "shape")}
-        arrays |= {"format": b"csr", "_is_array": True, "market": json.dumps(self.market.plain_fields())}
+        arrays |= {"format": b"csr", "_is_array": True, **as_json_texts(self.market)}
         write_arrays(Path(path), {"cmlapp_tabular_format": FORMAT, **arrays}, overwrite)
 
 
@@ -78,14 +78,15 @@ class _Rows(NamedTuple):
         return _Rows(self.rewards[:states], self.chances[: starts[-1]], self.targets[: starts[-1]], starts)
 
 
-def tabulate(market: Any) -> Tabular:
+def tabulate(market: Any, *, customers: Any = None) -> Tabular:
     """The whole decision process of a small market, with its optimal values, for tabular and theoretical work.
 
-    ``market`` is as for ``Market.load``. Raises ``TooLargeError`` at once if the tables would not fit in memory.
+    ``market`` and ``customers`` are as for ``solve_dp``. Raises ``TooLargeError`` at once if the tables would not fit
+    in memory.
     """
     from scipy import sparse  # slow to import
 
-    market = Market.load(market)
+    market = true_market(market, customers)
     EVALUATION.require(market)
     if (rankings := numbered_displays(market)) is None:
         raise TooLargeError(
@@ -126,17 +127,17 @@ def tabulate(market: Any) -> Tabular:
 
 
 def _rewards_and_transitions(graph: StateGraph, rankings: Ints, edges: list[int]) -> tuple[Floats, tuple[Any, ...]]:
-    """What a customer does is the same at every step. So rows are made once for each node, and copied to its steps."""
+    """A logit customer does the same at every step. So rows are made once for each node, and copied to its steps."""
     market, actions, last = graph.market, len(rankings), graph.market.horizon - 1
     most_entries = edges[last] * _entries_of_a_state(market, rankings)
     index = np.int32 if max(most_entries, edges[-1] * actions) < 2**31 else np.int64
     rewards, starts = np.empty((edges[-1], actions)), np.zeros(edges[-1] * actions + 1, index)
     chances, targets = np.empty(most_entries), np.empty(most_entries, index)
-    pieces = list(_rows_by_node(graph, rankings, index))
+    for_all_steps = [] if market.customers else list(_rows_by_node(graph, rankings, index, last))
     filled = 0
     for step in range(market.horizon):
         state = edges[step]
-        for piece in pieces:
+        for piece in for_all_steps or _rows_by_node(graph, rankings, index, step):
             if (left := edges[step + 1] - state) == 0:
                 break
             rows = piece.first(left)
@@ -151,7 +152,7 @@ def _rewards_and_transitions(graph: StateGraph, rankings: Ints, edges: list[int]
     return rewards, (chances, targets, starts)
 
 
-def _rows_by_node(graph: StateGraph, rankings: Ints, index: type) -> Iterator[_Rows]:
+def _rows_by_node(graph: StateGraph, rankings: Ints, index: type, step: int) -> Iterator[_Rows]:
     from scipy import sparse
 
     market, displays = graph.market, graph.market.audience.displays
@@ -159,7 +160,7 @@ def _rows_by_node(graph: StateGraph, rankings: Ints, index: type) -> Iterator[_R
 
     def rows_of(piece: range) -> _Rows:
         nodes = np.arange(piece.start, piece.stop)
-        states, here = graph.states(nodes, 0), nodes.repeat(displays)[:, None, None]
+        states, here = graph.states(nodes, step), nodes.repeat(displays)[:, None, None]
         shown = as_shown(market, rankings, states.downloads)
         outcomes = outcomes_by_slot(market, states, shown)
         moving, staying = graph.moves(outcomes)
@@ -177,10 +178,9 @@ def _rows_by_node(graph: StateGraph, rankings: Ints, index: type) -> Iterator[_R
         rows.sort_indices()
         return _Rows((outcomes.sale * profit[shown]).sum(axis=2), rows.data, rows.indices, rows.indptr)
 
-    with Threads() as threads:
-        yield from threads.map(
-            rows_of, spans(len(graph.downloads), max(1, _PAIRS_AT_ONCE // len(rankings) // displays))
-        )
+    pieces = spans(graph.nodes_at(step), max(1, _PAIRS_AT_ONCE // len(rankings) // displays))
+    with Threads(not market.customers) as threads:
+        yield from threads.map(rows_of, pieces)
 
 
 def _entries_of_a_state(market: Market, rankings: Ints) -> int:

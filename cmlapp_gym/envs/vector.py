@@ -40,6 +40,7 @@ class MarketVectorEnv(Configured, VectorEnv):
         reward: str = SAMPLED,
         reward_scale: float = 1.0,
         regret: bool = False,
+        customers: Any = None,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
@@ -47,7 +48,8 @@ class MarketVectorEnv(Configured, VectorEnv):
     ) -> None:
         self.num_envs = checks.whole("num_envs", num_envs, 1)
         forms = forms_for(market, action=action, observation=observation, reward=reward)
-        settings = Settings(load_market(market, overrides), **forms, reward_scale=reward_scale, regret=regret)
+        market = load_market(market, customers, overrides)
+        settings = Settings(market, **forms, reward_scale=reward_scale, regret=regret)
         self._configure(settings, self.num_envs, render_mode)
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)

@@ -80,6 +80,28 @@ def serve(model: Model, worlds: Worlds, truth: Truth | None, arrivals: Arrivals 
         _sell(model, worlds, truth, arrivals, expected, start, stop)
         if arrivals is not None:
             arrive(arrivals, worlds.ended, worlds.work[POINT], start, stop)
+    _count_the_customers(model, worlds)
+
+
+@inline
+def serve_by_chances(model: Model, worlds: Worlds, chances: Floats, expected: bool) -> None:
+    """The same, where the chance of a pick in each slot is given, as (c, worlds). It is 0 in a world that has ended."""
+    start, stop = np.uint64(0), np.uint64(len(worlds.step))
+    for world in range(start, stop):
+        worlds.reward[world], worlds.picked[world] = 0.0, 0
+    for slot, shown in enumerate(worlds.shown):
+        above, through = worlds.work[ABOVE + slot], worlds.work[ABOVE + slot + 1]
+        for world in range(start, stop):
+            through[world] = above[world] + chances[slot, world]
+            worlds.reward[world] += chances[slot, world] * model.margin[shown[world]]
+    _throw(worlds, start, stop)
+    _find_slots(worlds, start, stop)
+    _sell(model, worlds, None, None, expected, start, stop)
+    _count_the_customers(model, worlds)
+
+
+@inline
+def _count_the_customers(model: Model, worlds: Worlds) -> None:
     for world in range(len(worlds.step)):
         step = worlds.step[world] + (not worlds.ended[world])
         worlds.step[world] = step
@@ -159,12 +181,8 @@ def _draw(
     model: Model, worlds: Worlds, arrivals: Arrivals | None, expected: bool, start: np.uint64, stop: np.uint64
 ) -> None:
     """Throw a point on the weights laid end to end, the outside weight last; leave its slot in ``picked``."""
-    slots = len(worlds.shown)
-    weights, point, chance = worlds.work[ABOVE + slots], worlds.work[POINT], worlds.work[CHANCE]
-    for world in range(start, stop):
-        stream = worlds.stream[world] + (np.uint64(0) if worlds.ended[world] else STRIDE)
-        worlds.stream[world] = stream
-        point[world], chance[world] = two_uniforms(stream)
+    weights, point = worlds.work[ABOVE + len(worlds.shown)], worlds.work[POINT]
+    _throw(worlds, start, stop)
     for world in range(start, stop):
         outside_weight = model.outside_weight
         if arrivals is not None:
@@ -179,7 +197,22 @@ def _draw(
                 outside_weight = arrivals.segments.outside_weight[np.uint64(arrivals.segment[world])]
             mean = worlds.reward[world] / denominator(outside_weight, weights[world])
             worlds.reward[world] = 0.0 if worlds.ended[world] else mean
-    for slot in range(slots):
+    _find_slots(worlds, start, stop)
+
+
+@inline
+def _throw(worlds: Worlds, start: np.uint64, stop: np.uint64) -> None:
+    point, chance = worlds.work[POINT], worlds.work[CHANCE]
+    for world in range(start, stop):
+        stream = worlds.stream[world] + (np.uint64(0) if worlds.ended[world] else STRIDE)
+        worlds.stream[world] = stream
+        point[world], chance[world] = two_uniforms(stream)
+
+
+@inline
+def _find_slots(worlds: Worlds, start: np.uint64, stop: np.uint64) -> None:
+    point = worlds.work[POINT]
+    for slot in range(len(worlds.shown)):
         through = worlds.work[ABOVE + slot + 1]
         for world in range(start, stop):
             worlds.picked[world] += through[world] <= point[world]

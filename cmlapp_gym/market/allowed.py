@@ -36,10 +36,14 @@ class AllowedDisplays:
         return rankings
 
     def repaired(self, rankings: Ints, downloads: Ints) -> Ints:
+        return self.in_columns(rankings, downloads).T.astype(np.int64, order="C")
+
+    def in_columns(self, rankings: Ints, downloads: Ints) -> Indices:
+        """The same, as the kernels hold displays."""
         shown = np.empty((self._shelf.slots, len(rankings)), np.uint32)
         seen = np.empty(self._shelf.products + 1, np.int64)
         _repair_rows(self._shelf, self.rules(), self._rows(downloads, len(rankings)), rankings, seen, shown)
-        return shown.T.astype(np.int64, order="C")
+        return shown
 
     def entries(self, products: Ints) -> Ints:
         """What a free slot may hold: these products unless they are pinned, and a gap if there may be one."""

@@ -1,11 +1,14 @@
 """Every display that a market allows, and every order to hold, where they are few."""
 
+from typing import Any
+
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Flags, Ints
 from cmlapp_gym.kernels.house_rules import FREE
 from cmlapp_gym.market.allowed import AllowedDisplays
 
+MOST_INDICES = 100_000
 _ENTRIES_AT_ONCE = 2**21
 
 
@@ -30,6 +33,11 @@ class _Limits:
         category = self._category[entries]
         taken = (np.where(self._counted, self._category, FREE)[starts][:, :, None] == category).sum(axis=1)
         return unused & ((taken < self._room[category]) | np.logical_not(must_fit))
+
+
+def numbered_displays(market: Any) -> Ints | None:
+    """Row a is the `index` action a."""
+    return every_display(market.allowed, MOST_INDICES, market.stock >= market.horizon)
 
 
 def every_display(

@@ -19,6 +19,7 @@ from cmlapp_gym.kernels.streams import Streams, first_stream
 from cmlapp_gym.market import market_file
 from cmlapp_gym.market.allowed import AllowedDisplays
 from cmlapp_gym.market.audience import Audience, of_products
+from cmlapp_gym.market.customers import Customers
 from cmlapp_gym.market.fields.declared import (
     DEFAULT,
     FIELDS,
@@ -79,6 +80,7 @@ class Market(Fields):
 
     allowed: AllowedDisplays
     audience: Audience
+    customers: Customers | None = None  # see ``true_market.py``
 
     def __init__(
         self,
@@ -158,6 +160,11 @@ class Market(Fields):
         """A copy with some fields changed."""
         _require_known(fields)
         return Market(**_override(self._given, fields)) if fields else self
+
+    @property
+    def believed(self) -> "Market":
+        """With logit customers."""
+        return self
 
     def segment(self, name: str | int) -> "Market":
         """That segment alone, as a plain market."""
@@ -283,7 +290,8 @@ class Market(Fields):
         if not isinstance(other, Market):
             return NotImplemented
         pairs = ((getattr(self, key), getattr(other, key)) for key in self._given if self._matters(key))
-        return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else plain(a) == plain(b) for a, b in pairs)
+        same = (np.array_equal(a, b) if isinstance(a, np.ndarray) else plain(a) == plain(b) for a, b in pairs)
+        return self.customers == other.customers and all(same)
 
     def __hash__(self) -> int:
         sums = self.profit.sum(), self.appeal.sum(), self.conversion.sum()

@@ -65,6 +65,20 @@ def mean_visibility(market: Market, display: RandomDisplay) -> Floats:
     return _by_product(market, market.model.visibility[None, None], display)
 
 
+def picks_of_other_customers(market: Market, states: States, rankings: Indices) -> Floats:
+    """(rows, K, c) of a pick in each slot. Each slot lies in one piece, which makes their sums over slots quick."""
+    assert market.customers
+    rows, (_, options, slots), empty = len(states.steps), rankings.shape, market.n_products
+    on_sale = np.empty((slots, rows, options), np.int64)
+    on_sale[:] = rankings.transpose(2, 0, 1)
+    if market.has_stock:
+        sold_out = np.pad(market.stock_left(states.downloads) == 0, ((0, 0), (0, 1)))
+        on_sale[sold_out[np.arange(rows)[:, None], on_sale]] = empty
+    state = states.downloads.repeat(options, axis=0), states.steps.repeat(options)
+    picks = market.customers.chances(market.believed, on_sale.reshape(slots, -1).T, *state)
+    return picks.T.reshape(on_sale.shape).transpose(1, 2, 0)
+
+
 def pick_chances(model: Model, attraction: Floats, rankings: Indices) -> Floats:
     """(rows, K, c) of a pick in each slot, by the logit rule."""
     picks = np.empty((len(attraction), *rankings.shape[1:]))
@@ -100,7 +114,10 @@ def _by_kind_of_customer(
         kinds = [(1.0, alone, rows) for _, alone, rows in by_display(market, states)]
     for share, alone, rows in kinds:
         shown = rankings if len(rankings) == 1 else rankings[rows]
-        picks = pick_chances(alone.model, attractions(alone.model, states.downloads[rows]), shown)
+        if market.customers:
+            picks = np.ascontiguousarray(picks_of_other_customers(market, states, shown))
+        else:
+            picks = pick_chances(alone.model, attractions(alone.model, states.downloads[rows]), shown)
         conversion = states.known.conversion[rows] if states.known else alone.conversion[None]
         yield rows, shown, picks if share == 1 else share * picks, conversion
 

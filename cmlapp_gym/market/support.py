@@ -18,6 +18,7 @@ class Trait(Flag):
     HIDDEN_APPEALS = auto()
     SEGMENTS = auto()
     ONE_DISPLAY_OF_MANY = auto()  # for segments that differ, so that a step is a local search
+    OTHER_CUSTOMERS = auto()
     HIDDEN = HIDDEN_CONVERSIONS | HIDDEN_APPEALS
 
 
@@ -29,6 +30,7 @@ def traits_of(market: Market) -> Trait:
         Trait.HIDDEN_APPEALS: market.hides_draw and market.spreads.appeal.any(),
         Trait.SEGMENTS: market.segments,
         Trait.ONE_DISPLAY_OF_MANY: not market.audience.steps_are_proven,
+        Trait.OTHER_CUSTOMERS: market.customers,
     }
     return Trait(sum(trait.value for trait in present if present[trait]))
 

@@ -14,6 +14,7 @@ class Task(NamedTuple):
     observation: str = "features"
     reward: str = "expected"  # which would give a hidden market away
     action: str = "scores"
+    customers: dict[str, Any] | None = None  # the true ones, if they are not the logit's
 
 
 TASKS = {
@@ -28,6 +29,10 @@ TASKS = {
     "CMLAPP-Clearance-v0": Task("stock at size", "clearance"),
     "CMLAPP-Audiences-v0": Task("personalising", "audiences"),
     "CMLAPP-Memory-v0": Task("remembering", "unknown-quality", "last-visit", "sampled"),
+    "CMLAPP-Season-v0": Task(
+        "seasons that the model lacks", "season", customers={"kind": "season", "peaks": [2, 5, 14, 17], "width": 5}
+    ),
+    "CMLAPP-Fad-v0": Task("a fad that the model lacks", "fad", customers={"kind": "fad", "peak": 1.5}),
 }
 
 
@@ -58,7 +63,8 @@ def forms_for(source: object, **forms: Any) -> dict[str, Any]:
 
 def keywords_of(name: str) -> dict[str, Any]:
     """Those that an id is registered with."""
-    return {key: value for key, value in TASKS[name]._asdict().items() if key != "ability"} if name in TASKS else {}
+    fields = TASKS[name]._asdict() if name in TASKS else {}
+    return {key: value for key, value in fields.items() if key != "ability" and value is not None}
 
 
 def register_environments() -> None:

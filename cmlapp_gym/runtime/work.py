@@ -10,4 +10,5 @@ WEIGHED_SLOT = 1.5  # of a listed display, for one segment
 TRIED_IN_A_SLOT = 0.7  # a product, for one segment, in the search for one display for all
 PATH_STEP = 8  # one slot through one block of a mean path
 ARRAY_ENTRY = 2  # in a pass of NumPy over the products
+ASKED_ENTRY = 10  # a product or a slot, in a row that the function of other customers is asked about
 GLANCE = 0.5  # of a rollout at one product, for one customer

@@ -80,7 +80,7 @@ def test_an_episode_is_the_same_whatever_the_threads_batches_or_calls(name, monk
 def test_seeds_and_purposes_share_no_episode():
     agent = make_agent("random", "retail")
     returns = [episode_returns(agent, 100, seed, purpose) for seed in (0, 1) for purpose in Purpose]
-    assert len(np.unique(returns)) == 600
+    assert len(np.unique(returns)) == 200 * len(Purpose)
 
 
 def test_memory_does_not_follow_the_customers():

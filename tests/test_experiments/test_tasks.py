@@ -9,12 +9,11 @@ from stable_baselines3 import PPO
 
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_agents.episodes.rollouts import told_markets
-from cmlapp_agents.evaluation.on_tasks import baselines
+from cmlapp_agents.evaluation.on_tasks import HELD_OUT_SEED, baselines, shipped
 from cmlapp_agents.evaluation.reference import is_solved_exactly
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_experiments import score, score_runs
 from cmlapp_experiments.sweeps.plan import read_plan
-from cmlapp_experiments.tasks import scoring
 from cmlapp_experiments.tasks.scoring import computed_baselines, computed_rivals, rivals
 from cmlapp_gym import InputError, InputWarning, Market, best_display, candidate_displays, solve_dp, upper_bound
 from cmlapp_gym.market.tasks import TASKS
@@ -51,19 +50,19 @@ def test_the_shipped_rivals_are_what_we_compute(task):
 
 
 def test_the_reference_of_a_draw_is_its_optimum():
-    draws = told_markets(Market.load("catalogues"), 3, scoring._HELD_OUT_SEED)
-    shipped = scoring._shipped()["draws"]["CMLAPP-Catalogues-v0"]
-    assert [solve_dp(market).value for market in draws] == pytest.approx(shipped[:3], abs=1e-4)
-    assert np.mean(shipped) == pytest.approx(baselines()["CMLAPP-Catalogues-v0"].reference, abs=1e-4)
+    draws = told_markets(Market.load("catalogues"), 3, HELD_OUT_SEED)
+    by_draw = shipped()["draws"]["CMLAPP-Catalogues-v0"]
+    assert [solve_dp(market).value for market in draws] == pytest.approx(by_draw[:3], abs=1e-4)
+    assert np.mean(by_draw) == pytest.approx(baselines()["CMLAPP-Catalogues-v0"].reference, abs=1e-4)
 
 
 def test_runs_are_summed_up_by_the_middle_half_and_a_bootstrap():
     rng = np.random.default_rng(0)
     runs = {task: list(rng.normal(0.5 + 0.04 * index, 0.03, 8)) for index, task in enumerate(TASKS)}
     result, ordered = score_runs(runs), np.sort(list(runs.values()), axis=None)
-    assert result.iqm == pytest.approx(ordered[22:66].mean())
+    assert result.iqm == pytest.approx(ordered[26:78].mean())
     again = [
-        np.sort(rng.normal(0.5 + 0.04 * np.arange(11), 0.03, (8, 11)), axis=None)[22:66].mean() for _ in range(999)
+        np.sort(rng.normal(0.5 + 0.04 * np.arange(13), 0.03, (8, 13)), axis=None)[26:78].mean() for _ in range(999)
     ]
     assert result.high - result.low == pytest.approx(np.ptp(np.quantile(again, [0.025, 0.975])), rel=0.25)
 
@@ -79,8 +78,9 @@ def test_the_list_and_its_hard_tasks(cmlapp):
     rows = cmlapp("tasks", "--json").json["rows"]
     assert [row["id"] for row in rows] == list(TASKS) and "exploring at size" in cmlapp("tasks").out
     assert sum(max(row["fixed"], row["greedy"]) < 0.9 * row["reference"] for row in rows) >= 3
-    assert all(row["fixed"] <= row["simple"] < row["best"] <= row["reference"] for row in rows)
-    assert all(row["simple"] < 0.97 * row["best"] for row in rows[7:])
+    assert all(row["fixed"] <= row["simple"] < row["best"] <= row["reference"] for row in rows[:11])
+    assert all(row["simple"] < 0.97 * row["best"] for row in rows[7:11])
+    assert all(max(row["simple"], row["best"]) < 0.9 * row["reference"] for row in rows[11:])  # the model is wrong
 
 
 def test_a_score_is_the_share_of_the_reference_and_of_the_gap(cmlapp):

@@ -7,6 +7,7 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.strategy import Strategy, View, decide
+from cmlapp_gym.definition.market import in_slots
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.arrivals import Arrivals, segment_model
 from cmlapp_gym.kernels.compiler import inline, kernel
@@ -19,6 +20,7 @@ from cmlapp_gym.kernels.one_for_all import Mixture
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.market.drawn import Draws, knowledge_at
 from cmlapp_gym.market.states import LastVisit, States
+from cmlapp_gym.market.visits import serve_other_customers
 
 _BETWEEN_REPEATS = np.uint64(0xD1B54A32D192ED03)
 
@@ -114,22 +116,26 @@ class Batch:
                     )
                     kept = live if self._seen is None else live * agent.market.audience.displays + self._seen[live]
                     self._memory.ranking[kept] = agent.rankings(states.among(live))
-                _play(
-                    DecidedInPython(),
-                    *state,
-                    None,
-                    None,
-                    None,
-                    None,
-                    step,
-                    1,
-                    Visits._make(array[row : row + 1] for array in visits),
-                )
+                visit = Visits._make(array[row : row + 1] for array in visits)
+                if agent.market.customers:
+                    self._serve_other_customers(visit)
+                else:
+                    _play(DecidedInPython(), *state, None, None, None, None, step, 1, visit)
                 if known:
                     learn_from_visits(agent.believed_market.model, worlds, known)
         returns = self._returns.reshape(len(self._episodes), -1).mean(axis=1)
         profit = np.broadcast_to((self._truth or agent.market).profit, worlds.downloads.shape)
         return Run(self._episodes, steps, returns, worlds.downloads, profit, visits)
+
+    def _serve_other_customers(self, visit: Visits) -> None:
+        market, worlds = self._agent.market, self._worlds
+        shown = np.where(worlds.ended[:, None], np.uint32(market.n_products), self._memory.ranking)
+        if len(visit.picked):
+            visit.ranking[0], visit.counts[0] = shown, in_slots(worlds.downloads, shown)
+        serve_other_customers(market, worlds, shown.T.copy(), expected=True)
+        self._returns += worlds.reward
+        if len(visit.picked):
+            visit.picked[0], visit.sold[0], visit.expected_profit[0] = worlds.picked, worlds.sold, worlds.reward
 
 
 def _new_visits(steps: int, worlds: int, slots: int) -> Visits:

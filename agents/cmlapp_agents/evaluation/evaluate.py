@@ -15,6 +15,7 @@ from cmlapp_agents.factory import make_agent
 from cmlapp_gym import InputError, Market, TooLargeError, checks, solve_dp
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.tasks import forms_for
+from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.solution import evaluable_states
 
@@ -31,6 +32,7 @@ def evaluate(
     agent: Any,
     market: Any,
     *,
+    customers: Any = None,
     action: str | None = None,
     observation: str | None = None,
     deterministic: bool = True,
@@ -39,7 +41,10 @@ def evaluate(
     seed: int = 0,
     progress: bool = False,
 ) -> Evaluation:
-    """The expected profit of ``agent`` in ``market``, which like the next three are as for ``make_agent``.
+    """The expected profit of ``agent`` in ``market``, which like the forms are as for ``make_agent``.
+
+    ``customers`` says how customers really choose: a function, or a built-in's name or dict. The built-in agents go on
+    believing the market.
 
     ``exact=True`` goes over every state, for an agent that is deterministic or tells its chances. ``episodes``
     runs Monte Carlo; under one ``seed``, all agents meet the same customers, and drawn markets. With neither, the
@@ -48,11 +53,11 @@ def evaluate(
     noise, and never passes the optimum.
     """
     forms = forms_for(market, action=action, observation=observation)
-    market, seed = Market.load(market), checks.seed_value(seed)
+    market, seed = true_market(market, customers), checks.seed_value(seed)
     if exact and episodes is not None:
         raise InputError("ask for an exact value or for a number of episodes, not both")
     wants_exact = exact or (exact is None and episodes is None)
-    if wants_exact and isinstance(agent, str) and agent == "optimal" and not market.shows_draw:
+    if wants_exact and isinstance(agent, str) and agent == "optimal" and not (market.shows_draw or market.customers):
         # Its value needs no table of displays.
         return Evaluation(solve_dp(market, progress=progress).value, 0.0, EXACT)
     build = partial(make_agent, agent, market, **forms, deterministic=deterministic, progress=progress)

@@ -17,7 +17,7 @@ from cmlapp_gym.runtime.work import SECOND, WEIGHED_SLOT
 from cmlapp_gym.solvers.exact.forward import follow
 from cmlapp_gym.solvers.exact.graph import StateGraph
 from cmlapp_gym.solvers.exact.solution import evaluable_states, policy_value
-from cmlapp_gym.solvers.exact.state_space import StateSpace
+from cmlapp_gym.solvers.exact.state_space import StateSpace, work_to_ask
 
 _ASKED_AGAIN = 32  # states of each piece
 _WORK_FOR_CHANCES = 2 * SECOND
@@ -78,10 +78,13 @@ def is_quickly_exact(agent: Agent) -> bool:
     market, seconds = agent.market, 0.12 if agent.takes_batches else 0.002
     space = StateSpace(market, for_optimum=False)
     work = space.work
-    if isinstance(agent, CompiledAgent):
+    if market.customers:
+        seconds *= 4  # a backup is counted as more than that
+    elif isinstance(agent, CompiledAgent):
         seconds = 0.4
         work += space.backups * market.audience.step_work if isinstance(agent.played, ForAll) else 0
-    weighing = agent.known_options and space.backups * agent.known_options * market.capacity * WEIGHED_SLOT
+    of_an_option = work_to_ask(market) if market.customers else market.capacity * WEIGHED_SLOT
+    weighing = agent.known_options and space.backups * agent.known_options * of_an_option
     return work <= seconds * SECOND and weighing * len(market.audience.shares) <= _WORK_FOR_CHANCES
 
 
@@ -89,12 +92,12 @@ def exact_value(agent: Agent, rehearsal: Rehearsal | None, progress: bool) -> fl
     """None if the agent has none, or proves to keep a memory."""
     watched, market = Watched(agent, rehearsal), agent.market
     with suppress(UnrepeatableError):
-        if agent.deterministic:
+        if agent.deterministic and not market.customers:
             return policy_value(market, watched.rankings, parallel=isinstance(agent, CompiledAgent), progress=progress)
-        if agent.known_options:
+        if agent.has_exact_value:
             value = 0.0
             with progress_bar(agent.name, evaluable_states(market).backups, progress) as advance:
-                for layer in follow(StateGraph(market), watched.random_display, agent.known_options):
+                for layer in follow(StateGraph(market), watched.random_display, max(1, agent.known_options)):
                     value += float(layer.chance @ layer.profit)
                     advance(len(layer.nodes))
             return value

@@ -1,6 +1,5 @@
 """Offline data: an agent's episodes as arrays, with the chance of each action and the true value of the policy."""
 
-import json
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -21,6 +20,7 @@ from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.envs.simulator import Settings, Simulator
 from cmlapp_gym.kernels.arrays import Flags, Floats
 from cmlapp_gym.market.tasks import Default, forms_for
+from cmlapp_gym.market.true_market import as_json_texts, true_market
 from cmlapp_gym.runtime.memory import free_memory, require_memory
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import spans
@@ -53,9 +53,9 @@ class Dataset:
     reward: str
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write an `.npz` file that has each field by its name. The market is there as JSON."""
+        """Write an `.npz` file that has each field by its name. The market and its customers are there as JSON."""
         arrays = {key: value for key, value in vars(self).items() if value is not None}
-        arrays["market"] = json.dumps(self.market.plain_fields())
+        arrays |= as_json_texts(self.market)
         write_arrays(Path(path), {"cmlapp_dataset_format": FORMAT, **arrays}, overwrite)
 
 
@@ -66,6 +66,7 @@ def collect(
     episodes: int,
     epsilon: float = 0.0,
     seed: int = 0,
+    customers: Any = None,
     action: str | None = None,
     observation: str | None = None,
     deterministic: bool = True,
@@ -77,7 +78,7 @@ def collect(
     task's, or the environment's defaults. The reward is a task's, or else `sampled`.
     """
     asked = forms_for(market, action=action, observation=observation, reward=SAMPLED)
-    market, seed = Market.load(market), checks.seed_value(seed)
+    market, seed = true_market(market, customers), checks.seed_value(seed)
     episodes = checked_episodes(market, checks.whole("episodes", episodes, 1))
     epsilon = checks.number("epsilon", epsilon, checks.Range(0, 1))
     reward = str(asked.pop("reward"))

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_agents.agent import Agent
+from cmlapp_agents.believer import TrueOptimum
 from cmlapp_agents.episodes.rollouts import told_markets
 from cmlapp_agents.evaluation.evaluate import episodes_to_compare, measure
+from cmlapp_agents.evaluation.on_tasks import HELD_OUT_SEED
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import InputWarning, Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.kernels.arrays import Floats
@@ -38,8 +40,16 @@ class Reference(NamedTuple):
         return (value - fixed) / gap if gap > max(1e-3 * abs(self.value), 4 * fixed_stderr) else None
 
 
+NO_REFERENCE = Reference("none", 0.0)  # the bound's proof does not hold for other customers
+
+
 def is_solved_exactly(market: Market) -> bool:
     return StateSpace(market, for_optimum=True).is_quick
+
+
+def optimal_agent(market: Market, progress: bool = False) -> Agent:
+    """For the true customers."""
+    return TrueOptimum(market, progress) if market.customers else make_agent("optimal", market, progress=progress)
 
 
 def informed_planner(market: Market) -> Agent:
@@ -62,11 +72,20 @@ def reference_for(
             warnings.warn(
                 "the exact optimum needs more memory than is free, so shares are of another reference", InputWarning, 2
             )
+    if market.customers:
+        return NO_REFERENCE
     if market.shows_draw and optima is not None:
         return Reference("optimum", float(optima.mean()), optima)
     if market.is_drawn:
         return _over_draws(market, episodes, seed, progress)
     return Reference("bound", upper_bound(market, progress=progress).value)
+
+
+def required_reference(market: Market, progress: bool = False) -> Reference:
+    """For a score. Other customers have none but the optimum, so that is sought for as long as the solver allows."""
+    if market.customers:
+        return Reference("optimum", solve_dp(market, progress=progress).value)
+    return reference_for(market, progress, seed=HELD_OUT_SEED)
 
 
 def _over_draws(market: Market, episodes: int | None, seed: int, progress: bool) -> Reference:
@@ -92,6 +111,8 @@ def as_played(agent: Any, market: Market) -> tuple[Any, Market]:
     if agent != "no-influence":
         return agent, market
     calm = without_influence(market)
+    if calm.customers and is_solved_exactly(calm):
+        return TrueOptimum(calm), calm
     if is_solved_exactly(calm) or not (calm.counts_matter or calm.hides_draw):
         return "optimal", calm
     return "learner" if calm.hides_draw else "planner", calm

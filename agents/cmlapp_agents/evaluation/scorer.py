@@ -5,28 +5,29 @@ from typing import Any
 
 from cmlapp_agents.evaluation.evaluate import measure
 from cmlapp_agents.evaluation.on_tasks import HELD_OUT_SEED, baselines, held_out_episodes
-from cmlapp_agents.evaluation.reference import reference_for
+from cmlapp_agents.evaluation.reference import required_reference
 from cmlapp_agents.factory import make_agent
-from cmlapp_gym import InputError, Market, TooLargeError
+from cmlapp_gym import InputError, TooLargeError
 from cmlapp_gym.envs.regret import Regret
 from cmlapp_gym.market.tasks import forms_for, task_id, task_of
+from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 
 
 class Scorer:
-    def __init__(self, task: Any) -> None:
-        self._forms, self._market = forms_for(task, action=None, observation=None), Market.load(task)
+    def __init__(self, task: Any, customers: Any = None) -> None:
+        self._forms, self._market = forms_for(task, action=None, observation=None), true_market(task, customers)
         self._episodes = held_out_episodes(self._market)
         self._table = None  # Monte Carlo by regret finds it again for as long as it is held
         if StateSpace(self._market, for_optimum=True).work <= TABLE_WORK:
             with suppress(TooLargeError):
                 self._table = Regret(self._market)
-        if task_of(task):
+        if task_of(task) and self._market == true_market(task):
             self._reference = baselines()[task_id(task)].reference
         elif self._table:
             self._reference = self._table.optimum
         else:
-            self._reference = reference_for(self._market, seed=HELD_OUT_SEED).value
+            self._reference = required_reference(self._market).value
         if self._reference <= 0:
             raise InputError(f"the best that this market allows is {self._reference:g}, so a share of it means nothing")
 

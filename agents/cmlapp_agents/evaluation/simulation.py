@@ -12,6 +12,7 @@ from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import Market, TooLargeError
 from cmlapp_gym.market.tasks import forms_for
+from cmlapp_gym.market.true_market import true_market
 
 MOST_ROWS = 10**9
 
@@ -21,6 +22,7 @@ def simulate(
     market: Any,
     out: str | PathLike[str],
     *,
+    customers: Any = None,
     action: str | None = None,
     observation: str | None = None,
     episodes: int = 1,
@@ -32,7 +34,7 @@ def simulate(
 
     They are the episodes that ``evaluate`` plays under the same seed.
     """
-    forms, market = forms_for(market, action=action, observation=observation), Market.load(market)
+    forms, market = forms_for(market, action=action, observation=observation), true_market(market, customers)
     episodes = checked_episodes(market, episodes)
     if (rows := episodes * market.horizon * market.capacity) > MOST_ROWS:
         raise TooLargeError(

@@ -14,7 +14,9 @@ from cmlapp_agents.policies.normalising import require_same_normalising
 from cmlapp_agents.policies.wrappers import find_wrappers
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE, Interface
+from cmlapp_gym.market.customers import described
 from cmlapp_gym.market.tasks import Default
+from cmlapp_gym.market.true_market import description_of
 
 TRAINED_BY_US = "cmlapp_trained_by_us"  # an attribute of a policy from our trainer, which hides no wrapper
 _WAY_OUT = (
@@ -70,10 +72,18 @@ def origin_of(name: str, policy: Any, market: Market, action: str | None, observ
         require_same_normalising(name, model, normaliser, trained_in or interface)
     if hasattr(model, "action_space") and not (trained_in or getattr(model, TRAINED_BY_US, False)):
         warnings.warn(_assumption(name, model, closed), InputWarning, 4)
-    if trained_in and trained_in.market != market:
+    if trained_in and trained_in.market.believed != market.believed:
         warnings.warn(f"{name} was trained on another market of this shape", InputWarning, 4)
+    if trained_in:
+        warn_of_other_customers(name, description_of(trained_in.market), market)
     prepare = normaliser.normalize_obs if normaliser else None
     return Origin(interface, partial(_flatten, prepare) if flattened else prepare)
+
+
+def warn_of_other_customers(name: str, trained_with: dict[str, Any] | None, market: Market) -> None:
+    if trained_with != description_of(market):
+        theirs, ours = described(trained_with), described(description_of(market))
+        warnings.warn(f"{name} was trained with the customers {theirs}, and meets {ours} here", InputWarning, 5)
 
 
 def model_behind(policy: Any) -> Any:

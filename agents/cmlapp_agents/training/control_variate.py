@@ -18,14 +18,14 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from cmlapp_agents.training.reward_wrappers import RewardWrapper
 from cmlapp_gym import Market
+from cmlapp_gym.definition.market import in_slots
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.compiler import uncompiled
 from cmlapp_gym.kernels.draws import Truth, updated_conversion
-from cmlapp_gym.kernels.model import Model, attractions
+from cmlapp_gym.kernels.model import Model
 from cmlapp_gym.market.arguments import display_rows
-from cmlapp_gym.market.outcomes import pick_chances
+from cmlapp_gym.market.outcomes import outcomes_by_slot, pick_chances
 from cmlapp_gym.market.states import States
-from cmlapp_gym.market.variants import by_display
 
 
 class ControlVariate(RewardWrapper):
@@ -35,13 +35,12 @@ class ControlVariate(RewardWrapper):
         simulator, market = self._simulator, self._simulator.market
         states, truth = simulator.states(), simulator.draws.truth
         self._shown = shown = display_rows(market, simulator.interface.form.rankings(actions, states), states.downloads)
-        chances = np.empty((self.num_envs, 2, market.capacity))
-        if arrivals := simulator.draws.arrivals:  # given who comes, whether or not the agent sees that
-            for _, alone, rows in by_display(market, states._replace(segments=arrivals.segment)):
-                attraction = attractions(alone.model, states.downloads[rows])
-                chances[rows] = _chances(alone.model, None, attraction, shown[rows])
+        if truth:
+            chances = _in_drawn_markets(market.model, truth, simulator.worlds.attraction, shown)
         else:
-            chances = _chances(market.model, truth, simulator.worlds.attraction, shown)
+            arrivals = simulator.draws.arrivals  # given who comes, whether or not the agent sees that
+            arriving = states._replace(segments=arrivals and arrivals.segment)
+            chances = np.concatenate(outcomes_by_slot(market, arriving, shown[:, None].astype(np.uint32)), axis=1)
         self._counts, self._chances = states.downloads, chances[:, : 1 + market.hides_draw].reshape(self.num_envs, -1)
 
         with torch.no_grad():
@@ -73,9 +72,8 @@ def _outcomes(market: Market, states: States, shown: Ints) -> States:
     return States(downloads + sales, steps + 1, known, segments)
 
 
-def _chances(stated: Model, truth: Truth | None, attraction: Floats, rankings: Ints) -> Floats:
-    """(worlds, 2, c) of a sale, and of a miss."""
+def _in_drawn_markets(stated: Model, truth: Truth, attraction: Floats, rankings: Ints) -> Floats:
+    """(worlds, 2, c) the chances of a sale, and of a miss."""
     picks = pick_chances(stated, attraction, rankings[:, None].astype(np.uint32))[:, 0]
-    conversions = np.broadcast_to((truth or stated).conversion, (len(rankings), len(stated.conversion)))
-    converts = np.take_along_axis(conversions, rankings.clip(max=len(stated.conversion) - 1), axis=1)
+    converts = in_slots(truth.conversion, rankings)
     return np.stack([picks * converts, picks * (1 - converts)], axis=1)

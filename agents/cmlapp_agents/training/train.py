@@ -33,8 +33,10 @@ from cmlapp_agents.installation import require_train_extra, versions
 from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, checks
 from cmlapp_gym.envs.actions import ACTIONS
+from cmlapp_gym.market.customers import described
 from cmlapp_gym.market.support import Support
 from cmlapp_gym.market.tasks import Default, forms_for
+from cmlapp_gym.market.true_market import description_of, true_market
 from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.storage.paths import naming_failures, require_writable
@@ -61,6 +63,7 @@ def train(
     market: Any,
     out: str | PathLike[str],
     *,
+    customers: Any = None,
     algo: str | None = None,
     action: str | None = None,
     observation: str | None = None,
@@ -75,10 +78,11 @@ def train(
     ``algo`` is ppo (the default), a2c, sac, td3 or dqn. The other defaults are the ``action`` scores (for dqn,
     index), the ``observation`` features (for a drawn or personalised market, products), 500,000 ``steps`` and ``seed``
     0. With ``resume``, training goes on from the folder's last checkpoint under its recorded options, up to ``steps``
-    in all. With ``overwrite``, the old agent stays until the new one has finished.
+    in all. With ``overwrite``, the old agent stays until the new one has finished. ``customers`` is as for
+    ``evaluate``.
     """
     action, observation = forms_for(market, action=action, observation=observation).values()
-    market, folder = Market.load(market), Path(out)
+    market, folder = true_market(market, customers), Path(out)
     if resume and overwrite:
         raise InputError("choose either resume or overwrite")
     given = {"algo": algo, "action": action, "observation": observation, "seed": seed}
@@ -123,14 +127,19 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
         elif market.n_products > _MOST_PRODUCTS_UNSHARED:
             network = "shared"
     record = Record(algo, action, observation, network, [64, 64], seed, DEFAULT_STEPS, versions(trained=True))
+    record.customers = description_of(market)
     return _planned(record, market, steps)
 
 
 def _resumed_record(folder: Path, market: Market, steps: int | None, given: dict[str, Any]) -> Record:
     record, trained_on = open_folder(folder)
-    if trained_on != market:
+    if trained_on != market.believed:
         raise InputError(
             f"{folder} was trained on another market, the one in its {MARKET}, so it cannot resume on this"
+        )
+    if record.customers != description_of(market):
+        raise InputError(
+            f"{folder} was trained with the customers {described(record.customers)}. Give those to resume."
         )
     for key, value in given.items():
         if value not in (None, getattr(record, key)) and not isinstance(value, Default):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from cmlapp_agents.agent import require_fitting
 from cmlapp_agents.agent_folder import BEST, Record, open_folder, reward_scale_for
 from cmlapp_agents.installation import require_train_extra
-from cmlapp_agents.policies.origin import Origin
+from cmlapp_agents.policies.origin import Origin, warn_of_other_customers
 from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import Interface
@@ -42,8 +42,11 @@ def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> 
     from cmlapp_agents.training.networks import load_policy
 
     policy = load_policy(record, Interface(market, record.action, record.observation), folder / BEST)
-    if trained_on != market and not (record.network == "set" and trained_on.is_drawn):  # that one is for a family
+    if trained_on != market.believed and not (
+        record.network == "set" and trained_on.is_drawn
+    ):  # that one is for a family
         warnings.warn(f"the agent in {folder} was trained on another market", InputWarning, 3)
+    warn_of_other_customers(f"the agent in {folder}", record.customers, market)
     if record.steps < record.planned_steps:
         warnings.warn(
             f"the training in {folder} stopped at step {record.steps:,} of {record.planned_steps:,}", InputWarning, 3

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from cmlapp_gym import checks
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.pins_and_caps import has_caps
 from cmlapp_gym.market.support import Support, Trait
+from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.market.variants import without_idle_segments, without_rules
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
@@ -18,7 +20,8 @@ from cmlapp_gym.solvers.exact.solution import solve_dp
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 
 _OF_ONE_DRAW = "drawn markets have no one proven bound. Bound one draw, from market.sample, or use compare."
-SUPPORT = Support("the bound", {Trait.SHOWN_DRAWS | Trait.HIDDEN: _OF_ONE_DRAW})
+_OF_THE_LOGIT = "its proof rests on the logit rule, so it does not hold for other customers. Use solve_dp, or compare."
+SUPPORT = Support("the bound", {Trait.SHOWN_DRAWS | Trait.HIDDEN: _OF_ONE_DRAW, Trait.OTHER_CUSTOMERS: _OF_THE_LOGIT})
 MOST_PRODUCTS_TO_PRICE = 10_000
 
 
@@ -29,16 +32,17 @@ class Bound:
     value: float  # no policy earns more in expectation
 
 
-def upper_bound(market: Market | str, *, effort: float = 1.0, progress: bool = False) -> Bound:
+def upper_bound(market: Market | str, *, customers: Any = None, effort: float = 1.0, progress: bool = False) -> Bound:
     """A proven bound on the expected profit of every policy, for a market of any size.
 
     The constraints that tie the products together are priced, which leaves one small recursion for each
     product. Any prices give a valid bound, and a search looks for low ones. ``effort`` scales its work,
     not a clock, so the result is repeatable. At 0 there is no search, and the bound is quick but loose.
 
-    It is the bound of the market without its pins and caps, and with any segments personalised.
+    It is the bound of the market without its pins and caps, and with any segments personalised. It refuses
+    ``customers`` other than the logit's.
     """
-    market = Market.load(market)
+    market = true_market(market, customers)
     SUPPORT.require(market)
     effort, given, market = checks.effort_value(effort), market, as_bounded(market)
     value = solve_dp(given).value if _is_solved_instead(given) else ceiling(market)

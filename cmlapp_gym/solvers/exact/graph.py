@@ -21,13 +21,18 @@ class StateGraph:
         space = StateSpace(market, for_optimum=False)
         sizes = space.level_sizes.astype(np.int64)
         levels = [space.counts(level, range(size)) for level, size in enumerate(sizes.tolist())]
-        self.market, self._ends = market, sizes.cumsum()
+        self.market, self._ends, self._numbering = market, sizes.cumsum(), space.numbering
         self.downloads, self.misses = map(np.concatenate, zip(*levels, strict=True))
         # (nodes, N) after a sale of each product; then N more after a miss, if that teaches anything
         self.successors = _successors(space, np.hstack([self.downloads - market.downloads, self.misses]))
 
     def nodes_at(self, step: int) -> int:
         return int(self._ends[min(step, len(self._ends) - 1)])
+
+    def nodes_of(self, downloads: Ints) -> Ints:
+        """For rows of counts that can be reached, where nothing is hidden."""
+        sums = (downloads - self.market.downloads)[:, self._numbering.products].cumsum(axis=1)
+        return self._numbering.terms[np.arange(sums.shape[1]), sums].sum(axis=1)
 
     def states(self, nodes: Ints, step: int | Ints) -> States:
         """One for each node; or if personalised, one for each segment at each node in turn."""

@@ -1,6 +1,6 @@
 """Backward induction: the exact optimum, and the exact value of a given policy."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -12,12 +12,15 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.arguments import checked_states, display_rows, numeric_array
 from cmlapp_gym.market.drawn import with_values_of
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.outcomes import RandomDisplay, outcomes_by_product
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.market.variants import without_idle_segments
+from cmlapp_gym.solvers.exact.every_display import try_every_display
 from cmlapp_gym.solvers.exact.induction import Policy, induct
 from cmlapp_gym.solvers.exact.state_space import StateSpace
-from cmlapp_gym.solvers.exact.table import Answers, ValueTable, look_up, look_up_values, new_table
-from cmlapp_gym.solvers.one_step import describe_display, one_step_value
+from cmlapp_gym.solvers.exact.table import Answers, look_up, look_up_values, new_table
+from cmlapp_gym.solvers.one_step import Display, describe_display, one_step_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class Solution:
     value: float  # the most expected profit that any policy earns over the horizon
     backups: int  # the states solved
     space: StateSpace = field(repr=False)
-    table: ValueTable | None = field(default=None, repr=False)
+    table: Any = field(default=None, repr=False)
 
     def value_at(self, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike = 0, segment: Any = None) -> Any:
         """The most expected profit still to come at these counts, after ``step`` customers.
@@ -50,11 +53,15 @@ class Solution:
         states, single = checked_states(market, downloads, step, misses, segment)
         rankings = self.best_rankings(states)
         segments = [None] * len(rankings) if segment is None else market.audience.indices(segment, len(rankings))
-        displays = [
+        displays = self._described(states, rankings, segments)
+        return displays[0] if single else displays
+
+    def _described(self, states: States, rankings: Ints, segments: Any) -> list[Display]:
+        market = self.space.market
+        return [
             describe_display(with_values_of(market, states.known, row), ranking, states.downloads[row], segments[row])
             for row, ranking in enumerate(rankings)
         ]
-        return displays[0] if single else displays
 
     def value_of(
         self, ranking: ArrayLike, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike = 0, segment: Any = None
@@ -87,21 +94,45 @@ class Solution:
         """All three, for checked states and tidy rankings."""
         return look_up(self.space.market, self._table_for(states), states, shown)
 
-    def _table_for(self, states: States) -> ValueTable:
+    def _table_for(self, states: States) -> Any:
         if self.table is None:
             raise InputError("only the value was kept; call solve_dp(market, keep=True) to ask about states")
         self.space.require_reachable(states)
         return self.table
 
 
-def solve_dp(market: Market | str, *, keep: bool = False, progress: bool = False) -> Solution:
+class _AmongOtherCustomers(Solution):
+    """Its table is a ``TriedTable``."""
+
+    def values(self, states: States) -> Floats:
+        return self._table_for(states).values_at(states)
+
+    def answers(self, states: States, shown: Ints) -> Answers:
+        return self._table_for(states).answers(states, shown)
+
+    def _described(self, states: States, rankings: Ints, segments: Any) -> list[Display]:
+        market = self.space.market
+        sale, miss = outcomes_by_product(market, states, RandomDisplay.certain(rankings))
+        profits, leaving = (sale @ market.profit).tolist(), (1 - (sale + miss).sum(axis=1)).tolist()
+        return [
+            replace(display, expected_profit=profits[row], no_purchase=leaving[row])
+            for row, display in enumerate(super()._described(states, rankings, segments))
+        ]
+
+
+def solve_dp(market: Market | str, *, customers: Any = None, keep: bool = False, progress: bool = False) -> Solution:
     """The most expected profit that any policy earns over the horizon.
 
     With ``keep``, the solution also answers for every state. Where conversions are hidden, this is the best policy
-    that learns them.
+    that learns them. With ``customers``, it is the best for those: a function, or a built-in's name or dict.
+
     Raises ``TooLargeError`` at once if the work or the memory is past the limit, or the draws leave no exact answer.
     """
-    market = Market.load(market)
+    market = true_market(market, customers)
+    if market.customers:
+        (space := StateSpace(market, for_optimum=True)).require_room(keep, "Shorten the horizon, or give fewer slots.")
+        value, tried = try_every_display(market, keep, progress)
+        return _AmongOtherCustomers(value, int(space.backups), space, tried)
     space = StateSpace(market if keep else without_idle_segments(market), for_optimum=True)
     if not (space.dimensions or space.obstacle or keep or market.no_purchase == "stop"):
         return Solution(market.horizon * one_step_value(market), 1, space)  # every step is the same

@@ -8,11 +8,12 @@ import numpy as np
 from cmlapp_gym.errors import InputError, TooLargeError
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.audience import MOST_DISPLAYS_TO_TRY
+from cmlapp_gym.market.enumeration import MOST_INDICES, numbered_displays
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support, Trait
 from cmlapp_gym.runtime.memory import require_memory
-from cmlapp_gym.runtime.work import BACKUP, SECOND
+from cmlapp_gym.runtime.work import ASKED_ENTRY, BACKUP, SECOND
 from cmlapp_gym.solvers.exact.numbering import Numbering, list_states, new_numbering, sums_of_last
 
 EVALUATION = Support(
@@ -36,6 +37,12 @@ MOST_STEPS = 10**6
 _MOST_COUNTED = 1e15
 _USUAL_MEMORY = 32e6  # bytes; past it, the steps are solved in several passes if that saves any
 _FEWEST_STEPS_IN_A_PASS = 8
+_BYTES_OF_A_NODE = 80  # for each product, while a ``StateGraph`` is built
+
+
+def work_to_ask(market: Market) -> float:
+    """Its other customers, about one display in one state."""
+    return ASKED_ENTRY * (market.n_products + market.capacity)
 
 
 class StateSpace:
@@ -47,7 +54,7 @@ class StateSpace:
 
     def __init__(self, market: Market, *, for_optimum: bool) -> None:
         self.market, self.learns = market, market.hides_draw
-        all_counts = market.influenced or not for_optimum
+        all_counts = market.influenced or bool(market.customers) or not for_optimum
         unknown = np.isfinite(market.spreads.trials) & (market.stock > 0) if self.learns else False
         self._followed = (market.stock < math.inf) | unknown | all_counts  # the counts that a state must get right
         caps = np.minimum(market.stock, market.horizon - 1).astype(np.int64) * (
@@ -62,6 +69,13 @@ class StateSpace:
         self.dimensions, self.obstacle = len(self._products), self._support.obstacle(market)
         weighing = len(market.audience.shares) * market.n_products * BACKUP
         self.work_of_a_backup = max(weighing, market.audience.step_work) if for_optimum else weighing
+        if market.customers:
+            self.work_of_a_backup = work_to_ask(market) * (self._displays_to_try if for_optimum else 1)
+
+    @cached_property
+    def _displays_to_try(self) -> float:
+        displays = numbered_displays(self.market)
+        return math.inf if displays is None else len(displays)
 
     @cached_property
     def level_sizes(self) -> Floats:
@@ -96,7 +110,7 @@ class StateSpace:
     @property
     def is_quick(self) -> bool:
         """Whether the optimum takes seconds, given the memory."""
-        if self.dimensions or self.obstacle:
+        if self.dimensions or self.obstacle or self.market.customers:
             return self.work <= _QUICK_WORK
         return self.market.no_purchase == "continue" or self.within_limits
 
@@ -121,16 +135,25 @@ class StateSpace:
         count = f"{self.backups:,.0f}" if math.isfinite(self.backups) else "too many"
         problem = f"{market.n_products:,} products over {market.horizon:,} customers take {count} backups"
         problem += ", as hidden conversions make misses count too" * self.learns
+        if market.customers and not self.within_limits:
+            raise TooLargeError(f"too large to solve exactly: {problem}{self._past_the_limit_on_displays()} {advice}")
         if not self.within_limits:
             raise TooLargeError(
                 f"too large to solve exactly: {problem}. The limits are {MOST_WORK / self.work_of_a_backup:,.0f} "
                 f"backups at this many products, and {MOST_STEPS:,} customers. {advice}"
             )
         kept = 8 * float(self.level_sizes.sum()) + self.backups * (8 + 4 * market.capacity * market.audience.displays)
-        require_memory(
-            kept if keep else self._memory(self.steps_in_a_pass),
-            f"too large to solve exactly: {problem}, which",
-            advice,
+        needed = kept if keep else self._memory(self.steps_in_a_pass)
+        if market.customers:
+            needed = 2 * kept * keep + _BYTES_OF_A_NODE * market.n_products * float(self.level_sizes.sum())
+        require_memory(needed, f"too large to solve exactly: {problem}, which", advice)
+
+    def _past_the_limit_on_displays(self) -> str:
+        tried = self.work_of_a_backup / work_to_ask(self.market)
+        each = f"{tried:,.0f}" if math.isfinite(tried) else f"over {MOST_INDICES:,}"
+        return (
+            f", and with other customers each tries {each} displays. The limits are {MOST_INDICES:,} displays, and "
+            f"{MOST_WORK / work_to_ask(self.market):,.0f} tries in all."
         )
 
     @cached_property

@@ -9,7 +9,7 @@ import click
 import cmlapp_agents
 from cmlapp_agents.agent_folder import CURVE, RECORD, open_folder
 from cmlapp_agents.episodes.estimates import EXACT
-from cmlapp_agents.evaluation.reference import as_played, name_of, reference_for
+from cmlapp_agents.evaluation.reference import NO_REFERENCE, as_played, name_of, reference_for
 from cmlapp_agents.policies.loading import import_function
 from cmlapp_agents.training.train import DEFAULT_STEPS
 from cmlapp_experiments.cli import flags
@@ -53,7 +53,11 @@ def evaluate(
     player, market = as_played(agent, market)
     options |= {"deterministic": not sample, "exact": exact or None, "episodes": episodes}
     result = cmlapp_agents.evaluate(player, market, progress=True, **options)
-    agent += f" (the {player}, since the optimum is out of reach)" if player not in (agent, "optimal") else ""
+    agent += (
+        f" (the {player}, since the optimum is out of reach)"
+        if player in ("planner", "learner") and player != agent
+        else ""
+    )
     if result.method == EXACT:
         text = f"{agent} earns {result.value:.10g} (exact)."
     else:
@@ -132,7 +136,9 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
     record, _ = open_folder(out)
     reference = reference_for(market, progress=True)
     fixed, greedy = (cmlapp_agents.evaluate(name, market) for name in ("fixed", "greedy"))
-    marks = {reference.kind: reference.value, "fixed": fixed.value, "greedy": greedy.value}
+    top = {} if reference is NO_REFERENCE else {reference.kind: reference.value}
+    marks = top | {"fixed": fixed.value, "greedy": greedy.value}
+    standing = "".join(f" {name_of(kind, market).capitalize()} stands at {amount(top[kind])}." for kind in top)
     kept = cmlapp_agents.evaluate(out, market).value if market.is_drawn else None
     write_chart(learning_curve(CURVE, record.algo, record, marks, kept), out, replacing)
     earned = f"{amount(record.best['value'])} in validation" if kept is None else f"{amount(kept)} on new draws"
@@ -141,13 +147,12 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
         {
             **asdict(result),
             "folder": str(out),
-            "reference": reference.value,
+            "reference": top.get(reference.kind),
             "fixed": fixed.value,
             "greedy": greedy.value,
         },
         f"Trained {record.algo} for {result.steps:,} steps in {result.seconds:.0f} s, into {out}.",
         f"The kept checkpoint, from step {result.best_step:,}, earned {earned}. "
-        f"Greedy earns {amount(greedy.value)}, the best fixed display {amount(fixed.value)}, "
-        f"and {name_of(reference.kind, market)} stands at {amount(reference.value)}.",
+        f"Greedy earns {amount(greedy.value)}, and the agent fixed {amount(fixed.value)}.{standing}",
         why_loose(market) if reference.kind == "bound" else None,
     )

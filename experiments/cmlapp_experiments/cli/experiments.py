@@ -82,6 +82,7 @@ def study(
     greedy-gap  what greedy loses, by influence strength and horizon
     musiclab    parallel worlds under five rankings
     segments    one count of sales for customers who differ
+    robustness  what a wrong model of the customers costs, and whether learning wins it back
 
     \b
     Examples:
@@ -93,7 +94,9 @@ def study(
     if any(where.values()) and name not in SWEEPS:
         raise InputError(f"the study {name} is no sweep, so it takes no --workers or --scheduler")
     settings = Settings(out, quick, checks.seed_value(seed), data, progress=True, **where)
-    overwrite |= name == "benchmark" and (out / JOBS).is_dir()  # as a sweep's, its report is made again from its jobs
+    overwrite |= (
+        name in ("benchmark", "robustness") and (out / JOBS).is_dir()
+    )  # as a sweep's, its report is made again from its jobs
     reserve(out, overwrite)
     report = import_module(f"cmlapp_experiments.studies.{name.replace('-', '_')}").run(settings)
     return _show_report(report, write_report(report, out, overwrite), as_json, {})

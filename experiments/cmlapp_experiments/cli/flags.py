@@ -1,6 +1,7 @@
 """The arguments and options that commands share."""
 
 import functools
+import json
 from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
@@ -9,15 +10,18 @@ from typing import Any
 import click
 
 from cmlapp_agents.built_in import AGENT_NAMES
+from cmlapp_agents.policies.loading import import_function
 from cmlapp_gym import Market
 from cmlapp_gym.errors import brief
 from cmlapp_gym.market.fields.declared import FIELDS, ON_OR_OFF, ONE_OR_EACH, OVERRIDES
 from cmlapp_gym.market.pins_and_caps import warn_of_idle_caps
 from cmlapp_gym.market.tasks import forms_for
+from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.tables.table import TableOptions
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)
+_A_FAD = """'{"kind": "fad", "peak": 1.5}'"""
 
 
 def _whole(text: str | int) -> int:
@@ -65,6 +69,15 @@ def _rules(_: click.Context, option: click.Parameter, given: tuple[str, ...]) ->
     return table[""] if one_for_all else table or None
 
 
+def _customers(_: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text and text.lstrip().startswith("{"):
+        try:
+            return json.loads(text)
+        except (ValueError, RecursionError):
+            raise click.BadParameter(f"{brief(text)} is not JSON such as {_A_FAD}") from None
+    return import_function(text) if text and ":" in text and text.partition(":")[2][:1].isidentifier() else text
+
+
 def whole(name: str, text: str, **settings: Any) -> Callable[[Command], Command]:
     """An integer that may be written as 5e5 or 500_000."""
     return click.option(name, type=_whole, metavar="N", help=text, show_default=True, **settings)
@@ -103,6 +116,12 @@ forms = _stacked(
     ),
 )
 sample = click.option("--sample", is_flag=True, help="Let a model sample its actions, and not take the most likely.")
+customers = click.option(
+    "--customers",
+    callback=_customers,
+    metavar="KIND",
+    help=f"How customers really choose: cascade, JSON such as {_A_FAD}, or module:name, which runs its code.",
+)
 cluster = _stacked(
     whole("--workers", "Local processes.  [default: one a core]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler. Needs the cluster extra."),
@@ -130,15 +149,28 @@ _FOR_LOAD = (*OVERRIDES, *TableOptions._fields)
 
 
 def market(command: Command) -> Command:
-    """Give a command MARKET and its overrides, and call it with the loaded market first."""
+    """Give a command MARKET, its overrides and --customers, and call it with the loaded market first."""
+    return _market_options(customers(_loading(command)))
+
+
+def believed_market(command: Command) -> Command:
+    """The same, for a command that goes by the seller's model alone."""
 
     @functools.wraps(command)
-    def loading(source: str, **options: Any) -> Any:
+    def believing(market: Market, **options: Any) -> Any:
+        return command(market.believed, **options)
+
+    return _market_options(_loading(believing))
+
+
+def _loading(command: Command) -> Command:
+    @functools.wraps(command)
+    def loading(source: str, customers: Any = None, **options: Any) -> Any:
         given = {key: value for key in _FOR_LOAD if (value := options.pop(key)) is not None}
         click.get_current_context().meta.update(market=Path(source).name, overrides=given)
-        loaded = Market.load(source, **given)
+        loaded = true_market(source, customers, **given)
         warn_of_idle_caps(loaded)
         forms = forms_for(source, **{key: options[key] for key in ("action", "observation") if key in options})
         return command(loaded, **options | forms)
 
-    return _market_options(loading)
+    return loading

@@ -32,7 +32,7 @@ from cmlapp_gym.storage.paths import require_writable
 
 
 @click.command()
-@flags.market
+@flags.believed_market
 @flags.agent
 @flags.forms
 @flags.numbers("--downloads", "The counts now, if not the market's starting counts.")

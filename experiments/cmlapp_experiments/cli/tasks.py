@@ -1,6 +1,7 @@
 """The commands tasks and score."""
 
 from dataclasses import asdict
+from typing import Any
 
 import click
 
@@ -49,9 +50,10 @@ def tasks(as_json: bool) -> None:
 @click.command()
 @click.argument("task")
 @flags.agent
+@flags.customers
 @flags.sample
 @flags.as_json
-def score(task: str, agent: str, sample: bool, as_json: bool) -> None:
+def score(task: str, agent: str, customers: Any, sample: bool, as_json: bool) -> None:
     """An agent's share of a task's reference, on the held-out seeds.
 
     \b
@@ -59,11 +61,10 @@ def score(task: str, agent: str, sample: bool, as_json: bool) -> None:
       cmlapp score CMLAPP-React-v0 --agent planner
       cmlapp score CMLAPP-Explore-v0 --agent my_ppo.zip
     """
-    result = scoring.score(agent, task, deterministic=not sample, progress=True)
+    result = scoring.score(agent, task, customers=customers, deterministic=not sample, progress=True)
     reference = name_of(baselines()[result.task].kind, Market.load(TASKS[result.task].market))
     known = result.method if result.method == EXACT else f"Monte Carlo, standard error {result.share_stderr:.2%}"
-    text = (
-        f"{agent} earns {percent(result.share)} of {reference} ({known}), "
-        f"and closes {percent(result.gap_closed)} of the gap above fixed."
-    )
-    show(as_json, asdict(result), text)
+    if result.customers:
+        reference = f"the exact optimum for the customers {result.customers}"
+    closes = "" if result.gap_closed is None else f", and closes {percent(result.gap_closed)} of the gap above fixed"
+    show(as_json, asdict(result), f"{agent} earns {percent(result.share)} of {reference} ({known}){closes}.")

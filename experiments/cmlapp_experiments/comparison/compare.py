@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_agents import Agent, Evaluation, make_agent
+from cmlapp_agents.believer import TrueOptimum
 from cmlapp_agents.built_in import AGENT_NAMES, suited_names
 from cmlapp_agents.episodes.estimates import EXACT, estimate
 from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats, episode_returns
 from cmlapp_agents.evaluation.evaluate import Measured, episodes_to_compare, measure
 from cmlapp_agents.evaluation.ranges import plausible_range
-from cmlapp_agents.evaluation.reference import Reference, as_played, informed_planner, reference_for
+from cmlapp_agents.evaluation.reference import NO_REFERENCE, Reference, as_played, informed_planner, reference_for
 from cmlapp_experiments.comparison.compiling_ahead import compiling_ahead
 from cmlapp_experiments.comparison.page import save_comparison
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Personalising, Row, Standings
@@ -23,8 +24,11 @@ from cmlapp_gym import Market, TooLargeError, checks, solve_dp, upper_bound
 from cmlapp_gym.market.arguments import first_states
 from cmlapp_gym.market.estimated import is_estimated, warnings_on
 from cmlapp_gym.market.tasks import forms_for
+from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.market.variants import with_rules_lifted
+from cmlapp_gym.solvers.bound.upper_bound import SUPPORT as BOUND
 from cmlapp_gym.solvers.bound.upper_bound import what_is_ignored
+from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 
 _LISTED = (*AGENT_NAMES, *NOT_AGENTS)
 
@@ -41,6 +45,7 @@ def compare(
     market: Any,
     agents: Any = (),
     *,
+    customers: Any = None,
     action: str | None = None,
     observation: str | None = None,
     episodes: int | None = None,
@@ -51,9 +56,11 @@ def compare(
 
     Rows are exact where that is quick. The others, or all agents if ``episodes`` is given, are Monte
     Carlo on common random numbers, and in a drawn market on the same draws.
+
+    With ``customers``, as for ``evaluate``, shares are of their optimum. If that is out of reach, there are none.
     """
     forms = forms_for(market, action=action, observation=observation)
-    market, seed = Market.load(market), checks.seed_value(seed)
+    market, seed = true_market(market, customers), checks.seed_value(seed)
     with compiling_ahead(market):
         return _compare(market, [agents] if _is_one(agents) else agents, forms, episodes, seed, progress)
 
@@ -69,12 +76,15 @@ def _compare(
         players["planner"] = make_agent("planner", market, progress=progress)
     except TooLargeError as error:
         notes.append(f"No planner: {error}.")
+    if market.customers and StateSpace(market.believed, for_optimum=True).work <= TABLE_WORK:
+        players["optimal"] = make_agent("optimal", market)
     # The reference needs each draw solved in any case.
     scores = dict(zip(players, measured(list(players.values()), work_for_draws=math.inf), strict=True))
 
     reference = reference_for(market, progress, episodes, seed, scores["random"].optima)
-    first = "optimal" if reference.kind == "optimum" else reference.kind
-    scores[first], cost = _as_score(reference), None
+    first, cost = _row_of(reference, market), None
+    if first:
+        scores[first] = _as_score(reference)
     if market.hides_draw:
         players["informed"] = informed_planner(market)
         if reference.by_draw is None:
@@ -88,7 +98,10 @@ def _compare(
 
     stand_in, calm = as_played("no-influence", market)
     try:
-        if stand_in == "optimal" and not calm.shows_draw:
+        if isinstance(stand_in, TrueOptimum):
+            players["no-influence"] = stand_in
+            scores["no-influence"] = Measured(Evaluation(stand_in.solution.value, 0.0, EXACT))
+        elif stand_in == "optimal" and not (calm.shows_draw or calm.customers):
             scores["no-influence"] = Measured(Evaluation(solve_dp(calm).value, 0.0, EXACT))
         else:
             players["no-influence"] = make_agent(stand_in, calm, progress=progress)
@@ -101,12 +114,12 @@ def _compare(
     rows = [_row(name, scores, first, reference) for name in scores]
     rows.sort(key=lambda row: (row.agent != first, -row.value, row.agent != "fixed"))
     optimum, bound = (reference.value if reference.kind == kind else None for kind in ("optimum", "bound"))
-    if bound is None and not market.is_drawn:
+    if bound is None and not BOUND.obstacle(market):
         bound = upper_bound(market, progress=progress).value
     ranges = {
         name: plausible_range(players[name], progress)
         for name in players
-        if name not in NOT_AGENTS and is_estimated(market)
+        if name not in NOT_AGENTS and is_estimated(market) and not market.customers
     }
     cautions = _warnings(next(players[row.agent] for row in rows if row.agent not in NOT_AGENTS))
     if bound is not None and (ignored := what_is_ignored(market)):
@@ -120,7 +133,7 @@ def _compare(
     return Comparison(
         market=market,
         rows=tuple(rows),
-        share_of=reference.kind,
+        share_of=reference.kind if first else None,
         optimum=optimum,
         bound=bound,
         episodes=count,
@@ -133,6 +146,14 @@ def _compare(
         personalising=personalising,
         rule_costs=costs,
     )
+
+
+def _row_of(reference: Reference, market: Market) -> str | None:
+    if reference is NO_REFERENCE:
+        return None
+    if reference.kind != "optimum":
+        return reference.kind
+    return "true-optimum" if market.customers else "optimal"
 
 
 def _personalising(market: Market, sides: Callable[[str], Sides], notes: list[str]) -> Personalising | None:
@@ -189,10 +210,10 @@ def _players(market: Market, agents: Iterable[Any], forms: Mapping[str, Any]) ->
     return players
 
 
-def _row(name: str, scores: Mapping[str, Measured], first: str, reference: Reference) -> Row:
+def _row(name: str, scores: Mapping[str, Measured], first: str | None, reference: Reference) -> Row:
     result, lead = scores[name].evaluation, difference(scores[name], scores["greedy"])
     row = Row(name, result.value, result.stderr, result.method, reference.share(result.value), lead.value, lead.stderr)
-    if name != "no-influence":
+    if first and name != "no-influence":
         noise = difference(scores[first], scores["fixed"]).stderr
         row.gap_closed = reference.gap_closed(result.value, scores["fixed"].evaluation.value, noise)
     return row

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cmlapp_agents import Agent, make_agent
+from cmlapp_agents import Agent
 from cmlapp_agents.agent_folder import MARKET, RECORD, holds_market
 from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats
-from cmlapp_agents.evaluation.reference import as_played, name_of
+from cmlapp_agents.evaluation.reference import as_played, name_of, optimal_agent
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.segment_section import segment_section
@@ -82,13 +82,15 @@ def _agents_to_trace(comparison: Standings) -> Iterator[tuple[str, Agent]]:
             yield row.agent, comparison.agents[row.agent]
             continue
         agent, market = as_played(row.agent, comparison.market)
-        if agent == "optimal" and StateSpace(market, for_optimum=True).work <= TABLE_WORK:
-            yield row.agent, make_agent(agent, market)
+        if agent in ("optimal", "true-optimum") and StateSpace(market, for_optimum=True).work <= TABLE_WORK:
+            yield row.agent, optimal_agent(market)
 
 
 def _standings(comparison: Standings) -> Section:
-    rows = [(row.agent, row.value, half_width(row.stderr, comparison.episodes)) for row in comparison.rows[1:]]
-    marks = {name_of(comparison.share_of, comparison.market): comparison.rows[0].value}
+    marks = {name_of(kind, comparison.market): comparison.rows[0].value} if (kind := comparison.share_of) else {}
+    rows = [
+        (row.agent, row.value, half_width(row.stderr, comparison.episodes)) for row in comparison.rows[len(marks) :]
+    ]
     chart = charts.bars("agents", "Expected profit by agent", "Over the horizon", rows, marks)
     return Section("The agents", summary.method(comparison), summary.table(comparison), [chart])
 
@@ -150,7 +152,8 @@ def _trained(comparison: Standings) -> dict[str, TrainedAgent]:
 
 def _learning(comparison: Standings) -> Iterator[Section]:
     values = {row.agent: row.value for row in comparison.rows}
-    marks = {comparison.share_of: comparison.rows[0].value, "fixed": values["fixed"], "greedy": values["greedy"]}
+    marks = {comparison.share_of: comparison.rows[0].value} if comparison.share_of else {}
+    marks |= {name: values[name] for name in ("fixed", "greedy")}
     trained = enumerate(_trained(comparison).items(), 1)
     drawn = [
         learning_curve(
@@ -171,6 +174,7 @@ def _recipe(comparison: Standings, versions: Mapping[str, str], market_file: str
         ("Customers", f"{market.horizon:,}"),
         ("Influence", str(market.influence)[:200]),
         ("Picking nothing", f"weight {market.outside_weight:g}, then {market.no_purchase}"),
+        *([("--customers", str(market.customers)[:200])] if market.customers else []),
         *([("Draws", market.draw)] if market.is_drawn else []),
         *([("Segments", f"{len(market.segments)}{', personalised' * market.personalised}")] if market.segments else []),
         ("Evaluation", f"seed {comparison.seed}, {comparison.episodes:,} episodes where not exact"),

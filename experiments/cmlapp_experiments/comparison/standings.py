@@ -8,7 +8,7 @@ from cmlapp_agents import Agent, Evaluation
 from cmlapp_experiments.comparison.what_if import Worth
 from cmlapp_gym import Market
 
-NOT_AGENTS = ("optimal", "bound", "informed", "no-influence")  # rows that no shop could run
+NOT_AGENTS = ("optimal", "true-optimum", "bound", "informed", "no-influence")  # rows that no shop could run
 
 
 class _Figures(NamedTuple):
@@ -39,9 +39,9 @@ class Personalising(NamedTuple):
 class Standings:
     market: Market
     rows: tuple[Row, ...]  # best first
-    share_of: str  # "optimum", "bound" or "informed"
+    share_of: str | None  # "optimum", "bound" or "informed". None if other customers leave no reference
     optimum: float | None
-    bound: float | None  # None where a drawn market has none
+    bound: float | None  # None where draws or other customers leave none
     episodes: int  # behind each Monte Carlo row
     seed: int
     notes: tuple[str, ...]  # on rows that could not be had

@@ -11,7 +11,7 @@ from cmlapp_experiments.comparison.standings import NOT_AGENTS, Row, Standings
 from cmlapp_experiments.comparison.what_if import cost_data
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, gap_text, half_width, interval, percent, span
-from cmlapp_gym.market.estimated import verdict_text
+from cmlapp_gym.market.estimated import if_exact, verdict_text
 from cmlapp_gym.market.variants import ALL_RULES
 
 _NEAR = 0.1  # within this share of the bound, the best agent shows that it is tight
@@ -19,13 +19,14 @@ _NEAR = 0.1  # within this share of the bound, the best agent shows that it is t
 
 def finding(comparison: Standings) -> str:
     """The best agent that a shop could run, against greedy and against the best possible."""
-    rows = [row for row in comparison.rows if row.agent not in NOT_AGENTS]
+    no_longer_the_best = {"optimal"} if comparison.market.customers else set()
+    rows = [row for row in comparison.rows if row.agent not in {*NOT_AGENTS} - no_longer_the_best]
     found = _best_agent(comparison, rows) + _looseness(comparison, rows[0])
     found += f" {worth}" if (worth := personalising_text(comparison)) else ""
     found += f" {cost}" if (cost := rules_text(comparison)) else ""
     found += f" {verdict}" if (verdict := verdict_text(comparison.market)) else ""
     if not comparison.ranges:
-        return found
+        return f"{found} {caution}" if (caution := if_exact(comparison.market)) else found
     best = rows[0].agent
     doubt = f"The market is only estimated, so {best} may earn {span(*comparison.ranges[best])} (90% range)."
     return f"{doubt} If the estimates are right: {found[0].lower()}{found[1:]}"
@@ -76,10 +77,13 @@ def _against_fixed(comparison: Standings, best: Row) -> str:
     if best is fixed or fixed.share is None:
         return ""
     closes = f", and {best.agent} closes {percent(best.gap_closed)} of the gap above that" if best.gap_closed else ""
-    return f" The best fixed display earns {percent(fixed.share)}{closes}."
+    held = "The agent fixed" if comparison.market.customers else "The best fixed display"
+    return f" {held} earns {percent(fixed.share)}{closes}."
 
 
 def _against_best(comparison: Standings, row: Row, joint: str) -> str:
+    if comparison.share_of is None:
+        return ""
     reference = name_of(comparison.share_of, comparison.market)
     if row.share is None:
         return f", where {reference} is {amount(comparison.rows[0].value)}"
@@ -100,15 +104,15 @@ def table(comparison: Standings) -> TextTable:
         (
             row.agent,
             *profit(row),
-            percent(row.share),
-            gap_text(row.gap_closed),
+            *((percent(row.share), gap_text(row.gap_closed)) if comparison.share_of else ()),
             spread(row.difference, row.difference_stderr, "+"),
             row.method,
         )
         for row in comparison.rows
     ]
     profits = ("Profit at the estimates", "90% range") if comparison.ranges else ("Expected profit",)
-    columns = "Agent", *profits, f"Share of {comparison.share_of}", "Gap closed", "Against greedy", "Method"
+    shares = (f"Share of {comparison.share_of}", "Gap closed") if comparison.share_of else ()
+    columns = "Agent", *profits, *shares, "Against greedy", "Method"
     return TextTable(columns, rows)
 
 
@@ -124,9 +128,13 @@ def method(comparison: Standings) -> str:
         parts.append(f"± is a 95% interval over {sample}, in which all agents meet the same {shared}.")
     if market.hides_draw:
         parts.append(f"informed is {NAMES['informed']}: a yardstick, and no proof. {cost_text(comparison)}")
-    parts.append(
-        f"The gap is from fixed, the best display to hold throughout, up to {name_of(comparison.share_of, market)}."
-    )
+    if market.customers:
+        parts.append(f"The customers are {market.customers}, but the built-in agents take them for the logit's.")
+    if comparison.share_of:
+        top = name_of(comparison.share_of, market)
+        parts.append(f"The gap is from fixed, the best display to hold throughout, up to {top}.")
+    else:
+        parts.append("There are no shares: their optimum is out of reach, and the bound holds only for the logit.")
     return " ".join([*parts, "no-influence is the optimum of this market with influence off.", *comparison.notes])
 
 
@@ -152,5 +160,6 @@ def as_data(comparison: Standings) -> dict[str, Any]:
         **({"personalising": worth.worth._asdict()} if (worth := comparison.personalising) else {}),
         **cost_data(comparison.rule_costs),
         **({"verdict": verdict} if (verdict := comparison.market.verdict) else {}),
+        **({"customers": customers.description} if (customers := comparison.market.customers) else {}),
         "versions": versions(trained),
     }

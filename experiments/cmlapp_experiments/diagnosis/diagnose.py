@@ -25,6 +25,7 @@ from cmlapp_experiments.report.writing import write_report
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, checks
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.market.tasks import Default, forms_for
+from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.runtime.memory import free_memory, require_memory
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
@@ -48,6 +49,7 @@ def diagnose(
     agent: Any,
     market: Any,
     *,
+    customers: Any = None,
     action: str | None = None,
     observation: str | None = None,
     deterministic: bool = True,
@@ -65,7 +67,7 @@ def diagnose(
     In a market too large to solve, the agent is compared with the planner, or with the learner if anything is hidden.
     """
     forms = forms_for(market, action=action, observation=observation)
-    market, seed = Market.load(market), checks.seed_value(seed)
+    market, seed = true_market(market, customers), checks.seed_value(seed)
     if exact and episodes is not None:
         raise InputError("ask for an exact diagnosis or for a number of episodes, not both")
     _require_room(market, bool(exact))

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from cmlapp_agents import Agent, make_agent
+from cmlapp_agents import Agent
+from cmlapp_agents.believer import TrueOptimum
 from cmlapp_agents.episodes.estimates import MONTE_CARLO, estimate
 from cmlapp_agents.evaluation.by_regret import Decisions, judged_decisions, states_of
+from cmlapp_agents.evaluation.reference import optimal_agent
 from cmlapp_agents.strategies.lookup import Solved
 from cmlapp_experiments.comparison.traces import trace
 from cmlapp_experiments.diagnosis.findings import MOST_MISTAKES, Findings, Mistake
@@ -19,9 +21,9 @@ _NOISY_MISTAKES = "The mistakes' chances are counted in these episodes, so the r
 
 def findings_by_regret(agent: Agent, episodes: int, repeats: int, seed: int, progress: bool) -> Findings:
     """An episode counts as the optimum less the regret of each display in it, as in ``evaluate``."""
-    market, best = agent.market, make_agent("optimal", agent.market, progress=progress)
+    market, best = agent.market, optimal_agent(agent.market, progress)
     optima, regrets, by_step = np.zeros(episodes), np.zeros(episodes), np.zeros(market.horizon)
-    met = _StatesMet(best.solution) if isinstance(best, Solved) else None
+    met = _StatesMet(best.solution) if isinstance(best, Solved | TrueOptimum) else None
     for _, optimum, decisions, regret in judged_decisions([(agent, repeats)], episodes, seed, progress):
         optima[decisions.episode] = optimum
         regret = regret * is_a_loss(regret, optimum, market)

@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-STUDIES = ("benchmark", "paper", "learned", "greedy-gap", "musiclab", "segments")
-SWEEPS = ("benchmark", "learned")
+STUDIES = ("benchmark", "paper", "learned", "greedy-gap", "musiclab", "segments", "robustness")
+SWEEPS = ("benchmark", "learned", "robustness")
 
 
 class Settings(NamedTuple):

@@ -22,9 +22,9 @@ from cmlapp_experiments.sweeps.sweep import AGENTS, run_sweep
 from cmlapp_experiments.tasks.protocol import SEEDS, STEPS, summed_up
 from cmlapp_experiments.tasks.rivals import best_agent
 from cmlapp_experiments.tasks.scoring import rivals
-from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.tasks import TASKS
+from cmlapp_gym.market.true_market import true_market
 
 TITLE = "The benchmark"
 # Tasks, seeds and steps.
@@ -77,7 +77,7 @@ def _entries(task: str, seeds: range, steps: int) -> Iterator[Entry]:
         trainings[RECURRENT] = {"library": "RecurrentPPO"}
     else:
         trainings[OURS] = {"algo": "ppo", "observation": TASKS[task].observation, "final": True}
-    jobs, best = Jobs(Market.load(TASKS[task].market)), best_agent(TASKS[task])
+    jobs, best = Jobs(true_market(task)), best_agent(TASKS[task])
     reference = jobs.new(Player(REFERENCE, task=task))
     yield Entry(task, {}, best, jobs.new(Player(best, task=task)), reference)
     for (agent, training), seed in product(trainings.items(), seeds):

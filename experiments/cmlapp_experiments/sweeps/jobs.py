@@ -4,6 +4,7 @@ import hashlib
 import json
 import shutil
 import threading
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 from cmlapp_agents import Evaluation, evaluate, train
 from cmlapp_agents.agent_folder import BEST, LATEST, MARKET, RECORD
 from cmlapp_agents.evaluation.on_tasks import baselines
-from cmlapp_agents.evaluation.reference import as_played, reference_for
+from cmlapp_agents.evaluation.reference import as_played, reference_for, required_reference
 from cmlapp_agents.installation import versions
 from cmlapp_experiments.tasks.plain_training import train_plainly
 from cmlapp_experiments.tasks.scoring import Score, score
@@ -92,14 +93,16 @@ def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     if player.name == REFERENCE and player.task:
         return baselines()[player.task].reference, 0.0, baselines()[player.task].kind
     if player.name == REFERENCE:
-        reference = reference_for(market, False, job.episodes, job.seed)
+        reference = (
+            required_reference(market) if market.customers else reference_for(market, False, job.episodes, job.seed)
+        )
         return reference.value, 0.0, reference.kind
     name, market = as_played(player.name, market)
     for file, content in player.files.items():
         (folder / file).write_bytes(content)
     if player.trains_a_folder:
-        options = {key: value for key, value in player.training.items() if key != "final"}
-        train(market, folder, seed=job.seed, **options)
+        options = {key: value for key, value in player.training.items() if key not in ("final", "believed")}
+        train(market.believed if "believed" in player.training else market, folder, seed=job.seed, **options)
         if "final" in player.training:  # in place of the best checkpoint
             shutil.copy(folder / LATEST, folder / BEST)
     elif player.training and player.task:
@@ -107,8 +110,11 @@ def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     result: Evaluation | Score
     if player.task:
         result = score(name or folder, player.task)
-    elif name == "optimal" and not market.shows_draw:
+    elif name == "optimal" and not (market.shows_draw or market.customers):
         result = evaluate(name, market, exact=True)
     else:
-        result = evaluate(name or folder, market, episodes=job.episodes, seed=job.seed)
+        with warnings.catch_warnings():
+            if "believed" in player.training:  # on purpose
+                warnings.filterwarnings("ignore", ".* was trained with the customers")
+            result = evaluate(name or folder, market, episodes=job.episodes, seed=job.seed)
     return result.value, result.stderr, result.method

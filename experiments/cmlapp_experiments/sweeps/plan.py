@@ -17,6 +17,7 @@ from cmlapp_gym.market.fields.declared import OVERRIDES
 from cmlapp_gym.market.market import PRESETS
 from cmlapp_gym.market.market_file import require_keys
 from cmlapp_gym.market.tasks import is_an_id
+from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.storage.paths import naming_failures, require_format
 from cmlapp_gym.tables.encoding import read_toml
 
@@ -98,7 +99,7 @@ def _market(given: Any, folder: Path) -> tuple[str, Market]:
         raise InputError(f"a table in markets needs a preset or a file as its market, not {brief(source)}")
     overrides: dict[str, Any] = {key: table[key] for key in OVERRIDES if key in table}
     is_a_name = source in PRESETS or is_an_id(source)
-    return table.get("label", source), Market.load(source if is_a_name else folder / source, **overrides)
+    return table.get("label", source), true_market(source if is_a_name else folder / source, **overrides)
 
 
 def _player(given: Any, folder: Path, steps: int) -> tuple[str, Player]:

@@ -62,4 +62,6 @@ def _share(run: Any, task: str, progress: bool) -> float:
         return checks.number(f"a share on {task}", run, checks.Range(-10, 2))
     if isinstance(run, Score) and run.task != task:
         raise InputError(f"a score on {run.task} is among the runs of {task}")
+    if isinstance(run, Score) and run.customers:
+        raise InputError(f"a score with the customers {run.customers} is among the runs of {task}, which has others")
     return (run if isinstance(run, Score) else score(run, task, progress=progress)).share

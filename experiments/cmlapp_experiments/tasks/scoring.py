@@ -17,13 +17,15 @@ from cmlapp_agents.evaluation.on_tasks import (
     measure_on_task,
     shipped,
 )
-from cmlapp_agents.evaluation.reference import reference_for
+from cmlapp_agents.evaluation.reference import Reference, reference_for, required_reference
 from cmlapp_agents.policies.origin import require_forms
 from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_experiments.tasks.rivals import best_agent, simple_agents
-from cmlapp_gym import InputWarning, Market
+from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.tasks import TASKS, Task, task_id
+from cmlapp_gym.market.customers import described
+from cmlapp_gym.market.tasks import TASKS, Task, forms_for, task_id
+from cmlapp_gym.market.true_market import description_of, true_market
 from cmlapp_gym.storage.paths import write_json
 
 
@@ -40,29 +42,44 @@ class Score:
 
     task: str
     share: float  # of the reference: the number to report
-    gap_closed: float  # the share of the way from `fixed` up to the reference
+    gap_closed: float | None  # the share of the way from `fixed` up to the reference, if there is any way
     value: float  # the expected profit
     stderr: float  # 0 when exact
     method: str  # "exact" or "monte-carlo"
     share_stderr: float = 0.0  # 0 when exact
+    customers: str | None = None  # if they were not the task's own
 
 
-def score(agent: Any, task: str, *, deterministic: bool = True, progress: bool = False) -> Score:
+def score(agent: Any, task: str, *, customers: Any = None, deterministic: bool = True, progress: bool = False) -> Score:
     """Score ``agent``, which like ``deterministic`` is as for ``make_agent``, on the task with this id.
 
     A policy takes the task's observations and gives its actions. The result is exact where that can be had. Otherwise
     it is by Monte Carlo, on held-out markets and customers that are the same for everyone.
+
+    With ``customers`` other than the task's, as for ``evaluate``, the share is of their optimum.
     """
     name = task_id(task)
-    player = make_agent(agent, name, deterministic=deterministic, progress=progress)
+    market, forms = true_market(name, customers), forms_for(name, action=None, observation=None)
+    is_changed = market != true_market(name)
+    known = _baselines_in(market, required_reference(market, progress)) if is_changed else baselines()[name]
+    if known.reference <= 0:
+        raise InputError(f"the best that these customers allow is {known.reference:g}, so a share of it means nothing")
+    player = make_agent(agent, market, **forms, deterministic=deterministic, progress=progress)
     if isinstance(player, PolicyAgent) and player is not agent and not player.is_ours:
         _require_the_tasks_forms(player, TASKS[name])
-    (result, returns, _), known = measure_on_task([player], progress)[0], baselines()[name]
+    result, returns, _ = measure_on_task([player], progress)[0]
     share, stderr = result.value / known.reference, result.stderr
     if returns is not None and (by_draw := shipped()["draws"].get(name)):  # a rich draw raises the reference as well
         stderr = estimate(returns - share * np.array(by_draw)).stderr
-    closed = (result.value - known.fixed) / (known.reference - known.fixed)
-    return Score(name, share, closed, result.value, stderr, result.method, stderr / known.reference)
+    gap = known.reference - known.fixed
+    closed = (result.value - known.fixed) / gap if gap > 1e-9 * known.reference else None
+    other = described(description_of(market)) if is_changed else None
+    return Score(name, share, closed, result.value, stderr, result.method, stderr / known.reference, other)
+
+
+def _baselines_in(market: Market, reference: Reference) -> Baselines:
+    fixed, greedy = measure_on_task([make_agent("fixed", market), make_agent("greedy", market)], False)
+    return Baselines(reference.value, reference.kind, fixed.evaluation.value, greedy.evaluation.value)
 
 
 def _require_the_tasks_forms(player: PolicyAgent, task: Task) -> None:
@@ -79,17 +96,17 @@ def rivals() -> dict[str, Rivals]:
 
 
 def computed_rivals(name: str) -> Rivals:
-    task = TASKS[name]
+    task, market = TASKS[name], true_market(name)
     agents, best = simple_agents(task), best_agent(task)
     *simple, ours = (
-        each.evaluation.value for each in measure_on_task([*agents.values(), make_agent(best, task.market)], False)
+        each.evaluation.value for each in measure_on_task([*agents.values(), make_agent(best, market)], False)
     )
     return Rivals(max(simple), list(agents)[int(np.argmax(simple))], ours, best)
 
 
 def computed_baselines(name: str) -> tuple[Baselines, Floats | None]:
     """Also the reference of each draw, if it is a mean over those."""
-    market = Market.load(TASKS[name].market)
+    market = true_market(name)
     fixed, greedy = measure_on_task([make_agent("fixed", market), make_agent("greedy", market)], False)
     reference = reference_for(market, seed=HELD_OUT_SEED, optima=greedy.optima)
     values = Baselines(reference.value, reference.kind, fixed.evaluation.value, greedy.evaluation.value)

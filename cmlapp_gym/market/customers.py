@@ -1,0 +1,152 @@
+"""How customers really choose, where that is not the logit rule: a built-in kind, or a user's function."""
+
+import json
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cmlapp_gym import checks
+from cmlapp_gym.definition import customers as built_in
+from cmlapp_gym.definition.market import Customers as Function
+from cmlapp_gym.errors import InputError, brief
+from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.kernels.other_customers import CASCADE, FAD, SEASON, BuiltIn, new_built_in
+from cmlapp_gym.market.fields.record import Fields, plain
+
+_SCALE = checks.Range(1e-6, 1e15)
+_STEP = checks.Range(-1e15, 1e15)
+# Each kind's parameters, with an example of each.
+KINDS: dict[str, dict[str, Any]] = {
+    "logit": {},
+    "cascade": {},
+    "season": {"peaks": [2, 5, 14, 17], "width": 5},
+    "fad": {"peak": 1.5},
+}
+_TOLERANCE = 1e-6  # of a sum of chances, which may come as float32
+
+
+class Customers:
+    """Two built-in ones are equal if their parameters are. A function may keep a state, so it equals no other."""
+
+    def __init__(self, function: Function, description: dict[str, Any]) -> None:
+        self.function = function
+        self.description = description  # as JSON can hold it: a built-in's dict, or the function's name
+        self.is_built_in = "kind" in description
+        self.compiled = _for_kernels(description) if self.is_built_in else None
+
+    def chances(self, market: Fields, ranking: Ints, downloads: Ints, step: Ints) -> Floats:
+        """Checked. The function gets copies, so it can alter nothing of ours."""
+        if not len(ranking):
+            return np.zeros(ranking.shape)
+        if self.is_built_in:
+            return self.function(market, ranking, downloads, step)
+        answer = self.function(market, ranking.copy("K"), downloads.copy(), step.copy())
+        if cause := _fault_in(chances := _as_floats(answer), ranking, market.n_products):
+            fault, row = cause
+            state = f"at step {step[row]:,}, with the downloads {brief(downloads[row].tolist())}"
+            given = f": {brief(chances[row].tolist())}" if chances.shape == ranking.shape else ""
+            raise InputError(
+                f"the customers {self} gave {fault}, {state} and the ranking {ranking[row].tolist()}{given}"
+            )
+        return chances
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Customers) and self.is_built_in and self.description == other.description
+        )
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def __str__(self) -> str:
+        return described(self.description)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A lambda must reach other processes too."""
+        import cloudpickle
+
+        return _unpickled, (cloudpickle.dumps(self.function), self.description)
+
+
+def _for_kernels(description: Mapping[str, Any]) -> BuiltIn:
+    kind = {"cascade": CASCADE, "season": SEASON, "fad": FAD}[description["kind"]]
+    peaks = description.get("peaks") or [description.get("peak", 1.0)]
+    return new_built_in(kind, np.array(peaks), description.get("width", 1.0))
+
+
+def _unpickled(function: bytes, description: dict[str, Any]) -> Customers:
+    import cloudpickle
+
+    return Customers(cloudpickle.loads(function), description)
+
+
+def described(description: Mapping[str, Any] | None) -> str:
+    """As ``--customers`` takes them."""
+    if description and len(description) > 1:
+        return json.dumps(description)
+    return str(*description.values()) if description else "logit"
+
+
+def parse_customers(given: Any, market: Fields) -> Customers | None:
+    """From a function, or a built-in's name or dict. None stands for the logit, which the kernels know."""
+    if isinstance(given, Customers):
+        return parse_customers(given.description, market) if given.is_built_in else given
+    if callable(given):
+        return Customers(given, {"function": _name_of(given)})
+    table = {"kind": given} if isinstance(given, str) else given
+    if not isinstance(table, Mapping) or "kind" not in table:
+        raise InputError(
+            f"customers must be a function, or one of {', '.join(KINDS)} by its name or as a dict with a kind; "
+            f"not {brief(given)}"
+        )
+    kind = checks.option("kind of customers", table["kind"], KINDS)
+    if table.keys() != {"kind", *KINDS[kind]}:
+        needed = " and ".join(KINDS[kind]) or "no parameters"
+        raise InputError(f"the customers {kind} take {needed}, as in {json.dumps({'kind': kind, **KINDS[kind]})}")
+    if kind == "logit":
+        return None
+    parameters = {key: _checked(key, table[key], market.n_products) for key in KINDS[kind]}
+    return Customers(partial(getattr(built_in, kind), **parameters), {"kind": kind, **plain(parameters)})
+
+
+def _checked(key: str, value: Any, products: int) -> Any:
+    if key != "peaks":
+        return checks.number(f"the customers' {key}", value, _SCALE)
+    if len(peaks := checks.numbers("the customers' peaks", value, _STEP)) != products:
+        raise InputError(f"the customers have {len(peaks):,} peaks, but the market has {products:,} products")
+    return peaks
+
+
+def _name_of(function: Any) -> str:
+    named = function.func if isinstance(function, partial) else function
+    named = named if hasattr(named, "__qualname__") else type(named)
+    return f"{named.__module__}:{named.__qualname__}"
+
+
+def _as_floats(answer: Any) -> Floats:
+    """A copy, since the function may go on to change what it returned. An array of None, if it is no numbers."""
+    try:
+        array = np.asarray(answer)
+    except (TypeError, ValueError):
+        return np.array(None)
+    return array.astype(np.float64) if array.dtype.kind in "biuf" else np.array(None)
+
+
+def _fault_in(chances: Floats, ranking: Ints, empty: int) -> tuple[str, int] | None:
+    """In words, with its row."""
+    if chances.dtype == object:
+        return "something that is no array of numbers", 0
+    if chances.shape != ranking.shape:
+        return f"chances of shape {chances.shape} for {ranking.shape}", 0
+    sums = chances.sum(axis=1, keepdims=True)
+    for fault, where in (
+        ("a NaN", np.isnan(sums)),
+        ("a negative chance", chances < 0),
+        ("a chance for an empty or sold-out slot", (ranking == empty) & (chances != 0)),
+        ("chances that sum to over 1", sums > 1 + _TOLERANCE),
+    ):
+        if where.any():
+            return fault, int(where.any(axis=1).argmax())
+    return None
