@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 import pandas as pd
-from quantecon.markov import DiscreteDP
+from quantecon.markov import DiscreteDP, backward_induction
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 from xlogit import MultinomialLogit
@@ -144,3 +144,32 @@ def numpy_tables(market: Market, rankings: np.ndarray) -> tuple[np.ndarray, spar
         action_values.append(rewards[step] + (blocks[step] @ values).reshape(-1, actions))
         values[edges[step] : edges[step + 1]] = action_values[-1].max(axis=1)
     return np.concatenate(rewards), sparse.vstack(blocks), np.concatenate(action_values[::-1])
+
+
+def seasonal_optimum(market: Market, peaks: list[float], width: float) -> float:
+    """By QuantEcon, on the sparse state-action form in which a state holds its step. The set-up is all NumPy."""
+    products, horizon = market.n_products, market.horizon
+    counts = np.diff(list(combinations_with_replacement(range(horizon), products)), prepend=0)
+    counts = counts[np.argsort(counts.sum(axis=1), kind="stable")]
+    index = np.zeros((horizon + 1,) * products, np.int32)
+    index[tuple(counts.T)] = np.arange(len(counts))
+    after = np.column_stack([index[tuple((counts + sale).T)] for sale in np.eye(products + 1, products, dtype=int)])
+    sizes = np.append(np.bincount(counts.sum(axis=1)).cumsum(), 1)  # the last state is the end
+    edges, gaps = np.append(0, sizes.cumsum()), [products] * market.capacity
+    rankings = np.unique(list(permutations([*range(products), *gaps], market.capacity)), axis=0)
+    outcomes = np.column_stack([rankings, np.full(len(rankings), products)])
+    rewards, chances, targets = [], [], []
+    for step, size in enumerate(sizes):
+        in_season = (0.1 + 1.9 * np.exp(-(((step - np.array(peaks)) / width) ** 2))) * (step < horizon)
+        attraction = np.pad((market.appeal + market.influence(counts[:size])) * in_season, ((0, 0), (0, 1)))
+        weights = attraction[:, rankings] * market.visibility
+        picks = weights / (market.outside_weight + weights.sum(axis=2, keepdims=True))
+        rewards.append((picks * np.append(market.profit, 0)[rankings]).sum(axis=2).ravel())
+        chances.append(np.dstack([picks, 1 - picks.sum(axis=2)]).ravel())
+        targets.append(np.minimum(after[:size, outcomes] + edges[step + 1], edges[-1] - 1).ravel())
+    pairs = edges[-1] * len(rankings)
+    entries = np.concatenate(chances), np.concatenate(targets), np.arange(pairs + 1) * outcomes.shape[1]
+    moves = sparse.csr_matrix(entries, (pairs, edges[-1]))
+    with warnings.catch_warnings(action="ignore"):
+        process = DiscreteDP(np.concatenate(rewards), moves, 1.0, *np.divmod(np.arange(pairs), len(rankings)))
+    return float(backward_induction(process, horizon)[0][0, 0])

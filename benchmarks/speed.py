@@ -19,10 +19,11 @@ import ground_truth
 import waiting
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_gym import Market, best_display, fit_market, random_market, random_shop, solve_dp
+from cmlapp_gym.market.tasks import TASKS
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from logs import priced_log, write_events
 from measuring import Result, duration, faster, in_new_process, report, require_same, side_by_side, with_peer, within
-from peers import decision_process, mixed_logit_optimum, one_step_programme, xlogit_fit
+from peers import decision_process, mixed_logit_optimum, one_step_programme, seasonal_optimum, xlogit_fit
 from variety import with_rules, with_segments
 
 ID = "cmlapp_gym:CMLAPP-v0"
@@ -189,6 +190,29 @@ def learning() -> Iterator[Result]:
     yield Result("100 episodes of `learner` on `launch`", duration(seconds), "", "", "about 2 s", seconds < 2.5)
 
 
+def other_customers() -> Iterator[Result]:
+    for products, slots, forms in (
+        (4, 2, {"action": "scores", "observation": "features", "reward": "expected"}),
+        (10, 4, {}),
+        (48, 10, {}),
+    ):
+        season = {"kind": "season", "peaks": np.linspace(0, 100, products), "width": 20}
+        for kind in ({"kind": "cascade"}, season, {"kind": "fad", "peak": 5}):
+            pairs = []
+            for market in varied(products, slots, 100):
+                envs = (gym.make_vec(ID, ENVS, market=market, customers=each, **forms) for each in (kind, None))
+                pairs.append(np.divide(side_by_side(*map(stepper, envs), rounds=5), 100))
+            work = f"a step of 1,024 under `{kind['kind']}`, N={products}, c={slots}"
+            yield within(work, *with_peer("the logit", pairs), 4)
+
+    task = TASKS["CMLAPP-Season-v0"]
+    ours = partial(solve_dp, "CMLAPP-Season-v0")
+    peer = partial(seasonal_optimum, Market.load(task.market), task.customers["peaks"], task.customers["width"])
+    require_same(ours().value, peer())
+    seconds, theirs = side_by_side(ours, peer)
+    yield within("`solve_dp` of Season", seconds, "QuantEcon, with its set-up", theirs, 0.5)
+
+
 def scaling() -> Iterator[Result]:
     def rollouts(products: int = 100, horizon: int = 200) -> Callable[[], object]:
         return partial(evaluate, "greedy", random_market(products, 10, horizon), episodes=512)
@@ -316,6 +340,7 @@ if __name__ == "__main__":
         segments,
         rules,
         learning,
+        other_customers,
         scaling,
         start_up,
         fitting,
