@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cmlapp_gym.definition.market import Array, sold_out
+from cmlapp_gym.definition.market import Array, in_slots, sold_out
 
 
 def from_ranking(market: Any, ranking: Array) -> Array:
@@ -23,10 +23,10 @@ def from_scores(market: Any, scores: Array, downloads: Array) -> Array:
 
     Ties go to the lower index, and a product that is sold out scores 0.
     """
-    xp, ranking = scores.__array_namespace__(), []
-    scores = xp.where(sold_out(market, downloads), 0, scores)
+    xp, best = scores.__array_namespace__(), []
+    left = scores = xp.where(sold_out(market, downloads), 0, scores)
     for _ in range(market.capacity):
-        best = scores.argmax(axis=1)
-        ranking.append(xp.where((scores.max(axis=1) > 0) | (market.display == "exactly"), best, market.n_products))
-        scores = xp.where(best[:, None] == xp.arange(market.n_products), -xp.inf, scores)
-    return xp.stack(ranking, axis=1)
+        best.append(left.argmax(axis=1))
+        left = xp.where(best[-1][:, None] == xp.arange(market.n_products), -xp.inf, left)
+    ranking = xp.stack(best, axis=1)
+    return xp.where((in_slots(scores, ranking) > 0) | (market.display == "exactly"), ranking, market.n_products)

@@ -37,4 +37,4 @@ def fad(market: Any, ranking: Array, downloads: Array, step: Array, *, peak: flo
     """
     xp, counts = ranking.__array_namespace__(), in_slots(downloads, ranking)
     freshness = xp.exp(-((counts / peak) ** 2) / 2)
-    return choose(market, ranking, in_slots(market.appeal, ranking) + freshness * influence(market, counts))
+    return choose(market, ranking, in_slots(market.appeal, ranking) + freshness * influence(market.influence, counts))

@@ -27,9 +27,9 @@ Customers = Callable[[Any, Array, Array, Array], Array]  # like ``logit``
 # How a customer chooses
 
 
-def influence(market: Any, counts: Array) -> Array:
+def influence(f: Any, counts: Array) -> Array:
     """The paper's f(d): what a product's downloads add to its appeal."""
-    xp, f = counts.__array_namespace__(), market.influence
+    xp = counts.__array_namespace__()
     if f.kind == "linear":
         return f.strength * counts
     if f.kind == "power":
@@ -50,9 +50,14 @@ def in_slots(values: Array, ranking: Array) -> Array:
     return xp.ravel(xp.asarray(values))[index]
 
 
+def sum_over_slots(values: Array) -> Array:
+    """As ``values.sum(axis=1)``, which for so short an axis is slower in both libraries."""
+    return sum(values.T)
+
+
 def attraction(market: Any, ranking: Array, downloads: Array) -> Array:
     """The paper's u_i + f(d_i), for the product i in each slot."""
-    return in_slots(market.appeal, ranking) + influence(market, in_slots(downloads, ranking))
+    return in_slots(market.appeal, ranking) + influence(market.influence, in_slots(downloads, ranking))
 
 
 def slot_visibility(market: Any) -> Array:
@@ -64,7 +69,7 @@ def choose(market: Any, ranking: Array, attractions: Array) -> Array:
     """The multinomial logit rule: slot k is picked with chance θ_k·a_k / (w₀ + Σ_j θ_j·a_j)."""
     xp = ranking.__array_namespace__()
     weights = xp.where(ranking < market.n_products, slot_visibility(market) * attractions, 0)
-    total = market.outside_weight + weights.sum(axis=1, keepdims=True)
+    total = market.outside_weight + sum_over_slots(weights)[:, None]
     return weights / xp.where(total > 0, total, 1)
 
 
@@ -80,15 +85,18 @@ def sold_out(market: Any, downloads: Array) -> Array:
     return downloads - market.downloads >= market.stock
 
 
-def pick_chances(market: Any, ranking: Array, downloads: Array, step: Array, customers: Customers = logit) -> Array:
+def on_sale(market: Any, ranking: Array, downloads: Array) -> Array:
     """A product that is sold out is as good as an empty slot."""
     xp = ranking.__array_namespace__()
-    on_sale = xp.where(in_slots(sold_out(market, downloads), ranking), market.n_products, ranking)
-    return customers(market, on_sale, downloads, step)
+    return xp.where(in_slots(sold_out(market, downloads), ranking), market.n_products, ranking)
+
+
+def pick_chances(market: Any, ranking: Array, downloads: Array, step: Array, customers: Customers = logit) -> Array:
+    return customers(market, on_sale(market, ranking, downloads), downloads, step)
 
 
 def expected_profit(market: Any, ranking: Array, chances: Array) -> Array:
-    return (chances * in_slots(market.conversion * market.profit, ranking)).sum(axis=1)
+    return sum_over_slots(chances * in_slots(market.conversion * market.profit, ranking))
 
 
 class Visit(NamedTuple):
@@ -100,12 +108,16 @@ class Visit(NamedTuple):
 
 def visit(market: Any, ranking: Array, downloads: Array, step: Array, chances: Array, luck: Array) -> Visit:
     """``luck`` is (B, 2), uniform from 0 to 1. Its first number decides the pick, and its second whether that sells."""
-    xp, slots = ranking.__array_namespace__(), ranking.shape[1]
-    slot = (chances.cumsum(axis=1) <= luck[:, :1]).sum(axis=1)
-    picked = xp.where(slot < slots, in_slots(ranking, slot[:, None])[:, 0], -1)
-    sold = (picked[:, None] == xp.arange(market.n_products)) & (luck[:, 1:] < market.conversion)
-    ended = (step + 1 >= market.horizon) | ((picked < 0) & (market.no_purchase == "stop"))
-    return Visit(picked, (sold * market.profit).sum(axis=1), downloads + sold, ended)
+    xp = ranking.__array_namespace__()
+    slot = (chances.cumsum(axis=1) <= luck[:, :1]).sum(axis=1, keepdims=True)
+    picks, product = slot < ranking.shape[1], in_slots(ranking, slot)
+    sells = picks & (luck[:, 1:] < in_slots(market.conversion, product))
+    return Visit(
+        picked=xp.where(picks, product, -1)[:, 0],
+        profit=xp.where(sells, in_slots(market.profit, product), 0)[:, 0],
+        downloads=downloads + (sells & (product == xp.arange(market.n_products))),
+        ended=(step + 1 >= market.horizon) | (~picks[:, 0] & (market.no_purchase == "stop")),
+    )
 
 
 # What the seller sees. The observation `downloads` is d itself.
