@@ -9,6 +9,7 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.policies.chances import Array, policy_array, require_no_nan
 from cmlapp_agents.policies.origin import model_behind
+from cmlapp_agents.policies.padding import PaddedForJax
 from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_agents.policies.torch_settings import one_thread
 from cmlapp_agents.policies.wrappers import reward_scale_of
@@ -27,7 +28,8 @@ class Critic(NamedTuple):
 def users_critic(function: Any, interface: Interface) -> Critic:
     if not callable(function):
         raise InputError(f"critic must be a function from observations to values, not {brief(function)}")
-    return Critic(lambda states: _checked(function(interface.observe(states)), states))
+    padded = PaddedForJax(function)
+    return Critic(lambda states: _checked(padded(interface.observe(states)), states))
 
 
 def own_critic(agent: Agent) -> Critic | None:

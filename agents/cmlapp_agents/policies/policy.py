@@ -19,6 +19,7 @@ from cmlapp_agents.policies.chances import (
     require_no_nan,
 )
 from cmlapp_agents.policies.origin import Origin
+from cmlapp_agents.policies.padding import PaddedForJax
 from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym import InputError
 from cmlapp_gym.envs.actions import MOST_INDICES
@@ -42,9 +43,12 @@ class PolicyAgent(Agent):
         self._keywords = _keywords_of(policy.predict) if hasattr(policy, "predict") else None
         self._asks_to_sample, self._plays_its_chances = not deterministic, hasattr(policy, "action_chances")
         self.samples = self._plays_its_chances or not (deterministic and getattr(policy, "deterministic", True))
-        self._chances: Callable[..., Any] | None = getattr(policy, "action_chances", None)
-        if self._asks_to_sample and not self._plays_its_chances:
+        self._chances: Callable[..., Any] | None = None
+        if self._plays_its_chances:
+            self._chances = PaddedForJax(policy.action_chances)
+        elif self._asks_to_sample:
             self._chances = categorical_chances(policy)
+        self._function = PaddedForJax(policy)
         self._generator = np.random.default_rng(seed)
         self._memory: Any = None  # of a recurrent policy, after the steps below
         self._last_steps = np.empty(0, np.int64)
@@ -114,7 +118,9 @@ class PolicyAgent(Agent):
         if (chances := self._chances) is None:
             return None
         with one_thread():
-            answer = self._naming_nans(lambda some: chances(self.observe(some), **self._masks(some, chances)), states)
+            answer = self._naming_nans(
+                lambda some: chances(self.observe(some), **self._masks(some, for_chances=True)), states
+            )
         return checked_chances(self.name, answer, self.origin.interface, states)
 
     def observe(self, states: States) -> Array:
@@ -143,7 +149,7 @@ class PolicyAgent(Agent):
 
     def _call(self, states: States) -> tuple[Any, Any]:
         if self._keywords is None:
-            answer = self.policy(self.observe(states))
+            answer = self._function(self.observe(states))
         else:
             given = {
                 "state": self._memory,
@@ -151,16 +157,16 @@ class PolicyAgent(Agent):
                 "deterministic": not self._asks_to_sample,
             }
             given = {key: given[key] for key in given if key in self._keywords}
-            answer = self.policy.predict(self.observe(states), **given, **self._masks(states, self.policy.predict))
+            answer = self.policy.predict(self.observe(states), **given, **self._masks(states, for_chances=False))
         if not (isinstance(answer, tuple) and len(answer) == 2):
             return answer, None
         if self._keywords is None and answer[1] is not None:
             raise InputError(f"{self.name} gives more than actions. A recurrent policy needs SB3's predict(state=).")
         return answer
 
-    def _masks(self, states: States, asked: Callable[..., Any]) -> dict[str, Array]:
-        is_its_own = self._plays_its_chances and asked is self._chances
-        wanted = _keywords_of(asked) if is_its_own else self._keywords or ()
+    def _masks(self, states: States, for_chances: bool) -> dict[str, Array]:
+        is_its_own = self._plays_its_chances and for_chances
+        wanted = _keywords_of(self.policy.action_chances) if is_its_own else self._keywords or ()
         return {"action_masks": self.origin.interface.masks(states.downloads)} if "action_masks" in wanted else {}
 
     def _naming_nans(self, ask: Callable[[States], Any], states: States) -> Any:
