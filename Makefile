@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 TORCH ?= torch==2.13.0
 
 # Other libraries pin versions that conflict, so each gets an environment of its own.
-LIBRARIES = sb3-contrib torchrl tianshou rllib minari
+LIBRARIES = jax sb3-contrib torchrl tianshou rllib minari
 
 IN_PARALLEL = -n auto --maxprocesses 4 --dist worksteal
 # With a test on every core, the threads of torch and BLAS would only spin against each other. So would ours, which
@@ -15,7 +15,7 @@ ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Compiling every installed module takes half of an install. Python compiles the few that are used, and must keep them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-libraries test-lowest bench bench-quality docs clean
+.PHONY: demo test test-slow test-libraries test-lowest bench bench-jax bench-quality docs clean
 
 demo: $(VENV)/.train
 	$(BIN)/cmlapp train small --steps 300000 --out runs/demo/ppo --overwrite
@@ -40,12 +40,16 @@ test-lowest:
 	.venv-lowest/bin/python -m pip install --quiet "$(TORCH)" --constraint tests/lowest.txt --editable ".[dev]"
 	$(ONE_THREAD) .venv-lowest/bin/pytest $(IN_PARALLEL)
 
-# Runs docs/recipes.md. It is slow and needs large downloads, so CI leaves it out.
+# Runs docs/recipes.md, and the tests that need JAX. It is slow and needs large downloads, so CI leaves it out.
 test-libraries: $(LIBRARIES:%=.venv-%/.installed)
-	for library in $(LIBRARIES); do .venv-$$library/bin/python tests/libraries/run_recipes.py $$library || exit 1; done
+	.venv-jax/bin/pytest $(IN_PARALLEL) tests/libraries/jax_checks.py
+	for library in $(filter-out jax,$(LIBRARIES)); do .venv-$$library/bin/python tests/libraries/run_recipes.py $$library || exit 1; done
 
 bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/speed.py
+
+bench-jax: .venv-jax/.installed
+	.venv-jax/bin/python benchmarks/in_jax.py
 
 bench-quality: $(VENV)/.dev
 	$(BIN)/python benchmarks/quality.py

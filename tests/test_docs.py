@@ -2,7 +2,7 @@
 
 A page's blocks share one folder and one namespace. A `toml` or `csv` block is saved under the name that
 the line before it ends with. `console` blocks are run; `sh` blocks, which install things, are not.
-The recipes need other libraries, so `make test-libraries` runs them.
+The recipes and the page on JAX need other libraries, so `make test-libraries` runs them.
 """
 
 import re
@@ -37,7 +37,7 @@ def read(page):
 
 
 FIRST_STEPS = [PAGES[0], *(ROOT / "docs").glob("first-*.md")]  # a newcomer follows these in one folder
-OTHERS = [page for page in PAGES if page not in FIRST_STEPS and page.name != "recipes.md"]
+OTHERS = [page for page in PAGES if page not in FIRST_STEPS and page.name not in ("recipes.md", "jax.md")]
 
 
 @pytest.mark.parametrize(

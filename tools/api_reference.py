@@ -25,6 +25,7 @@ def page() -> str:
         parts.append(f"## {module.__name__}")
         for name in module.__all__:
             parts += _entry(name, getattr(module, name))
+    parts += ["## cmlapp_gym.jax", "`make(market, **forms)` needs an extra, and has [a page of its own](jax.md)."]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 

@@ -58,29 +58,29 @@ class Index:
                 f"{market.n_products:,} products in {market.capacity:,} slots make over {MOST_INDICES:,} displays, "
                 "which is the limit for an index action. Use the action ranking, scores or prices."
             )
-        self.market, self._displays = market, displays
+        self.market, self.displays = market, displays
 
     def space(self) -> spaces.Space[Any]:
-        return spaces.Discrete(len(self._displays))
+        return spaces.Discrete(len(self.displays))
 
     def rankings(self, actions: Array, states: States) -> Ints:
         indices = _whole("an index", actions)
-        if len(outside := indices[(indices < 0) | (indices >= len(self._displays))]):
-            raise InputError(f"an action is the index {outside[0]}, outside 0 to {len(self._displays) - 1}")
-        return self._displays[indices]
+        if len(outside := indices[(indices < 0) | (indices >= len(self.displays))]):
+            raise InputError(f"an action is the index {outside[0]}, outside 0 to {len(self.displays) - 1}")
+        return self.displays[indices]
 
     def actions(self, rankings: Ints, states: States) -> Array:
         indices = self._nearest(rankings)
-        if len(unlisted := np.flatnonzero((self._displays[indices] != rankings).any(axis=1))):  # by what is sold out
+        if len(unlisted := np.flatnonzero((self.displays[indices] != rankings).any(axis=1))):  # by what is sold out
             in_stock = np.take_along_axis(_worth_choosing(self.market, states.downloads), rankings, axis=1)
             indices[unlisted] = self._nearest(np.where(in_stock, rankings, self.market.n_products)[unlisted])
         return indices
 
     def _nearest(self, rankings: Ints) -> Ints:
-        return np.searchsorted(_in_order(self._displays), _in_order(rankings)).clip(max=len(self._displays) - 1)
+        return np.searchsorted(_in_order(self.displays), _in_order(rankings)).clip(max=len(self.displays) - 1)
 
     def masks(self, downloads: Ints) -> Flags:
-        market, displays = self.market, self._displays
+        market, displays = self.market, self.displays
         wanted, first, which = np.unique(
             _worth_choosing(market, downloads), return_index=True, return_inverse=True, axis=0
         )

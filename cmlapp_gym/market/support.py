@@ -19,6 +19,7 @@ class Trait(Flag):
     SEGMENTS = auto()
     ONE_DISPLAY_OF_MANY = auto()  # for segments that differ, so that a step is a local search
     OTHER_CUSTOMERS = auto()
+    PINS_AND_CAPS = auto()
     HIDDEN = HIDDEN_CONVERSIONS | HIDDEN_APPEALS
 
 
@@ -31,6 +32,7 @@ def traits_of(market: Market) -> Trait:
         Trait.SEGMENTS: market.segments,
         Trait.ONE_DISPLAY_OF_MANY: not market.audience.steps_are_proven,
         Trait.OTHER_CUSTOMERS: market.customers,
+        Trait.PINS_AND_CAPS: market.allowed.has_rules,
     }
     return Trait(sum(trait.value for trait in present if present[trait]))
 
@@ -51,3 +53,14 @@ class Support(NamedTuple):
     def require(self, market: Market) -> None:
         if obstacle := self.obstacle(market):
             raise TooLargeError(obstacle)
+
+
+# It stands here so that the table can be written without JAX.
+IN_JAX = Support(
+    "the environment in JAX",
+    {
+        Trait.SHOWN_DRAWS | Trait.HIDDEN: "it has no draws. Use the Gymnasium form, or one draw from market.sample.",
+        Trait.SEGMENTS | Trait.ONE_DISPLAY_OF_MANY: "it has no segments. Use the Gymnasium form.",
+        Trait.PINS_AND_CAPS: "it has no pins or caps. Use the Gymnasium form.",
+    },
+)

@@ -65,3 +65,17 @@ def test_the_recurrence_gives_the_optimum_of_the_solver_and_of_brute_force(seed)
 def test_it_imports_no_numba(python):
     code = "import sys, cmlapp_gym.customers, cmlapp_gym.definition.actions\nprint('numba' in sys.modules)"
     assert python(code).strip() == "False"
+
+
+def test_without_jax_its_import_names_the_extra(python):
+    code = """
+import sys
+sys.modules["jax"] = None
+import cmlapp_gym
+cmlapp_gym.MarketEnv().reset()
+try:
+    import cmlapp_gym.jax
+except ImportError as error:
+    print(error)
+"""
+    assert "cmlapp-gym[jax]" in python(code)

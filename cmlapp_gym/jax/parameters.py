@@ -1,0 +1,90 @@
+"""A market as arrays that JAX can trace and batch. The names are a ``Market``'s, so the definition runs on either."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from gymnax.environments import environment
+
+from cmlapp_gym.definition import market as definition
+from cmlapp_gym.errors import InputError
+from cmlapp_gym.market.market import Market
+
+_ADVICE = 'Call jax.config.update("jax_enable_x64", True) first.'
+
+
+class InfluenceParams(struct.PyTreeNode):
+    """What its kind does not use is None."""
+
+    kind: str = struct.field(pytree_node=False)
+    strength: jax.Array | None
+    exponent: jax.Array | None
+    values: jax.Array | None
+
+    def __call__(self, counts: jax.Array) -> jax.Array:
+        return definition.influence(self, counts)
+
+
+@struct.dataclass
+class MarketParams(environment.EnvParams):
+    appeal: jax.Array = struct.field(kw_only=True)  # (N,) like the next four
+    profit: jax.Array = struct.field(kw_only=True)
+    conversion: jax.Array = struct.field(kw_only=True)
+    downloads: jax.Array = struct.field(kw_only=True)  # at the start
+    stock: jax.Array = struct.field(kw_only=True)
+    visibility: jax.Array = struct.field(kw_only=True)  # in the order of the screen
+    positions: jax.Array = struct.field(kw_only=True)  # (c,) on the screen, from 1, most visible first
+    influence: InfluenceParams = struct.field(kw_only=True)
+    outside_weight: jax.Array = struct.field(kw_only=True)
+    horizon: jax.Array = struct.field(kw_only=True)
+    reward_scale: jax.Array = struct.field(kw_only=True)
+    display: str = struct.field(kw_only=True, pytree_node=False)
+    no_purchase: str = struct.field(kw_only=True, pytree_node=False)
+
+    @property
+    def n_products(self) -> int:
+        return self.appeal.shape[-1]
+
+    @property
+    def capacity(self) -> int:
+        return self.positions.shape[-1]
+
+
+def params_of(market: Market, reward_scale: float) -> MarketParams:
+    _require_range(market, reward_scale)
+    floats = ("appeal", "profit", "conversion", "stock", "visibility", "outside_weight")
+    given = vars(market.influence)
+    of_influence = {
+        key: given[key] if given[key] is None else jnp.array(given[key], float) for key in given.keys() - {"kind"}
+    }
+    return MarketParams(
+        max_steps_in_episode=market.horizon,
+        **{key: jnp.array(getattr(market, key), float) for key in floats},
+        **{key: jnp.array(getattr(market, key), int) for key in ("downloads", "positions", "horizon")},
+        influence=InfluenceParams(kind=market.influence.kind, **of_influence),
+        reward_scale=jnp.array(reward_scale, float),
+        display=market.display,
+        no_purchase=market.no_purchase,
+    )
+
+
+def _require_range(market: Market, reward_scale: float) -> None:
+    """JAX has 32 bits unless it is told otherwise, and overflows without a word."""
+    highest, limits = int(market.downloads.max()) + market.horizon, jnp.finfo(jnp.result_type(float))
+    if highest > jnp.iinfo(jnp.result_type(int)).max:
+        raise InputError(f"a count can reach {highest:,}, which is past JAX's 32-bit integers. {_ADVICE}")
+    if limits.bits == 64:
+        return
+    influences = market.influence([1, highest])
+    unscaled = np.divide(influences, market.influence.strength or 1)
+    for name, values in {
+        "appeal": market.appeal,
+        "influence": np.append(influences, unscaled),
+        "outside_weight": market.outside_weight,
+        "visibility": market.visibility,
+        "profit": market.profit,
+        "reward_scale": reward_scale,
+    }.items():
+        sizes = np.abs(np.asarray(values))  # a product of two, and a sum of many, must still be in range
+        if ((sizes > 0) & (sizes < 1e-15) | (sizes > 1e15)).any():
+            raise InputError(f"{name} goes outside 1e-15 to 1e15, which is too far for JAX's 32-bit floats. {_ADVICE}")

@@ -1,0 +1,220 @@
+"""The environment in JAX against the Gymnasium form. `make test-libraries` runs these."""
+
+import re
+import subprocess
+import sys
+from functools import partial
+
+import gymnasium as gym
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from gymnax.environments.environment import Environment
+from gymnax.environments.spaces import gymnax_space_to_gym_space
+from gymnax.wrappers.gym import GymnaxToGymWrapper, GymnaxToVectorGymWrapper
+from gymnax.wrappers.purerl import FlattenObservationWrapper, LogWrapper, StickyActionWrapper
+
+import brute_force
+from cmlapp_agents import evaluate
+from cmlapp_experiments import diagnose, score
+from cmlapp_gym import InputError, Market, customers, random_market, solve_dp
+from cmlapp_gym.definition import market as plain
+from cmlapp_gym.jax import make
+from cmlapp_gym.market.tasks import TASKS
+
+KEY = jax.random.key(0)
+RACE = Market.load("race", horizon=5)
+
+
+def tiring(market, ranking, downloads, step):
+    return customers.logit(market, ranking, downloads, step) / (1 + customers.in_slots(downloads, ranking) % 2)
+
+
+def some_options(seed):
+    market = (brute_force.stocked_market if seed % 2 else brute_force.awkward_market)(seed, 5, 6)
+    season = {"kind": "season", "peaks": list(range(market.n_products)), "width": 2}
+    kind = [None, "cascade", None, season, {"kind": "fad", "peak": 1.5}, None, tiring][seed % 7]
+    return {"market": market, "customers": kind, "action": ("ranking", "scores", "index")[seed % 3]}
+
+
+@pytest.mark.parametrize("seed", range(63))
+def test_chances_rewards_and_observations_match_state_by_state(seed):
+    options = some_options(seed) | {"observation": ("downloads", "features")[seed // 3 % 2], "reward": "expected"}
+    env, params = make(**options, reward_scale=0.5)
+    market, theirs = options["market"], gym.make_vec("CMLAPP-v0", 40, **options, reward_scale=0.5)
+    theirs.reset(seed=seed)
+    theirs.action_space.seed(seed)
+    step = jax.jit(jax.vmap(partial(env.step_env, params=params)))
+    start = jax.vmap(env.reset)(keys := jax.random.split(KEY, 40))[1]
+    for _ in range(market.horizon + 2):
+        worlds, action = theirs.simulator.worlds, theirs.action_space.sample().round(1)
+        live, counts, steps = ~worlds.ended, worlds.downloads.copy(), worlds.step.copy()
+        state = start.replace(time=jnp.array(steps), downloads=jnp.array(counts))
+        assert jax.vmap(env.get_obs)(state) == pytest.approx(theirs.simulator.observe(), abs=1e-6)
+        _, _, reward, _, info = step(keys, state, action)
+        expected = theirs.step(action)[1]
+        assert np.array_equal(info["ranking"][live], worlds.shown.T[live]) and not info["invalid_action"].any()
+        assert np.array(reward)[live] == pytest.approx(expected[live], rel=1e-5, abs=2e-6)
+        chances = plain.pick_chances(params, info["ranking"], state.downloads, state.time, env._customers)
+        for row in np.flatnonzero(live)[:5] if not callable(kind := options["customers"]) else ():
+            shown, kind = np.array(info["ranking"][row]), {"kind": kind} if isinstance(kind, str) else kind
+            if kind:
+                exact = brute_force.other_chances(market, kind, shown, counts[row], steps[row])
+            else:
+                exact = brute_force.chances(market, shown, counts[row])
+            assert chances[row].tolist() == pytest.approx([exact.get(product, 0) for product in shown], abs=1e-6)
+
+    seen = gymnax_space_to_gym_space(env.observation_space(params))
+    assert np.array_equal(seen.high, theirs.single_observation_space.high) and not seen.low.any()
+    space, own = env.action_space(params), theirs.single_action_space
+    samples = np.array(jax.vmap(space.sample)(jax.random.split(KEY, 2000)))
+    assert all(own.contains(sample) for sample in samples[:50]) and space.contains(own.sample())
+    if options["action"] == "ranking":
+        assert space.nvec == tuple(own.nvec) and len(np.unique(samples)) == market.n_products + 1
+
+
+def returns(env, params, policy, episodes):
+    def episode(key):
+        def step(now, key):
+            seen, state, live = now
+            seen, state, reward, terminated, truncated, _ = env.step(key, state, policy(seen[None])[0], params)
+            return (seen, state, live & ~terminated), (reward * live, truncated)
+
+        return jax.lax.scan(step, (*env.reset(key, params), True), jax.random.split(key, int(params.horizon)))
+
+    (_, _, live), (rewards, truncated) = jax.vmap(episode)(jax.random.split(KEY, episodes))
+    assert not (live.any() or truncated.any())
+    return np.array(rewards, float).sum(axis=1)
+
+
+def reacting(features):
+    return jnp.sin(3 * jnp.arange(features.shape[1] - 1) + 1) + 0.7 * features[:, :-1] - 0.3 * features[:, -1:] + 0.4
+
+
+@pytest.mark.parametrize("seed", range(28))
+def test_mean_returns_are_the_exact_values(seed):
+    options = some_options(seed) | {"action": "scores", "observation": "features"}
+    found = returns(*make(**options), reacting, 40_000)
+    exact = evaluate(jax.jit(reacting), **options, exact=True).value
+    assert found.mean() == pytest.approx(exact, abs=4 * found.std() / 200 + 1e-4)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_every_task_without_draws_or_segments_runs_and_is_scored_with_no_glue(task):
+    market = Market.load(task)
+    if market.is_drawn or market.segments:
+        with pytest.raises(InputError, match=r"in JAX: it has no (draws|segments)"):
+            make(task)
+        return
+    env, params = make(task)
+    found, scored = returns(env, params, reacting, 4000), score(jax.jit(reacting), task)
+    assert isinstance(env, Environment) and env.default_params is params
+    assert found.mean() == pytest.approx(scored.value, abs=4 * np.hypot(found.std() / 63, scored.stderr))
+
+
+def test_a_policy_and_a_critic_are_compiled_for_few_sizes_of_batch():
+    traced = []
+    policy, critic = (
+        jax.jit(lambda seen, f=f: traced.append(f) or f(seen)) for f in (reacting, lambda seen: seen[:, -1])
+    )
+    found = diagnose(policy, "CMLAPP-React-v0", critic=critic)
+    assert found.method == "exact" and found.critic.bias[0] == pytest.approx(1 - found.value) and len(traced) <= 10
+
+
+def test_vmap_over_markets():
+    markets = [random_market(4, 2, 6, seed=seed, influence=f"power:{seed + 1},0.{seed + 3}") for seed in range(3)]
+    env, _ = make(markets[0], reward="expected")
+    stacked = jax.tree.map(lambda *each: jnp.stack(each), *(make(market)[1] for market in markets))
+
+    def reward(params):
+        state = env.reset(KEY, params)[1]
+        return env.step(KEY, state.replace(downloads=jnp.array([3, 0, 1, 0])), jnp.array([2, 0]), params)[2]
+
+    expected = [brute_force.one_step(market, (2, 0), (3, 0, 1, 0)) for market in markets]
+    assert jax.jit(jax.vmap(reward))(stacked).tolist() == pytest.approx(expected, rel=1e-5)
+
+
+def test_gymnaxs_wrappers():
+    env, params = make(RACE, action="index", observation="features")
+    wrapped = LogWrapper(StickyActionWrapper(FlattenObservationWrapper(env), 0.2))
+    _, state = wrapped.reset(KEY, params)
+    total = 0
+    for key in jax.random.split(KEY, 5):
+        seen, state, reward, terminated, _, info = wrapped.step(key, state, 3, params)
+        total += reward
+    assert terminated and info["returned_episode_lengths"] == 5 and info["returned_episode_returns"] == total
+    assert (seen[-1], info["final_observation"][-1]) == (1, 0)
+    assert env.state_space(params).contains(env.reset(KEY)[1]) and env.num_actions == 73
+    for form in ("ranking", "scores", "index"):
+        for each in (GymnaxToGymWrapper(*make(RACE, action=form)), GymnaxToVectorGymWrapper(make(action=form)[0], 3)):
+            each.reset(seed=0)
+            assert each.observation_space.contains(np.array(each.step(each.action_space.sample())[0]))
+    limited = params.replace(max_steps_in_episode=1)
+    assert [bool(flag) for flag in env.step(KEY, env.reset(KEY)[1], 0, limited)[3:5]] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("form", "action", "shown", "filled"),
+    [
+        ("scores", [np.nan, 0.5, np.inf, -np.inf], [2, 1, 4], [2, 1, 0]),
+        ("scores", [np.nan] * 4, [4, 4, 4], [0, 1, 2]),
+        ("ranking", [-1, 0, 9], [4, 0, 4], [1, 0, 2]),
+        ("ranking", [np.nan, 1.5, 3], [4, 4, 3], [0, 1, 3]),
+        ("index", 73, [4, 4, 4], [0, 1, 2]),
+        ("index", -1, [4, 4, 4], [0, 1, 2]),
+    ],
+)
+def test_bad_actions_do_what_the_manual_says(form, action, shown, filled):
+    for display, expected in (("at-most", shown), ("exactly", filled)):
+        env, _ = make(RACE, action=form, display=display, reward="expected")
+        _, _, reward, _, _, info = env.step(KEY, env.reset(KEY)[1], jnp.array(action))
+        assert info["ranking"].tolist() == expected and info["invalid_action"] and np.isfinite(reward)
+
+
+def test_the_rest_is_refused_by_name():
+    for cause, options in {
+        "no pins or caps": {"pin": [1, 0, 0, 0]},
+        "action prices is not in JAX": {"action": "prices"},
+        "observation products is not in JAX": {"observation": "products"},
+        "observation last-visit is not in JAX": {"observation": "last-visit"},
+        "no regret": {"regret": True},
+        "unknown reward": {"reward": "mean"},
+        "32-bit integers": {"downloads": 2**31},
+        "appeal goes outside": {"appeal": [1e-40, 1, 1, 1]},
+        "influence goes outside": {"influence": "power:1e-10,30", "horizon": 100},
+        "cannot trace": {"customers": lambda market, ranking, *_: np.zeros(ranking.shape) * np.exp(ranking)},
+        "sum to over 1": {"customers": lambda market, ranking, *_: jnp.ones(ranking.shape)},
+    }.items():
+        with pytest.raises(InputError, match=cause):
+            make(RACE, **options)
+    env, _ = make(RACE, customers=lambda *given: customers.logit(*given) * (1 - 2 * given[3][:, None]))
+    with pytest.raises(InputError, match="must have"):
+        env.step(KEY, env.reset(KEY)[1], jnp.zeros(2, int))
+    assert np.isnan(env.step(KEY, env.reset(KEY)[1].replace(time=1), jnp.arange(3))[2])
+
+
+def test_with_64_bits_huge_counts_work():
+    with jax.enable_x64():
+        env, _ = make(market := RACE.replace(downloads=[2**40, 0, 1, 2]), reward="expected")
+        seen, _, reward, *_ = env.step(KEY, env.reset(KEY)[1], jnp.array([3, 0, 1]))
+        assert float(reward) == pytest.approx(brute_force.one_step(market, (3, 0, 1), market.downloads), rel=1e-12)
+        assert seen.tolist() == [2**40 + 1, 0, 1, 2]
+
+
+def test_the_definitions_recurrence_runs_on_jax_arrays():
+    market = RACE.replace(horizon=3, stock=[1, 2, 9, 9])
+    assert plain.optimum(market, xp=jnp) == pytest.approx(solve_dp(market).value, rel=1e-5)
+
+
+def test_the_manuals_page_runs():
+    namespace, page = {}, (brute_force.ROOT / "docs" / "jax.md").read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", page)), namespace)
+    assert namespace["reward_under"](0.0) < namespace["reward_under"](1.0)
+
+
+def test_the_recipe_nears_the_optimum_on_every_seed():
+    recipe = brute_force.ROOT / "examples" / "ppo_jax.py"
+    printed = subprocess.run([sys.executable, recipe], capture_output=True, text=True, check=True).stdout
+    shares = [float(share) for share in re.findall(r"([\d.]+)% .*\(exact\)", printed)]
+    assert len(shares) == 4 and min(shares) > 95 and np.median(shares) > 99
