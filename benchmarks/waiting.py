@@ -56,7 +56,7 @@ def compiling() -> Iterator[Result]:
 def insides() -> Iterator[Result]:
     """Each must pay for itself, or go."""
     for option in ("ForLinking", "ForLongCalls", "no_cfunc_wrapper", "no_cpython_wrapper", "_nrt"):
-        ours, theirs = first_runs(FIRST_COMPARISON, ("", WITHOUT.format(option)), 3, CMLAPP_THREADS="1")
+        ours, theirs = first_runs(FIRST_COMPARISON, ("", WITHOUT.format(option)), CMLAPP_THREADS="1")
         yield within("the first `compare small`, on one thread", ours, f"without `{option}`", theirs, 0.97)
 
 

@@ -60,12 +60,28 @@ def at_size():
         yield best_display(market).expected_profit
 
 
-def most():
-    """Each kernel and each agent, but not every agent under every option, which takes a minute to compile."""
-    return every(with_every_agent=("stock", "conversions"))
+def some():
+    """Each agent and each form of action, but under few options, since all of them take minutes to compile."""
+    yield from few()
+    yield from in_market(MARKETS["stock"])
+    yield from (episodes(MARKETS[name], "ranking") for name in ("conversions", "one display for all"))
 
 
-def every(with_every_agent=tuple(MARKETS)):
+def in_market(market):
+    yield from (episodes(market, action) for action in ("ranking", "scores", "prices"))
+    agents = ("random", "popularity", "balancing", "thompson", "learner", "quality", "fixed")
+    yield from (evaluate(make_agent(agent, market, effort=0), market, episodes=3).value for agent in agents)
+    yield from (imitated(agent, market) for agent in ("random", "thompson"))
+    if not market.appeal_spread.any():
+        yield solve_dp(market).value
+        yield evaluate("optimal", market, episodes=50).value
+    if not market.is_drawn:
+        yield 0 if market.segments else len(candidate_displays(market))
+        yield best_display(market, segment=1 if market.personalised else None).expected_profit
+        yield round(upper_bound(market, effort=0.001).value, 2)
+
+
+def every():
     yield from few()
     yield from at_size()
     yield episodes(MARKETS["personalised"], "index", "features")
@@ -77,19 +93,8 @@ def every(with_every_agent=tuple(MARKETS)):
     yield solve_dp(SMALL, keep=True).value_at(SMALL.downloads, 1)
     yield int(make_agent("learner", HIDDEN, effort=0).on_trial(first_states(HIDDEN)).sum())
     yield int(display_starts(np.zeros(5, int), np.array([1, 2, 1, 2, 2])).sum())
-    for name, market in MARKETS.items():
-        yield from (episodes(market, action) for action in ("ranking", "scores", "prices"))
-        agents = ("random", "popularity", "balancing", "thompson", "learner", "quality", "fixed")
-        agents = agents if name in with_every_agent else agents[-2:]
-        yield from (evaluate(make_agent(agent, market, effort=0), market, episodes=3).value for agent in agents)
-        yield from (imitated(agent, market) for agent in ("random", "thompson") if agent in agents)
-        if name != "appeals":
-            yield solve_dp(market).value
-            yield evaluate("optimal", market, episodes=50).value
-        if not market.is_drawn:
-            yield 0 if market.segments else len(candidate_displays(market))
-            yield best_display(market, segment=1 if market.personalised else None).expected_profit
-            yield round(upper_bound(market, effort=0.001).value, 2)
+    for market in MARKETS.values():
+        yield from in_market(market)
     with tempfile.TemporaryDirectory() as folder:
         simulate("random", SMALL, log := Path(folder, "log.csv"), episodes=10)
         yield round((fit := fit_market(log)).log_likelihood_per_visit, 4)
@@ -98,4 +103,4 @@ def every(with_every_agent=tuple(MARKETS)):
 
 
 if __name__ == "__main__":
-    print(json.dumps(list({"few": few, "most": most, "every": every}[sys.argv[1]]())))
+    print(json.dumps(list({"few": few, "some": some, "every": every}[sys.argv[1]]())))

@@ -167,7 +167,7 @@ print(Tally().doubled(), numba.njit(made["square"])(3), numba.vectorize(lambda x
     assert python(code).split() == ["4.0", "9", "2", "True"]
 
 
-@pytest.mark.parametrize("which", ["most", "every"])
+@pytest.mark.parametrize("which", ["some", "every"])
 @pytest.mark.quick_cases(0)
 def test_the_kernels_give_the_same_without_compiling(which, python):
     results = python(EVERY_KERNEL, which, env=os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONWARNINGS": "error"})
