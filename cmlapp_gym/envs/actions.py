@@ -11,7 +11,7 @@ from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.kernels.allowed import write_ranking
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
 from cmlapp_gym.kernels.arrivals import Segments, segment_model
-from cmlapp_gym.kernels.compiler import inline, kernel
+from cmlapp_gym.kernels.compiler import inline, step_kernel
 from cmlapp_gym.kernels.house_rules import HouseRules, rules_at
 from cmlapp_gym.kernels.knowledge import Knowledge, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
@@ -227,7 +227,7 @@ def _forget(order: Indices) -> None:
         order[product] = product
 
 
-@kernel
+@step_kernel
 def _rank_prices(
     stated: Model,
     rules: HouseRules | None,

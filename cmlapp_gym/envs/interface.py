@@ -13,7 +13,7 @@ from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.envs.product_rows import COLUMNS, product_rows, rows_space
 from cmlapp_gym.errors import InputError, InputWarning
 from cmlapp_gym.kernels.arrays import Flags, Ints
-from cmlapp_gym.kernels.compiler import kernel
+from cmlapp_gym.kernels.compiler import step_kernel
 from cmlapp_gym.kernels.model import Model, share_sold
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
@@ -110,7 +110,7 @@ def _last_visit(market: Market, states: States) -> NDArray[np.float32]:
     return np.column_stack([visit[..., :-1].reshape(rows, -1), time_left, *seen]).astype(np.float32)
 
 
-@kernel
+@step_kernel
 def _fill_features(
     model: Model, downloads: Ints, steps: Ints, segments: Ints | None, features: NDArray[np.float32]
 ) -> None:

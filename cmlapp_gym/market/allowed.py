@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlapp_gym.kernels.allowed import Allowed, repair, select, write_ranking
 from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
-from cmlapp_gym.kernels.compiler import kernel
+from cmlapp_gym.kernels.compiler import step_kernel
 from cmlapp_gym.kernels.house_rules import FREE, PINNED, HouseRules, rules_at
 from cmlapp_gym.kernels.model import private
 from cmlapp_gym.market.fields.record import Fields
@@ -103,7 +103,7 @@ def places_within(keys: np.ndarray) -> Ints:
     return places
 
 
-@kernel
+@step_kernel
 def _select_rows(
     allowed: Allowed, rules: HouseRules | None, downloads: Ints, scores: Floats, order: Indices, rankings: Ints
 ) -> None:
@@ -111,7 +111,7 @@ def _select_rows(
         write_ranking(order, select(allowed, rules_at(rules, downloads[row]), scores[row], order), rankings[row])
 
 
-@kernel
+@step_kernel
 def _repair_rows(
     allowed: Allowed, rules: HouseRules | None, downloads: Ints, actions: Ints, seen: Ints, shown: Indices
 ) -> None:
