@@ -9,8 +9,9 @@ LIBRARIES = jax sb3-contrib torchrl tianshou rllib minari
 
 IN_PARALLEL = -n auto --maxprocesses 4 --dist worksteal
 # With a test on every core, the threads of torch and BLAS would only spin against each other. So would ours, which
-# `make test` leaves to the tests that ask for them.
-ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# `make test` leaves to the tests that ask for them. Importing QuantEcon would start numba's OpenMP layer, which gives
+# torch its threads back.
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_THREADING_LAYER=workqueue
 
 # Compiling every installed module takes half of an install. Python compiles the few that are used, and must keep them.
 unexport PYTHONDONTWRITEBYTECODE
