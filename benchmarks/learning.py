@@ -1,8 +1,9 @@
 """How near training, and the agents that learn as they sell, come to the optimum."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from itertools import repeat
 from multiprocessing import get_context
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from cmlapp_agents import evaluate, train
 from cmlapp_agents.agent_folder import ALGORITHMS
 from cmlapp_agents.built_in.learner import Optimistic
+from cmlapp_agents.built_in.mnl_ucb import SCALE, MnlUcb
 from cmlapp_agents.strategies.compiled_agent import LearningAgent
 from cmlapp_agents.strategies.priced import pricing_only_the_future
 from cmlapp_gym import Market, random_market, solve_dp, upper_bound
@@ -102,6 +104,31 @@ def learner_small() -> Iterator[Result]:
     )
 
 
+def ucb_scale() -> Iterator[Result]:
+    """On hidden markets that are no task's, with and without influence."""
+    markets = []
+    for seed, (products, slots, horizon) in enumerate(
+        [(5, 2, 100), (8, 3, 500), (12, 4, 2000), (20, 4, 5000), (40, 6, 5000), (6, 2, 30)]
+    ):
+        rng, unknown = np.random.default_rng(seed), {"appeal_spread": 1, "conversion": 0.6, "conversion_trials": 4}
+        shelf = {"appeal": [0.3] * products, "visibility": 1 / np.arange(1, slots + 1), "horizon": horizon}
+        for influence in ("none", "power:0.1,0.5"):
+            profit = rng.uniform(3, 10, products)
+            markets.append(Market(**shelf, **unknown, profit=profit, influence=influence, draw="hidden"))
+
+    def values(agents: Iterable[Any]) -> np.ndarray:
+        return np.array([evaluate(*pair, episodes=100).value for pair in zip(agents, markets, strict=False)])
+
+    thompson = values(repeat("thompson"))
+    shares = {
+        scale: np.mean(values(MnlUcb(market, scale) for market in markets) / thompson)
+        for scale in (0.03, 0.1, 0.3, 1, 48)
+    }
+    figure = ", ".join(f"{share:.1%} at {scale}" for scale, share in shares.items()) + " of `thompson`"
+    is_best = shares[SCALE] == max(shares.values())
+    yield Result("12 hidden markets, N=5 to 40", "", "mnl-ucb", figure, f"best at {SCALE}", is_best)
+
+
 def learner_launch() -> Iterator[Result]:
     market = Market.load("launch")
     on_the_means = LearningAgent(
@@ -153,4 +180,13 @@ def training_with_draws() -> Iterator[Result]:
     yield Result("`unknown-quality`", f"{greedy:.1%}", "PPO, 500,000 steps", figure, "97%", value >= 0.97 * optimum)
 
 
-GROUPS = (training, personalising, fresh_markets, algorithms, learner_small, learner_launch, training_with_draws)
+GROUPS = (
+    training,
+    personalising,
+    fresh_markets,
+    algorithms,
+    learner_small,
+    ucb_scale,
+    learner_launch,
+    training_with_draws,
+)

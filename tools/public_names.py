@@ -23,6 +23,7 @@ SHARED = {
         "rankings",
         "random_display",
         "known_options",
+        "remembers",
         "has_exact_value",
         "for_episodes",
         "learns",

@@ -27,6 +27,7 @@ class Agent:
     largest_batch = 1024  # to ask about at once
     learns = False  # whether it goes by the evidence in a market that hides something
     reads_last_visit = False  # then the counts and the step do not settle what it shows
+    remembers = False  # whether one of ours keeps a memory of each episode
     known_options = 0  # if it samples by chances that it tells, the number of actions that it chooses among
 
     def __init__(self, name: str, market: Market) -> None:
@@ -44,7 +45,7 @@ class Agent:
     @property
     def needs_sequential_steps(self) -> bool:
         """Whether it must be asked as an environment asks: about all worlds of a batch at every step."""
-        return not (self.is_ours or self.deterministic)
+        return self.remembers or not (self.is_ours or self.deterministic)
 
     def mark_stateful(self) -> None:
         """For a user's agent that has answered one state in two ways."""

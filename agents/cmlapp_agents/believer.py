@@ -8,7 +8,15 @@ from cmlapp_gym.market.outcomes import RandomDisplay
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.exact.solution import shared_solution
 
-_TRAITS = ("deterministic", "is_ours", "takes_batches", "largest_batch", "reads_last_visit", "known_options")
+_TRAITS = (
+    "deterministic",
+    "is_ours",
+    "takes_batches",
+    "largest_batch",
+    "reads_last_visit",
+    "remembers",
+    "known_options",
+)
 
 
 class Believer(Agent):
@@ -21,7 +29,8 @@ class Believer(Agent):
 
     def for_episodes(self, seed: int) -> Agent:
         agent = self._agent
-        if isinstance(agent, CompiledAgent) and not agent.deterministic:  # it is asked from Python here
+        if isinstance(agent, CompiledAgent) and not (agent.deterministic or agent.remembers):
+            # It is asked from Python here, so its random numbers are its own.
             return Believer(CompiledAgent(agent.name, agent.market, agent.strategy, seed), self.market)
         return Believer(agent.for_episodes(seed), self.market)
 

@@ -107,7 +107,7 @@ class _InAnotherMarket(Agent):
         if not agent.is_ours:
             self.takes_batches, self.largest_batch = agent.takes_batches, agent.largest_batch
         self._index_here = np.append(matching_products(agent.market, market), market.n_products)
-        self.reads_last_visit = agent.reads_last_visit
+        self.reads_last_visit, self.remembers = agent.reads_last_visit, agent.remembers
         if agent.learns:  # from the visits here, starting from its own spreads
             require_fitting(agent.name, agent.market, market)
             self.deterministic = False

@@ -20,6 +20,7 @@ class Trait(Flag):
     ONE_DISPLAY_OF_MANY = auto()  # for segments that differ, so that a step is a local search
     OTHER_CUSTOMERS = auto()
     PINS_AND_CAPS = auto()
+    FORCED_CHOICE = auto()
     HIDDEN = HIDDEN_CONVERSIONS | HIDDEN_APPEALS
 
 
@@ -33,6 +34,7 @@ def traits_of(market: Market) -> Trait:
         Trait.ONE_DISPLAY_OF_MANY: not market.audience.steps_are_proven,
         Trait.OTHER_CUSTOMERS: market.customers,
         Trait.PINS_AND_CAPS: market.allowed.has_rules,
+        Trait.FORCED_CHOICE: not market.outside_weight,
     }
     return Trait(sum(trait.value for trait in present if present[trait]))
 

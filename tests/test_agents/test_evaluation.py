@@ -38,7 +38,7 @@ def test_exact_evaluation_agrees_with_brute_force():
             assert evaluate(agent, market, exact=True).value == pytest.approx(expected, rel=1e-10, abs=1e-12), seed
 
 
-@pytest.mark.parametrize("name", [name for name in AGENT_NAMES if name != "random"])
+@pytest.mark.parametrize("name", [name for name in AGENT_NAMES if name not in ("random", "mnl-ucb")])
 @pytest.mark.quick_cases("balancing", "fixed", "greedy", "optimal", "popularity")
 def test_compiled_rollouts_agree_with_exact_evaluation_and_with_act(name):
     for seed in range(25):

@@ -167,6 +167,7 @@ def test_under_hidden_the_informed_planner_is_never_called_a_proof(tmp_path):
     rows, page = {row.agent: row for row in comparison.rows}, comparison.save(tmp_path).read_text()
     assert (comparison.share_of, comparison.optimum, comparison.bound) == ("informed", None, None)
     assert rows["informed"].value == evaluate("planner", comparison.market.replace(draw="shown"), episodes=5).value
-    assert "a yardstick, and no proof" in page and "proven" not in page and "Regret against" in page
+    assert "a yardstick, and no proof" in page and "proven" not in page and "Cumulative regret against" in page
+    assert all(f">{name}</text>" in (tmp_path / "regret.svg").read_text() for name in ("mnl-ucb", "thompson"))
     best = max(row.value for name, row in rows.items() if name not in ("informed", "no-influence"))
     assert comparison.cost_of_not_knowing.value == pytest.approx(rows["informed"].value - best)

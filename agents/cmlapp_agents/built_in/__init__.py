@@ -33,8 +33,12 @@ def support_of(name: str) -> Support:
 
 
 def suited_names(market: Market) -> list[str]:
-    traits = traits_of(market)
-    return [name for name in AGENT_NAMES if (wanted := support_of(name).meant_for) is None or wanted & traits]
+    """Without the agents that are meant for another kind of market."""
+
+    def suits(support: Support) -> bool:
+        return support.meant_for is None or bool(support.meant_for & traits_of(market) and not support.obstacle(market))
+
+    return [name for name in AGENT_NAMES if suits(support_of(name))]
 
 
 def _module(name: str) -> ModuleType:

@@ -86,6 +86,7 @@ class Batch:
             np.zeros((2, market.n_products + 1)),
         )
         self._rules = market.allowed.rules()
+        self._strategy = self._agent.played_in(worlds) if isinstance(self._agent, CompiledAgent) else None
         self._scratch, self._returns = new_scratch(market.model), np.zeros(count)
 
     @property
@@ -96,9 +97,9 @@ class Batch:
         agent, worlds, known = self._agent, self._worlds, self._known
         state = (agent.market.model, worlds, self._truth, self._arrivals, self._memory, self._scratch, self._returns)
         visits = _new_visits(len(steps) * recording, len(worlds.step), agent.market.capacity)
-        if isinstance(agent, CompiledAgent):
+        if isinstance(agent, CompiledAgent) and self._strategy is not None:
             _play(
-                agent.played,
+                self._strategy,
                 *state,
                 self._rules,
                 agent.mixture(),

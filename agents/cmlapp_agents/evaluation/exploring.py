@@ -23,7 +23,7 @@ class Exploring(Agent):
         super().__init__(agent.name, agent.market)
         self._agent, self._interface, self._epsilon = agent, interface, epsilon
         self._generator, self._space = np.random.default_rng(seed), interface.form.space()
-        for trait in ("is_ours", "takes_batches", "largest_batch", "learns", "reads_last_visit"):
+        for trait in ("is_ours", "takes_batches", "largest_batch", "learns", "reads_last_visit", "remembers"):
             setattr(self, trait, getattr(agent, trait))
         # A policy's own actions are kept. Any other agent's displays are put in the form, as nearly as they can be.
         self._policy = (

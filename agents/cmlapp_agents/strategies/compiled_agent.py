@@ -12,6 +12,7 @@ from cmlapp_agents.strategies.strategy import ForAll, Strategy, View, decide
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import entry_for, kernel
+from cmlapp_gym.kernels.dynamics import Worlds
 from cmlapp_gym.kernels.house_rules import HouseRules, rules_at
 from cmlapp_gym.kernels.knowledge import Knowledge, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, counts_in_range, fill_attraction, private
@@ -66,6 +67,10 @@ class CompiledAgent(Agent):
     def misled(self, truth: Market) -> "CompiledAgent":
         """For episodes in another market of the same products, of which it is told nothing."""
         return CompiledAgent(self.name, truth, self.strategy, None if self.deterministic else 0, self.believed_market)
+
+    def played_in(self, worlds: Worlds) -> Strategy:
+        """For compiled episodes. An agent that remembers gives each batch a memory of its own."""
+        return self.played
 
     def mixture(self) -> Mixture | None:
         return self.market.audience.mixture() if isinstance(self.played, ForAll) else None

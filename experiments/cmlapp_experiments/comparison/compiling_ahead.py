@@ -26,7 +26,7 @@ from cmlapp_gym.runtime.threads import thread_count
 from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 
 _MOST_HELPERS = 4
-_WITH_THEIR_OWN_STRATEGY = ("popularity", "balancing", "thompson", "learner")
+_WITH_THEIR_OWN_STRATEGY = ("popularity", "balancing", "thompson", "learner", "mnl-ucb")
 
 Task = tuple[str, str]  # what to do, and with which agent
 

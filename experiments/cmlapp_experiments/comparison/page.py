@@ -114,9 +114,12 @@ def _regret(comparison: Standings, traces: Mapping[str, Trace]) -> Section:
     edges = traces["informed"].edges
     series = {
         name: (edges, np.append(0, np.cumsum((traces["informed"].profit - traces[name].profit) * np.diff(edges))))
-        for name in dict.fromkeys([*rivals[:_MOST_REGRETS], "thompson", "greedy"])
+        for name in dict.fromkeys([*rivals[:_MOST_REGRETS], "thompson", "mnl-ucb", "greedy"])
+        if name in traces
     }
-    chart = charts.lines("regret", "Regret against the informed planner", ("Customers so far", "Profit lost"), series)
+    chart = charts.lines(
+        "regret", "Cumulative regret against the informed planner", ("Customers so far", "Profit lost"), series
+    )
     text = f"{summary.cost_text(comparison)} A line that levels off belongs to an agent that has learned what sells."
     return Section("What not knowing costs", text, charts=[chart])
 
