@@ -8,6 +8,7 @@ from cmlapp_gym import InputError, Market, checks
 from cmlapp_gym.envs.actions import ACTIONS, MOST_INDICES, numbered_displays
 from cmlapp_gym.envs.interface import OBSERVATIONS
 from cmlapp_gym.errors import brief
+from cmlapp_gym.market.tasks import TASKS
 from cmlapp_gym.storage.paths import read_json, write_json
 from cmlapp_gym.storage.recovery import recover_result
 
@@ -35,26 +36,33 @@ class Record:
     algo: str
     action: str
     observation: str
-    network: str  # "plain", "shared" or "set"
+    network: str  # "plain", "shared", "set" or "ranking"
     layers: list[int]
     seed: int
     planned_steps: int
     versions: dict[str, str]
     steps: int = 0
     seconds: float = 0.0
-    # The step, value and stderr of each checkpoint, on validation episodes.
+    # The step, value and stderr of each checkpoint, on validation episodes; on a task, of the training's own.
     curve: list[dict[str, Any]] = field(default_factory=list)
     customers: dict[str, Any] | None = None  # as described, unless they were the logit's. A function is only named
+    task: str | None = None  # the id, if it was trained under the protocol
+    reward_scale: float | None = None  # which the first rewards then settled
 
     @property
     def best(self) -> dict[str, Any]:
         return max(self.curve, key=lambda point: point["value"])
 
+    @property
+    def kept_step(self) -> int:
+        """Of the network that plays. The protocol takes the last."""
+        return self.steps if self.task else self.best["step"]
+
     def save(self, folder: Path) -> None:
         """In the earliest format that holds it, so that earlier releases can read what they understand."""
         content = {key: value for key, value in asdict(self).items() if value is not None}
         earliest = 2 if self.observation == "products" else 1
-        write_json(folder / RECORD, {"format": FORMAT if self.customers else earliest, **content})
+        write_json(folder / RECORD, {"format": FORMAT if self.customers or self.task else earliest, **content})
 
 
 def open_folder(folder: Path) -> tuple[Record, Market]:
@@ -64,19 +72,23 @@ def open_folder(folder: Path) -> tuple[Record, Market]:
             raise InputError(f"{folder} holds no whole trained agent: {name} is missing")
     content = read_json(folder / RECORD, FORMAT)
     try:
-        content.setdefault("customers", None)
+        content = dict.fromkeys(("customers", "task", "reward_scale")) | content
         record = Record(**{key: content[key] for key in Record.__dataclass_fields__})
         if record.customers is not None and not (isinstance(record.customers, dict) and record.customers):
             raise InputError(f"customers is {brief(record.customers)}, but must describe them")
+        if record.task is not None:
+            checks.option("task", record.task, TASKS)
+        if record.reward_scale is not None:
+            checks.number("reward_scale", record.reward_scale, checks.Range(1e-300, 1e300))
         checks.option("algo", record.algo, ALGORITHMS)
         checks.option("action", record.action, ACTIONS)
         checks.option("observation", record.observation, OBSERVATIONS)
-        checks.option("network", record.network, ("plain", "shared", "set"))
+        checks.option("network", record.network, ("plain", "shared", "set", "ranking"))
         record.layers = checks.numbers("layers", record.layers, checks.Range(1, 4096, whole=True)).tolist()
         for key in ("seed", "steps", "planned_steps"):
             checks.whole(key, content[key], 0)
         measured = [record.seconds, *(point[key] for point in record.curve for key in ("step", "value", "stderr"))]
-        checks.numbers("curve", [*measured, record.best["value"]], checks.Range(-1e300, 1e300))
+        checks.numbers("curve", [*measured, record.kept_step], checks.Range(-1e300, 1e300))
     except KeyError as error:
         raise InputError(f"{folder / RECORD} is damaged: {error} is missing") from None
     except (TypeError, ValueError) as error:

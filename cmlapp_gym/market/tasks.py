@@ -34,6 +34,7 @@ TASKS = {
     ),
     "CMLAPP-Fad-v0": Task("a fad that the model lacks", "fad", customers={"kind": "fad", "peak": 1.5}),
 }
+STEPS, SEEDS = 200_000, 5  # the protocol's
 
 
 def task_id(given: object) -> str:
@@ -44,9 +45,13 @@ def is_an_id(source: object) -> bool:
     return isinstance(source, str) and bool(re.fullmatch(r"(cmlapp_gym:)?CMLAPP-(\w+-)?v\d+", source))
 
 
+def id_of(source: object) -> str | None:
+    """The task's, if that is what users give as a market."""
+    return task_id(source) if is_an_id(source) and not str(source).endswith("CMLAPP-v0") else None
+
+
 def task_of(source: object) -> Task | None:
-    """Of whatever users give as a market."""
-    return TASKS[task_id(source)] if is_an_id(source) and not str(source).endswith("CMLAPP-v0") else None
+    return TASKS[name] if (name := id_of(source)) else None
 
 
 class Default(str):

@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
 from cmlapp_agents.agent_folder import BEST, LATEST, MARKET, RECORD, Record, holds_market
-from cmlapp_agents.episodes.estimates import estimate
+from cmlapp_agents.episodes.estimates import Evaluation, estimate
 from cmlapp_agents.episodes.rollouts import Purpose, episode_returns
 from cmlapp_agents.training.networks import save_model
 from cmlapp_agents.training.trained import TrainedAgent
@@ -47,18 +48,40 @@ class Checkpoints(BaseCallback):
 
     def save(self, model: BaseAlgorithm) -> None:
         record, step = self._record, model.num_timesteps
-        agent = TrainedAgent(record.algo, self._market, record, model.policy, self._market)
-        episodes = validation_episodes(self._market, record.planned_steps)
-        score = estimate(episode_returns(agent, episodes, record.seed, Purpose.VALIDATION))
-        model.logger.record("validation/profit", score.value)
-        model.logger.dump(step)
-
-        record.curve.append({"step": step, "value": score.value, "stderr": score.stderr})
+        if score := self._score(model):
+            record.curve.append({"step": step, "value": score.value, "stderr": score.stderr})
         record.steps, record.seconds = step, working_time() - self._began
         with staged(self._folder / RECORD, overwrite=self._overwrite) as stage:
-            for name in (LATEST, BEST) if record.best is record.curve[-1] else (LATEST,):
+            for name in (LATEST, BEST) if record.kept_step == step else (LATEST,):
                 save_model(model, stage / name)
             if not holds_market(self._folder, self._market):
                 self._market.save(stage / MARKET)
             record.save(stage)
         self._overwrite = True
+
+    def _score(self, model: BaseAlgorithm) -> Evaluation | None:
+        record = self._record
+        agent = TrainedAgent(record.algo, self._market, record, model.policy, self._market)
+        episodes = validation_episodes(self._market, record.planned_steps)
+        score = estimate(episode_returns(agent, episodes, record.seed, Purpose.VALIDATION))
+        model.logger.record("validation/profit", score.value)
+        model.logger.dump(model.num_timesteps)
+        return score
+
+
+class CheckpointsOnATask(Checkpoints):
+    """The protocol allows no further episodes, so the curve is of those that training has finished."""
+
+    def _init_callback(self) -> None:
+        self._returns: list[float] = []
+
+    def _on_step(self) -> bool:
+        self._returns += [info["episode"]["r"] for info in self.locals["infos"] if "episode" in info]
+        self._record.reward_scale = self.training_env.scale  # type: ignore[attr-defined]
+        return super()._on_step()
+
+    def _score(self, model: BaseAlgorithm) -> Evaluation | None:
+        if not model.num_timesteps or len(self._returns) < 2:
+            return None
+        returns, self._returns = self._returns, []
+        return estimate(np.array(returns))

@@ -1,9 +1,9 @@
 """Train an agent into a folder.
 
-Rewards are divided by T times the largest margin, so the currency does not matter. The parallel episodes start at
-different steps, so that every rollout sees the whole horizon. Up to twenty times in a run, and at least every 100,000
-steps, the policy is scored on validation episodes. On resuming, SAC, TD3 and DQN refill their replay buffer first.
-A replacement trains in ``unfinished-agent/`` until it is done, and is resumed from there.
+On a market, training may use its model, and keeps the checkpoint that does best on validation episodes. On a task it
+keeps the protocol: see ``on_a_task.py``. A checkpoint is saved up to twenty times in a run, and at least every 100,000
+steps. On resuming, SAC, TD3 and DQN refill their replay buffer first. A replacement trains in ``unfinished-agent/``
+until it is done, and is resumed from there.
 """
 
 import shutil
@@ -35,7 +35,7 @@ from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, checks
 from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.market.customers import described
 from cmlapp_gym.market.support import Support
-from cmlapp_gym.market.tasks import Default, forms_for
+from cmlapp_gym.market.tasks import STEPS, TASKS, Default, id_of
 from cmlapp_gym.market.true_market import description_of, true_market
 from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.runtime.progress import progress_bar
@@ -57,6 +57,10 @@ class Training:
     steps: int  # taken: those asked for, rounded up to whole rollouts
     seconds: float
     best_step: int  # of the checkpoint that was kept
+
+    def __fspath__(self) -> str:
+        """So it stands for its agent wherever a folder does."""
+        return str(self.folder)
 
 
 def train(
@@ -80,12 +84,32 @@ def train(
     0. With ``resume``, training goes on from the folder's last checkpoint under its recorded options, up to ``steps``
     in all. With ``overwrite``, the old agent stays until the new one has finished. ``customers`` is as for
     ``evaluate``.
+
+    A task's id keeps the protocol: training sees only that task's observations, rewards and ends, takes 200,000 steps
+    by default, and keeps its final policy. On a market it also uses the model, and keeps its best checkpoint.
     """
-    action, observation = forms_for(market, action=action, observation=observation).values()
-    market, folder = true_market(market, customers), Path(out)
+    options: dict[str, Any] = {"algo": algo, "action": action, "observation": observation, "steps": steps, "seed": seed}
+    options |= {"resume": resume, "overwrite": overwrite, "progress": progress}
+    return train_in(true_market(market, customers), Path(out), task=id_of(market), **options)
+
+
+def train_in(
+    market: Market,
+    folder: Path,
+    *,
+    task: str | None = None,
+    steps: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> Training:
+    """With ``task``, under its protocol, even if the user has changed its market."""
     if resume and overwrite:
         raise InputError("choose either resume or overwrite")
-    given = {"algo": algo, "action": action, "observation": observation, "seed": seed}
+    given = {key: options.get(key) for key in ("algo", "action", "observation", "seed")} | {"task": task}
+    if task:
+        given |= forms_of_the_protocol(task, given)
     if not folder.is_dir():
         _new_record(market, steps, given)  # bad options must leave no folder behind
     with locked(folder / RECORD):
@@ -97,10 +121,10 @@ def train(
             if resume:
                 warnings.warn(f"{folder} holds no checkpoint, so training starts from step 0", InputWarning, 2)
         if record.steps < record.planned_steps:
-            _learn(place, record, market, overwrite or bool(record.curve), progress)
+            _learn(place, record, market, overwrite, progress)
         if place != folder:
             swap(place, folder / RECORD, True, (f"{CURVE}.svg", f"{CURVE}.png"))
-    return Training(folder, record.steps, record.seconds, record.best["step"])
+    return Training(folder, record.steps, record.seconds, record.kept_step)
 
 
 def check_options(algo: str | None, action: str | None) -> tuple[str, str]:
@@ -114,20 +138,35 @@ def check_options(algo: str | None, action: str | None) -> tuple[str, str]:
     return algo, action
 
 
+def forms_of_the_protocol(task: str, given: dict[str, Any]) -> dict[str, str]:
+    own = {"action": TASKS[task].action, "observation": TASKS[task].observation}
+    way_out = f"To use another, train on its market, {TASKS[task].market}."
+    for key, form in own.items():
+        if given.get(key) not in (None, form):
+            raise InputError(f"the protocol of {task} has the {key} {form}, not {given[key]}. {way_out}")
+    if given.get("algo") == "dqn":
+        raise InputError(f"the protocol of {task} has the action {own['action']}, which dqn cannot give. {way_out}")
+    return own
+
+
 def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Record:
     algo, action = check_options(given["algo"], given["action"])
     require_train_extra()
     seed = checks.whole("seed", 0 if given["seed"] is None else given["seed"], 0)
     observation = given["observation"] or ("products" if market.is_drawn or market.personalised else "features")
-    checks.option("observation to train on", observation, ("features", "products"))
-    network = "plain"
-    if algo in ON_POLICY and not outputs(market, action):
+    if not (task := given["task"]):
+        checks.option("observation to train on", observation, ("features", "products"))
+    network, layers = "plain", [64, 64]
+    if algo in ON_POLICY and task:
+        network, layers = "ranking", [32, 32]
+    elif algo in ON_POLICY and not outputs(market, action):
         if observation == "products":
             network = "set"
         elif market.n_products > _MOST_PRODUCTS_UNSHARED:
             network = "shared"
-    record = Record(algo, action, observation, network, [64, 64], seed, DEFAULT_STEPS, versions(trained=True))
-    record.customers = description_of(market)
+    planned = STEPS if task else DEFAULT_STEPS
+    record = Record(algo, action, observation, network, layers, seed, planned, versions(trained=True))
+    record.customers, record.task = description_of(market), task
     return _planned(record, market, steps)
 
 
@@ -140,6 +179,10 @@ def _resumed_record(folder: Path, market: Market, steps: int | None, given: dict
     if record.customers != description_of(market):
         raise InputError(
             f"{folder} was trained with the customers {described(record.customers)}. Give those to resume."
+        )
+    if record.task != given["task"]:
+        raise InputError(
+            f"{folder} was trained on {record.task or 'a market, and not on a task'}. Give that to resume."
         )
     for key, value in given.items():
         if value not in (None, getattr(record, key)) and not isinstance(value, Default):
@@ -192,24 +235,28 @@ def _place_to_begin(folder: Path, market: Market, overwrite: bool) -> Path:
 def _learn(folder: Path, record: Record, market: Market, overwrite: bool, progress: bool) -> None:
     from stable_baselines3.common.logger import configure
 
-    from cmlapp_agents.training.checkpoints import Checkpoints
+    from cmlapp_agents.training.checkpoints import Checkpoints, CheckpointsOnATask
     from cmlapp_agents.training.networks import new_model, restore_model
+    from cmlapp_agents.training.on_a_task import FadingEntropy
 
-    remaining = record.planned_steps - record.steps
+    remaining, is_resumed = record.planned_steps - record.steps, (folder / RECORD).exists()
     with one_thread(), seeded(0):  # SB3 seeds the global generators, which are the user's too
         model = new_model(record, market)
-        if record.curve:
+        if is_resumed:
             restore_model(model, folder / LATEST)
             model.num_timesteps = record.steps
         with naming_failures(folder / LOGS, "written"):
             model.set_logger(configure(str(folder / LOGS), ["tensorboard"]))
         try:
             log_interval = {"ppo": 1, "a2c": 10}.get(record.algo, 200)
-            checkpoints = Checkpoints(folder, record, market, overwrite)
-            if not record.curve:  # before the bar, whose estimate this would throw off
+            checkpoints = (CheckpointsOnATask if record.task else Checkpoints)(
+                folder, record, market, overwrite or is_resumed
+            )
+            fading = [FadingEntropy(record.planned_steps)] if record.network == "ranking" else []
+            if not is_resumed:  # before the bar, whose estimate this would throw off
                 checkpoints.save(model)
             with progress_bar("training", remaining, progress) as checkpoints.advance:
-                model.learn(remaining, checkpoints, log_interval, reset_num_timesteps=False)
+                model.learn(remaining, [checkpoints, *fading], log_interval, reset_num_timesteps=False)
         except RuntimeError as error:
             if "allocate memory" in str(error):  # torch's way to say so
                 raise MemoryError(str(error)) from None

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from cmlapp_agents.agent import require_fitting
 from cmlapp_agents.agent_folder import BEST, Record, open_folder, reward_scale_for
@@ -12,9 +12,6 @@ from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import Interface
 
-if TYPE_CHECKING:
-    from stable_baselines3.common.policies import BasePolicy
-
 
 class TrainedAgent(PolicyAgent):
     """Plays its network's most likely action, so it can be evaluated exactly."""
@@ -22,18 +19,20 @@ class TrainedAgent(PolicyAgent):
     is_ours = True
 
     def __init__(
-        self, name: str, market: Market, record: Record, policy: "BasePolicy", trained_on: Market, **options: Any
+        self, name: str, market: Market, record: Record, policy: Any, trained_on: Market, **options: Any
     ) -> None:
-        origin = Origin(Interface(market, record.action, record.observation), reward_scale=reward_scale_for(trained_on))
-        super().__init__(name, origin, policy, **options)
-        self.record = record
+        scale = record.reward_scale or reward_scale_for(trained_on)
+        super().__init__(
+            name, Origin(Interface(market, record.action, record.observation), None, scale), policy, **options
+        )
+        self.record, self.remembers = record, self.reads_last_visit
 
 
 def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> TrainedAgent:
     record, trained_on = open_folder(folder)
     if record.network != "set":
         require_fitting(f"the agent in {folder}", trained_on, market)
-    if record.observation == "features" and _segments_seen(trained_on) != _segments_seen(market):
+    if record.observation != "products" and _segments_seen(trained_on) != _segments_seen(market):
         raise InputError(
             f"the agent in {folder} was trained to see {_segments_seen(trained_on)} segments, "
             f"but this market shows {_segments_seen(market)}"

@@ -11,7 +11,7 @@ from cmlapp_agents.agent_folder import CURVE, RECORD, open_folder
 from cmlapp_agents.episodes.estimates import EXACT
 from cmlapp_agents.evaluation.reference import NO_REFERENCE, as_played, name_of, reference_for
 from cmlapp_agents.policies.loading import import_function
-from cmlapp_agents.training.train import DEFAULT_STEPS
+from cmlapp_agents.training.train import DEFAULT_STEPS, train_in
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison.page import reserve_with_market
@@ -22,6 +22,7 @@ from cmlapp_experiments.report.figures import amount
 from cmlapp_experiments.report.writing import chart_paths, write_chart
 from cmlapp_gym import Market
 from cmlapp_gym.market.estimated import if_exact
+from cmlapp_gym.market.tasks import STEPS, id_of
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
 from cmlapp_gym.storage.paths import require_writable
 
@@ -110,7 +111,7 @@ def diagnose(market: Market, out: Path | None, overwrite: bool, as_json: bool, *
 @click.option("--algo", metavar="NAME", help="ppo, a2c, sac, td3 or dqn.  [default: ppo]")
 @click.option("--action", metavar="FORM", help="ranking, scores, prices or index.  [default: scores; index for dqn]")
 @click.option("--observation", metavar="FORM", help="features or products.  [default: by the market]")
-@flags.whole("--steps", f"Customers to train on.  [default: {DEFAULT_STEPS}]")
+@flags.whole("--steps", f"Customers to train on.  [default: {DEFAULT_STEPS}; {STEPS} on a task]")
 @flags.whole("--seed", "The seed of the random numbers.  [default: 0]")
 @click.option("--resume", is_flag=True, help="Go on from the folder's last checkpoint.")
 @flags.overwrite
@@ -118,18 +119,20 @@ def diagnose(market: Market, out: Path | None, overwrite: bool, as_json: bool, *
 def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
     """Train an agent with Stable-Baselines3. Needs the train extra.
 
-    The folder gets the best checkpoint, a learning curve and TensorBoard logs.
+    The folder gets the agent, a learning curve and TensorBoard logs. On a market, the agent is the best
+    checkpoint. A task's id keeps the protocol: only what the task gives, and the final policy.
 
     \b
     Examples:
       cmlapp train small --out runs/ppo
+      cmlapp train CMLAPP-React-v0 --out runs/react
       cmlapp train retail --out runs/sac --algo sac --action prices --steps 1e5
     """
     replacing = options["overwrite"] or (out / RECORD).exists()
     if out.is_dir():
         require_writable(chart_paths([CURVE], out), replacing)
     try:
-        result = cmlapp_agents.train(market, out, progress=True, **options)
+        result = train_in(market, out, task=id_of(click.get_current_context().meta["market"]), progress=True, **options)
     except KeyboardInterrupt:
         click.echo("To go on from the last checkpoint, give --resume and no --overwrite.", err=True)
         raise
@@ -139,9 +142,12 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
     top = {} if reference is NO_REFERENCE else {reference.kind: reference.value}
     marks = top | {"fixed": fixed.value, "greedy": greedy.value}
     standing = "".join(f" {name_of(kind, market).capitalize()} stands at {amount(top[kind])}." for kind in top)
-    kept = cmlapp_agents.evaluate(out, market).value if market.is_drawn else None
+    kept = cmlapp_agents.evaluate(out, market).value if market.is_drawn or record.task else None
     write_chart(learning_curve(CURVE, record.algo, record, marks, kept), out, replacing)
-    earned = f"{amount(record.best['value'])} in validation" if kept is None else f"{amount(kept)} on new draws"
+    if kept is None:
+        earned = f"{amount(record.best['value'])} in validation"
+    else:
+        earned = amount(kept) + " on new draws" * market.is_drawn
     show(
         as_json,
         {

@@ -159,11 +159,27 @@ def lines(
     return Chart(name, title, draw, 2.9 + 0.19 * ((len(series) + len(levels) + 1) // 2))
 
 
+def bands(name: str, title: str, labels: tuple[str, str], x: ArrayLike, series: Mapping[str, Any]) -> Chart:
+    """A line in a shaded band for each (y, low, high)."""
+
+    def draw(axes: Any) -> None:
+        handles = []
+        for (y, low, high), colour, dashes in zip(series.values(), _PALETTE, _DASHES, strict=False):
+            handles += axes.plot(x, y, color=colour, linestyle=dashes)
+            axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+        _legend(axes, handles, list(series))
+
+    return Chart(name, title, draw, 2.9 + 0.19 * ((len(series) + 1) // 2))
+
+
 def learning_curve(name: str, agent: str, record: Record, marks: Mapping[str, float], kept: float | None) -> Chart:
     """Validation draws other markets. So the curve is scaled to what the checkpoint ``kept`` earns on the marks'."""
-    scale = kept / record.best["value"] if kept and record.best["value"] * kept > 0 else 1.0
+    scale, profit = 1.0, "Profit of the training episodes" if record.task else "Profit on validation episodes"
+    if kept and not record.task and record.best["value"] * kept > 0:
+        scale, profit = kept / record.best["value"], "Validation profit, rescaled"
     steps, values, errors = (np.array([point[key] for point in record.curve]) for key in ("step", "value", "stderr"))
-    labels = ("Training steps", "Profit on validation episodes" if scale == 1 else "Validation profit, rescaled")
+    labels = ("Training steps", profit)
     return lines(name, f"Learning: {agent}", labels, {record.algo: (steps, scale * values)}, marks, 2 * scale * errors)
 
 

@@ -1,0 +1,85 @@
+"""Our trainer under the protocol. It gets an environment and its size, and no market. docs/tasks.md gives the reasons.
+
+The settings were chosen on other markets and seeds than the tasks', and serve them all.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.buffers import RolloutBuffer
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv
+
+from cmlapp_agents.training.ranking_policy import Size
+from cmlapp_agents.training.task_wrappers import ScaledByFirstRewards, Staggered, SummedVisits
+
+_LONGEST_LOOK_AHEAD = 200  # steps. A budget holds too few longer stretches to learn from
+_USUAL_RETURN = 3.0  # over the look-ahead, at the start of training
+_ROLLOUT, _BATCH = 2000, 250
+_ACTORS_LAMBDA, _CRITICS_LAMBDA = 0.5, 0.9
+_FIRST_ENTROPY_BONUS = 0.3
+
+
+def look_ahead(size: Size) -> int:
+    return min(size.horizon, _LONGEST_LOOK_AHEAD)
+
+
+def discount(size: Size) -> float:
+    return 1.0 if size.horizon == look_ahead(size) else 1 - 1 / look_ahead(size)
+
+
+def copies(size: Size) -> int:
+    """Fewer where episodes are long, so that each copy finishes several."""
+    return 40 if size.horizon <= 3 * _LONGEST_LOOK_AHEAD else 10
+
+
+def wrapped(env: VecEnv, size: Size, reward_scale: float | None) -> ScaledByFirstRewards:
+    env = Staggered(env, size.horizon)
+    if size.observation == "last-visit":
+        env = SummedVisits(env, size.products, size.horizon)
+    return ScaledByFirstRewards(env, _USUAL_RETURN / look_ahead(size), reward_scale)
+
+
+def on_policy_settings(algo: str, size: Size) -> dict[str, Any]:
+    shared = {
+        "learning_rate": LinearSchedule(5e-3, 1e-4, 1.0),
+        "gae_lambda": _ACTORS_LAMBDA,
+        "rollout_buffer_class": TwoLambdas,
+        "normalize_advantage": False,
+        "max_grad_norm": 2.0,
+    }
+    if algo == "ppo":
+        return {**shared, "n_steps": _ROLLOUT // copies(size), "batch_size": _BATCH, "n_epochs": 4}
+    return {**shared, "n_steps": 200 // copies(size), "use_rms_prop": False}
+
+
+class TwoLambdas(RolloutBuffer):
+    """The critic learns from long returns, which carry a sale's worth back quickly. The actor takes short ones, which
+    leave out the luck of later sales. Saved models refer to this class by its module and name.
+    """
+
+    def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: np.ndarray) -> None:
+        actors, self.gae_lambda = self.gae_lambda, _CRITICS_LAMBDA
+        super().compute_returns_and_advantage(last_values, dones)
+        returns, self.gae_lambda = self.returns, actors
+        super().compute_returns_and_advantage(last_values, dones)
+        # Over the whole rollout: in a small batch, one rare sale would shrink its own advantage.
+        self.returns = returns
+        self.advantages = (self.advantages - self.advantages.mean()) / (self.advantages.std() + 1e-8)
+
+
+class FadingEntropy(BaseCallback):
+    """A large bonus keeps the policy from settling on the popular products before it has seen the others take off."""
+
+    def __init__(self, planned_steps: int) -> None:
+        super().__init__()
+        self._planned_steps = planned_steps
+
+    def _on_rollout_start(self) -> None:
+        left = 1 - self.model.num_timesteps / self._planned_steps
+        self.model.ent_coef = _FIRST_ENTROPY_BONUS * left**2  # type: ignore[attr-defined]
+
+    def _on_step(self) -> bool:
+        return True
