@@ -3,12 +3,13 @@
 import json
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from brute_force import ROOT
-from cmlapp_agents import evaluate, train
-from cmlapp_gym import InputError, Market, fit_market
+from cmlapp_agents import collect, evaluate, train
+from cmlapp_gym import InputError, Market, fit_market, tabulate
 from seeded_episodes import MARKETS, digests, task_digests
 
 MARKET = Market(
@@ -46,6 +47,7 @@ MARKET_3 = MARKET.replace(
 every_format = pytest.mark.parametrize("stored", [1, 2, 3], indirect=True)
 format_2 = pytest.mark.parametrize("stored", [2], indirect=True)
 format_3 = pytest.mark.parametrize("stored", [3], indirect=True)
+format_4 = pytest.mark.parametrize("stored", [4], indirect=True)
 
 
 @pytest.fixture
@@ -150,6 +152,25 @@ def test_personalised_agent(stored):
     folder, expected = stored / "agent-personalised", json.loads((stored / "agent-values.json").read_text())
     assert evaluate(folder, MARKET_3, exact=True).value == pytest.approx(expected["personalised"], rel=1e-4)
     assert train(MARKET_3, folder, steps=8000, resume=True).steps >= 8000
+
+
+@format_4
+def test_agents_that_were_trained_on_tasks(stored):
+    for name, value in json.loads((stored / "agent-values.json").read_text()).items():
+        task = json.loads((stored / name / "agent.json").read_text())["task"]
+        assert evaluate(stored / name, task, episodes=30).value == pytest.approx(value, rel=1e-4)
+    assert train("CMLAPP-Season-v0", stored / "agent-features", steps=6000, resume=True).steps == 6000
+
+
+@format_4
+def test_arrays_keep_their_names_and_meaning(stored):
+    market = Market.load("race", horizon=3)
+    for name, made in (("tabular", tabulate(market)), ("offline", collect("greedy", market, episodes=4, epsilon=0.5))):
+        made.save(stored / "now.npz", overwrite=True)
+        with np.load(stored / f"{name}.npz") as old, np.load(stored / "now.npz") as new:
+            assert any(key.endswith("format") for key in old) and all(
+                new[key] == pytest.approx(old[key]) for key in old if old[key].dtype.kind != "U"
+            )
 
 
 def test_a_later_format_is_refused_by_name(stored):
