@@ -21,6 +21,7 @@ COMMANDS = [
     "compare unknown-quality --horizon 3 --episodes 4",
     "tasks",
     "score CMLAPP-React-v0",
+    "benchmark mine:train --tasks CMLAPP-React-v0 --seeds 2 --workers 1",
     "compare tiny.toml --customers cascade",
     "dp tiny.toml",
     "bound tiny.toml",
@@ -77,6 +78,7 @@ def keys(content):
 def test_the_public_api_is_as_listed(cmlapp, tmp_path):
     (tmp_path / "tiny.toml").write_text((MARKETS / "tiny.toml").read_text())
     (tmp_path / "grid.toml").write_text('markets = ["tiny.toml"]\nagents = ["greedy"]')
+    (tmp_path / "mine.py").write_text("def train(task, seed, steps): return 'greedy'")
     lines = [*python_lines(), *flag_lines()]
     for command in map(str.split, COMMANDS):
         name = " ".join(command[: 2 if command[0] == "study" else 1])

@@ -4,13 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cmlapp_experiments.benchmarking.benchmark import benchmark
     from cmlapp_experiments.comparison.compare import Comparison, compare
     from cmlapp_experiments.diagnosis.diagnose import Diagnosis, diagnose
     from cmlapp_experiments.tasks.protocol import Scores, score_runs
     from cmlapp_experiments.tasks.scoring import Score, score
 
-__all__ = ["Comparison", "Diagnosis", "Score", "Scores", "compare", "diagnose", "score", "score_runs"]
+__all__ = ["Comparison", "Diagnosis", "Score", "Scores", "benchmark", "compare", "diagnose", "score", "score_runs"]
 _HOMES = {
+    "benchmark": "benchmarking.benchmark",
     "compare": "comparison.compare",
     "Comparison": "comparison.compare",
     "diagnose": "diagnosis.diagnose",

@@ -7,8 +7,8 @@ import pytest
 from browser import faults_of
 from brute_force import ROOT, real_data
 from cmlapp_experiments import score
+from cmlapp_experiments.benchmarking.baselines import recurrent_ppo
 from cmlapp_experiments.studies import musiclab, paper
-from cmlapp_experiments.tasks.plain_training import train_plainly
 from cmlapp_gym import Market
 
 
@@ -135,7 +135,7 @@ def test_segments(study):
 
 
 def test_a_recurrent_policy_trains_on_the_task_of_remembering():
-    model = train_plainly("CMLAPP-Memory-v0", 0, "RecurrentPPO", 1)
+    model = recurrent_ppo("CMLAPP-Memory-v0", 0, 1)
     result = score(model, "CMLAPP-Memory-v0")
     assert (result.method, model.gamma) == ("monte-carlo", 1) and 0 <= result.share < 1
 
@@ -143,7 +143,7 @@ def test_a_recurrent_policy_trains_on_the_task_of_remembering():
 def test_plain_training_takes_one_thread_in_a_process_that_has_not_imported_torch(python):
     script = """
 import sys
-from cmlapp_experiments.tasks.plain_training import train_plainly
+from cmlapp_experiments.benchmarking.baselines import plain_ppo
 from cmlapp_gym import MarketEnv
 
 class Stop(Exception):
@@ -154,7 +154,7 @@ def step(*_):
 
 MarketEnv.step = step
 try:
-    train_plainly("CMLAPP-React-v0", 0, "PPO", 1)
+    plain_ppo("CMLAPP-React-v0", 0, 1)
 except Stop as threads:
     print(threads)
 """

@@ -23,6 +23,7 @@ _COMMANDS = (
     experiments.compare,
     tasks.tasks,
     tasks.score,
+    tasks.benchmark,
     experiments.study,
     experiments.sweep,
     data.simulate,

@@ -7,12 +7,11 @@ from typing import Any
 import click
 
 from cmlapp_experiments.cli import flags
-from cmlapp_experiments.cli.output import show
+from cmlapp_experiments.cli.output import show, show_report
 from cmlapp_experiments.comparison import summary
 from cmlapp_experiments.comparison.compare import compare as compare_agents
 from cmlapp_experiments.comparison.page import reserve_with_market, save_comparison
 from cmlapp_experiments.comparison.what_if import Worth, cost_table
-from cmlapp_experiments.report.content import Report
 from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_experiments.studies import STUDIES, SWEEPS, Settings
 from cmlapp_experiments.sweeps.page import sweep_report
@@ -99,7 +98,7 @@ def study(
     )  # as a sweep's, its report is made again from its jobs
     reserve(out, overwrite)
     report = import_module(f"cmlapp_experiments.studies.{name.replace('-', '_')}").run(settings)
-    return _show_report(report, write_report(report, out, overwrite), as_json, {})
+    return show_report(report, write_report(report, out, overwrite), as_json)
 
 
 @click.command()
@@ -137,12 +136,4 @@ def sweep(file: Path, out: Path | None, workers: int | None, scheduler: str | No
     click.echo(f"Jobs: {swept.ran} ran, {swept.reused} reused, {swept.failed} failed.", err=True)
     if swept.outdated:
         click.echo(f"The sweep has changed: {swept.outdated} saved jobs no longer belong, and are left out.", err=True)
-    return _show_report(report, write_report(report, out, overwrite=True), as_json, counts)
-
-
-def _show_report(report: Report, page: Path, as_json: bool, more: dict[str, int]) -> int:
-    """Returns the exit code."""
-    tables = [part for section in report.sections if section.table for part in (section.title, section.table)]
-    data = {"finding": report.finding, **report.data, **more, "report": str(page)}
-    show(as_json, data, report.finding, " ", *tables, f"Report: {page}")
-    return int(bool(report.data.get("failed")))
+    return show_report(report, write_report(report, out, overwrite=True), as_json, **counts)

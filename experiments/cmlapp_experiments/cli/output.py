@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import click
 
-from cmlapp_experiments.report.content import TextTable
+from cmlapp_experiments.report.content import Report, TextTable
 from cmlapp_gym.storage.safe_text import printable
 
 _MOST_ROWS = 60
@@ -39,3 +40,11 @@ def _print_table(table: TextTable) -> None:
     terminal.print(drawn)
     if len(table.rows) > _MOST_ROWS:
         click.echo(f"And {len(table.rows) - _MOST_ROWS:,} more rows; --json lists them all.")
+
+
+def show_report(report: Report, page: Path | None, as_json: bool, **more: int) -> int:
+    """Returns the exit code."""
+    tables = [part for section in report.sections if section.table for part in (section.title, section.table)]
+    data = {"finding": report.finding, **report.data, **more, "report": page and str(page)}
+    show(as_json, data, report.finding, " ", *tables, f"Report: {page}" if page else None)
+    return int(bool(report.data.get("failed")))

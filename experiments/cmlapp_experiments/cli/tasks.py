@@ -1,6 +1,7 @@
-"""The commands tasks and score."""
+"""The commands tasks, score and benchmark."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import click
@@ -8,13 +9,15 @@ import click
 from cmlapp_agents.episodes.estimates import EXACT
 from cmlapp_agents.evaluation.on_tasks import baselines
 from cmlapp_agents.evaluation.reference import name_of
+from cmlapp_experiments.benchmarking.benchmark import run_benchmark
 from cmlapp_experiments.cli import flags
-from cmlapp_experiments.cli.output import show
+from cmlapp_experiments.cli.output import show, show_report
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, percent
+from cmlapp_experiments.report.writing import PAGE
 from cmlapp_experiments.tasks import scoring
 from cmlapp_gym import Market
-from cmlapp_gym.market.tasks import TASKS
+from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
 
 
 @click.command()
@@ -27,10 +30,15 @@ def tasks(as_json: bool) -> None:
       cmlapp tasks --json
     """
     values, rivals = baselines(), scoring.rivals()
-    rows = []
+    columns, rows = (
+        ("Task", "Tests", "Against", "Reference", "Fixed", "Greedy", "Simple", "Thompson", "UCB", "Our best"),
+        [],
+    )
     for name, task in TASKS.items():
         reference, kind, fixed, greedy = values[name]
-        shares = (percent(value / reference) for value in (fixed, greedy, rivals[name].simple, rivals[name].best))
+        own = rivals[name]
+        earned = (fixed, greedy, own.simple, own.thompson, own.mnl_ucb, own.best)
+        shares = (percent(value and value / reference) for value in earned)
         rows.append((name, task.ability, kind, amount(reference), *shares))
     show(
         as_json,
@@ -40,9 +48,10 @@ def tasks(as_json: bool) -> None:
                 for name, task in TASKS.items()
             ]
         },
-        TextTable(("Task", "Tests", "Against", "Reference", "Fixed", "Greedy", "Simple", "Our best"), rows, labels=3),
+        TextTable(columns, rows, labels=3),
         "informed is the planner that is told the truth: a yardstick, and no proof.",
-        "Simple is the best of fixed, greedy and the sorts, also on what is known so far.",
+        "Simple is the best of fixed, greedy and the sorts, also on what is known so far. None of them explores.",
+        "Thompson and UCB are the agents thompson and mnl-ucb, which explore.",
         "Our best is the planner, or the learner where anything is hidden.",
     )
 
@@ -68,3 +77,28 @@ def score(task: str, agent: str, customers: Any, sample: bool, as_json: bool) ->
         reference = f"the exact optimum for the customers {result.customers}"
     closes = "" if result.gap_closed is None else f", and closes {percent(result.gap_closed)} of the gap above fixed"
     show(as_json, asdict(result), f"{agent} earns {percent(result.share)} of {reference} ({known}){closes}.")
+
+
+@click.command()
+@click.argument("train", metavar="MODULE:NAME")
+@click.option("--tasks", "--task", multiple=True, metavar="ID,…", help="Only these tasks. May be repeated.")
+@flags.whole("--seeds", "Runs on each task.", default=SEEDS)
+@flags.whole("--steps", "The budget of each run.", default=STEPS)
+@click.option("--out", type=flags.PATH, metavar="DIR", help="Keep each finished run here, and write report.html.")
+@flags.cluster
+@flags.overwrite
+@flags.as_json
+def benchmark(train: str, tasks: tuple[str, ...], out: Path | None, as_json: bool, **options: Any) -> int:
+    """Run your function train(task, seed, steps) under the protocol, and set its shares beside ours.
+
+    The function returns a policy, and loading it runs its code. With --out, a rerun does only what is missing. If a
+    run fails, the others go on, it counts as a share of 0, and the exit code is 1.
+
+    \b
+    Examples:
+      cmlapp benchmark mine:train --out runs/mine
+      cmlapp benchmark mine.py:train --tasks CMLAPP-React-v0 --seeds 2 --steps 2e4
+    """
+    listed = [task.strip() for given in tasks for task in given.split(",")]
+    _, report = run_benchmark(train, listed or None, out=out, progress=True, **options)
+    return show_report(report, out and out / PAGE, as_json)

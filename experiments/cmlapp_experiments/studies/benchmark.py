@@ -1,104 +1,94 @@
-"""The reference table: plain PPO, recurrent PPO and our trainer on every task, under the protocol."""
+"""The reference table: each published baseline on its tasks, by the same runs as ``benchmark`` makes."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cmlapp_agents.agent_folder import open_folder
-from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.evaluation.on_tasks import baselines
 from cmlapp_agents.installation import require_extra, require_train_extra
+from cmlapp_experiments.benchmarking import page
+from cmlapp_experiments.benchmarking.baselines import BASELINES, OURS, PLAIN, RECURRENT
+from cmlapp_experiments.benchmarking.published import Runs
+from cmlapp_experiments.benchmarking.runs import entries_of
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Chart, Records, Report, Section, TextTable
-from cmlapp_experiments.report.figures import half_width, interval, percent, versions_text
+from cmlapp_experiments.report.content import Chart, Records, Report, Section
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_experiments.sweeps.jobs import REFERENCE, Jobs, Player
 from cmlapp_experiments.sweeps.page import sweep_report
 from cmlapp_experiments.sweeps.plan import Entry
+from cmlapp_experiments.sweeps.sent_function import send
 from cmlapp_experiments.sweeps.sweep import AGENTS, run_sweep
-from cmlapp_experiments.tasks.protocol import SEEDS, STEPS, summed_up
 from cmlapp_experiments.tasks.rivals import best_agent
 from cmlapp_experiments.tasks.scoring import rivals
-from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.tasks import TASKS
+from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
 from cmlapp_gym.market.true_market import true_market
 
 TITLE = "The benchmark"
 # Tasks, seeds and steps.
 FULL = tuple(TASKS), SEEDS, STEPS
 QUICK = ("CMLAPP-React-v0", "CMLAPP-Explore-v0"), 2, 2000
-PLAIN, RECURRENT, OURS = "plain-ppo", "recurrent-ppo", "ppo"
-NAMES = {PLAIN: "SB3 PPO", RECURRENT: "Recurrent PPO", OURS: "Our trainer"}
 
 
 def run(settings: Settings) -> Report:
     require_train_extra()
-    tasks, seeds, steps = QUICK if settings.quick else FULL
-    entries = [entry for task in tasks for entry in _entries(task, range(settings.seed, settings.seed + seeds), steps)]
+    tasks, count, steps = QUICK if settings.quick else FULL
+    seeds = list(range(settings.seed, settings.seed + count))
+    entries = list(map(_best_agents_entry, tasks))
+    for name, baseline in BASELINES.items():
+        entries += entries_of(name, send(baseline.train), [t for t in tasks if t in baseline.tasks], seeds, steps)
     if any(entry.agent == RECURRENT for entry in entries):
         require_extra("train", "Recurrent policies", "sb3_contrib")
     swept = run_sweep(entries, settings.out, settings.workers, settings.scheduler, settings.progress)
     if swept.failed:
         return sweep_report(TITLE, entries, swept)
 
-    runs: dict[tuple[str, str], list[Any]] = defaultdict(list)
+    rows: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))  # by agent, then task
     for row in swept.rows:
-        runs[row["market"], row["agent"]].append(row)
-    means = [_mean(task, {agent: rows for (on, agent), rows in runs.items() if on == task}) for task in tasks]
-    overall = {}
-    for agent in (PLAIN, OURS):
-        shares = [[row["share"] for row in rows] for (_, by), rows in runs.items() if by == agent]
-        overall[agent] = dict(
-            zip(("iqm", "low", "high", "tasks"), (*summed_up(np.array(shares)), len(shares)), strict=True)
-        )
-    text = (
-        f"Shares of each task's reference, for the final policy after {steps:,} steps. ± is a 95% interval across "
-        f"{seeds} seeds. SB3's PPO and the recurrent one have their defaults, but for γ = 1 and a scaled reward. Our "
-        "trainer is PPO with our networks, settings and control variate. "
-        "† It trained on the expected reward, which this task withholds."
-    )
-    curves = [_curve(settings, mean, runs[mean["task"], OURS]) for mean in means if OURS in mean["agents"]]
-    on_curves = "Of our trainer, on validation episodes, scaled to each final policy's score, with 95% intervals."
+        rows[row["agent"]][row["market"]].append(row)
+    agents = {}
+    for name, (title, _, _, described, keeps_the_protocol) in BASELINES.items():
+        if shares := {task: [row["share"] for row in each] for task, each in rows[name].items()}:
+            agents[name] = Runs(title, shares, steps, seeds, described, swept.versions, keeps_the_protocol)
+    fair = {name: runs for name, runs in agents.items() if runs.keeps_the_protocol}
+    means = [_mean(task, fair, rows[best_agent(TASKS[task])][task][0]["share"]) for task in tasks]
+    overall = {name: {**page.means_of(agents[name], tasks), "tasks": len(tasks)} for name in (PLAIN, OURS)}
+    profile = page.profile_chart({name: agents[name] for name in overall}, tasks)
+    curves = [_curve(settings, mean, rows[OURS][mean["task"]]) for mean in means]
+    on_curves = "What our trainer's episodes earned while it still explored, for each seed."
     sections = [
-        Section("All tasks", text, _table(means), [_overview(means)]),
+        page.by_task(fair, tasks),
+        Section("All runs", "A line that lies above another everywhere belongs to the better agent.", charts=[profile]),
+        *page.outside_the_protocol(agents, tasks),
         Section("Learning curves", on_curves, charts=curves),
-        Section("To repeat this", f"Seeds from {settings.seed}. Versions: {versions_text(swept.versions)}."),
+        page.settings_section(agents),
     ]
     data = {"rows": swept.rows, "tasks": means, "overall": overall, "versions": swept.versions}
     return Report(TITLE, _finding(means, overall), sections, data)
 
 
-def _entries(task: str, seeds: range, steps: int) -> Iterator[Entry]:
-    trainings: dict[str, dict[str, Any]] = {PLAIN: {"library": "PPO"}}
-    if TASKS[task].observation == "last-visit":
-        trainings[RECURRENT] = {"library": "RecurrentPPO"}
-    else:
-        trainings[OURS] = {"algo": "ppo", "observation": TASKS[task].observation, "final": True}
+def _best_agents_entry(task: str) -> Entry:
     jobs, best = Jobs(true_market(task)), best_agent(TASKS[task])
-    reference = jobs.new(Player(REFERENCE, task=task))
-    yield Entry(task, {}, best, jobs.new(Player(best, task=task)), reference)
-    for (agent, training), seed in product(trainings.items(), seeds):
-        yield Entry(
-            task, {}, agent, jobs.new(Player(training={**training, "steps": steps}, task=task), seed), reference
-        )
+    return Entry(task, {}, best, jobs.new(Player(best, task=task)), jobs.new(Player(REFERENCE, task=task)))
 
 
-def _mean(task: str, runs: Mapping[str, Records]) -> dict[str, Any]:
-    """Its own share is our trainer's, or else the recurrent policy's."""
-    shipped, agents = baselines()[task], {}
-    for agent in filter(runs.__contains__, NAMES):
-        shares = estimate(np.array([row["share"] for row in runs[agent]]))
-        agents[agent] = {"share": shares.value, "half_width": half_width(shares.stderr, len(runs[agent]))}
-    fixed, lead = shipped.fixed / shipped.reference, agents.get(OURS) or agents[RECURRENT]
+def _mean(task: str, agents: Mapping[str, Runs], best: float) -> dict[str, Any]:
+    """Its own share is our trainer's."""
+    shipped = baselines()[task]
+    shares = {
+        name: dict(zip(("share", "half_width"), page.mean_share(runs, task), strict=True))
+        for name, runs in agents.items()
+        if task in runs.shares
+    }
+    fixed = shipped.fixed / shipped.reference
     return {
         "task": task,
-        **lead,
-        "gap_closed": (lead["share"] - fixed) / (1 - fixed),
-        "agents": agents,
-        "best": runs[best_agent(TASKS[task])][0]["share"],
+        **shares[OURS],
+        "gap_closed": (shares[OURS]["share"] - fixed) / (1 - fixed),
+        "agents": shares,
+        "best": best,
         "simple": rivals()[task].simple / shipped.reference,
         "fixed": fixed,
         "greedy": shipped.greedy / shipped.reference,
@@ -107,59 +97,24 @@ def _mean(task: str, runs: Mapping[str, Records]) -> dict[str, Any]:
 
 def _finding(means: Records, overall: Mapping[str, Any]) -> str:
     parts = []
-    for agent, whole in overall.items():
-        found = [(mean["agents"][agent], mean["simple"]) for mean in means if agent in mean["agents"]]
+    for name, whole in overall.items():
+        found = [(mean["agents"][name], mean["simple"]) for mean in means]
         ahead = sum(shares["share"] - shares["half_width"] > simple for shares, simple in found)
         parts.append(
-            f"{NAMES[agent]} has an interquartile mean of {percent(whole['iqm'])} ({percent(whole['low'])} to "
-            f"{percent(whole['high'])}), and clearly beats the simple rules on {ahead} of {whole['tasks']} tasks."
+            f"{BASELINES[name].title} has an interquartile mean of {page.mean_text(whole)}, "
+            f"and clearly beats the simple rules on {ahead} of {whole['tasks']} tasks."
         )
     return " ".join(parts)
 
 
-def _short(task: str) -> str:
-    return task.split("-")[1]
-
-
-def _table(means: Records) -> TextTable:
-    def cell(mean: Mapping[str, Any], agent: str) -> str:
-        if not (shares := mean["agents"].get(agent)):
-            return "–"
-        withheld = agent == OURS and TASKS[mean["task"]].reward != "expected"
-        return interval(100 * shares["share"], max(100 * shares["half_width"], 0.01)) + "%" + " †" * withheld
-
-    rows = [
-        (_short(mean["task"]), percent(mean["simple"]), percent(mean["best"]), *(cell(mean, agent) for agent in NAMES))
-        for mean in means
-    ]
-    return TextTable(("Task", "Simple", "Our best", *NAMES.values()), rows)
-
-
-def _overview(means: Records) -> Chart:
-    def shares(agent: str, key: str = "share") -> list[float]:
-        return [100 * mean["agents"].get(agent, {}).get(key, np.nan) for mean in means]
-
-    series = {NAMES[agent]: shares(agent) for agent in NAMES if not np.isnan(shares(agent)).all()}
-    series |= {name: [100 * mean[key] for mean in means] for name, key in (("Our best", "best"), ("Simple", "simple"))}
-    rows = [_short(mean["task"]) for mean in means]
-    return charts.dots("tasks", "All tasks", "Percent of the reference", rows, series, shares(PLAIN, "half_width"))
-
-
-def _curve(settings: Settings, mean: Any, rows: Sequence[Any]) -> Chart:
-    records = [open_folder(settings.out / AGENTS / row["cell"])[0] for row in rows]
-    curves: Floats = 100 * np.array(
-        [
-            [point["value"] * row["share"] / record.curve[-1]["value"] for point in record.curve]
-            for row, record in zip(rows, records, strict=True)
-        ]
-    )
-    steps, name = [point["step"] for point in records[0].curve], _short(mean["task"])
-    errors = [half_width(estimate(shares).stderr, len(shares)) for shares in curves.T]
-    marks = {"the reference": 100, "simple rules": 100 * mean["simple"]}
-    labels = ("Training steps", "Percent of the reference")
-    return charts.lines(
-        f"learning-{name.lower()}", name, labels, {NAMES[OURS]: (steps[1:], curves.mean(axis=0)[1:])}, marks, errors[1:]
-    )
+def _curve(settings: Settings, mean: Mapping[str, Any], rows: Sequence[Any]) -> Chart:
+    series = {}
+    for row in rows:
+        curve = open_folder(settings.out / AGENTS / row["cell"])[0].curve
+        shares = 100 * np.array([point["value"] for point in curve]) / row["reference"]
+        series[f"seed {row['seed']}"] = [point["step"] for point in curve], shares
+    marks, name = {"the reference": 100, "simple rules": 100 * mean["simple"]}, page.short(mean["task"])
+    return charts.lines(f"learning-{name.lower()}", name, ("Training steps", "Percent of the reference"), series, marks)
 
 
 if __name__ == "__main__":

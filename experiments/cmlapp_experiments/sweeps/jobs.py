@@ -4,21 +4,25 @@ import hashlib
 import json
 import shutil
 import threading
+import traceback
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
-from cmlapp_agents import Evaluation, evaluate, train
-from cmlapp_agents.agent_folder import BEST, LATEST, MARKET, RECORD
+from cmlapp_agents import Evaluation, evaluate
+from cmlapp_agents.agent_folder import BEST, MARKET, RECORD
 from cmlapp_agents.evaluation.on_tasks import baselines
 from cmlapp_agents.evaluation.reference import as_played, reference_for, required_reference
 from cmlapp_agents.installation import versions
-from cmlapp_experiments.tasks.plain_training import train_plainly
+from cmlapp_agents.policies.torch_settings import one_thread, seeded
+from cmlapp_agents.training.train import train_in
+from cmlapp_experiments.sweeps.sent_function import SentFunction
 from cmlapp_experiments.tasks.scoring import Score, score
-from cmlapp_gym import InputError, Market
+from cmlapp_gym import InputError, InputWarning, Market
 
 REFERENCE = "reference"  # the job that finds a market's optimum or bound
 AGENT_FILES = (MARKET, BEST, RECORD)
@@ -29,16 +33,13 @@ _one_at_a_time = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Player:
-    """A built-in agent by name, the options to train one with, or the files of a trained one."""
+    """A built-in agent by name, the options or the function to train one with, or the files of a trained one."""
 
     name: str | None = None
-    training: dict[str, Any] = field(default_factory=dict)  # for ``train``, or else for ``train_plainly``
+    training: dict[str, Any] = field(default_factory=dict)  # for ``train``; or a function's fingerprint, and its steps
     files: dict[str, bytes] = field(default_factory=dict)
     task: str | None = None  # the benchmark's, if it is scored as there
-
-    @property
-    def trains_a_folder(self) -> bool:
-        return "algo" in self.training
+    function: SentFunction | None = None
 
     @cached_property
     def digests(self) -> dict[str, str]:
@@ -68,24 +69,55 @@ class Jobs:
 
 
 class Outcome(NamedTuple):
-    result: dict[str, Any]  # value, stderr, method and versions; or error
+    result: dict[str, Any]  # value, stderr, method, versions and any warnings; or error
     files: dict[str, bytes]  # of the agent that the job trained
 
 
 def failure(error: BaseException | str) -> Outcome:
-    plain = isinstance(error, InputError | str)
-    return Outcome({"error": str(error) if plain else f"{type(error).__name__}: {error}"}, {})
+    return Outcome({"error": _text_of(error)}, {})
+
+
+def _text_of(error: BaseException | str) -> str:
+    return str(error) if isinstance(error, InputError | str) else f"{type(error).__name__}: {error}"
 
 
 def run_job(job: Job) -> Outcome:
     try:
-        with _one_at_a_time, TemporaryDirectory() as folder:
-            value, stderr, method = _measure(job, Path(folder))
-            files = {name: Path(folder, name).read_bytes() for name in AGENT_FILES if job.player.trains_a_folder}
-    except Exception as error:  # the other jobs go on
+        with _one_at_a_time, TemporaryDirectory() as name:
+            folder = Path(name)
+            result = _run_function(job, folder) if job.player.function else _as_result(*_measure(job, folder))
+            is_trained = job.player.training and (folder / RECORD).exists()
+            files = {file: (folder / file).read_bytes() for file in AGENT_FILES if is_trained}
+    except (Exception, SystemExit) as error:  # the other jobs go on
         return failure(error)
-    used = versions(trained=job.player.name is None)
-    return Outcome({"value": value, "stderr": stderr, "method": method, "versions": used}, files)
+    return Outcome({**result, "versions": versions(trained=job.player.name is None)}, files)
+
+
+def _as_result(value: float, stderr: float, method: str) -> dict[str, Any]:
+    return {"value": value, "stderr": stderr, "method": method}
+
+
+def _run_function(job: Job, folder: Path) -> dict[str, Any]:
+    """What a run draws from the global generators must not depend on the runs that its worker had before."""
+    function, task, steps = job.player.function, str(job.player.task), job.player.training["steps"]
+    assert function is not None
+    try:
+        train = function.received()
+        with one_thread(), seeded(job.seed):
+            policy = train(task, job.seed, steps)
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__, limit=2)[-1]  # in the function that we called
+        raise InputError(f"{_text_of(error)} (in {place.name}, at line {place.lineno})") from None
+    if policy is None:
+        raise InputError("the training function returned None, and must return its policy")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        found = score(policy, task)
+    if isinstance(policy, str | PathLike) and Path(policy, RECORD).exists():
+        for file in AGENT_FILES:
+            shutil.copy(Path(policy, file), folder)
+    cautions = sorted({str(each.message) for each in caught if each.category is InputWarning})
+    return _as_result(found.value, found.stderr, found.method) | ({"warnings": cautions} if cautions else {})
 
 
 def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
@@ -100,13 +132,9 @@ def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     name, market = as_played(player.name, market)
     for file, content in player.files.items():
         (folder / file).write_bytes(content)
-    if player.trains_a_folder:
-        options = {key: value for key, value in player.training.items() if key not in ("final", "believed")}
-        train(market.believed if "believed" in player.training else market, folder, seed=job.seed, **options)
-        if "final" in player.training:  # in place of the best checkpoint
-            shutil.copy(folder / LATEST, folder / BEST)
-    elif player.training and player.task:
-        name = train_plainly(player.task, job.seed, **player.training)
+    if player.training:
+        options = {key: value for key, value in player.training.items() if key != "believed"}
+        train_in(market.believed if "believed" in player.training else market, folder, seed=job.seed, **options)
     result: Evaluation | Score
     if player.task:
         result = score(name or folder, player.task)

@@ -6,11 +6,13 @@ The standard pools give up on every job when one worker dies. Here it costs only
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections import deque
-from collections.abc import Generator, Sequence
-from contextlib import suppress
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
+from types import ModuleType
 from typing import Any
 
 from cmlapp_experiments.sweeps.jobs import Job, Outcome, failure, run_job
@@ -29,8 +31,9 @@ def run_locally(jobs: Sequence[Job], workers: int | None) -> Generator[tuple[Job
 
     def start() -> Connection:
         ours, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(theirs, max(1, thread_count() // workers)), daemon=True)
-        process.start()
+        process = context.Process(target=_serve, args=(theirs, max(1, thread_count() // workers)))
+        with _without_the_main_script():
+            process.start()
         processes[ours] = process
         theirs.close()
         return ours
@@ -62,6 +65,16 @@ def run_locally(jobs: Sequence[Job], workers: int | None) -> Generator[tuple[Job
             pipe.close()
 
 
+@contextmanager
+def _without_the_main_script() -> Iterator[None]:
+    """A spawned process runs that script again, and with it a user's unguarded call to us. No job needs it."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
 def _answered(pipes: list[Any]) -> list[Any]:
     """Those of the pipes that have something to read, once any has."""
     groups = [pipes[span.start : span.stop] for span in spans(len(pipes), _MOST_TO_WAIT_FOR)]
@@ -72,6 +85,7 @@ def _answered(pipes: list[Any]) -> list[Any]:
 
 def _serve(pipe: Connection, threads: int) -> None:
     os.environ["CMLAPP_THREADS"] = str(threads)
+    os.environ["OMP_NUM_THREADS"] = "1"  # for a torch that a training function is yet to import
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends us
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, TypeVar
 from cmlapp_agents.agent_folder import ALGORITHMS, open_folder
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes.rollouts import is_judged_by_draw
-from cmlapp_agents.training.train import DEFAULT_STEPS, check_options
+from cmlapp_agents.training.train import DEFAULT_STEPS, check_options, forms_of_the_protocol
 from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Job, Jobs, Player
 from cmlapp_gym import InputError, Market, TooLargeError, checks
 from cmlapp_gym.errors import brief, unknown
 from cmlapp_gym.market.fields.declared import OVERRIDES
 from cmlapp_gym.market.market import PRESETS
 from cmlapp_gym.market.market_file import require_keys
-from cmlapp_gym.market.tasks import is_an_id
+from cmlapp_gym.market.tasks import id_of, is_an_id
 from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.storage.paths import naming_failures, require_format
 from cmlapp_gym.tables.encoding import read_toml
@@ -73,12 +73,12 @@ def plan(content: Mapping[str, Any], folder: Path) -> list[Entry]:
         _by_label(f"the values of {key}", choices, lambda value: (str(value), value))
 
     entries = []
-    for (label, base), values in itertools.product(markets.items(), itertools.product(*grid.values())):
+    for (label, (base, task)), values in itertools.product(markets.items(), itertools.product(*grid.values())):
         settings = dict(zip(grid, values, strict=True))
         jobs, by_draw = Jobs(market := base.replace(**settings)), is_judged_by_draw(market)
         for (agent, player), seed in itertools.product(players.items(), seeds.values()):
             reference = jobs.new(Player(REFERENCE), *((seed, episodes) if by_draw else ()))  # on the same draws
-            entries.append(Entry(label, settings, agent, jobs.new(player, seed, episodes), reference))
+            entries.append(Entry(label, settings, agent, jobs.new(_on(task, player), seed, episodes), reference))
     return entries
 
 
@@ -91,7 +91,8 @@ def _by_label(key: str, items: Iterable[Any], read: Callable[[Any], tuple[str, I
     return found
 
 
-def _market(given: Any, folder: Path) -> tuple[str, Market]:
+def _market(given: Any, folder: Path) -> tuple[str, tuple[Market, str | None]]:
+    """With the id of its task, if it is one."""
     table = {"market": given} if isinstance(given, str) else given
     require_keys("key of a market", table, ("market", "label", *OVERRIDES))
     source = table.get("market")
@@ -99,7 +100,17 @@ def _market(given: Any, folder: Path) -> tuple[str, Market]:
         raise InputError(f"a table in markets needs a preset or a file as its market, not {brief(source)}")
     overrides: dict[str, Any] = {key: table[key] for key in OVERRIDES if key in table}
     is_a_name = source in PRESETS or is_an_id(source)
-    return table.get("label", source), true_market(source if is_a_name else folder / source, **overrides)
+    return table.get("label", source), (
+        true_market(source if is_a_name else folder / source, **overrides),
+        id_of(source),
+    )
+
+
+def _on(task: str | None, player: Player) -> Player:
+    """On a task, training keeps the protocol."""
+    if not (task and player.training):
+        return player
+    return Player(training=player.training | forms_of_the_protocol(task, player.training) | {"task": task})
 
 
 def _player(given: Any, folder: Path, steps: int) -> tuple[str, Player]:

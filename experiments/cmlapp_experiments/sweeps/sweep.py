@@ -29,15 +29,21 @@ class Swept(NamedTuple):
     failed: int
     outdated: int  # saved jobs that the plan no longer asks for; they stay on disk
     versions: dict[str, str]  # behind the results, which several may have computed
+    warnings: list[str]  # from scoring what a user's function returned, each once
 
 
 def run_sweep(
-    entries: Sequence[Entry], folder: Path, workers: int | None, scheduler: str | None, progress: bool
+    entries: Sequence[Entry],
+    folder: Path,
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool,
+    overwrite: bool = False,
 ) -> Swept:
     if workers is not None:
         checks.whole("workers", workers, 1, 1024)
     # A sweep's own table and report are made again from its jobs, so replacing them loses nothing.
-    reserve(folder, overwrite=(folder / JOBS).is_dir())
+    reserve(folder, overwrite or (folder / JOBS).is_dir())
     require_writable([folder / JOBS / "probe"], overwrite=True)
     with locked(folder / JOBS):
         return _run(entries, folder, workers, scheduler, progress)
@@ -66,6 +72,7 @@ def _run(entries: Sequence[Entry], folder: Path, workers: int | None, scheduler:
         failed=failed,
         outdated=len(saved.keys() - jobs.keys()),
         versions=_versions([results[key] for key in jobs if "error" not in results[key]]),
+        warnings=list(dict.fromkeys(str(text) for key in jobs for text in results[key].get("warnings", ()))),
     )
 
 

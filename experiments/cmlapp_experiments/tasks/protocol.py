@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,16 @@ from cmlapp_experiments.tasks.scoring import Score, score
 from cmlapp_gym import InputError, InputWarning, checks
 from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.tasks import TASKS, task_id
+from cmlapp_gym.market.tasks import SEEDS, TASKS, task_id
 
-STEPS, SEEDS = 200_000, 5
+FIRST_ELEVEN = tuple(TASKS)[:11]  # those with logit customers. A mean over them is a result of the protocol too
 _RESAMPLES = 10_000
+
+
+class Estimate(NamedTuple):
+    value: float
+    low: float  # of its 95% bootstrap interval
+    high: float
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,7 @@ class Scores:
     low: float  # of its 95% bootstrap interval
     high: float
     shares: dict[str, tuple[float, ...]]  # by task, of each run
+    failures: dict[tuple[str, int], str] = field(default_factory=dict)  # of ``benchmark``: the error, by task and seed
 
 
 def score_runs(runs: Mapping[str, Iterable[Any]], *, progress: bool = False) -> Scores:
@@ -40,21 +47,26 @@ def score_runs(runs: Mapping[str, Iterable[Any]], *, progress: bool = False) -> 
     counts = sorted(set(map(len, listed.values())))
     if len(counts) > 1 or counts[0] < 2 or len(listed) < len(runs):
         raise InputError(f"each task must come once, and with the same number of runs, at least 2. They have {counts}.")
-    if counts[0] < SEEDS or len(listed) < len(TASKS):
+    if counts[0] < SEEDS or listed.keys() not in (set(TASKS), set(FIRST_ELEVEN)):
         given = f"{counts[0]} runs on {len(listed)} tasks, and the protocol has {SEEDS} on all {len(TASKS)}"
-        warnings.warn(f"these are {given}. So the result does not compare with others'.", InputWarning, 2)
+        caution = f"these are {given}, or on the first eleven. So the result does not compare with others'."
+        warnings.warn(caution, InputWarning, 2)
     shares = {task: tuple(_share(run, task, progress) for run in each) for task, each in listed.items()}
     return Scores(*summed_up(np.array([shares[task] for task in sorted(shares)])), shares)
 
 
-def summed_up(shares: Floats) -> tuple[float, float, float]:
-    """The interquartile mean of a table with a row for each task, and its interval."""
+def summed_up(shares: Floats) -> Estimate:
+    """The interquartile mean of a table with a row for each task."""
     from scipy.stats import trim_mean  # slow to import
 
-    picks = np.random.default_rng(0).integers(shares.shape[1], size=(_RESAMPLES, *shares.shape))
-    resampled = np.take_along_axis(shares[None], picks, axis=2).reshape(_RESAMPLES, -1)
-    low, high = np.quantile(trim_mean(resampled, 0.25, axis=1), [0.025, 0.975]).tolist()
-    return float(trim_mean(shares, 0.25, axis=None)), low, high
+    again = trim_mean(resampled(shares, _RESAMPLES, seed=0).reshape(_RESAMPLES, -1), 0.25, axis=1)
+    return Estimate(float(trim_mean(shares, 0.25, axis=None)), *np.quantile(again, [0.025, 0.975]).tolist())
+
+
+def resampled(shares: Floats, times: int, seed: int) -> Floats:
+    """Such tables, each with every task's runs drawn anew."""
+    picks = np.random.default_rng(seed).integers(shares.shape[1], size=(times, *shares.shape))
+    return np.take_along_axis(shares[None], picks, axis=2)
 
 
 def _share(run: Any, task: str, progress: bool) -> float:

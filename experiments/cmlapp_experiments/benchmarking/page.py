@@ -1,0 +1,178 @@
+"""The report that sets a training function's runs beside the published ones."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cmlapp_agents.episodes.estimates import estimate
+from cmlapp_agents.evaluation.on_tasks import baselines
+from cmlapp_experiments.benchmarking.aggregates import chance_of_improvement, profile
+from cmlapp_experiments.benchmarking.published import Runs, published
+from cmlapp_experiments.report import charts
+from cmlapp_experiments.report.content import Chart, Records, Report, Section, TextTable
+from cmlapp_experiments.report.figures import half_width, interval, percent, versions_text
+from cmlapp_experiments.tasks.protocol import FIRST_ELEVEN, Estimate, summed_up
+from cmlapp_experiments.tasks.scoring import rivals
+from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.market.tasks import SEEDS, STEPS
+
+YOURS = "yours"
+OUTSIDE = "Outside the protocol: trained with the market's model"
+
+
+def benchmark_report(own: Runs, rows: Records, fingerprint: str, cautions: Sequence[str]) -> Report:
+    tasks, everyone = list(own.shares), {YOURS: own._replace(title=f"Yours ({own.title})"), **published()}
+    everyone = {name: runs for name, runs in everyone.items() if runs.shares.keys() & tasks}
+    fair = {name: runs for name, runs in everyone.items() if runs.keeps_the_protocol}
+    whole = {name: runs for name, runs in fair.items() if runs.shares.keys() >= set(tasks)}
+    overall = {name: means_of(runs, tasks) for name, runs in whole.items()}
+    chances = {
+        name: chance_of_improvement(table_of(own, tasks), table_of(runs, tasks))
+        for name, runs in whole.items()
+        if name != YOURS
+    }
+    failed = [row for row in rows if row["error"]]
+    sections = [
+        *_failures(failed),
+        _overall(whole, overall, chances, tasks, [*_departures(own), *cautions]),
+        by_task(fair, tasks),
+        *outside_the_protocol(everyone, tasks),
+        settings_section(everyone),
+    ]
+    data = {
+        "rows": rows,
+        **overall[YOURS],
+        "shares": own.shares,
+        "failed": len(failed),
+        "steps": own.steps,
+        "function": fingerprint,
+        "published": {name: runs._asdict() | overall.get(name, {}) for name, runs in everyone.items() if name != YOURS},
+        "chance_of_improvement": {name: chance._asdict() for name, chance in chances.items()},
+        "versions": own.versions,
+    }
+    return Report(f"The benchmark: {own.title}", _finding(own, whole, overall, len(failed)), sections, data)
+
+
+def table_of(runs: Runs, tasks: Sequence[str]) -> Floats:
+    return np.array([runs.shares[task] for task in sorted(tasks)])
+
+
+def means_of(runs: Runs, tasks: Sequence[str]) -> dict[str, Any]:
+    """The interquartile mean over these tasks; and over the first eleven, if they are among them."""
+
+    def over(some: Sequence[str]) -> dict[str, float]:
+        return dict(zip(("iqm", "low", "high"), summed_up(table_of(runs, some)), strict=True))
+
+    return {**over(tasks), "first_eleven": over(FIRST_ELEVEN) if set(FIRST_ELEVEN) <= set(tasks) else None}
+
+
+def mean_text(mean: Mapping[str, float]) -> str:
+    return f"{percent(mean['iqm'])} ({percent(mean['low'])} to {percent(mean['high'])})"
+
+
+def _finding(own: Runs, whole: Mapping[str, Runs], overall: Mapping[str, Any], failed: int) -> str:
+    tasks = f"{len(own.shares)} tasks" if len(own.shares) > 1 else "one task"
+    others = " and ".join(f"{percent(overall[name]['iqm'])} for {whole[name].title}" for name in whole if name != YOURS)
+    budget = f", which had {STEPS:,} steps" if own.steps != STEPS else ""
+    text = (
+        f"On {tasks}, after {own.steps:,} steps, {own.title} has an interquartile mean of {mean_text(overall[YOURS])}."
+    )
+    text += f" The published means there are {others}{budget}." if others else ""
+    return text + (f" That counts a share of 0 for each failed run, of which there are {failed}." if failed else "")
+
+
+def _departures(own: Runs) -> Iterator[str]:
+    if own.steps != STEPS:
+        yield f"Your runs had {own.steps:,} steps and the published ones {STEPS:,}, so this is no even comparison."
+    if len(own.seeds) < SEEDS:
+        yield f"With {len(own.seeds)} seeds in place of {SEEDS}, the bootstrap's intervals are likely too narrow."
+
+
+def _failures(failed: Records) -> Iterator[Section]:
+    if failed:
+        points = [f"{row['market']}, seed {row['seed']}: {row['error']}" for row in failed]
+        yield Section("Failed runs", "Each counts as a share of 0. The same call tries them again.", points=points)
+
+
+def _overall(
+    whole: Mapping[str, Runs],
+    overall: Mapping[str, Any],
+    chances: Mapping[str, Estimate],
+    tasks: Sequence[str],
+    notes: Sequence[str],
+) -> Section:
+    has_both = overall[YOURS]["first_eleven"] and len(tasks) > len(FIRST_ELEVEN)
+    rows = []
+    for name, runs in whole.items():
+        first = [mean_text(overall[name]["first_eleven"])] if has_both else []
+        chance = "{:.0%} ({:.0%} to {:.0%})".format(*chances[name]) if name in chances else "–"
+        rows.append((runs.title, mean_text(overall[name]), *first, chance))
+    columns = (
+        "Agent",
+        "Interquartile mean",
+        *(["On the first eleven"] if has_both else []),
+        "Chance that yours is better",
+    )
+    text = (
+        "The interquartile mean is the mean of the middle half of all runs' shares. The chance is that one of your "
+        "runs beats one of that agent's on the same task. Intervals are 95% ones, from drawing each task's runs anew. "
+        "In the profile, a line that lies above another everywhere belongs to the better agent."
+    )
+    return Section("Overall", text, TextTable(columns, rows), [profile_chart(whole, tasks)], notes=notes)
+
+
+def profile_chart(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Chart:
+    tables = {runs.title: table_of(runs, tasks) for runs in agents.values()}
+    least, most = min(map(np.min, tables.values())), max(map(np.max, tables.values()))
+    levels = np.linspace(least - 0.02, max(most, 1), 201)
+    series = {title: 100 * np.array(profile(table, levels)) for title, table in tables.items()}
+    labels = ("Percent of the reference", "Percent of the runs that earn more")
+    return charts.bands("profile", "Performance profile", labels, 100 * levels, series)
+
+
+def by_task(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Section:
+    simple = [rivals()[task].simple / baselines()[task].reference for task in tasks]
+    rows = [
+        (short(task), *(share_text(runs, task) for runs in agents.values()), percent(share))
+        for task, share in zip(tasks, simple, strict=True)
+    ]
+    means = {runs.title: 100 * np.array([mean_share(runs, task) for task in tasks]) for runs in agents.values()}
+    series = {title: each[:, 0] for title, each in means.items()} | {"Simple rules": 100 * np.array(simple)}
+    errors = next(iter(means.values()))[:, 1]
+    chart = charts.dots("tasks", "Each task", "Percent of the reference", list(map(short, tasks)), series, errors)
+    text = "The final policy's share of each task's reference. ± is a 95% interval for the mean across the seeds."
+    return Section("Each task", text, TextTable(("Task", *series), rows), [chart])
+
+
+def outside_the_protocol(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Iterator[Section]:
+    if apart := [runs for runs in agents.values() if not runs.keeps_the_protocol]:
+        rows = [(short(task), *(share_text(runs, task) for runs in apart)) for task in tasks]
+        text = "These runs used what a task withholds, so they are no baseline to beat. They show what that is worth."
+        yield Section(OUTSIDE, text, TextTable(("Task", *(runs.title for runs in apart)), rows))
+
+
+def settings_section(agents: Mapping[str, Runs]) -> Section:
+    points = [
+        f"{runs.title}: {runs.settings} {runs.steps:,} steps, seeds {', '.join(map(str, runs.seeds))}; "
+        f"{versions_text(runs.versions)}."
+        for runs in agents.values()
+    ]
+    return Section("Settings", "The share of every run is in the data beside this page.", points=points)
+
+
+def mean_share(runs: Runs, task: str) -> tuple[float, float]:
+    """With the half-width of its interval."""
+    if task not in runs.shares:
+        return np.nan, np.nan
+    mean = estimate(np.array(runs.shares[task]))
+    return mean.value, half_width(mean.stderr, len(runs.shares[task]))
+
+
+def share_text(runs: Runs, task: str) -> str:
+    share, error = mean_share(runs, task)
+    return interval(100 * share, max(100 * error, 0.01)) + "%" if task in runs.shares else "–"
+
+
+def short(task: str) -> str:
+    return task.split("-")[1]

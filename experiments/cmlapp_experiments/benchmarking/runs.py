@@ -1,0 +1,18 @@
+"""The runs of a training function as the jobs of a sweep."""
+
+from collections.abc import Iterator, Sequence
+
+from cmlapp_experiments.sweeps.jobs import REFERENCE, Jobs, Player
+from cmlapp_experiments.sweeps.plan import Entry
+from cmlapp_experiments.sweeps.sent_function import SentFunction
+from cmlapp_gym.market.true_market import true_market
+
+
+def entries_of(
+    name: str, function: SentFunction, tasks: Sequence[str], seeds: Sequence[int], steps: int
+) -> Iterator[Entry]:
+    for task in tasks:
+        jobs = Jobs(true_market(task))
+        player = Player(training={"function": function.fingerprint, "steps": steps}, task=task, function=function)
+        for seed in seeds:
+            yield Entry(task, {}, name, jobs.new(player, seed), jobs.new(Player(REFERENCE, task=task)))
