@@ -81,7 +81,7 @@ def test_the_readmes_table_repeats_the_tasks_and_the_benchmarks():
     assert len(headline) >= 4
     for preset, (greedy, fixed, ppo, best) in headline.items():
         name = next(name for name, task in TASKS.items() if task.market == preset)
-        *_, their_fixed, their_greedy, _, their_best = tasks[name]
+        *_, their_fixed, their_greedy, _, _, _, their_best = tasks[name]
         assert (greedy, fixed, best) == (their_greedy, their_fixed, their_best)
         assert ppo.rstrip("%") == trained[name.split("-")[1]][0].split(" ±")[0]
 

@@ -20,7 +20,7 @@ from cmlapp_gym.market.tasks import TASKS
 
 
 def nearly(record):
-    return tuple(value if isinstance(value, str) else pytest.approx(value, rel=1e-9) for value in record)
+    return tuple(value if isinstance(value, str | None) else pytest.approx(value, rel=1e-9) for value in record)
 
 
 @pytest.mark.parametrize("task", TASKS)

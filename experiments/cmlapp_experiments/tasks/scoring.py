@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_agents import make_agent
+from cmlapp_agents.built_in import support_of
 from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.evaluation.on_tasks import (
     FORMAT,
@@ -34,6 +35,8 @@ class Rivals(NamedTuple):
     simple_rule: str  # the best of them
     best: float
     best_agent: str
+    thompson: float | None  # None where it cannot play
+    mnl_ucb: float | None
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,14 @@ def computed_rivals(name: str) -> Rivals:
     *simple, ours = (
         each.evaluation.value for each in measure_on_task([*agents.values(), make_agent(best, market)], False)
     )
-    return Rivals(max(simple), list(agents)[int(np.argmax(simple))], ours, best)
+    thompson, mnl_ucb = (_value_of_a_bandit(agent, market) for agent in ("thompson", "mnl-ucb"))
+    return Rivals(max(simple), list(agents)[int(np.argmax(simple))], ours, best, thompson, mnl_ucb)
+
+
+def _value_of_a_bandit(name: str, market: Market) -> float | None:
+    if support_of(name).obstacle(market):
+        return None
+    return measure_on_task([make_agent(name, market)], False)[0].evaluation.value
 
 
 def computed_baselines(name: str) -> tuple[Baselines, Floats | None]:
