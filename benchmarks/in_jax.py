@@ -23,7 +23,11 @@ import ppo_jax
 ENVS, STEPS = 1024, 200
 TASK, GOAL, SEEDS = "CMLAPP-LookAhead-v0", 0.99, range(100, 105)
 BUDGETS = [20_000 * round(1.3**power, 1) for power in range(18)]
-TUNED_SB3 = {"n_steps": 48, "batch_size": 512, "learning_rate": 2e-3}  # as in docs/recipes.md
+TUNED_SB3 = {
+    "n_steps": 48,
+    "batch_size": 512,
+    "learning_rate": 2e-3,
+}  # as in docs/recipes.md; the defaults are far slower
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], float]:
@@ -68,9 +72,9 @@ def recipe_seconds() -> tuple[float, int, float]:
     raise SystemExit("the recipe never reached the goal")
 
 
-def sb3_seconds(seed: int, envs: int, settings: dict[str, Any]) -> float:
+def sb3_seconds(seed: int) -> float:
     """Of training alone, until a score first reaches the goal."""
-    model, seconds = PPO("MlpPolicy", MarketVecEnv(envs, TASK, reward_scale=0.03), gamma=1, seed=seed, **settings), 0.0
+    model, seconds = PPO("MlpPolicy", MarketVecEnv(32, TASK, reward_scale=0.03), gamma=1, seed=seed, **TUNED_SB3), 0.0
     while model.num_timesteps < 1_000_000 and (not seconds or score(model, TASK).share < GOAL):
         start = time.perf_counter()
         model.learn(12_288, reset_num_timesteps=False)
@@ -81,9 +85,8 @@ def sb3_seconds(seed: int, envs: int, settings: dict[str, Any]) -> float:
 def training() -> Iterator[Result]:
     ours, steps, compiling = recipe_seconds()
     work = f"the recipe to 99% on LookAhead, in {steps:,} steps; {duration(compiling)} to compile"
-    for peer, envs, settings in (("SB3's PPO, tuned", 32, TUNED_SB3), ("SB3's PPO at its defaults", 1, {})):
-        theirs = np.median([sb3_seconds(seed, envs, settings) for seed in SEEDS[: 5 if settings else 3]])
-        yield within(work, ours, peer, theirs, 0.2)
+    theirs = np.median(list(map(sb3_seconds, SEEDS)))
+    yield within(work, ours, "SB3's PPO, tuned", theirs, 0.2)
 
 
 if __name__ == "__main__":
