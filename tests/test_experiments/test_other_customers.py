@@ -123,4 +123,4 @@ def test_the_study(cmlapp):
     shares = cmlapp("study", "robustness", "--quick", "--out", "out", "--json").json["shares"]
     expected = evaluate("planner", SHORT, customers=FAD).value / solve_dp(SHORT, customers=FAD).value
     assert shares["planner"]["fad"]["share"] == pytest.approx(expected)
-    assert shares["PPO, trained under the logit"] != shares["PPO, trained under the truth"]
+    assert shares["PPO on the logit"] != shares["PPO on the truth"]

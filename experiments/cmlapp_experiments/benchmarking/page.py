@@ -11,7 +11,7 @@ from cmlapp_experiments.benchmarking.aggregates import chance_of_improvement, pr
 from cmlapp_experiments.benchmarking.published import Runs, published
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Chart, Records, Report, Section, TextTable
-from cmlapp_experiments.report.figures import half_width, interval, percent, versions_text
+from cmlapp_experiments.report.figures import half_width, percent, versions_text
 from cmlapp_experiments.tasks.protocol import FIRST_ELEVEN, Estimate, summed_up
 from cmlapp_experiments.tasks.scoring import rivals
 from cmlapp_gym.kernels.arrays import Floats
@@ -73,13 +73,12 @@ def mean_text(mean: Mapping[str, float]) -> str:
 
 def _finding(own: Runs, whole: Mapping[str, Runs], overall: Mapping[str, Any], failed: int) -> str:
     tasks = f"{len(own.shares)} tasks" if len(own.shares) > 1 else "one task"
-    others = " and ".join(f"{percent(overall[name]['iqm'])} for {whole[name].title}" for name in whole if name != YOURS)
-    budget = f", which had {STEPS:,} steps" if own.steps != STEPS else ""
-    text = (
-        f"On {tasks}, after {own.steps:,} steps, {own.title} has an interquartile mean of {mean_text(overall[YOURS])}."
-    )
-    text += f" The published means there are {others}{budget}." if others else ""
-    return text + (f" That counts a share of 0 for each failed run, of which there are {failed}." if failed else "")
+    parts = [f"On {tasks}, after {own.steps:,} steps, your interquartile mean is {mean_text(overall[YOURS])}."]
+    if failed:
+        parts.append(f"That counts a share of 0 for {failed} failed run{'s' * (failed > 1)}.")
+    budget = f" after {STEPS:,} steps" if own.steps != STEPS else ""
+    parts += [f"{whole[name].title} has {percent(overall[name]['iqm'])}{budget}." for name in whole if name != YOURS]
+    return " ".join(parts)
 
 
 def _departures(own: Runs) -> Iterator[str]:
@@ -127,7 +126,7 @@ def profile_chart(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Chart:
     least, most = min(map(np.min, tables.values())), max(map(np.max, tables.values()))
     levels = np.linspace(least - 0.02, max(most, 1), 201)
     series = {title: 100 * np.array(profile(table, levels)) for title, table in tables.items()}
-    labels = ("Percent of the reference", "Percent of the runs that earn more")
+    labels = ("Percent of the reference", "Percent of runs above that")
     return charts.bands("profile", "Performance profile", labels, 100 * levels, series)
 
 
@@ -171,7 +170,7 @@ def mean_share(runs: Runs, task: str) -> tuple[float, float]:
 
 def share_text(runs: Runs, task: str) -> str:
     share, error = mean_share(runs, task)
-    return interval(100 * share, max(100 * error, 0.01)) + "%" if task in runs.shares else "–"
+    return f"{100 * share:.1f} ± {max(error, 0.001):.1%}" if task in runs.shares else "–"
 
 
 def short(task: str) -> str:

@@ -22,7 +22,7 @@ from cmlapp_gym.market.true_market import true_market
 
 TITLE = "A wrong model of the customers"
 CASES = {"cascade": ("race", "cascade"), "season": ("CMLAPP-Season-v0", None), "fad": ("CMLAPP-Fad-v0", None)}
-ON_THE_MODEL, ON_THE_TRUTH = "PPO, trained under the logit", "PPO, trained under the truth"
+ON_THE_MODEL, ON_THE_TRUTH = "PPO on the logit", "PPO on the truth"
 
 Shares = Mapping[str, Mapping[str, Mapping[str, float]]]  # by agent, then case: the share and its half-width
 
@@ -39,8 +39,9 @@ def run(settings: Settings) -> Report:
     shares = _mean_shares(swept.rows)
     text = (
         "Shares of the optimum for the true customers. The built-in agents all believe in the logit rule, for which "
-        f"the agent optimal is the best. PPO is our trainer after {steps:,} steps, with a 95% interval across "
-        f"{len(seeds)} seeds. The agent random has that of its episodes, and all else is exact."
+        f"the agent optimal is the best. PPO is our trainer after {steps:,} steps among the logit's customers or the "
+        f"true ones, with a 95% interval across {len(seeds)} seeds. The agent random has that of its episodes, and all "
+        "else is exact."
     )
     leading = (ON_THE_TRUTH, ON_THE_MODEL, "planner", "greedy")
     series = {agent: [100 * shares[agent][case]["share"] for case in CASES] for agent in leading}
