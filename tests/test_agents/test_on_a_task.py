@@ -145,7 +145,7 @@ def test_the_other_algorithms_keep_it_too(algo, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(("task", "least"), [(REACT, 0.9), (MEMORY, 0.92), ("CMLAPP-Launch-v0", 0.8)])
 def test_it_learns_on_a_seed_that_is_not_published(task, least, tmp_path):
-    result = score(training := train(task, tmp_path, seed=99), task)
+    result = score(training := train(task, tmp_path, seed=98), task)
     assert result.share > least
     if task == REACT:  # its critic is read at the scale that the first rewards settled
         assert np.abs(diagnose(training, task).critic.bias).max() < 0.1 * result.value

@@ -15,24 +15,29 @@ from stable_baselines3.common.vec_env import VecEnv
 from cmlapp_agents.training.ranking_policy import Size
 from cmlapp_agents.training.task_wrappers import ScaledByFirstRewards, Staggered, SummedVisits
 
-_LONGEST_LOOK_AHEAD = 200  # steps. A budget holds too few longer stretches to learn from
+# A budget holds few long episodes, so their critic is poor, and the actor would learn its errors. The actor then looks
+# only a few steps ahead, and explores little, so that it trains on the states that its final policy will meet.
+_LONGEST_SHORT_EPISODE, _LOOK_AHEAD_IN_A_LONG_ONE = 600, 5
 _USUAL_RETURN = 3.0  # over the look-ahead, at the start of training
 _ROLLOUT, _BATCH = 2000, 250
 _ACTORS_LAMBDA, _CRITICS_LAMBDA = 0.5, 0.9
-_FIRST_ENTROPY_BONUS = 0.3
+
+
+def _is_long(size: Size) -> bool:
+    return size.horizon > _LONGEST_SHORT_EPISODE
 
 
 def look_ahead(size: Size) -> int:
-    return min(size.horizon, _LONGEST_LOOK_AHEAD)
+    return _LOOK_AHEAD_IN_A_LONG_ONE if _is_long(size) else size.horizon
 
 
 def discount(size: Size) -> float:
-    return 1.0 if size.horizon == look_ahead(size) else 1 - 1 / look_ahead(size)
+    return 1 - 1 / look_ahead(size) if _is_long(size) else 1.0
 
 
 def copies(size: Size) -> int:
     """Fewer where episodes are long, so that each copy finishes several."""
-    return 40 if size.horizon <= 3 * _LONGEST_LOOK_AHEAD else 10
+    return 10 if _is_long(size) else 40
 
 
 def wrapped(env: VecEnv, size: Size, reward_scale: float | None) -> ScaledByFirstRewards:
@@ -49,6 +54,7 @@ def on_policy_settings(algo: str, size: Size) -> dict[str, Any]:
         "rollout_buffer_class": TwoLambdas,
         "normalize_advantage": False,
         "max_grad_norm": 2.0,
+        "ent_coef": 0.15 if _is_long(size) else 0.3,
     }
     if algo == "ppo":
         return {**shared, "n_steps": _ROLLOUT // copies(size), "batch_size": _BATCH, "n_epochs": 4}
@@ -77,9 +83,12 @@ class FadingEntropy(BaseCallback):
         super().__init__()
         self._planned_steps = planned_steps
 
+    def _on_training_start(self) -> None:
+        self._first = self.model.ent_coef  # type: ignore[attr-defined]
+
     def _on_rollout_start(self) -> None:
         left = 1 - self.model.num_timesteps / self._planned_steps
-        self.model.ent_coef = _FIRST_ENTROPY_BONUS * left**2  # type: ignore[attr-defined]
+        self.model.ent_coef = self._first * left**2  # type: ignore[attr-defined]
 
     def _on_step(self) -> bool:
         return True
