@@ -29,7 +29,7 @@ def is_rounded(figure, value):
 
 def table_rows(page):
     rows = (line.strip("| ").split(" | ") for line in read(page).splitlines() if line.startswith("| "))
-    return {row[0].strip("`"): row[1:] for row in rows}
+    return {row[0].strip("`"): row[1:] for row in reversed(list(rows))}  # the first of each name
 
 
 def read(page):

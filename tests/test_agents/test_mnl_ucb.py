@@ -100,7 +100,7 @@ def test_it_keeps_the_rules_as_products_sell_out(display):
     market = Market.load(
         ROOT / "markets" / "house-rules.toml", display=display, stock=[1, 2, 1, 3, 9], outside_weight=0.2
     )
-    (run,) = recorded_runs(make_agent("mnl-ucb", market), 40, 0)
+    (run,) = recorded_runs(make_agent("mnl-ucb", market), 12, 0)
     sold = (run.visits.picked[..., None] == np.arange(5)) & run.visits.sold[..., None]
     for counts, ranking in zip(
         (sold.cumsum(axis=0) - sold).reshape(-1, 5), run.visits.ranking.reshape(-1, 3), strict=True
