@@ -14,7 +14,7 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.fields.declared import PRODUCT_FIELDS, RANGES
 from cmlapp_gym.market.fields.rule_values import BY_NAME
 from cmlapp_gym.market.fields.segment_tables import BY_PRODUCT, segment_tables
-from cmlapp_gym.tables.cells import is_total
+from cmlapp_gym.tables.cells import are_numbers, is_total
 from cmlapp_gym.tables.headers import Schema
 from cmlapp_gym.tables.table import InputTable, TableOptions
 
@@ -32,6 +32,7 @@ CATALOGUE = Schema(
     tolerated=("stock", *BY_NAME),
     exclusive=(("appeal", "log_appeal"),),
     hints={"stock": "stock|inventory|^status$|^available$", "pin": "^pinned", "category": "^$"},
+    readable={field: are_numbers for field in PRODUCT_FIELDS if field not in ("name", *BY_NAME)},
 )
 _SPREADS = ("appeal_spread", "profit_spread")  # a blank is 0
 _LONGEST_SCREEN = 100  # beside a shorter catalogue

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -85,6 +86,19 @@ def is_missing(cell: Any) -> bool:
     return is_blank(cell) or (isinstance(cell, str) and cell.strip().lower() in _MISSING)
 
 
+def is_no_name(cell: Any) -> bool:
+    """Like ``is_missing``; but NA, None and a dash may be somebody's name."""
+    return is_missing(cell) and len(text := as_text(cell).lower()) not in (1, 2) and text not in ("none", "nan")
+
+
+def are_counts(cells: Sequence[Any]) -> bool:
+    return all(is_missing(cell) or not math.isnan(as_count(cell)) for cell in cells)
+
+
+def are_numbers(cells: Sequence[Any]) -> bool:
+    return all(is_missing(cell) or not all(map(math.isnan, as_limit(cell)[:2])) for cell in cells)
+
+
 def is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip()) or (isinstance(cell, float) and cell != cell)
 
@@ -116,7 +130,7 @@ def as_number(cell: Any) -> Reading:
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
         cell = str(cell)
         return Reading(float(cell), float(cell))
-    text = as_text(cell)
+    text = as_text(cell).removeprefix("'")  # which exports put before a minus, lest a spreadsheet run it
     if text.isascii() and text.isdecimal():
         return Reading(float(text), float(text))
     if _PLAIN_DECIMAL.fullmatch(text):

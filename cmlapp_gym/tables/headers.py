@@ -13,6 +13,7 @@ from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.tables.cells import CURRENCY_CODES, as_text
 
 _CURRENCY_CODE = re.compile(rf"[\s_(\[]+(?:{CURRENCY_CODES})[)\]]?$", re.IGNORECASE)
+_REMARK = re.compile(r"(?<=\w)\s*\([^()]*\)$")
 Packer = Callable[[list[Any]], list[Any]]
 
 
@@ -32,6 +33,8 @@ class Schema(NamedTuple):
     exclusive: tuple[tuple[str, ...], ...] = ()  # the required groups of which only one may be there
     most_unused: int = 0  # other columns to keep, in case they matter
     hints: Mapping[str, str] = {}  # by field, a pattern for the headers that must not be ignored in silence
+    readable: Mapping[str, Callable[[Sequence[Any]], bool]] = {}  # by field: whether a column could be offered as it
+    with_namesakes: tuple[str, ...] = ()  # fields that may lie in several nested columns of one name
     packers: Mapping[str, Packer] = {}  # by field: the same cells in less memory
     streamed: bool = False  # whether programs write it row by row, so that a short last row was cut off
     other_shapes: tuple[tuple[str, "Schema"], ...] = ()  # each for when this field has no column
@@ -45,10 +48,10 @@ def key_of(header: Any) -> str:
 
 
 def keys_of(header: Any) -> set[str]:
-    """A nested field also goes by its last name; and an item's ``id`` by `item id`."""
+    """A nested field also goes by its last name; and an item's ``id`` by `item id`. A remark in brackets may go."""
     *outer, last = as_text(header).split(".")
     if not (outer and last.isidentifier()):
-        return {key_of(header)}
+        return {key_of(header), key_of(_REMARK.sub("", as_text(header)))}
     if last not in ("id", "name"):
         return {key_of(header), key_of(last)} - {""}
     return {key_of(header), f"item{last}"} if re.search("item|product", outer[-1]) else {key_of(header)}
@@ -57,6 +60,11 @@ def keys_of(header: Any) -> set[str]:
 def usual_keys(schema: Schema, field: str) -> set[str]:
     names = [field, *(header for header, meant in schema.synonyms.items() if meant == field)]
     return set(map(key_of, chain(names, *(usual for meant, usual in schema.guesses if meant == field))))
+
+
+def headers_left(headers: Sequence[str]) -> str:
+    named = ", ".join(map(brief, [header for header in headers if header][:30]))
+    return named and f"The other columns are {named}."
 
 
 class Headers:
@@ -73,6 +81,10 @@ class Headers:
         self._known = set(map(key_of, known)) - {""}
         self._usual = {key_of(header) for shape in shapes for _, usual in shape.guesses for header in usual}
         self.guessed: dict[str, str] = {}  # by field, after ``locate``
+        self.undecided: dict[str, str] = {}  # likewise, the warning where several columns could be it
+        self.near_misses: list[
+            tuple[str, int]
+        ] = []  # likewise: a field that is not there, and a column that may hold it
 
     def of_its_shape(self, row: Sequence[Any]) -> "Headers":
         """Another shape is taken if the row lacks a field of the usual one, and has the first that the other needs."""
@@ -130,9 +142,17 @@ class Headers:
         unused = {
             key: as_text(row[at]) for at, key in enumerate(keys) if at not in found.values() and key not in doubled
         }
-        self._require_fields(found, unused, place, listing)
-        self._warn_of_near_misses(found, unused, place)
+        self._require_fields(found, unused, place)
+        self._find_near_misses(found, unused, keys, place)
         return found
+
+    def namesakes(self, row: Sequence[Any], found: Mapping[str, int]) -> dict[str, list[int]]:
+        nested = [set() if at in found.values() else keys_of(header) for at, header in enumerate(row)]
+        return {
+            field: [at for at, keys in enumerate(nested) if keys & keys_of(row[found[field]])]
+            for field in self.schema.with_namesakes
+            if field in found
+        }
 
     def _guess(self, row: Sequence[Any], keys: list[str], found: dict[str, int], place: str) -> None:
         nested = list(map(keys_of, row))
@@ -142,16 +162,17 @@ class Headers:
             matches = [at for at in free if keys[at] in wanted] or [at for at in free if nested[at] & wanted]
             if not matches or found.keys() & set(group[: group.index(field) + 1]):
                 continue
-            if len(matches) == 1:
+            if len(matches) == 1 or field in self.schema.with_namesakes:
                 found[field], self.guessed[field] = matches[0], as_text(row[matches[0]])
                 continue
             rivals = " and ".join(brief(as_text(row[at])) for at in matches)
             doubt = f"{place}: columns {rivals} could each be the {field}. Choose with --column {field}=HEADER."
             if any(field in group for group in self.schema.required):
                 raise InputError(doubt)
+            self.undecided[field] = doubt
             warnings.warn(doubt, InputWarning, 2)
 
-    def _require_fields(self, found: Mapping[str, int], unused: Mapping[str, str], place: str, listing: str) -> None:
+    def _require_fields(self, found: Mapping[str, int], unused: Mapping[str, str], place: str) -> None:
         for group in self.schema.required:
             present = [field for field in group if field in found]
             if len(present) > 1 and group in self.schema.exclusive:
@@ -161,12 +182,14 @@ class Headers:
             for key in sorted(unused.keys() & self.schema.ambiguous.keys()):
                 if group == self.schema.required[0]:
                     raise InputError(f"{place}: column {unused[key]!r} is ambiguous: {self.schema.ambiguous[key]}")
-            raise InputError(
-                f"{place}: a {self.schema.kind} needs a column {' or '.join(group)}. {listing} "
-                f"To use one of them, say --column {group[0]}=HEADER. {self.schema.shape}".rstrip()
-            )
+            others = headers_left(list(unused.values()))
+            offer = f"{others} To use one of them, say --column {group[0]}=HEADER. " if others else ""
+            needs = f"{place}: a {self.schema.kind} needs a column {' or '.join(group)}."
+            raise InputError(f"{needs} {offer}{self.schema.shape}".rstrip())
 
-    def _warn_of_near_misses(self, found: Mapping[str, int], unused: Mapping[str, str], place: str) -> None:
+    def _find_near_misses(
+        self, found: Mapping[str, int], unused: Mapping[str, str], keys: list[str], place: str
+    ) -> None:
         """An optional column under a slightly wrong header would change results without a word."""
         required = {field for group in self.schema.required for field in group}
         absent = [field for field in self.schema.fields if field not in found and field not in required]
@@ -177,10 +200,7 @@ class Headers:
                 field for field in absent if re.search(self.schema.hints.get(field, field), key)
             ]
             if close:
-                note = f"If it holds {close[0]}, say --column {close[0]}={header!r}."
-                absent.remove(close[0])
+                self.near_misses.append((close[0], keys.index(key)))
             elif key in self.schema.ambiguous:
                 note = f"Its name is ambiguous: {self.schema.ambiguous[key]}"
-            else:
-                continue
-            warnings.warn(f"{place}: column {header!r} was ignored. {note}", InputWarning, 2)
+                warnings.warn(f"{place}: column {header!r} was ignored. {note}", InputWarning, 2)

@@ -12,7 +12,7 @@ import numpy as np
 
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
 from cmlapp_gym.tables.encoding import blocks
-from cmlapp_gym.tables.nested import Leaf, leaves_of
+from cmlapp_gym.tables.nested import Leaf, leaves_of, of_one_shape
 
 DEEPEST = 32
 _LONGEST_LINE = 2**24
@@ -74,19 +74,13 @@ class JsonLines:
                 return table, schema_found
         except pa.ArrowException:
             pass
-        # A field is a number here and text there, or too long a number; or else a line is broken.
+        # A field changes its type or its shape, or is too long a number; or else a line is broken.
         records = []
         for number, line in enumerate(block.split(b"\n"), first_line):
             if line.strip() and (problem := _problem(line)):
                 raise InputError(f"{self._path}, line {number:,}: {problem}. Each line must hold one JSON object.")
-            records += [json.dumps(_as_text(json.loads(line, parse_int=str, parse_float=str)))] if line.strip() else []
-        try:
-            return read("\n".join(records).encode())
-        except pa.ArrowException as error:
-            cause = str(error).removeprefix("JSON parse error: ")[:200]
-            raise InputError(
-                f"{self._path}, after line {first_line - 1:,}: a field changes its shape: {cause}"
-            ) from None
+            records += [json.loads(line, parse_int=str, parse_float=str)] if line.strip() else []
+        return read("\n".join(json.dumps(record or {}) for record in of_one_shape(records)).encode())
 
 
 def _is_rounded(leaf: Leaf) -> bool:
@@ -101,14 +95,6 @@ def _problem(line: bytes) -> str | None:
         return None if isinstance(json.loads(line, parse_int=str), dict) else "it is not an object"
     except ValueError as error:
         return f"it is not valid JSON ({getattr(error, 'msg', error)})"
-
-
-def _as_text(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _as_text(inner) for key, inner in value.items()}
-    if isinstance(value, list):
-        return list(map(_as_text, value))
-    return None if value is None else str(value).encode(errors="replace").decode()
 
 
 def _as_typed(kind: Any) -> Any:

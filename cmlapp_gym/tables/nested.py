@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cmlapp_gym.tables.cells import Items, Unreadable
 
 
@@ -51,3 +53,29 @@ def hashable(cells: Sequence[Any]) -> Sequence[Any]:
         marks = {kind: Unreadable(f"a {kind.__name__} value, not text or a number") for kind in odd}
         cells = [marks.get(type(cell), cell) for cell in cells]
     return [str(cell) if type(cell) is bool else cell for cell in cells] if bool in kinds else cells  # True == 1
+
+
+def of_one_shape(values: list[Any]) -> list[Any]:
+    """As Arrow needs them. A field may be an object here, a list there and a plain value elsewhere.
+
+    Beside objects, anything else goes into an object of its own. Beside lists, a value becomes a list. Every value
+    becomes text.
+    """
+    if any(isinstance(value, dict) for value in values):
+        records = [value if value is None or isinstance(value, dict) else {"": str(value)} for value in values]
+        present = [record for record in records if record]
+        keys = dict.fromkeys(key for record in present for key in record)
+        rows = zip(*(of_one_shape([record.get(key) for record in present]) for key in keys), strict=True)
+        return [dict(zip(map(_valid, keys), next(rows), strict=True)) if record else None for record in records]
+    if any(isinstance(value, list | np.ndarray) for value in values):
+        lists = [
+            [] if value is None else list(value) if isinstance(value, list | np.ndarray) else [value]
+            for value in values
+        ]
+        items = iter(of_one_shape([item for each in lists for item in each]))
+        return [list(islice(items, len(each))) or None for each in lists]
+    return [None if value is None else _valid(value) for value in values]
+
+
+def _valid(value: Any) -> str:
+    return str(value).encode(errors="replace").decode()

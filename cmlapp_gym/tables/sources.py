@@ -2,6 +2,7 @@
 
 import csv
 import re
+import sys
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -18,9 +19,9 @@ from cmlapp_gym.errors import InputError, InputWarning, TooLargeError, brief, un
 from cmlapp_gym.storage.paths import naming_damage, naming_failures, require_file
 from cmlapp_gym.tables.cells import Unreadable, is_blank, is_total
 from cmlapp_gym.tables.encoding import blocks, find_encoding
-from cmlapp_gym.tables.headers import Headers
+from cmlapp_gym.tables.headers import Headers, key_of, usual_keys
 from cmlapp_gym.tables.json_lines import JsonLines
-from cmlapp_gym.tables.nested import Leaf, hashable, leaves, leaves_of
+from cmlapp_gym.tables.nested import Leaf, hashable, leaves, leaves_of, of_one_shape
 from cmlapp_gym.tables.packed import is_packed, unpacked
 from cmlapp_gym.tables.workbook import open_workbook
 
@@ -213,12 +214,12 @@ def _parquet(path: Path, headers: Headers) -> Iterator[Source]:
 
 @contextmanager
 def _frame(frame: Any, headers: Headers) -> Iterator[Source]:
-    library = type(frame).__module__.partition(".")[0]
-    if library not in ("pandas", "polars") or type(frame).__name__ != "DataFrame":
+    library = next((name for name in ("pandas", "polars") if _is_frame_of(name, frame)), None)
+    if library is None:
         raise InputError(f"expected a file name or a pandas or polars DataFrame, not {brief(frame)}")
     _require_rows("the frame", len(frame), headers)
-    if library == "pandas" and frame.index.name is not None and frame.index.name not in frame.columns:
-        frame = frame.reset_index()
+    if library == "pandas":
+        frame = _with_its_index(frame, headers)
 
     def cells(column: int, rows: slice = slice(None)) -> Cells:
         if library == "polars":
@@ -241,9 +242,32 @@ def _frame(frame: Any, headers: Headers) -> Iterator[Source]:
     yield Source("the frame", header, 0, lambda wanted: iter([[readers[column]() for column in wanted]]))
 
 
+def _is_frame_of(library: str, frame: Any) -> bool:
+    return library in sys.modules and isinstance(frame, sys.modules[library].DataFrame)
+
+
+def _with_its_index(frame: Any, headers: Headers) -> Any:
+    """As columns. An index with no name is the time if it holds dates, and a catalogue's names if it holds text."""
+    index, taken = frame.index, set(map(key_of, frame.columns))
+    for level, name in reversed(list(enumerate(index.names))):
+        values = index.get_level_values(level)
+        if name is None and index.nlevels == 1 and values.dtype.kind not in "iuf":
+            name = "time" if values.dtype.kind == "M" else "name"
+            name = name if name in headers.schema.fields and not taken & usual_keys(headers.schema, name) else None
+        elif name is None and index.nlevels > 1:
+            name = f"level_{level}"
+        if name is not None and key_of(name) not in taken:
+            frame = frame.copy(deep=False)
+            frame.insert(0, name, values)
+    return frame
+
+
 def _nested_leaves(name: str, cells: Cells) -> dict[str, Leaf]:
+    """Empty for cells that are nested too deeply, which are then refused if they are used."""
     import pyarrow as pa
 
-    with suppress(pa.ArrowException, OverflowError):  # cells of several shapes, which are then refused if they are used
-        return dict(leaves(name, pa.array(cells)))
+    with suppress(pa.ArrowException, OverflowError, RecursionError):
+        with suppress(pa.ArrowException, OverflowError):
+            return dict(leaves(name, pa.array(cells)))
+        return dict(leaves(name, pa.array(of_one_shape(list(cells)))))
     return {}

@@ -8,7 +8,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from itertools import count
+from itertools import count, takewhile
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,12 +20,13 @@ from cmlapp_gym.kernels.arrays import Flags, Floats
 from cmlapp_gym.runtime.memory import without_collection
 from cmlapp_gym.storage.safe_text import unguard_formula
 from cmlapp_gym.tables import cells
-from cmlapp_gym.tables.headers import Headers, Packer, Schema, key_of, keys_of
+from cmlapp_gym.tables.headers import Headers, Packer, Schema, headers_left, key_of, keys_of
 from cmlapp_gym.tables.sources import Coded, open_source
 
 Codes = NDArray[np.int32]
 Value = TypeVar("Value")
 _MANY_CELLS = 100_000  # distinct ones; a column with more holds ids or times, and takes much memory
+_MOST_TRIED = 1000
 
 
 class TableOptions(NamedTuple):
@@ -53,6 +54,10 @@ def extra_field(header: str) -> str:
     return f"column {header}"
 
 
+def _namesake(field: str, number: int) -> str:
+    return f"{field} {number}"
+
+
 class InputTable:
     """The columns of ``source`` that ``schema`` asks for, without its empty rows."""
 
@@ -66,9 +71,12 @@ class InputTable:
             headers, titles = headers.of_its_shape(opened.header), list(map(cells.as_text, opened.header))
             self.schema, found = headers.schema, headers.locate(opened.header, place)
             extras = {extra_field(header): at for header in extra if (at := _column_of(header, titles)) is not None}
+            namesakes = headers.namesakes(opened.header, found)
+            extras |= {_namesake(field, n): at for field in namesakes for n, at in enumerate(namesakes[field])}
             read = list(dict.fromkeys([*found.values(), *extras.values()]))
             others = [at for at, title in enumerate(titles) if title and at not in read and titles.count(title) == 1]
-            others = others[: self.schema.most_unused]
+            kept = others[: self.schema.most_unused]
+            others = list(dict.fromkeys([*kept, *(at for _, at in headers.near_misses if at not in read)]))
             with without_collection():
                 packers = {
                     read.index(found[field]): pack for field, pack in self.schema.packers.items() if field in found
@@ -76,7 +84,11 @@ class InputTable:
                 encoded = _encode(opened.chunks([*read, *others]), len(read), len(others), packers)
         at_hand = {at: Column(titles[at], *column) for at, column in zip([*read, *others], encoded, strict=True)}
         self._columns = {field: at_hand[at] for field, at in (found | extras).items()}
-        self.unused = [at_hand[at] for at in others if at_hand[at].distinct]
+        self.unused = [at_hand[at] for at in kept if at_hand[at].distinct]
+        self._other_headers = [title for at, title in enumerate(titles) if at not in found.values()]
+        # By field: a column that is, or seems, meant for it, and was not used. With what is wrong, and what to do.
+        self.unread = self._offer([(field, at_hand[at]) for field, at in headers.near_misses if at not in read], place)
+        self.unread |= {field: doubt for field, doubt in headers.undecided.items() if field not in found}
         self.guessed, needed = headers.guessed, {field for group in self.schema.required for field in group}
         self.tolerated = {*filter(headers.tolerates, found), *(self.guessed.keys() - needed), *extras}
         blanks = [self._columns[field].blank() for field in found.keys() - self.tolerated or found]
@@ -90,6 +102,30 @@ class InputTable:
         for field in self._columns:
             if field not in self.tolerated:
                 self._refuse_kind(field, cells.Unreadable, "")
+
+    def _offer(self, near_misses: list[tuple[str, Column]], place: str) -> dict[str, str]:
+        """An optional column under a slightly wrong header would change results without a word."""
+        unread: dict[str, str] = {}
+        for field, column in near_misses:
+            if field in unread or (column.distinct and all(map(cells.is_missing, column.distinct))):
+                continue
+            text = f"{place}: column {column.header!r} was ignored."
+            if self.schema.readable.get(field, lambda _: True)(column.distinct[:_MOST_TRIED]):
+                unread[field] = f"{text} If it holds {field}, say --column {field}={column.header!r}."
+            elif field in self.schema.hints:
+                unread[field] = f"{text} Its name suggests the field {field}, but its cells cannot be read as that."
+        for text in unread.values():
+            warnings.warn(text, InputWarning, 3)
+        return unread
+
+    def with_namesakes(self, field: str) -> list[Column]:
+        """Its column and the others of that name, which then leave the table."""
+        others = takewhile(self.__contains__, (_namesake(field, n) for n in count()))
+        return [self[field], *map(self._columns.pop, list(others))]
+
+    def other_headers(self) -> str:
+        """A sentence that lists those that hold no field."""
+        return headers_left(self._other_headers)
 
     def take(self, rows: NDArray[Any]) -> None:
         self.change(lambda column: column._replace(codes=column.codes[rows]))
@@ -130,7 +166,8 @@ class InputTable:
         except InputError as error:
             if field not in self.tolerated:
                 raise
-            warnings.warn(f"{str(error).rstrip('.')}. So that column is not used as the {field}.", InputWarning, 2)
+            self.unread[field] = f"{str(error).rstrip('.')}. So that column is not used as the {field}."
+            warnings.warn(self.unread[field], InputWarning, 2)
             return None
 
     def names(self, field: str, may_be_blank: bool = False) -> tuple[list[str], Codes]:
@@ -152,9 +189,9 @@ class InputTable:
         return list(texts), recode[column.codes]
 
     def ids(self, field: str) -> tuple[list[str], Codes]:
-        """``text`` in which a word such as n/a is a blank. NA, None and a dash may be somebody's name."""
+        """``text`` in which a word such as n/a is a blank."""
         texts, codes = self.text(field, may_be_blank=True)
-        blank = [len(text) > 2 and text.lower() not in ("none", "nan") and cells.is_missing(text) for text in texts]
+        blank = list(map(cells.is_no_name, texts))
         return texts, np.where(np.append(blank, True)[codes], np.int32(-1), codes) if any(blank) else codes
 
     def counts(self, field: str) -> Floats:
@@ -256,6 +293,11 @@ class InputTable:
             cell = column.distinct[column.codes[index]]
             what = cell if isinstance(cell, cells.Unreadable) else f"{brief(cell)}, {reason}"
             raise InputError(f"{self.where(field, index)} is {'empty' if cells.is_blank(cell) else what}")
+
+
+def has_column(source: Any, schema: Schema, options: TableOptions, header: str) -> bool:
+    with open_source(source, Headers(schema, None), options.encoding, options.sheet) as opened:
+        return key_of(header) in map(key_of, opened.header)
 
 
 def _column_of(header: str, titles: list[str]) -> int | None:

@@ -195,9 +195,8 @@ def test_a_cut_off_last_line_is_left_out_with_a_warning(name, tmp_path):
         ('{"a":' + "[" * 40 + "]" * 40 + "}", TooLargeError, "line 4 is nested too deeply"),
         ('{"action_name": "click"', InputError, "line 4: it is not valid JSON"),
         ("[1, 2]", InputError, "line 4: it is not an object"),
-        ('{"event_attributes": 3}', InputError, "a field changes its shape"),
     ],
-    ids=["objects", "lists", "broken", "no object", "reshaped"],
+    ids=["objects", "lists", "broken", "no object"],
 )
 def test_a_bad_line_is_named(line, error, message, tmp_path):
     lines = (INPUTS / "events.jsonl").read_text().splitlines()

@@ -1,60 +1,60 @@
 """A log of events becomes a row for each impression, with its click and its purchase joined to it."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cmlapp_gym import checks
-from cmlapp_gym.errors import InputError, brief, listing
+from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.market.fields.declared import RANGES
-from cmlapp_gym.tables.cells import as_text, is_missing
-from cmlapp_gym.tables.headers import key_of
-from cmlapp_gym.tables.table import Column, InputTable, extra_field
+from cmlapp_gym.tables.cells import is_no_name
+from cmlapp_gym.tables.table import InputTable
+from cmlapp_shop.logs.event_columns import BOUGHT, IGNORED, PICKED, SHOWN, Kinds, gather_fields, read_kinds
+from cmlapp_shop.logs.event_order import holds_several_displays, in_order_of_time, redelivered, slots_of
 from cmlapp_shop.logs.joining import combined, display_starts, latest_before
-from cmlapp_shop.logs.lists import explode, holds_lists
+from cmlapp_shop.logs.lists import explode, lists_of_events
 from cmlapp_shop.logs.schemas import AMOUNT, POSITIONS
-from cmlapp_shop.logs.shaped import Shaped
+from cmlapp_shop.logs.shaped import Fault, Shaped
 from cmlapp_shop.logs.times import times_of
 
-SHOWN, PICKED, BOUGHT, IGNORED = range(4)
-KINDS = ("shown", "picked", "bought", "ignored")
-_WORDS = (
-    "view_item_list impression impressions list_view ranking shown show display displayed served product_impression "
-    "item_impression product_list_viewed",
-    "select_item click clicked list_click select selected pick picked chosen tap product_click product_clicked "
-    "item_click",
-    "purchase purchased buy bought order ordered order_completed transaction conversion converted sale booking",
-)
-# Metarank's interactions name their product and their ranking in fields of their own.
-OTHER_HEADERS = ("item", "ranking", "id")
 _NEW_PAGE = 2.0  # seconds between impressions, where only time tells displays apart
 _LONG_PAUSE = 1800.0
 _CLOCKS_DIFFER = 60.0
+_MOSTLY = 0.9
+_TOO_COARSE = (
+    "Several displays of one visitor share a time, and the file's order does not say which click belongs to which. "
+    "Export the events with finer times, or in the order in which they happened, or with an id for each display."
+)
 
 
 def from_events(table: InputTable, words: Mapping[str, str]) -> Shaped:
     shaped = Shaped()
-    _use_metaranks_fields(table)
-    table.take((kind := _kinds(table, words, shaped)) != IGNORED)
-    kind, place = kind[kind != IGNORED], None
-    if holds_lists(table):
-        row, place = explode(table)
+    gather_fields(table, kind := read_kinds(table, words, shaped))
+    table.take(kind != IGNORED)
+    kind, place, fit = kind[kind != IGNORED], None, 1.0
+    if (mark := lists_of_events(table["product"], kind == SHOWN, kind == PICKED)) is not None:
+        row, place = explode(table, mark)
         kind = kind[row]
     position = _positions(table, place)
+    if "event_id" in table:
+        again = redelivered(table, kind, position)
+        shaped.note(again.sum(), "rows of events that were delivered twice, under one id, are dropped")
+        kind = np.where(again, IGNORED, kind)
+        del table["event_id"]
     if (time := _take_times(table)) is not None:
         shaped.note(np.isnan(time).sum(), "events with no time are dropped")
-        order = np.lexsort((position, kind, time))[: np.count_nonzero(~np.isnan(time))]
+        order, fit = in_order_of_time(table, kind, position, time)
         table.take(order)
         kind, position, time = kind[order], position[order], time[order]
-    shaped.note(np.sum(unnamed := table["product"].where(is_missing)), "events with no product are dropped")
+    shaped.note(np.sum(unnamed := table["product"].where(is_no_name)), "events with no product are dropped")
     joined = _Joined(table, np.where(unnamed, IGNORED, kind), time)
     shown, visit = joined.displays(position, shaped)
     if not len(shown):
         raise InputError(f"{table.label}: no impression has a product, and a query, session or user")
+    if joined.times_are_coarse and fit < _MOSTLY:
+        shaped.faults.append(Fault(_TOO_COARSE, "grave"))
     outcomes = joined.outcomes(shown, shaped)
     shaped.columns = {"visit": visit, **{field: values[shown] for field, values in outcomes.items()}}
     shaped.columns |= {"position": position[shown]} | ({} if time is None else {"time": time[shown]})
@@ -74,66 +74,28 @@ def _take_times(table: InputTable) -> Floats | None:
     return times.get("time", times.get("date"))
 
 
-def _use_metaranks_fields(table: InputTable) -> None:
-    item, ranking, own_id = (table.get(extra_field(header)) for header in OTHER_HEADERS)
-    if item:
-        table["product"] = _either(table["product"], item)
-    if ranking and own_id and "visit" not in table:
-        table["visit"] = _either(ranking, own_id)
-    if not any(field in table for field in ("visit", "session", "user")):
-        raise InputError(
-            f"{table.label}: events are joined by their query, session or user. Name one: --column session=HEADER."
-        )
-
-
-def _either(first: Column, second: Column) -> Column:
-    codes = np.where(first.blank(), second.codes + len(first.distinct), first.codes)
-    return Column(first.header, [*first.distinct, *second.distinct], codes)
-
-
-def _kinds(table: InputTable, given: Mapping[str, str], shaped: Shaped) -> NDArray[np.int8]:
-    known = {key_of(word): kind for kind, words in enumerate(_WORDS) for word in words.split()}
-    known |= {key_of(word): KINDS.index(checks.option("kind of event", kind, KINDS)) for word, kind in given.items()}
-    column = table["event"]
-    if "subtype" in table:
-        unknown = column.where(lambda word: key_of(word) not in known) & ~table["subtype"].blank()
-        column = _either(
-            Column(column.header, [None, *column.distinct], (column.codes + 1) * ~unknown), table["subtype"]
-        )
-    if not column.where(lambda word: known.get(key_of(word)) == SHOWN).any():
-        known = {"view": SHOWN, "viewed": SHOWN} | known  # beside impressions, a view is of the product's page
-    kind = np.array([known.get(key_of(word), IGNORED) for word in column.distinct], np.int8)[column.codes]
-    counts = Counter[str]()
-    for word, count in zip(column.distinct, np.bincount(column.codes[kind == IGNORED]), strict=False):
-        counts[as_text(word)] += int(count)
-    ignored = ", ".join(f"{brief(word)} ({count:,})" for word, count in (+counts).most_common(8))
-    for needed in (SHOWN, PICKED):
-        if not (kind == needed).any():
-            raise InputError(
-                f"{table.label}: no event in column {column.header!r} is known to mean {KINDS[needed]}. "
-                f"Name it with --event WORD={KINDS[needed]}. Those that are not known: {ignored or 'none'}."
-            )
-    if ignored:
-        shaped.notes.append(f"{counts.total():,} events are ignored, unless --event names them: {ignored}")
-    return kind
-
-
 def _positions(table: InputTable, place: Ints | None) -> Floats:
-    """NaN where there is none. Without a column, a list's order gives them."""
-    if "position" in table:
-        position = table.numbers({"position": POSITIONS}, may_be_blank=("position",))["position"].astype(float)
-        if not np.isnan(position).all():
-            return position
-    return place.astype(float) + 1 if place is not None and place.any() else np.full(len(table.rows), np.nan)
+    """NaN where there is none. For a kind of event that lists products and gives no positions, their order does."""
+    read = table.optional("position", lambda: table.numbers({"position": POSITIONS}, may_be_blank=("position",)))
+    position = read["position"].astype(float) if read else np.full(len(table.rows), np.nan)
+    if place is not None:
+        word = table["event"].codes
+        by_order = (np.bincount(word, place) > 0) & (np.bincount(word, ~np.isnan(position)) == 0)
+        position = np.where(by_order[word], place + 1, position)
+    return position
 
 
 class _Joined:
     """Of events in order of time."""
 
-    def __init__(self, table: InputTable, kind: NDArray[np.int8], time: Floats | None) -> None:
+    def __init__(self, table: InputTable, kind: Kinds, time: Floats | None) -> None:
         self._table, self._kind, self._time = table, kind, time
         self._names, self._product = table.names("product", may_be_blank=True)
         self._query, session, user, self._list = (self._codes(field) for field in ("visit", "session", "user", "list"))
+        self.times_are_coarse = False  # whether displays share them, as ``displays`` finds
+        asked = self._query[kind == SHOWN]
+        if self._query.max(initial=-1) >= 0 and np.sum(asked < 0) > len(asked) / 2:  # as where only clicks have one
+            self._query = np.where(np.isin(self._query, asked), self._query, -1)
         # Some trackers number the sessions of each user apart.
         self._scopes = [self._query, combined(session, user + 1), user]
 
@@ -145,14 +107,24 @@ class _Joined:
         rows = np.flatnonzero((self._kind == SHOWN) & (scope >= 0))
         if not len(rows):
             return rows, rows
+        if (unplaced := np.isnan(position[rows])).any() and not unplaced.all():
+            keys = combined(scope[rows], self._product[rows])
+            echoes = np.flatnonzero(unplaced)[latest_before(keys, ~unplaced, unplaced, or_next=True) >= 0]
+            shaped.note(len(echoes), "impressions with no position are taken as part of the display that lists them")
+            rows = np.delete(rows, echoes)
         group = combined(scope[rows], self._list[rows] + 1)
         order = np.argsort(group, kind="stable")
         rows, group = rows[order], group[order]
-        slot = np.nan_to_num(position[rows], nan=-1).astype(np.int64)
+        slot = slots_of(position[rows])
         if self._time is not None:
             pause = np.diff(self._time[rows], prepend=-np.inf)
             # A tracker may send an event twice. Within a query, so is a product that comes into view again.
             moment = np.where(query[rows] >= 0, 0, np.cumsum(pause != 0))
+            unasked = np.where(query[rows] >= 0, -1, combined(group, moment))
+            self.times_are_coarse = holds_several_displays(unasked, slot, self._product[rows])
+            del unasked
+            if self.times_are_coarse:  # then the same impression at the same time may well be another
+                moment = np.where(query[rows] >= 0, 0, np.arange(len(rows)))
             first = np.zeros(len(rows), bool)
             first[np.unique(combined(group, moment, slot + 1, self._product[rows]), return_index=True)[1]] = True
             shaped.note(np.sum(~first), "repeats of an impression are dropped")

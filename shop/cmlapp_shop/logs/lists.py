@@ -1,34 +1,68 @@
 """A display in one cell, as a|b|c or as a list, becomes a row for each product."""
 
 import json
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cmlapp_gym.errors import InputError, TooLargeError, listing
-from cmlapp_gym.kernels.arrays import Ints
-from cmlapp_gym.tables.cells import Items, as_count, as_text, is_missing
+from cmlapp_gym.kernels.arrays import Flags, Ints
+from cmlapp_gym.tables.cells import Items, are_counts, as_count, as_text, is_missing, is_no_name
 from cmlapp_gym.tables.table import Column, InputTable
 from cmlapp_shop.logs.shaped import Shaped
 
+_MARKS = "|;,"
+_MOST_ACTIONS = 100
+_MOST_CELLS = 100_000  # distinct ones, to choose a reading by
+
 
 def holds_lists(table: InputTable) -> bool:
-    """A bar may be part of a name. It parts names where the picks are names too, or in most of an event log's cells."""
+    """Of a table with a column of picks. A bar may be part of a name: it parts names where the picks are names too."""
     products = table["product"].distinct
-    if any(isinstance(cell, Items) or _as_json_list(cell) for cell in products):
+    if _are_lists(products):
         return True
-    parted = [cell for cell in products if isinstance(cell, str) and "|" in cell]
-    if not parted or "chosen" not in table:
-        return len(parted) > len(products) / 2
+    if not (parted := [cell for cell in products if isinstance(cell, str) and "|" in cell]):
+        return False
     picks = set(map(as_text, table["chosen"].distinct)) - {"0", "1"}
-    return not _are_flags(list(picks)) or any(picks & set(cell.split("|")) for cell in parted)
+    return not are_counts(list(picks)) or any(picks & set(cell.split("|")) for cell in parted)
 
 
-def explode(table: InputTable) -> tuple[Ints, Ints]:
+def lists_of_events(products: Column, shown: Flags, picked: Flags) -> str | None:
+    """The mark that parts the products in a cell; "" for real lists; None if each cell is one name.
+
+    It is the reading under which the most clicks name something that was shown.
+    """
+    if _are_lists(products.distinct):
+        return ""
+    listed, clicks = (np.bincount(products.codes[rows], minlength=len(products.distinct)) for rows in (shown, picked))
+    cells = [products.distinct[code] for code in np.flatnonzero(listed)[:_MOST_CELLS]]
+
+    def clicks_found(parts: Callable[[Any], Iterable[Any]]) -> int:
+        names = {as_text(item) for cell in cells for item in parts(cell)}
+        clicked = np.flatnonzero(clicks)
+        return sum(clicks[code] for code in clicked if names >= set(map(as_text, parts(products.distinct[code]))))
+
+    found: dict[str | None, int] = {None: clicks_found(lambda cell: (cell,))}
+    for mark in ("", *(mark for mark in _MARKS if any(mark in str(cell) for cell in cells))):
+        found[mark] = clicks_found(partial(_as_items, mark=mark))
+    best = max(found, key=found.__getitem__)
+    return best if found[best] > 1.5 * found[None] else None
+
+
+def _are_lists(cells: list[Any]) -> bool:
+    """One name such as [2024] does not make the others lists."""
+    if any(isinstance(cell, Items) for cell in cells):
+        return True
+    lists = [items for cell in cells if (items := _as_json_list(cell)) is not None]
+    return bool(lists) and (sum(map(len, lists)) > len(cells) / 2)
+
+
+def explode(table: InputTable, mark: str) -> tuple[Ints, Ints]:
     """Return each new row's old one, and its place in that row's list. Lists of the same length go along."""
-    texts = [cell for cell in table["product"].distinct if isinstance(cell, str)]
-    mark = next((mark for mark in "|;," if any(mark in text for text in texts)), "|")
+    _keep_listed_words(table, mark)
     _, cells, codes = table["product"]
     sizes = np.array([max(1, len(_as_items(cell, mark))) for cell in cells])[codes]
     if sizes.sum() > table.schema.most_rows:
@@ -56,14 +90,44 @@ def explode(table: InputTable) -> tuple[Ints, Ints]:
     return row, place
 
 
+def _keep_listed_words(table: InputTable, mark: str) -> None:
+    """NA in a cell of its own is a blank, unless a list shows it to be a product."""
+    columns = {field: table[field] for field in ("product", "chosen", "converted") if field in table}
+    words = {
+        cell for column in columns.values() for cell in column.distinct if is_missing(cell) and not is_no_name(cell)
+    }
+    if words and (words := words & {item for cell in table["product"].distinct for item in _as_items(cell, mark)}):
+        for field, column in columns.items():
+            table[field] = column._replace(
+                distinct=[Items([cell]) if cell in words else cell for cell in column.distinct]
+            )
+
+
+def _ignore_other_actions(table: InputTable, shaped: Shaped) -> None:
+    """Rows with no display are picks whose impressions were lost, unless a column gives them a kind of their own."""
+    bare = table["product"].where(is_missing)
+    if not bare.any() or bare.all():
+        return
+    for column in table.unused:
+        theirs, others = (set(np.unique(column.codes[rows]).tolist()) for rows in (bare, ~bare))
+        if len(column.distinct) <= min(_MOST_ACTIONS, len(bare) / 5) and not (theirs & others or column.blank().any()):
+            actions = listing(list(map(as_text, column.distinct)), np.isin(range(len(column.distinct)), list(theirs)))
+            shaped.note(bare.sum(), f"rows of {actions} show no display, so they are other actions, and are ignored")
+            table.take(~bare)
+            return
+
+
 def from_lists(table: InputTable) -> Shaped:
-    named = table["chosen"]
-    row, place = explode(table)
-    shaped = Shaped({"visit": row.astype(np.int32)})
+    _ignore_other_actions(table, shaped := Shaped())
+    named, products = table["chosen"], table["product"].distinct
+    texts = [] if _are_lists(products) else [cell for cell in products if isinstance(cell, str)]
+    mark = next((mark for mark in _MARKS if any(mark in text for text in texts)), "")
+    row, place = explode(table, mark)
+    shaped.columns["visit"] = row.astype(np.int32)
     if "position" not in table:
         shaped.columns["position"] = place + 1.0
     wanted = named.where(
-        lambda cell: any(as_count(item) != 0 and not is_missing(item) for item in _as_items(cell, "|"))
+        lambda cell: any(as_count(item) != 0 and not is_missing(item) for item in _as_items(cell, mark))
     )
     unshown = wanted & (np.bincount(row, np.nan_to_num(table.counts("chosen"))) == 0)
     cells = list(map(as_text, named.distinct))
@@ -83,17 +147,13 @@ def _as_flags(table: InputTable, cells: Column, spread: Column, mark: str) -> Co
     index = {name: number for number, name in enumerate(names)}
     named = [[index.get(as_text(item), -1) for item in _as_items(cell, mark)] for cell in cells.distinct]
     every = {as_text(item) for cell in cells.distinct for item in _as_items(cell, mark)}
-    if every <= {"0", "1"} or (_are_flags(list(every)) and not every & index.keys()):
-        if cells.header == table.header("chosen") and every - {"0"} and _are_flags(cells.distinct) and len(names) > 1:
+    if every <= {"0", "1"} or (are_counts(list(every)) and not every & index.keys()):
+        if cells.header == table.header("chosen") and every - {"0"} and are_counts(cells.distinct) and len(names) > 1:
             raise InputError(f"{table.label}: column {cells.header!r} must name the picked product, or flag each one")
         return spread
     pairs = [code * len(names) + number for code, numbers in enumerate(named) for number in numbers if number >= 0]
     is_named = np.isin(cells.codes.astype(np.int64) * len(names) + product, pairs) & (product >= 0)
     return Column(cells.header, ["0", "1"], is_named.astype(np.int32))
-
-
-def _are_flags(cells: list[Any]) -> bool:
-    return all(is_missing(cell) or not np.isnan(as_count(cell)) for cell in cells)
 
 
 def _as_items(cell: Any, mark: str) -> tuple[Any, ...]:
@@ -103,14 +163,14 @@ def _as_items(cell: Any, mark: str) -> tuple[Any, ...]:
         return items
     if is_missing(cell):
         return ()
-    return tuple(cell.split(mark)) if isinstance(cell, str) else (cell,)
+    return tuple(cell.split(mark)) if mark and isinstance(cell, str) else (cell,)
 
 
 def _as_json_list(cell: Any) -> Items | None:
     """Or a Python one, as pandas writes it."""
     if isinstance(cell, str) and (text := cell.strip()).startswith("[") and text.count("[") == 1:
         for spelling in (text, text.replace("'", '"')):
-            with suppress(ValueError):
+            with suppress(ValueError, RecursionError):
                 items = json.loads(spelling, parse_int=str, parse_float=str)
                 return None if any(isinstance(item, dict) for item in items) else Items(items)
     return None

@@ -16,7 +16,8 @@ from cmlapp_gym.market.fields.segment_tables import MOST_SEGMENTS
 from cmlapp_gym.tables.table import Codes, InputTable, TableOptions, extra_field
 from cmlapp_shop.catalogues.attribute_columns import PRICES, read_attributes
 from cmlapp_shop.catalogues.price_list import require_no_percentages
-from cmlapp_shop.logs.events import OTHER_HEADERS, from_events
+from cmlapp_shop.logs.event_columns import OTHER_HEADERS
+from cmlapp_shop.logs.events import from_events
 from cmlapp_shop.logs.lists import from_lists, holds_lists
 from cmlapp_shop.logs.schemas import AMOUNT, LOG, POSITIONS
 from cmlapp_shop.logs.shaped import Shaped
@@ -148,7 +149,9 @@ def _in_one_shape(table: InputTable, events: Mapping[str, str]) -> Shaped:
     if "event" in table:
         return from_events(table, events)
     if events:
-        raise InputError(f"{table.label} has no column of events. Name it with --column event=HEADER.")
+        raise InputError(
+            f"{table.label} has no column of events. Name it with --column event=HEADER. {table.other_headers()}"
+        )
     one_row_a_visit = "impressions" not in table.schema.fields
     return from_lists(table) if one_row_a_visit or holds_lists(table) else Shaped()
 

@@ -1,16 +1,20 @@
 """The three shapes of a log, and the headers that trackers and people give their columns."""
 
 from cmlapp_gym.checks import Range
+from cmlapp_gym.tables.cells import are_counts, are_numbers
 from cmlapp_gym.tables.headers import Schema
-from cmlapp_shop.logs.times import as_seconds
+from cmlapp_shop.logs.times import are_times, as_seconds
 
 POSITIONS = Range(0, 10_000, whole=True)
 AMOUNT = Range(0, 1e15)
 
 _QUERIES = ("search id", "srch id", "query id", "request id", "page view id", "impression id", "choice id", "chid")
-_SESSIONS = ("session", "session id", "ga session id", "domain sessionid")
-_PRODUCTS = ("item", "item id", "item name", "sku", "alternative", "alt")
-_PLACES = ("rank", "slot", "pos", "position", "item list index", "item list position", "ordinal")
+_SESSIONS = ("session", "session id", "ga session id", "domain sessionid", "session key", "sid")
+_PRODUCTS = ("item", "item id", "item name", "sku", "alternative", "alt", "product sku", "article id", "asin")
+_PLACES = (
+    *("rank", "slot", "pos", "position", "item list index", "item list position", "ordinal", "positions"),
+    *("list position", "item position", "product position", "display position", "result position", "item rank"),
+)
 _CLICKS = (
     "click",
     "clicked",
@@ -27,7 +31,19 @@ _BUYING = (
     *("bought", "is bought", "booked", "booking bool", "ordered", "is ordered", "orders", "transactions", "sold"),
     *("conversion", "conversions", "is converted", "is conversion", "order placed", "buy", "did buy"),
 )
-_TIMES = ("timestamp", "datetime", "created at", "event time", "event timestamp", "visit time", "ts", "derived tstamp")
+_TIMES = (
+    "timestamp",
+    "datetime",
+    "created at",
+    "event time",
+    "event timestamp",
+    "visit time",
+    "ts",
+    "derived tstamp",
+    "event ts",
+    "occurred at",
+    "time stamp",
+)
 _UNITS = ("qty", "units", "quantity")
 _IT = ("item", "items", "item id", "product", "product id", "id", "sku")
 _LATER = ("stock", "time", "date", "weight", "quantity", "available", "impressions")
@@ -59,6 +75,11 @@ LONG = Schema(
         "converted": "convert|purchas|bought|buy$|^transaction|^order(id|placed)",
         "available": "available|soldout|^status$",
     },
+    readable={
+        **dict.fromkeys(("converted", "available"), are_counts),
+        **dict.fromkeys(("position", "downloads", "profit", "stock", "weight", "quantity"), are_numbers),
+        **dict.fromkeys(("time", "date"), are_times),
+    },
     packers={"time": as_seconds},
     streamed=True,
     shape="It has one row for each product shown, not a column for each, like this: "
@@ -80,12 +101,36 @@ LISTS = LONG._replace(
 )
 # A row for each thing that happened. Of several headers for a field, the first that is there is taken.
 _EVENT_HEADERS = {
-    "event": ("event name", "action name", "event type", "action", "type"),
+    "event": ("event name", "action name", "event type", "action type", "action", "type"),
     "subtype": ("type", "action", "event type", "event name"),  # for an event such as `interaction`
     "visit": (*_QUERIES, "ranking id"),
+    "event_id": ("event id", "message id", "insert id", "event uuid", "uuid"),
     "session": _SESSIONS,
-    "user": ("user pseudo id", "client id", "anonymous id", "visitor id", "domain userid", "user id"),
-    "product": ("item id", "object id", "sku", "item name", "items", "products", "item", "id"),
+    "user": (
+        "user pseudo id",
+        "client id",
+        "anonymous id",
+        "visitor id",
+        "domain userid",
+        "user token",
+        "distinct id",
+        "user id",
+        "customer id",
+    ),
+    "product": (
+        "item id",
+        "product id",
+        "object id",
+        "object ids",
+        "item ids",
+        "product ids",
+        "sku",
+        "item name",
+        "items",
+        "products",
+        "item",
+        "id",
+    ),
     "position": (*_PLACES, "index"),
     "list": ("item list id", "item list name", "list id", "list name"),
     "time": (*_TIMES, "collector tstamp"),
@@ -94,9 +139,11 @@ _EVENT_HEADERS = {
 EVENTS = LONG._replace(
     fields=(*_EVENT_HEADERS, "date", "world", "profit"),
     required=(("event",), ("product",)),
-    tolerated=("quantity",),
+    tolerated=("quantity", "event_id"),
     guesses=tuple((field, (header,)) for field, headers in _EVENT_HEADERS.items() for header in headers),
     hints=dict.fromkeys((*_EVENT_HEADERS, "date"), "^$"),
+    packers={"time": as_seconds, "event_id": lambda cells: [cell and hash(cell) for cell in cells]},
+    with_namesakes=("event", "subtype", "product", "position", "list", "quantity"),
     shape="",
 )
 LOG = LONG._replace(other_shapes=(("chosen", EVENTS), ("product", LISTS)))

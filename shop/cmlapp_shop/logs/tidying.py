@@ -6,10 +6,13 @@ from cmlapp_gym.kernels.arrays import Flags, Ints, first_with_key
 from cmlapp_gym.tables.cells import is_total
 from cmlapp_gym.tables.headers import key_of
 from cmlapp_shop.logs import tracking
-from cmlapp_shop.logs.joining import display_starts
-from cmlapp_shop.logs.rows import Rows, visit_keys
+from cmlapp_shop.logs.joining import combined, display_starts
+from cmlapp_shop.logs.rows import UNUSED, Rows, visit_keys
 from cmlapp_shop.logs.times import direction
 
+_SAMPLE = 200_000  # rows
+_MANY, _FEW = 0.2, 0.02  # of the rows
+_SEVERAL = 2.5  # displays under one visit's id. Two may be one that was logged again with its click
 _NOTHING = {
     *("none", "nothing", "nochoice", "nopick", "noclick", "nopurchase", "nobuy", "nosale", "noneofthese"),
     *("outside", "outsideoption", "outsidegood", "optout"),
@@ -22,6 +25,7 @@ def tidy(rows: Rows) -> None:
         _from_totals(rows)
     tracking.refuse_codes(rows)
     _fill_blanks(rows)
+    _tell_namesakes_apart(rows)
     tracking.join_clicks(rows)
     _drop_what_was_not_on_offer(rows)
     _count_positions_from_one(rows)
@@ -73,6 +77,30 @@ def _fill_blanks(rows: Rows) -> None:
         rows.note(blank.sum(), "a blank visit is taken as the one above")
         rows["visit"] = rows["visit"][_last_known(blank)]
     rows.drop(rows["visit"] < 0, "rows with no visit")
+
+
+def _tell_namesakes_apart(rows: Rows) -> None:
+    """Visits may be numbered anew for each respondent. Then products repeat in a visit, and some column ends that."""
+    if not rows.unused or "" in rows.visit_ids[:1]:
+        return
+    some = np.flatnonzero(rows["visit"] <= np.quantile(rows["visit"], min(1, _SAMPLE / len(rows))))
+    visit, product, chosen = visit_keys(rows)[some], rows["product"][some] + 1, rows["chosen"][some]
+    first = first_with_key(combined(visit, product))
+    if np.mean(first != np.arange(len(some))) < _MANY or np.array_equal(chosen, chosen[first]):  # as in a doubled file
+        return
+    for header in rows.unused:
+        group = np.unique(combined(visit, rows[UNUSED + header][some]), return_inverse=True)[1]
+        sizes, picks = np.bincount(group), np.bincount(group, chosen)
+        are_displays = (
+            sizes.mean() >= 2 and len(sizes) >= _SEVERAL * len(np.unique(visit)) and np.mean(picks == sizes) < _FEW
+        )
+        if are_displays and len(np.unique(combined(group, product))) > (1 - _FEW) * len(some):
+            own = np.unique(first_with_key(combined(rows["visit"], rows[UNUSED + header])), return_inverse=True)[1]
+            rows["visit"], rows.visit_ids = own, [""] * (own.max() + 1)
+            rows.notes.append(
+                f"the visits' ids start again for each value of column {header!r}, which tells them apart"
+            )
+            return
 
 
 def _drop_what_was_not_on_offer(rows: Rows) -> None:
@@ -131,6 +159,8 @@ def _split_displays(rows: Rows) -> None:
         return
     order, repeats = _repeats(rows["visit"], rows["position"])
     clashes = repeats & (np.diff(rows["product"][order], prepend=-1) != 0)
+    if (~repeats).sum() * _SEVERAL <= len(rows) and (repeats & (np.diff(rows["chosen"][order], prepend=False))).any():
+        clashes = repeats  # one display, shown to many who pick differently
     if clashes.any():
         several = np.isin(rows["visit"], rows["visit"][order[clashes]])
         rank = np.empty(len(rows), np.int64)

@@ -65,6 +65,12 @@ def read_times(cells: Sequence[Any], codes: NDArray[np.int32]) -> Floats:
     return readings[0][codes]
 
 
+def are_times(cells: Sequence[Any]) -> bool:
+    with suppress(InputError):
+        return not np.isnan(read_times(cells, np.arange(len(cells), dtype=np.int32))).all()
+    return False
+
+
 def direction(times: Floats) -> int:
     """1 if they never fall, −1 if they never rise, and else 0."""
     steps = np.diff(times[~np.isnan(times)])

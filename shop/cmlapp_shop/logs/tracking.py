@@ -40,12 +40,26 @@ def join_clicks(rows: Rows) -> None:
                 Fault(f"{how}, so it is joined to its product's impression ({np.sum(offset == step):,}).", "mended")
             )
     position[clicks[moves]] = position[twins[moves]]
-    if len(clicks) > max(2, 0.7 * rows["chosen"].sum()):  # then each has one, and takes its impression's place
+    if len(clicks) > max(2, 0.7 * rows["chosen"].sum()) and _are_further_rows(rows):  # they take their twins' places
         clicks, twins = (index[position[clicks] == position[twins]] for index in (clicks, twins))
         rows.note(len(clicks), "clicks in rows of their own are joined to their impressions")
         order = np.arange(len(rows))
         order[twins] = clicks
         rows.take(np.delete(order, clicks))
+
+
+def _are_further_rows(rows: Rows) -> bool:
+    """Whether the displays are more nearly whole without the picks. If not, a pick's twin is in another display."""
+    placed = ~np.isnan(rows["position"])
+    visit = np.unique(visit_keys(rows)[placed], return_inverse=True)[1]
+    _, first, slot = np.unique(combined(visit, rows["position"][placed].astype(np.int64)), True, True)
+
+    def gaps(counted: Flags) -> float:
+        filled, most = np.bincount(slot, counted), np.zeros(visit.max() + 1)
+        np.maximum.at(most, visit[first], filled)
+        return float(np.sum(most[visit[first]] - filled))
+
+    return gaps(~rows["chosen"][placed]) <= gaps(np.ones(len(slot), bool))
 
 
 def set_aside_unshown_products(rows: Rows) -> None:
