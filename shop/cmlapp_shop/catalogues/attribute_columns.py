@@ -43,4 +43,8 @@ def _numbers(table: InputTable, field: str) -> Floats:
     """Yes is 1, and no is 0."""
     if all(is_missing(cell) or as_count(cell) in (0, 1) for cell in table[field].distinct):
         return table.counts(field)
-    return table.numbers({field: _ANY}, may_be_blank=(field,))[field]
+    values = table.numbers({field: _ANY}, may_be_blank=(field,))[field]
+    is_tiny = np.abs(values) < 1 / _ANY.high  # its square would be 0
+    if (is_tiny | np.isnan(values)).all() and values[is_tiny].any():
+        raise InputError(f"{table.label}: column {table.header(field)!r} has no value of 1e-50 or more. Scale it up.")
+    return np.where(is_tiny, 0.0, values)

@@ -19,6 +19,7 @@ from cmlapp_shop.logs.log import Log
 MOST_ATTRIBUTES = 20
 _LOG = "log:"
 _MOST_BLANK = 0.2  # of the rows, for a price that is used unasked
+_ALMOST_ALWAYS, _UNLIKELY = 0.99, 1e-6
 _SHARED = 0.7  # of a variance
 _OTHER_UNITS = 3.0  # a catalogue whose values are so many times the log's
 
@@ -94,6 +95,7 @@ def _attribute(name: str, log: Log, names: list[str], prices: PriceList | None) 
     if header not in log.attributes and listed is None:
         raise InputError(f"{log.label} has no column {brief(header)} to take as an attribute, and nor has a catalogue")
     if header in log.attributes:
+        _require_for_all_rows(log, header)
         values = _transformed(name, log.attributes[header], log.label)
         product, values = log.product[~np.isnan(values)], values[~np.isnan(values)]
         present[product] = values
@@ -107,6 +109,24 @@ def _attribute(name: str, log: Log, names: list[str], prices: PriceList | None) 
         listed = _transformed(name, listed, "the catalogue")
         present = np.where(np.isnan(listed), present, listed)
     return Attribute(name, present, scale, at_mean)
+
+
+def _require_for_all_rows(log: Log, header: str) -> None:
+    """A value that is logged only with a pick, or only without one, would give the picks away."""
+    values = log.attributes[header]
+    filled = np.nan_to_num(values) != 0
+    in_a_visit = np.logical_or.reduceat(filled, log.starts[:-1])
+    for picked, marked, what in (
+        (log.chosen, filled, "only where there was a pick"),
+        (log.picked, in_a_visit, "only in visits with a pick"),
+        (log.chosen, np.isnan(values) & filled.any(), "only where there was no pick"),
+    ):
+        by_chance = picked.mean() ** marked.sum() if picked.mean() < _ALMOST_ALWAYS**5 else 1
+        if by_chance < _UNLIKELY and picked[marked].mean() >= _ALMOST_ALWAYS:
+            raise InputError(
+                f"{log.label}: column {brief(header)} is filled in {what}, so it would seem to cause the picks. "
+                "Log it for every product that is shown, or leave it out of the attributes."
+            )
 
 
 def _is_quoted(log: Log, header: str) -> bool:
