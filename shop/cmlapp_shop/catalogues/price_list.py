@@ -12,13 +12,16 @@ from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.market.catalogue import CATALOGUE, read_rules
 from cmlapp_gym.market.fields.declared import RANGES
 from cmlapp_gym.market.fields.rule_values import BY_NAME
-from cmlapp_gym.tables.cells import as_text, is_total
+from cmlapp_gym.tables.cells import are_numbers, as_text, is_total
 from cmlapp_gym.tables.table import InputTable, TableOptions, extra_field
 from cmlapp_shop.catalogues.attribute_columns import PRICE, is_price, read_attributes
-from cmlapp_shop.catalogues.shop_exports import HEADERS, first_rows, listed_stock, on_sale_of
+from cmlapp_shop.catalogues.shop_exports import HEADERS, are_states, first_rows, listed_stock, on_sale_of
 
 # Any of these may hold the ids that the log uses.
-_IDS = ("handle", "url handle", "sku", "variant sku", "product id", "item", "item id", "item name", "title", "id")
+_IDS = (
+    *("handle", "url handle", "sku", "variant sku", "product id", "item", "item id", "item name", "title", "id"),
+    *("reference", "product code", "item code", "article number", "ean", "ean13", "barcode", "asin"),
+)
 PRICE_LIST = CATALOGUE._replace(
     fields=("name", "profit", "price", "cost", "stock", "sale_price", "status", *BY_NAME),
     required=(("name",), ("profit", "price")),
@@ -29,19 +32,34 @@ PRICE_LIST = CATALOGUE._replace(
         *(("name", (header,)) for header in _IDS),
         ("profit", ("margin", "unit profit", "profit margin", "gross margin", "margin pct", "margin percent")),
         ("price", ("variant price", "unit price", "regular price")),
+        ("price", ("price tax excluded", "price excl tax", "price ex vat", "net price", "price")),
+        ("price", ("price tax included", "price incl tax", "price inc vat", "retail price", "selling price")),
         ("cost", ("cost per item", "unit cost", "cost price", "cost of goods", "cogs", "meta wc cog cost")),
+        ("cost", ("wholesale price", "purchase price", "cost")),
         ("stock", ("variant inventory qty", "inventory quantity", "inventory", "stock quantity", "qty", "quantity")),
-        ("stock", ("on hand", "units in stock", "stock level")),
+        (
+            "stock",
+            (
+                "on hand",
+                "units in stock",
+                "stock level",
+                "stock qty",
+                "quantity on hand",
+                "quantity available",
+                "stock",
+            ),
+        ),
         ("sale_price", ("discounted price", "special price", "offer price")),
     ),
     hints={
-        "stock": "^stock(?!status)|inventoryq",
+        "stock": "^stock(?!status)|inventory(q|l|c|$)|onhand|(qty|quantity|units)(instock|left|available)",
         "cost": "^cost|markup",
-        "status": "^status",
+        "status": "^(?!tax|review|seo)(?!.*(date|at)$).*(status|state$|availab|discontinu)|^(is)?(active|enabled)",
         "sale_price": "discount",
         "pin": "^pinned",
         "category": "^$",
     },
+    readable={**dict.fromkeys(("stock", "cost", "sale_price"), are_numbers), "status": are_states},
 )
 _MONEY = RANGES["profit"]
 
@@ -55,6 +73,7 @@ class PriceList(NamedTuple):
     on_sale: Floats | None = None  # 1 or 0 where it says so, and else NaN
     attributes: Mapping[str, Floats] = {}  # by header
     rules: Mapping[str, Mapping[str, Any]] = {}  # the pins and the categories, by product
+    doubts: Sequence[str] = ()  # of columns that seem to say what can be sold, and could not be used
 
     def by_name(self, values: Floats, names: Sequence[str]) -> Floats:
         """NaN for those that are not listed."""
@@ -105,7 +124,8 @@ def read_price_list(source: Any, options: TableOptions, logged: Sequence[str], a
         field: _first_given(names, product, np.array(cells, object)[kept]) for field, cells in read_rules(table).items()
     }
     notes = [f"{table.label}: {note}" for note in notes]
-    return PriceList(names, mean, stock, notes, cautions, merged(on_sale)[0], listed, rules)
+    doubts = [table.unread[field] for field in ("stock", "status") if field in table.unread]
+    return PriceList(names, mean, stock, notes, cautions, merged(on_sale)[0], listed, rules, doubts)
 
 
 def _first_given(names: list[str], product: Ints, cells: np.ndarray) -> dict[str, Any]:

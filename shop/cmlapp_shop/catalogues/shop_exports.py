@@ -1,6 +1,8 @@
-"""What the product exports of Shopify and WooCommerce say of variants, status and stock."""
+"""What the product exports of Shopify, WooCommerce and PrestaShop say of variants, status and stock."""
 
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from cmlapp_gym.tables.table import Column, InputTable, extra_field
 _STATES = (
     *("active", "is active", "enabled", "published", "published on online store", "visibility in catalog"),
     *("in stock", "stock status", "available", "is available", "availability", "product status", "post status"),
+    *("available for order", "is enabled", "is published", "visible", "is visible", "for sale"),
 )
 _WITHDRAWALS = ("discontinued", "is discontinued", "archived", "deleted", "sold out", "out of stock", "hidden")
 _UNLIMITED = ("variant inventory policy", "continue selling when out of stock", "backorders allowed")
@@ -50,14 +53,23 @@ def on_sale_of(table: InputTable, first: Ints) -> Floats:
     opposites = list(map(extra_field, _WITHDRAWALS))
     for field in filter(table.__contains__, ("status", *map(extra_field, _STATES), *opposites)):
         header, cells, codes = table[field]
-        words = ["-1" if as_text(cell).strip("'") == "-1" else key_of(cell) for cell in cells]
+        words = list(map(_word, cells))
         if unknown := [cell for cell, word in zip(cells, words, strict=True) if word not in _ON_SALE and word]:
             advice = "which we cannot tell to be on sale or not. Its products are taken as on sale"
-            warnings.warn(f"{table.label}: column {header!r} has {brief(unknown[0])}, {advice}", InputWarning, 2)
+            table.unread["status"] = f"{table.label}: column {header!r} has {brief(unknown[0])}, {advice}."
+            warnings.warn(table.unread["status"], InputWarning, 2)
         said = np.array([_ON_SALE.get(word, np.nan) for word in words])[codes]
         said = 1 - said if field in opposites else said
         on_sale = np.fmin(on_sale, np.fmin(said, said[first]))
     return on_sale
+
+
+def are_states(cells: Sequence[Any]) -> bool:
+    return all(word in _ON_SALE for word in filter(None, map(_word, cells)))
+
+
+def _word(cell: Any) -> str:
+    return "-1" if as_text(cell).strip("'") == "-1" else key_of(cell)
 
 
 def listed_stock(table: InputTable) -> Floats | None:

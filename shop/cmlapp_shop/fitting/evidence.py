@@ -36,6 +36,7 @@ class Evidence:
     conversion: Conversion
     reach: Floats | None  # by screen position, where displays were cut short by scrolling
     follows_drift: bool  # whether the market has the present values of what changed
+    catalogue_doubts: Sequence[str] = ()
 
     @property
     def log(self) -> Log:

@@ -15,7 +15,7 @@ from cmlapp_gym.market.remarks import Kind, Remark
 from cmlapp_gym.runtime.progress import Advance, progress_bar
 from cmlapp_gym.runtime.threads import one_blas_thread
 from cmlapp_gym.solvers.one_step import best_display
-from cmlapp_gym.tables.table import TableOptions
+from cmlapp_gym.tables.table import TableOptions, has_column
 from cmlapp_shop.catalogues.price_list import read_price_list
 from cmlapp_shop.fitting.attributes import (
     Attribute,
@@ -43,7 +43,7 @@ from cmlapp_shop.fitting.shrinkage import shrunk
 from cmlapp_shop.fitting.wanted_rules import rules_of
 from cmlapp_shop.logs.log import Log, read_log
 from cmlapp_shop.logs.rows import LogOptions
-from cmlapp_shop.logs.schemas import FIELDS
+from cmlapp_shop.logs.schemas import FIELDS, LOG
 
 MOST_PRODUCTS = 500_000
 MOST_APPEALS = 200_000  # with segments
@@ -111,7 +111,7 @@ def fit_market(
         scrolling: whether displays of varying length were cut short by scrolling. False if the shop showed fewer.
         pin: like the next two, a rule for the market to keep, by name. The catalogue may give pins and categories too.
         columns: like the other reading options, as for ``Market.load``. ``name``, ``price``, ``cost`` and
-            ``status`` are the catalogue's, and so is ``profit`` if there is one.
+            ``status`` are the catalogue's, and so is ``profit`` if there is one, and a ``stock`` that the log lacks.
     """
     if horizon is not None:
         checks.whole("horizon", horizon, 1, checks.LONGEST_HORIZON)
@@ -126,8 +126,11 @@ def fit_market(
         checks.option("field", name, (*FIELDS, *_OF_A_CATALOGUE))
     listed = () if catalogue is None else ("profit", *_OF_A_CATALOGUE)
     for_catalogue = TableOptions({name: for_log.pop(name) for name in listed if name in for_log}, encoding, decimal)
+    table = TableOptions(for_log, encoding, decimal, sheet)
+    if catalogue is not None and "stock" in for_log and not has_column(log, LOG, table, for_log["stock"]):
+        for_catalogue = for_catalogue._replace(columns={**(for_catalogue.columns or {}), "stock": for_log.pop("stock")})
     headers = list(map(header_of, attributes))
-    options = LogOptions(TableOptions(for_log, encoding, decimal, sheet), events or {}, headers, segment)
+    options = LogOptions(table, events or {}, headers, segment)
     logs = read_log(log, options), None if holdout is None else read_log(holdout, options)
     prices = None if catalogue is None else read_price_list(catalogue, for_catalogue, logs[0].names, headers)
     rules = {"pin": pin, "category": category, "category_cap": category_cap}
@@ -164,7 +167,10 @@ def fit_log(log: Log, holdout: Log | None, fit_options: FitOptions, progress: bo
             log, estimate.parameters, posterior, conversion, reach, names, traits, population, fit_options
         )
         market = market.replace(**rules)
-        evidence = Evidence(market, best._replace(estimate=estimate), posteriors, conversion, reach, fit_options.shrink)
+        doubts = fit_options.prices.doubts if fit_options.prices else ()
+        evidence = Evidence(
+            market, best._replace(estimate=estimate), posteriors, conversion, reach, fit_options.shrink, doubts
+        )
         checked = run_checks(evidence, best_display(market))
 
     effects = effects_of(attributes, estimate, posterior, population)

@@ -34,6 +34,7 @@ def run_checks(evidence: Evidence, advised: Display, segment: int | None = None)
         _worst(log, judged, shuffling),
         products.differences(evidence),
         products.leavers(evidence),
+        *([products.on_sale(evidence)] if evidence.catalogue_doubts else []),
         *([products.shown_to_all(evidence, advised, shares)] if log.segments else []),
     ]
 

@@ -64,6 +64,12 @@ def leavers(evidence: Evidence) -> Check:
     return Check(name, Outcome.DOUBT, detail, remedy=remedy)
 
 
+def on_sale(evidence: Evidence) -> Check:
+    remedy = "Mend that column of the catalogue, or delete it if it does not say what can be sold."
+    detail = f"{' '.join(evidence.catalogue_doubts)} So the advice may show what cannot be sold. {remedy}"
+    return Check("what is on sale", Outcome.DOUBT, detail, remedy=remedy)
+
+
 def shown_to_all(evidence: Evidence, advised: Display, shares: Floats) -> Check:
     """Whether those whom the advice is for have seen its products. If not, it goes by the other segments' tastes."""
     log, name = evidence.log, "seen by each segment"
