@@ -13,6 +13,7 @@ from cmlapp_gym import Market, best_display, candidate_displays, fit_market, ran
 from cmlapp_gym.customers import logit
 from cmlapp_gym.market.arguments import first_states
 from cmlapp_shop.advice.mixture import mixture_value
+from cmlapp_shop.advice.split import Arm, played_splits
 from cmlapp_shop.logs.joining import display_starts
 
 SMALL = Market.load("race", horizon=4)
@@ -93,6 +94,9 @@ def every():
     yield solve_dp(SMALL, keep=True).value_at(SMALL.downloads, 1)
     yield int(make_agent("learner", HIDDEN, effort=0).on_trial(first_states(HIDDEN)).sum())
     yield int(display_starts(np.zeros(5, int), np.array([1, 2, 1, 2, 2])).sum())
+    for market in (MARKETS["stock"], MARKETS["personalised"]):
+        arm = Arm([np.array([[0, 1, 3], [2, 4, 0]])] * len(market.audience.shares))
+        yield played_splits(market, (arm, arm), np.ones((1, len(arm.displays))), [1])[0].gain
     for market in MARKETS.values():
         yield from in_market(market)
     with tempfile.TemporaryDirectory() as folder:

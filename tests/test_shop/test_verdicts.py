@@ -107,22 +107,6 @@ def test_the_chance_of_being_alike_is_calibrated():
         assert alike[band].mean() == pytest.approx(chances[band].mean(), abs=0.05)
 
 
-def test_the_size_of_a_test_gives_its_power():
-    shop, fit, advice, _, _ = advised(shops.Conversions)
-    display = np.array(
-        [[int(fit.market.name[i][4:]) for i in advice.display.ranking[np.argsort(advice.display.positions)]]]
-    )
-    arms, count = [], 1000 * advice.test_visits
-    for shown in (
-        np.pad(display, ((0, 0), (0, 4 - display.size)), constant_values=-1).repeat(count, 0),
-        shop.displays(count),
-    ):
-        sold = shops.picks_from(shop.chances(shown, 1) * shops.of(shop.conversion, shown), shop.rng)
-        arms.append((sold * shops.of(shop.profit, shown)).sum(axis=1).reshape(1000, -1))
-    z = (arms[0] - arms[1]).mean(axis=1) / np.sqrt((arms[0].var(axis=1) + arms[1].var(axis=1)) / advice.test_visits)
-    assert np.mean(z > 1.96) == pytest.approx(0.8, abs=0.1)
-
-
 class StronglyInfluenced(shops.Influenced):
     products, slots, visits, strength, exponent = 8, 3, 3000, 0.015, 0.7
 

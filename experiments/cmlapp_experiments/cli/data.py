@@ -11,6 +11,7 @@ from cmlapp_experiments.cli.export import write_display
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.fit_report import summary
 from cmlapp_experiments.fit_report.charts import CHART_NAMES
+from cmlapp_experiments.fit_report.next_steps import next_steps
 from cmlapp_experiments.fit_report.page import fit_report
 from cmlapp_experiments.report.writing import chart_paths, write_beside
 from cmlapp_gym import InputError, Market
@@ -124,7 +125,7 @@ def fit(
         f"Checks passed: {sum(check.outcome is Outcome.PASSED for check in advice.checks)} of {len(advice.checks)}.",
         *("{}, {}: {}".format(*row) for row in summary.checks_table(advice).rows if row[1] != "passed"),
         " ",
-        *(f"Next: {step}" for step in summary.next_steps(advice)),
+        *(f"Next: {step}" for step in next_steps(result, advice)),
         " ",
         f"Fitted to {result.visits:,} visits. {len(listed)} of {market.n_products:,} products, ± one standard error:",
         summary.product_table(result, listed),

@@ -7,6 +7,7 @@ import numpy as np
 from cmlapp_experiments.comparison.what_if import EACH_BY_ITSELF
 from cmlapp_experiments.fit_report import summary
 from cmlapp_experiments.fit_report.charts import fit_charts, picks_over_time
+from cmlapp_experiments.fit_report.next_steps import next_steps
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Report, Section, TextTable
 from cmlapp_gym.kernels.arrays import Ints
@@ -40,7 +41,7 @@ def fit_report(stem: str, title: str, fit: Fit, advice: Advice) -> Report:
         *([Section("What the rules cost", EACH_BY_ITSELF, costs)] if (costs := summary.rule_table(advice)) else []),
         Section("Checks", "Each holds the log against something that the model assumes.", summary.checks_table(advice)),
         *_over_time(fit, advice),
-        *_remarks("The next step", summary.next_steps(advice)),
+        *_remarks("The next step", next_steps(fit, advice)),
         *_remarks("Cautions", cautions),
         Section("The products", estimates, summary.product_table(fit, listed)),
         Section(

@@ -14,6 +14,7 @@ from cmlapp_gym.market.estimated import thin_products
 from cmlapp_gym.market.pins_and_caps import has_caps
 from cmlapp_shop.advice.advice import Advice, Forecast
 from cmlapp_shop.advice.logged import usual_display
+from cmlapp_shop.advice.split import Split
 from cmlapp_shop.fitting.checking.check import Outcome
 from cmlapp_shop.fitting.fit import Fit
 
@@ -148,21 +149,6 @@ def checks_table(advice: Advice) -> TextTable:
     return TextTable(("Check", "Result", "Finding"), rows, labels=3)
 
 
-def next_steps(advice: Advice) -> list[str]:
-    remedies = [check.remedy for check in advice.checks if check.remedy and check.outcome >= Outcome.DOUBT]
-    if advice.verdict == "none" or advice.test_visits is None:
-        remedies += [check.remedy for check in advice.checks if check.remedy and not check.passed]
-        usual = (
-            "Keep the present display. Shuffling products and positions for some visitors lets the next log tell more."
-        )
-        return list(dict.fromkeys(remedies)) or [usual]
-    size = f"{float(f'{advice.test_visits:.2g}'):,.0f} visits in each arm"
-    test = f"An A/B test against the present displays needs about {size} to show this gain (80% power, 5% level)."
-    if advice.verdict == "act":
-        return [f"Put the display up. {test}"]
-    return [f"Try the display on some of the visitors first. {test} Half the gain needs four times as many.", *remedies]
-
-
 def products_that_matter(fit: Fit, advice: Advice, most: int) -> Ints:
     """Those that change over time, then the advised, then the most picked."""
     log, changed = fit.evidence.log, np.flatnonzero(fit.evidence.drift.changed)
@@ -251,13 +237,18 @@ def _advice_data(fit: Fit, advice: Advice) -> dict[str, Any]:
         "horizon": advice.horizon,
         **{key: getattr(advice, key)._asdict() for key in ("profit", "logged", "gain")},
         "verdict": advice.verdict,
-        "test_visits": advice.test_visits,
+        **_split_data(advice.split),
     }
+
+
+def _split_data(split: Split) -> dict[str, Any]:
+    return {"test_visits": split.visits, "split_gain": split.gain}
 
 
 def _segments_data(fit: Fit, advice: Advice) -> dict[str, Any]:
     assert advice.personalising
+    gain, verdict, split = advice.personalising
     return {
         "segments": {name: _advice_data(fit, each) for name, each in advice.segments.items()},
-        "personalising": advice.personalising._asdict() | {"gain": advice.personalising.gain._asdict()},
+        "personalising": {"gain": gain._asdict(), "verdict": verdict, **_split_data(split)},
     }

@@ -1,9 +1,7 @@
 """What to show, what that gains over the displays in the log, and whether to believe it."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +14,7 @@ from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.variants import with_rules_lifted
 from cmlapp_gym.runtime.threads import Threads, one_blas_thread
 from cmlapp_gym.solvers.one_step import describe_display
+from cmlapp_shop.advice.split import Contest, Split, independent_split, played_splits
 from cmlapp_shop.advice.valuing import Valuer
 from cmlapp_shop.fitting.checking import run_checks
 from cmlapp_shop.fitting.checking.check import Check, Outcome
@@ -27,7 +26,6 @@ _KEPT_UNDER_STRESS = 0.75  # of the gain, if a doubt is to be too slight to matt
 _SMALLEST_GAIN = 0.005  # of the profit
 _CLEAR = 0.9  # the chance that at least half of the gain is real
 _PLAUSIBLE = 0.75  # and that any is
-_STANDARD_ERRORS = NormalDist().inv_cdf(0.975) + NormalDist().inv_cdf(0.8)  # at the 5% level, with 80% power
 
 
 class Forecast(NamedTuple):
@@ -47,7 +45,7 @@ class Advice(NamedTuple):
     against_full_only: bool  # whether the gain leaves out logged displays with gaps, which buyers alone cannot judge
     checks: list[Check]
     verdict: str  # "act", "test" or "none"
-    test_visits: int | None  # in each arm of an A/B test; None without a gain
+    split: Split = Split(0.0, None)  # against the log's displays
     segments: Mapping[str, "Advice"] = {}  # for each one's customers, if each has its own display
     personalising: "Personalising | None" = None
     rule_costs: Mapping[str, Forecast] = {}  # what the best display would gain without each
@@ -58,28 +56,22 @@ class Personalising(NamedTuple):
 
     gain: Forecast
     verdict: str
-    test_visits: int | None
-
-
-# In one market: what some advice earns from a customer, and what its rival does.
-Contest = Callable[[Market], tuple[float, float]]
+    split: Split
 
 
 def advise(fit: Fit) -> Advice:
     """The best display to hold over the market's horizon, at the posterior means."""
-    market, shares = fit.market, fit.market.audience.shares
+    market = fit.market
     for_all = _fixed(market)
     for_each = _fixed(market.replace(personalised=True)) if market.segments else for_all
     freer = {rule: _fixed(without) for rule, without in with_rules_lifted(market).items()}
     with one_blas_thread():
         adviser = _Adviser(fit.evidence, [for_all, for_each, *freer.values()])
-        advice = adviser.advice(for_all, shares, None)
+        (advice,) = adviser.advice(for_all, [None])
         advice = advice._replace(rule_costs={rule: adviser.lead(agent, for_all) for rule, agent in freer.items()})
         if not market.segments:
             return advice
-        each = {
-            name: adviser.advice(for_each, np.eye(len(shares))[at], at) for at, name in enumerate(market.audience.names)
-        }
+        each = dict(zip(market.audience.names, adviser.advice(for_each, range(len(market.segments))), strict=True))
         return advice._replace(segments=each, personalising=adviser.personalising(for_each, for_all, advice.checks))
 
 
@@ -99,28 +91,33 @@ class _Adviser:
         with Threads() as threads:
             self._usual = np.array(list(threads.map(self._valuer.usual, self._plausible)))
 
-    def advice(self, agent: CompiledAgent, weights: Floats, segment: int | None) -> Advice:
-        evidence, valuer, market = self._evidence, self._valuer, agent.market
-        earns = partial(valuer.advised, agent=agent, weights=weights)
+    def advice(self, agent: CompiledAgent, segments: Sequence[int | None]) -> list[Advice]:
+        """For the customers of each of these segments. None stands for all customers."""
+        weights = np.array([self._weights(segment) for segment in segments])
+        contests = [partial(self._against_the_log, agent, each) for each in weights]
+        found = [self._untested_advice(agent, *each) for each in zip(segments, contests, strict=True)]
+        splits = self._splits(agent, None, np.sign(weights), contests, [advice.gain.value for advice in found])
+        return [advice._replace(split=split) for advice, split in zip(found, splits, strict=True)]
 
-        def contest(market: Market) -> tuple[float, float]:
-            _, rival = valuer.usual(market)
-            return earns(market), rival @ weights
-
+    def _untested_advice(self, agent: CompiledAgent, segment: int | None, contest: Contest) -> Advice:
+        evidence, valuer, market, weights = self._evidence, self._valuer, agent.market, self._weights(segment)
         display = describe_display(market, agent.act(market.downloads, 0, segment=segment), segment=segment)
-        ours, (logged, rival) = np.array(list(map(earns, self._plausible))), (self._usual @ weights).T
+        ours = np.array([valuer.advised(each, agent, weights) for each in self._plausible])
+        logged, rival = (self._usual @ weights).T
         checks = [self._weighed(check, contest) for check in run_checks(evidence, display, segment)]
         if not evidence.explanation.estimate.layout.periods:
             normals = np.outer(np.random.default_rng(0).normal(size=_DRAWS // 2), (1, -1)).ravel()
             ours = ours + (ours - rival) * evidence.explanation.demand.error * normals
-        gain, verdict, visits = self._judged(ours, rival, logged.mean(), checks, contest)
+        gain, verdict = _judged(ours, rival, logged.mean(), checks)
         profit, usual = _forecast(ours), _forecast(logged)
-        return Advice(display, market.horizon, profit, usual, gain, valuer.against_full_only, checks, verdict, visits)
+        return Advice(display, market.horizon, profit, usual, gain, valuer.against_full_only, checks, verdict)
 
     def personalising(self, for_each: CompiledAgent, for_all: CompiledAgent, checks: list[Check]) -> Personalising:
         contest = partial(self._contest, for_each, for_all)
         ours, rival = np.transpose(list(map(contest, self._plausible)))
-        return Personalising(*self._judged(ours, rival, rival.mean(), checks, contest))
+        gain, verdict = _judged(ours, rival, rival.mean(), checks)
+        everyone = np.ones((1, len(for_all.market.segments)))
+        return Personalising(gain, verdict, *self._splits(for_each, for_all, everyone, [contest], [gain.value]))
 
     def lead(self, one: CompiledAgent, other: CompiledAgent) -> Forecast:
         return _forecast(np.subtract(*np.transpose([self._contest(one, other, market) for market in self._plausible])))
@@ -129,12 +126,28 @@ class _Adviser:
         shares = market.audience.shares
         return self._valuer.advised(market, one, shares), self._valuer.advised(market, other, shares)
 
-    def _judged(
-        self, ours: Floats, rival: Floats, usual: float, checks: list[Check], contest: Contest
-    ) -> tuple[Forecast, str, int | None]:
-        gains = np.where(np.isclose(ours, rival, 1e-9, 0), 0, ours - rival)
-        visits = _test_visits(contest, self._expected, gains.mean()) if gains.mean() > 0 else None
-        return _forecast(gains), _verdict(gains, usual, max(check.outcome for check in checks)), visits
+    def _against_the_log(self, agent: CompiledAgent, weights: Floats, market: Market) -> tuple[float, float]:
+        _, rival = self._valuer.usual(market)
+        return self._valuer.advised(market, agent, weights), rival @ weights
+
+    def _weights(self, segment: int | None) -> Floats:
+        shares = self._expected.audience.shares
+        return shares if segment is None else np.eye(len(shares))[segment]
+
+    def _splits(
+        self,
+        agent: CompiledAgent,
+        rival: CompiledAgent | None,
+        groups: Floats,
+        contests: Sequence[Contest],
+        gains: Sequence[float],
+    ) -> list[Split]:
+        """Against that rival, or else against the log's displays. Each group of segments has a contest and a gain."""
+        market, valuer = self._expected, self._valuer
+        if not market.counts_matter:
+            return [independent_split(contest, market, gain) for contest, gain in zip(contests, gains, strict=True)]
+        arms = valuer.advised_arm(agent), valuer.advised_arm(rival) if rival else valuer.usual_arm(market)
+        return played_splits(market, arms, groups, [np.subtract(*contest(market)) for contest in contests])
 
     def _weighed(self, check: Check, contest: Contest) -> Check:
         """By what its stress does to the gain."""
@@ -156,18 +169,14 @@ def _forecast(values: Floats) -> Forecast:
     return Forecast(float(values.mean()), *middle_90(values))
 
 
+def _judged(ours: Floats, rival: Floats, usual: float, checks: list[Check]) -> tuple[Forecast, str]:
+    gains = np.where(np.isclose(ours, rival, 1e-9, 0), 0, ours - rival)
+    return _forecast(gains), _verdict(gains, usual, max(check.outcome for check in checks))
+
+
 def _verdict(gains: Floats, logged: float, worst: Outcome) -> str:
     gain = gains.mean()
     if worst is Outcome.GRAVE or gain <= _SMALLEST_GAIN * abs(logged) or np.mean(gains > 0) < _PLAUSIBLE:
         return "none"
     clear = np.mean(gains >= gain / 2) >= _CLEAR and middle_90(gains)[0] > 0
     return "act" if clear and worst < Outcome.DOUBT else "test"
-
-
-def _test_visits(contest: Contest, market: Market, gain: float) -> int:
-    """A visit makes at most one sale, so the mean square of its profit is what squared profits would earn."""
-    unit = np.abs(market.profit).max() or 1.0
-    squares = np.where(np.abs(market.profit) > 1e-20 * unit, market.profit / unit, 0) ** 2
-    means, mean_squares = (np.array(contest(market.replace(profit=profit))) for profit in (market.profit, squares))
-    variance = np.sum(mean_squares - (means / unit) ** 2)
-    return max(2, math.ceil(_STANDARD_ERRORS**2 * variance / (gain / unit) ** 2))

@@ -11,12 +11,14 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.solvers.held.mean_path import first_waits, play, step_blocks
 from cmlapp_shop.advice.logged import logged_displays
 from cmlapp_shop.advice.mixture import mixture_value
+from cmlapp_shop.advice.split import Arm
 from cmlapp_shop.fitting.evidence import Evidence
 from cmlapp_shop.fitting.likelihood import visits_behind
 
 _GROWTH = 0.25
 _PATHS = 8
 _DEPTHS = 12  # at which scrolling ends
+_CUT_DISPLAYS = 1000  # that stand for the shares of those depths
 
 
 class Valuer:
@@ -59,11 +61,32 @@ class Valuer:
 
     def usual(self, market: Market) -> Floats:
         """By segment: the log's displays, with the picks that tracking took out of the fit; and the gain's rival."""
-        kept = mixture_value(market, self._logged, self._lengths) / market.horizon
-        logged = (1 - self._lost.sum()) * kept + self._lost @ market.model.margin[:-1]
+        logged = (1 - self._lost.sum()) * self._kept(market) + self._lost @ market.model.margin[:-1]
         if not self.against_full_only:
             return np.array([logged, logged])
         return np.array([logged, mixture_value(market, self._full, self._lengths) / market.horizon])
+
+    def advised_arm(self, agent: CompiledAgent) -> Arm:
+        """Its first display to each segment, held as the shop would put it up, and seen as far as customers scroll."""
+        market, gap = agent.market, len(self.products)
+        shares = np.array(list(self._depths.values()))
+        depths = np.repeat(list(self._depths), np.ceil(shares * _CUT_DISPLAYS).astype(int) if len(shares) > 1 else 1)
+        is_seen, displays = np.arange(len(market.visibility)) < depths[:, None], []
+        for segment in range(len(market.audience.shares)):
+            ranking = agent.act(market.downloads, 0, segment=segment if market.personalised else None)
+            screen = np.full(len(market.visibility), gap)
+            screen[self._positions - 1] = np.searchsorted(self.products, ranking)
+            displays.append(np.where(is_seen, screen, gap))
+        return Arm(displays)
+
+    def usual_arm(self, market: Market) -> Arm:
+        """The gain's rival."""
+        if self.against_full_only:
+            return Arm(self._full)
+        return Arm(self._logged, self.usual(market)[0] - self._kept(market))
+
+    def _kept(self, market: Market) -> Floats:
+        return mixture_value(market, self._logged, self._lengths) / market.horizon
 
 
 def _orders(agent: CompiledAgent) -> Ints:
