@@ -8,8 +8,9 @@ import pytest
 
 import shops
 import splits
-from cmlapp_agents import simulate
+from cmlapp_agents import evaluate, simulate
 from cmlapp_experiments.fit_report.next_steps import next_steps
+from cmlapp_experiments.fit_report.summary import display_notes
 from cmlapp_gym import Market, fit_market
 from cmlapp_shop.advice.advice import advise
 from cmlapp_shop.advice.split import Arm, played_splits
@@ -110,3 +111,18 @@ def test_a_horizon_too_short_for_a_test_is_named(tmp_path):
     advice = advise(fit)
     assert advice.verdict == "act" and advice.split.visits is None
     assert "Give a longer --horizon" in next_steps(fit, advice._replace(split=advice.split._replace(misleads=False)))[0]
+
+
+def test_a_gain_that_counts_on_replacing_what_sells_out_says_by_what():
+    log, options = splits.with_stock(0)
+    fit = fit_market(log, horizon=5000, **options)
+    market, advice = fit.market, advise(fit)
+    order = [*advice.display.ranking, *advice.reserves]
+
+    def as_told(downloads, step):
+        in_stock = (downloads - market.downloads < market.stock)[:, order]
+        return np.array(order)[np.argsort(~in_stock, axis=1, kind="stable")[:, : market.capacity]]
+
+    as_told.batched = True
+    assert evaluate(as_told, market, episodes=20).value / 5000 == pytest.approx(advice.profit.value, rel=0.02)
+    assert f"comes in: '{market.name[advice.reserves[0]]}'" in " ".join(display_notes(fit, advice))

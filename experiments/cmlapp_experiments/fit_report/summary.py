@@ -8,7 +8,8 @@ import numpy as np
 from cmlapp_experiments.comparison.what_if import cost_data, cost_table
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, interval, percent, ranged
-from cmlapp_gym.errors import brief
+from cmlapp_gym import Market
+from cmlapp_gym.errors import brief, listing
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.estimated import thin_products
 from cmlapp_gym.market.pins_and_caps import has_caps
@@ -133,6 +134,8 @@ def display_notes(fit: Fit, advice: Advice) -> list[str]:
     market, shown, notes = fit.market, advice.display.ranking, []
     if thin_products(market)[shown].any():
         notes.append("* This rests on little evidence.")
+    if market.can_run_out[shown].any():
+        notes.append(_on_selling_out(market, advice.reserves))
     if len(shown) < market.capacity:
         notes.append(
             f"A slot is empty where any product left would {'pass a cap, or ' * has_caps(market)}take more profit from "
@@ -140,6 +143,14 @@ def display_notes(fit: Fit, advice: Advice) -> list[str]:
             "To fill every slot, use cmlapp solve --display exactly."
         )
     return notes
+
+
+def _on_selling_out(market: Market, reserves: list[int]) -> str:
+    note = "The gain counts on this: when a product sells out, those in less visible positions move up"
+    if not reserves:
+        return f"{note}."
+    names = [market.name[product] for product in reserves]
+    return f"{note}, and the next of these comes in: {listing(names, np.ones(len(names), bool))}."
 
 
 def checks_table(advice: Advice) -> TextTable:

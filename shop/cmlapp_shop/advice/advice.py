@@ -15,7 +15,7 @@ from cmlapp_gym.market.variants import with_rules_lifted
 from cmlapp_gym.runtime.threads import Threads, one_blas_thread
 from cmlapp_gym.solvers.one_step import describe_display
 from cmlapp_shop.advice.split import Contest, Split, independent_split, played_splits
-from cmlapp_shop.advice.valuing import Valuer
+from cmlapp_shop.advice.valuing import Valuer, orders_of
 from cmlapp_shop.fitting.checking import run_checks
 from cmlapp_shop.fitting.checking.check import Check, Outcome
 from cmlapp_shop.fitting.evidence import Evidence
@@ -45,6 +45,7 @@ class Advice(NamedTuple):
     against_full_only: bool  # whether the gain leaves out logged displays with gaps, which buyers alone cannot judge
     checks: list[Check]
     verdict: str  # "act", "test" or "none"
+    reserves: list[int]  # the products that come in, one after another, as others sell out
     split: Split = Split(0.0, None)  # against the log's displays
     segments: Mapping[str, "Advice"] = {}  # for each one's customers, if each has its own display
     personalising: "Personalising | None" = None
@@ -109,8 +110,17 @@ class _Adviser:
             normals = np.outer(np.random.default_rng(0).normal(size=_DRAWS // 2), (1, -1)).ravel()
             ours = ours + (ours - rival) * evidence.explanation.demand.error * normals
         gain, verdict = _judged(ours, rival, logged.mean(), checks)
-        profit, usual = _forecast(ours), _forecast(logged)
-        return Advice(display, market.horizon, profit, usual, gain, valuer.against_full_only, checks, verdict)
+        return Advice(
+            display=display,
+            horizon=market.horizon,
+            profit=_forecast(ours),
+            logged=_forecast(logged),
+            gain=gain,
+            against_full_only=valuer.against_full_only,
+            checks=checks,
+            verdict=verdict,
+            reserves=_reserves(agent, display, segment),
+        )
 
     def personalising(self, for_each: CompiledAgent, for_all: CompiledAgent, checks: list[Check]) -> Personalising:
         contest = partial(self._contest, for_each, for_all)
@@ -163,6 +173,12 @@ class _Adviser:
             return check._replace(outcome=Outcome.ALLOWED_FOR, detail=f"{check.detail} It hardly changes this advice.")
         loss = "all" if kept <= 0 else f"about {round(1 - kept, 1):.0%}"
         return check._replace(detail=f"{check.detail} It could take {loss} of the gain.")
+
+
+def _reserves(agent: CompiledAgent, display: Display, segment: int | None) -> list[int]:
+    on_sale = np.setdiff1d(np.flatnonzero(agent.market.stock > 0), display.ranking)
+    order = orders_of(agent)[segment or 0]
+    return order[np.isin(order, on_sale)].tolist()
 
 
 def _forecast(values: Floats) -> Forecast:

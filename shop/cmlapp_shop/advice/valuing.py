@@ -30,7 +30,7 @@ class Valuer:
     def __init__(self, evidence: Evidence, agents: Sequence[CompiledAgent]) -> None:
         market, log = evidence.market, evidence.log
         logged = [logged_displays(part, market) for part, _ in evidence.by_segment]
-        shown = [*map(_orders, agents), *logged, np.flatnonzero(market.pin)]
+        shown = [*map(orders_of, agents), *logged, np.flatnonzero(market.pin)]
         self.products = np.setdiff1d(np.concatenate(shown, axis=None), market.n_products)
         self._rules = {agent: agent.market.among(self.products).allowed.rules() for agent in agents}
         self._logged = [np.searchsorted(self.products, shown) for shown in logged]  # gaps stay last
@@ -49,7 +49,7 @@ class Valuer:
     def advised(self, market: Market, agent: CompiledAgent, weights: Floats) -> float:
         """In the screen positions that were advised, whichever this market makes the most visible."""
         value, visibility, segments = 0.0, market.visibility[self._positions - 1], market.audience.values
-        order = _orders(agent)
+        order = orders_of(agent)
         if segments:
             counted = segments.margin * (weights / segments.share)[:, None]
             segments = segments._replace(margin=counted, personalised=len(order) > 1)
@@ -89,7 +89,7 @@ class Valuer:
         return mixture_value(market, self._logged, self._lengths) / market.horizon
 
 
-def _orders(agent: CompiledAgent) -> Ints:
+def orders_of(agent: CompiledAgent) -> Ints:
     assert isinstance(agent.strategy, Held)
     return agent.strategy.orders.astype(np.int64)
 
