@@ -5,7 +5,7 @@ import numpy as np
 from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.solvers.one_step import Display
-from cmlapp_shop.fitting.checking import columns, company, products, screen
+from cmlapp_shop.fitting.checking import audiences, columns, company, products, screen, substitutes
 from cmlapp_shop.fitting.checking.check import Check
 from cmlapp_shop.fitting.evidence import Evidence
 from cmlapp_shop.logs.log import Log
@@ -22,13 +22,13 @@ def run_checks(evidence: Evidence, advised: Display, segment: int | None = None)
     within = (
         [company.Company(*evidence.by_segment[index], advised) for index in judged] if log.segments else [shown_with]
     )
-    audiences = _worst(log, judged, [each.audiences() for each in within])
+    one_audience = _worst(log, judged, [audiences.audiences(each) for each in within])
     shuffling = [screen.shuffling(evidence.by_segment[index][0], market.n_products, advised) for index in judged]
     return [
         screen.tracking(evidence),
         products.steadiness(evidence),
-        shown_with.substitutes(market, one_audience=audiences.passed),
-        audiences,
+        substitutes.substitutes(shown_with, market, one_audience.passed),
+        one_audience,
         screen.scrolling(evidence),
         columns.unused_columns(evidence),
         _worst(log, judged, shuffling),
