@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
     verdict: str
     sure: bool  # whether the gain's interval lies above 0
     falls_short: bool  # whether the advice earns under half of its promised gain
-    share: float  # of the best display, where the shop drifts
+    share: float  # of the best display, where the shop drifts or products lift others
     covered: tuple[bool, bool]  # the true profit, and the true gain
     failed: list[str]
 
@@ -40,7 +40,7 @@ def outcome(kind: type[shops.Shop], seed: int) -> Outcome:
     earned = shop.earns(in_the_shop(shop, fit, advice))[0]
     gained = round(earned - shop.usually_earns(), 12)
     covered = advice.profit.low <= earned <= advice.profit.high, advice.gain.low <= gained <= advice.gain.high
-    share = earned / shop.earns_at_best() if shop.drifts else np.nan
+    share = earned / shop.earns_at_best() if shop.drifts or shop.lifts else np.nan
     failed = [check.name for check in advice.checks if not check.passed]
     return Outcome(advice.verdict, advice.gain.low > 0, gained < advice.gain.value / 2, share, covered, failed)
 
@@ -65,6 +65,10 @@ def departures(kinds: tuple[type[shops.Shop], ...] = shops.SHOPS, seeds: range =
             shares = [each.share for each in found]
             figure += f"; earns {np.mean(shares):.1%} of the best, at worst {min(shares):.1%}"
             target, met = f"{target}; earns 90%", met and np.mean(shares) >= 0.9
+        if kind.lifts:
+            poor = [each.verdict for each in found if each.share < 0.5]
+            figure += f"; {len(poor)} earn under half of the best, and {poor.count('act')} of those get act"
+            target, met = f"{target}; none", met and "act" not in poor
         failed = Counter(name for each in found for name in each.failed).most_common(3)
         yield Result(kind.__name__, "", ", ".join(f"{name} {count}" for name, count in failed), figure, target, met)
         misled += wrong

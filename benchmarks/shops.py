@@ -34,7 +34,7 @@ class Shop:
 
     products, slots, visits = 12, 4, 20_000
     sound = True  # whether its advice should be acted on
-    drifts = False
+    drifts = lifts = False
 
     def __init__(self, seed: int) -> None:
         self.rng = np.random.default_rng(seed)
@@ -387,6 +387,37 @@ class OneNest(Colours):
         pass
 
 
+class LossLeader(Departure):
+    """The least profitable product draws customers in: beside it, every other is four times as appealing."""
+
+    lifts = True
+
+    def prepare(self) -> None:
+        self.lift = np.ones((self.products, self.products))  # [j, i] is j's factor on i's appeal
+        self.lift[self.profit.argmin()] = 4
+
+    def chances(self, displays: Array, time: Array) -> Array:
+        lift = np.where(np.eye(self.products, dtype=bool), 1, self.lift)
+        factors = np.where(displays[:, :, None] >= 0, lift[displays], 1).prod(axis=1)
+        return logit(self.visibility * of(self.appeal * factors, displays))
+
+
+class Accessories(LossLeader):
+    """Two dear, obscure products each sell twenty times as well beside a cheap one of their own."""
+
+    def prepare(self) -> None:
+        self.lift, cheap, dear = np.ones((self.products,) * 2), *np.argsort(self.profit)[[[0, 1], [-1, -2]]]
+        self.appeal[dear], self.profit[dear], self.lift[cheap, dear] = 0.01, 2 * self.profit.max(), 20
+
+
+class MatchingSet(LossLeader):
+    """Three dear, obscure products each make the other two five times as appealing."""
+
+    def prepare(self) -> None:
+        self.lift = np.ones((self.products, self.products))
+        self.appeal[:3], self.profit[:3], self.lift[:3, :3] = 0.012, 1.5 * self.profit.max(), 5
+
+
 class IndependentClicks(Departure):
     """Products do not compete, and a visit may have several picks."""
 
@@ -435,5 +466,6 @@ SHOPS = (
     *(Scanning, Regulars, TwoTastes, RankedBySales, LongTail, Identical, IdenticalWithSales),
     *(LostImpressions, HalfTheImpressionsLost, Bots),
     *(Fading, FadingInALine, SuddenFall, RisingSeason, FallingDemand, FadingConversion, Sale, SaleWithPrices, Badges),
+    *(LossLeader, Accessories, MatchingSet),
     *(Colours, OneNest, IndependentClicks, TwoQueries, TwoQueriesInAColumn, Scrolling, NeverShuffled, BuyersOnly),
 )

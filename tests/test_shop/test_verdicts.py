@@ -72,6 +72,26 @@ def test_a_failure_that_leaves_the_gain_alone_does_not_stop_the_advice():
     assert earned == pytest.approx(advice.profit.value, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed", "named", "harm"),
+    [
+        (shops.MatchingSet, 0, "'item0', 'item1', 'item2' sell better beside each other", "Another display could gain"),
+        (shops.LossLeader, 1, "The other products sell better beside 'item6'", "of the gain"),
+        (shops.Accessories, 0, "'item7' sells better beside 'item2'", "of the gain"),
+    ],
+)
+def test_advice_that_misses_a_lift_is_not_to_be_acted_on(kind, seed, named, harm):
+    shop, _, advice, earned, found = advised(kind, seed)
+    assert earned < shop.earns_at_best() / 2
+    assert advice.verdict == "test" and named in found["substitutes"] and harm in found["substitutes"]
+
+
+def test_a_lift_that_the_advice_already_uses_does_not_stop_it():
+    shop, _, advice, earned, found = advised(shops.MatchingSet, 3)
+    assert earned > 0.95 * shop.earns_at_best()
+    assert advice.verdict == "act" and "hardly changes this advice" in found["substitutes"]
+
+
 def test_a_column_that_follows_from_the_picks_explains_nothing():
     log = shops.Shop(0).log()
     log = log.assign(

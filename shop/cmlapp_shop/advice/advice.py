@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_agents import make_agent
 from cmlapp_agents.evaluation.ranges import middle_90
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_gym import Display, Market
@@ -14,16 +13,15 @@ from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.variants import with_rules_lifted
 from cmlapp_gym.runtime.threads import Threads, one_blas_thread
 from cmlapp_gym.solvers.one_step import describe_display
+from cmlapp_shop.advice.harm import SMALLEST_GAIN, weighed
 from cmlapp_shop.advice.split import Contest, Split, independent_split, played_splits
-from cmlapp_shop.advice.valuing import Valuer, orders_of
+from cmlapp_shop.advice.valuing import Valuer, best_to_hold, orders_of
 from cmlapp_shop.fitting.checking import run_checks
 from cmlapp_shop.fitting.checking.check import Check, Outcome
 from cmlapp_shop.fitting.evidence import Evidence
 from cmlapp_shop.fitting.fit import Fit
 
 _DRAWS = 400
-_KEPT_UNDER_STRESS = 0.75  # of the gain, if a doubt is to be too slight to matter
-_SMALLEST_GAIN = 0.005  # of the profit
 _CLEAR = 0.9  # the chance that at least half of the gain is real
 _PLAUSIBLE = 0.75  # and that any is
 
@@ -63,9 +61,9 @@ class Personalising(NamedTuple):
 def advise(fit: Fit) -> Advice:
     """The best display to hold over the market's horizon, at the posterior means."""
     market = fit.market
-    for_all = _fixed(market)
-    for_each = _fixed(market.replace(personalised=True)) if market.segments else for_all
-    freer = {rule: _fixed(without) for rule, without in with_rules_lifted(market).items()}
+    for_all = best_to_hold(market)
+    for_each = best_to_hold(market.replace(personalised=True)) if market.segments else for_all
+    freer = {rule: best_to_hold(without) for rule, without in with_rules_lifted(market).items()}
     with one_blas_thread():
         adviser = _Adviser(fit.evidence, [for_all, for_each, *freer.values()])
         (advice,) = adviser.advice(for_all, [None])
@@ -74,12 +72,6 @@ def advise(fit: Fit) -> Advice:
             return advice
         each = dict(zip(market.audience.names, adviser.advice(for_each, range(len(market.segments))), strict=True))
         return advice._replace(segments=each, personalising=adviser.personalising(for_each, for_all, advice.checks))
-
-
-def _fixed(market: Market) -> CompiledAgent:
-    fixed = make_agent("fixed", market)
-    assert isinstance(fixed, CompiledAgent)
-    return fixed
 
 
 class _Adviser:
@@ -96,16 +88,17 @@ class _Adviser:
         """For the customers of each of these segments. None stands for all customers."""
         weights = np.array([self._weights(segment) for segment in segments])
         contests = [partial(self._against_the_log, agent, each) for each in weights]
-        found = [self._untested_advice(agent, *each) for each in zip(segments, contests, strict=True)]
+        found = [self._untested_advice(agent, segment) for segment in segments]
         splits = self._splits(agent, None, np.sign(weights), contests, [advice.gain.value for advice in found])
         return [advice._replace(split=split) for advice, split in zip(found, splits, strict=True)]
 
-    def _untested_advice(self, agent: CompiledAgent, segment: int | None, contest: Contest) -> Advice:
+    def _untested_advice(self, agent: CompiledAgent, segment: int | None) -> Advice:
         evidence, valuer, market, weights = self._evidence, self._valuer, agent.market, self._weights(segment)
         display = describe_display(market, agent.act(market.downloads, 0, segment=segment), segment=segment)
         ours = np.array([valuer.advised(each, agent, weights) for each in self._plausible])
         logged, rival = (self._usual @ weights).T
-        checks = [self._weighed(check, contest) for check in run_checks(evidence, display, segment)]
+        checks = run_checks(evidence, display, segment)
+        checks = [weighed(check, valuer, self._expected, agent, weights) for check in checks]
         if not evidence.explanation.estimate.layout.periods:
             normals = np.outer(np.random.default_rng(0).normal(size=_DRAWS // 2), (1, -1)).ravel()
             ours = ours + (ours - rival) * evidence.explanation.demand.error * normals
@@ -159,21 +152,6 @@ class _Adviser:
         arms = valuer.advised_arm(agent), valuer.advised_arm(rival) if rival else valuer.usual_arm(market)
         return played_splits(market, arms, groups, [np.subtract(*contest(market)) for contest in contests])
 
-    def _weighed(self, check: Check, contest: Contest) -> Check:
-        """By what its stress does to the gain."""
-        if check.stress is None:
-            return check
-        market, products = self._expected, self._valuer.products
-        factors = np.append(check.stress, 1.0)[np.minimum(products, len(check.stress))]  # unseen products come last
-        appeals = [(alone.appeal * factors).clip(1e-100, 1e100) for alone in market.segment_markets]
-        segments = [{**table, "appeal": appeal} for table, appeal in zip(market.segments, appeals, strict=False)]
-        (ours, rival), (stressed, _) = contest(market), contest(market.replace(appeal=appeals[0], segments=segments))
-        kept = (stressed - rival) / (ours - rival) if ours > rival else 1.0
-        if kept >= _KEPT_UNDER_STRESS:
-            return check._replace(outcome=Outcome.ALLOWED_FOR, detail=f"{check.detail} It hardly changes this advice.")
-        loss = "all" if kept <= 0 else f"about {round(1 - kept, 1):.0%}"
-        return check._replace(detail=f"{check.detail} It could take {loss} of the gain.")
-
 
 def _reserves(agent: CompiledAgent, display: Display, segment: int | None) -> list[int]:
     on_sale = np.setdiff1d(np.flatnonzero(agent.market.stock > 0), display.ranking)
@@ -192,7 +170,7 @@ def _judged(ours: Floats, rival: Floats, usual: float, checks: list[Check]) -> t
 
 def _verdict(gains: Floats, logged: float, worst: Outcome) -> str:
     gain = gains.mean()
-    if worst is Outcome.GRAVE or gain <= _SMALLEST_GAIN * abs(logged) or np.mean(gains > 0) < _PLAUSIBLE:
+    if worst is Outcome.GRAVE or gain <= SMALLEST_GAIN * abs(logged) or np.mean(gains > 0) < _PLAUSIBLE:
         return "none"
     clear = np.mean(gains >= gain / 2) >= _CLEAR and middle_90(gains)[0] > 0
     return "act" if clear and worst < Outcome.DOUBT else "test"

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cmlapp_agents import make_agent
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.held import Held
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.kernels.house_rules import HouseRules
 from cmlapp_gym.solvers.held.mean_path import first_waits, play, step_blocks
 from cmlapp_shop.advice.logged import logged_displays
 from cmlapp_shop.advice.mixture import mixture_value
@@ -17,6 +19,7 @@ from cmlapp_shop.fitting.likelihood import visits_behind
 
 _GROWTH = 0.25
 _PATHS = 8
+_EFFORT_ON_A_DOUBT = 0.1
 _DEPTHS = 12  # at which scrolling ends
 _CUT_DISPLAYS = 1000  # that stand for the shares of those depths
 
@@ -48,15 +51,21 @@ class Valuer:
 
     def advised(self, market: Market, agent: CompiledAgent, weights: Floats) -> float:
         """In the screen positions that were advised, whichever this market makes the most visible."""
+        return self._held(market, self._rules[agent], np.searchsorted(self.products, orders_of(agent)), weights)
+
+    def best(self, market: Market, as_planned: Market, weights: Floats) -> float:
+        """Likewise, for the best display to hold in ``as_planned``, which has the shop's slots and rules."""
+        order = orders_of(best_to_hold(as_planned, _EFFORT_ON_A_DOUBT))
+        return self._held(market, as_planned.allowed.rules(), order, weights)
+
+    def _held(self, market: Market, rules: HouseRules | None, order: Ints, weights: Floats) -> float:
         value, visibility, segments = 0.0, market.visibility[self._positions - 1], market.audience.values
-        order = orders_of(agent)
         if segments:
             counted = segments.margin * (weights / segments.share)[:, None]
             segments = segments._replace(margin=counted, personalised=len(order) > 1)
-        order = np.searchsorted(self.products, order).reshape(1, -1)
         for depth, share in self._depths.items():
             model = market.model._replace(visibility=visibility * (self._positions <= depth))
-            value += share * play(model, self._rules[agent], segments, self._lengths, self._waits, order)[0][0]
+            value += share * play(model, rules, segments, self._lengths, self._waits, order.reshape(1, -1))[0][0]
         return float(value / market.horizon)
 
     def usual(self, market: Market) -> Floats:
@@ -87,6 +96,12 @@ class Valuer:
 
     def _kept(self, market: Market) -> Floats:
         return mixture_value(market, self._logged, self._lengths) / market.horizon
+
+
+def best_to_hold(market: Market, effort: float = 1.0) -> CompiledAgent:
+    fixed = make_agent("fixed", market, effort=effort)
+    assert isinstance(fixed, CompiledAgent)
+    return fixed
 
 
 def orders_of(agent: CompiledAgent) -> Ints:

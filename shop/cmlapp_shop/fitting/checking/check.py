@@ -14,13 +14,20 @@ class Outcome(IntEnum):
     GRAVE = 4
 
 
+class Stress(NamedTuple):
+    """A factor on each product's attraction, if the log is as it seems."""
+
+    advised: Floats  # in the advised display
+    at_best: Floats  # in whichever display suits that product most
+
+
 class Check(NamedTuple):
     name: str
     outcome: Outcome
     detail: str  # what was found, and what to do
-    # For a doubt: a factor on each appeal, if the log is as it seems. A huge log fails every test, so such a doubt
-    # stands only if these take much from the gain.
-    stress: Floats | None = None
+    # A huge log fails every test. So a doubt with a stress counts only if, under it, the advice gains much less than
+    # it promises, or much less than another display.
+    stress: Stress | None = None
     remedy: str = ""  # what the next log needs
 
     @property

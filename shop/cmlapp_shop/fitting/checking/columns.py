@@ -8,7 +8,7 @@ from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.tables.cells import as_number, is_blank
 from cmlapp_gym.tables.table import Column
-from cmlapp_shop.fitting.checking.check import Check, Outcome
+from cmlapp_shop.fitting.checking.check import Check, Outcome, Stress
 from cmlapp_shop.fitting.evidence import Evidence
 from cmlapp_shop.fitting.residuals import FALSE_ALARMS
 from cmlapp_shop.logs.log import Log
@@ -39,7 +39,8 @@ def unused_columns(evidence: Evidence) -> Check:
         if headers := ", ".join(brief(finding.header) for finding in found if finding.of_visits == of_visits):
             remedies.append(remedy)
             details.append(f"Left out of the fit, {headers} explains {what}. {remedy}")
-    stress = np.array([finding.stress for finding in found]).min(axis=0)
+    factors = np.array([finding.stress for finding in found])
+    stress = Stress(factors.min(axis=0), factors.max(axis=0))
     return Check(name, Outcome.DOUBT, " ".join(details), stress, " ".join(remedies))
 
 
