@@ -5,7 +5,7 @@ import numpy as np
 from cmlapp_gym.errors import brief, listing
 from cmlapp_gym.kernels.arrays import Floats, sums_by
 from cmlapp_gym.solvers.one_step import Display
-from cmlapp_shop.fitting.checking.check import Check, Outcome
+from cmlapp_shop.fitting.checking.check import Check, Outcome, Stress
 from cmlapp_shop.fitting.drift import PERIODS, Drift, find_drift, periods_of
 from cmlapp_shop.fitting.evidence import Evidence
 
@@ -83,4 +83,5 @@ def shown_to_all(evidence: Evidence, advised: Display, shares: Floats) -> Check:
         f"{listing(log.segments, unseen.any(axis=1))} hardly saw {listing(log.names, unseen.any(axis=0))}, so the "
         f"advice goes by what the other segments like. {remedy}"
     )
-    return Check(name, Outcome.DOUBT, detail, 1 - shares @ unseen, remedy)
+    if_never_picked = 1 - shares @ unseen
+    return Check(name, Outcome.DOUBT, detail, Stress(if_never_picked, if_never_picked), remedy)
