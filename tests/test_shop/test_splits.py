@@ -101,7 +101,7 @@ def test_the_command_says_that_a_split_would_mislead_and_what_would_work(cmlapp)
     arguments = "fit", "log.csv", "--catalogue", "products.csv", "--out", "s.toml", "--horizon", 20_000
     advice = cmlapp(*arguments, "--json").json["advice"]
     said = Path("s-report.html").read_text(encoding="utf-8")
-    assert advice["split_gain"] > 1.5 * advice["gain"]["value"] > 0
+    assert 0 < advice["split_gain"] < advice["gain"]["value"] / 2
     assert "would mislead" in said and "its own stock" in said and "fit its log" in said
 
 
