@@ -45,6 +45,9 @@ OTHERS = [page for page in PAGES if page not in FIRST_STEPS and page.name not in
     [FIRST_STEPS, *([page] for page in OTHERS if re.search("```(python|console)", read(page)))],
     ids=lambda pages: pages[0].name,
 )
+@pytest.mark.quick_cases(
+    "README.md", "customers.md", "environment.md", "files.md", "model.md", "offline.md", "tasks.md"
+)
 def test_the_code_runs_and_prints_the_figures_in_its_comments(pages, cmlapp, tmp_path, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     namespace, text = {}, "\n".join(map(read, pages))

@@ -2,6 +2,7 @@
 
 import click
 import gymnasium as gym
+import pytest
 
 import cmlapp_gym
 from brute_force import MARKETS, ROOT
@@ -14,20 +15,23 @@ from cmlapp_gym.market.market import PRESETS
 from cmlapp_gym.market.tasks import TASKS
 from public_names import MODULES, call_of, is_method, members, signature
 
-COMMANDS = [
-    "solve tiny.toml --agent planner",
-    "solve scarce",
-    "solve unknown-quality --agent learner",
-    "compare unknown-quality --horizon 3 --episodes 4",
+# Each list has every call of its commands, since only all of those together give all their keys.
+QUICK_COMMANDS = [
     "tasks",
     "score CMLAPP-React-v0",
-    "benchmark mine:train --tasks CMLAPP-React-v0 --seeds 2 --workers 1",
-    "compare tiny.toml --customers cascade",
     "dp tiny.toml",
     "bound tiny.toml",
     "evaluate tiny.toml",
     "diagnose tiny.toml",
     "train tiny.toml --out ppo --steps 1",
+]
+SLOW_COMMANDS = [
+    "solve tiny.toml --agent planner",
+    "solve scarce",
+    "solve unknown-quality --agent learner",
+    "compare unknown-quality --horizon 3 --episodes 4",
+    "benchmark mine:train --tasks CMLAPP-React-v0 --seeds 2 --workers 1",
+    "compare tiny.toml --customers cascade",
     "compare tiny.toml",
     "simulate tiny.toml --agent random --episodes 50 --out log.csv",
     "fit log.csv --out fitted.toml",
@@ -41,6 +45,7 @@ COMMANDS = [
     "study musiclab --quick --out musiclab",
     "sweep grid.toml --workers 1",
 ]
+LISTED = (ROOT / "tests" / "public_api.txt").read_text().splitlines()
 
 
 def describe(name, thing):
@@ -75,17 +80,28 @@ def keys(content):
             yield from (f"{key}.{inner}" for inner in value)
 
 
-def test_the_public_api_is_as_listed(cmlapp, tmp_path):
+def heading(command):
+    return f"JSON of {' '.join(command.split()[: 2 if command.startswith('study') else 1])}:"
+
+
+def assert_as_listed(lines, listed):
+    assert not (new := [line for line in lines if line not in listed]), "add these lines:\n" + "\n".join(new)
+    assert not [old for old in listed if not any(still_holds(old, line) for line in lines)]
+
+
+def test_the_names_and_flags_are_as_listed():
+    of_commands = tuple(map(heading, QUICK_COMMANDS + SLOW_COMMANDS))
+    assert_as_listed([*python_lines(), *flag_lines()], [line for line in LISTED if not line.startswith(of_commands)])
+
+
+@pytest.mark.parametrize("commands", [QUICK_COMMANDS, SLOW_COMMANDS], ids=["quick", "slow"])
+@pytest.mark.quick_cases("quick")
+def test_the_json_keys_are_as_listed(commands, cmlapp, tmp_path):
     (tmp_path / "tiny.toml").write_text((MARKETS / "tiny.toml").read_text())
     (tmp_path / "grid.toml").write_text('markets = ["tiny.toml"]\nagents = ["greedy"]')
     (tmp_path / "mine.py").write_text("def train(task, seed, steps): return 'greedy'")
-    lines = [*python_lines(), *flag_lines()]
-    for command in map(str.split, COMMANDS):
-        name = " ".join(command[: 2 if command[0] == "study" else 1])
-        lines += [f"JSON of {name}: {key}" for key in keys(cmlapp(*command, "--json").json)]
-    listed = (ROOT / "tests" / "public_api.txt").read_text().splitlines()
-    assert not (new := [line for line in lines if line not in listed]), "add these lines:\n" + "\n".join(new)
-    assert not [old for old in listed if not any(still_holds(old, line) for line in lines)]
+    lines = [f"{heading(each)} {key}" for each in commands for key in keys(cmlapp(*each.split(), "--json").json)]
+    assert_as_listed(lines, [line for line in LISTED if line.startswith(tuple(map(heading, commands)))])
 
 
 def still_holds(old, line):

@@ -86,6 +86,7 @@ def test_trained_agent(network, stored):
 
 
 @every_format
+@pytest.mark.quick_cases(0)
 def test_comparison(stored, cmlapp):
     """Today's results have every key and column of the stored ones, with the same meaning."""
     cmlapp("compare", stored / "comparison" / "market.toml", "--out", "now")

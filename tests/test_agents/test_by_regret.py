@@ -37,6 +37,7 @@ def test_near_the_optimum_it_has_far_less_noise():
 
 
 @pytest.mark.parametrize("rule", ["continue", "stop"])
+@pytest.mark.quick_cases(0)
 def test_over_shown_draws_it_is_near_the_exact_value_and_never_over_the_optimum(rule):
     family = Market.load("catalogues", horizon=8, no_purchase=rule)
     draws = list(told_markets(family, 100, 3))
@@ -52,6 +53,7 @@ def test_over_shown_draws_it_is_near_the_exact_value_and_never_over_the_optimum(
         assert optimum - evaluate(agent, family, seed=3, **forms).value == pytest.approx(optimum - exact, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("market", "episodes"), [(Market.load("catalogues", horizon=6), 8), (SOLVABLE["race"], 60)])
 @pytest.mark.quick_cases(0)
 def test_no_row_of_a_comparison_passes_the_optimum(market, episodes):

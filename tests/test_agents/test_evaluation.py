@@ -11,6 +11,7 @@ from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes import rollouts
 from cmlapp_agents.episodes.rollouts import Purpose, episode_returns
 from cmlapp_gym import InputError, Market, TooLargeError, fit_market, random_market, solve_dp
+from seeds import over_seeds
 
 ANSWERS = json.loads((MARKETS / "answers.json").read_text())
 
@@ -24,8 +25,9 @@ def test_known_answers(name, agent):
     assert (result.value, result.stderr, result.method) == (pytest.approx(ANSWERS[name][agent], rel=1e-12), 0, "exact")
 
 
-def test_exact_evaluation_agrees_with_brute_force():
-    for seed in range(200):
+@over_seeds(200, quick=40)
+def test_exact_evaluation_agrees_with_brute_force(seeds):
+    for seed in seeds:
         market = awkward_market(seed)
         options = list(displays(market))
 
@@ -40,8 +42,9 @@ def test_exact_evaluation_agrees_with_brute_force():
 
 @pytest.mark.parametrize("name", [name for name in AGENT_NAMES if name not in ("random", "mnl-ucb")])
 @pytest.mark.quick_cases("balancing", "fixed", "greedy", "optimal", "popularity")
-def test_compiled_rollouts_agree_with_exact_evaluation_and_with_act(name):
-    for seed in range(25):
+@over_seeds(25, quick=10)
+def test_compiled_rollouts_agree_with_exact_evaluation_and_with_act(name, seeds):
+    for seed in seeds:
         market = awkward_market(seed, longest=8)
         agent = make_agent(name, market, effort=0.05)
         sampled = evaluate(agent, market, episodes=20_000, seed=seed)

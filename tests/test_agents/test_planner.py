@@ -9,7 +9,7 @@ from cmlapp_gym.solvers.held.mean_path import held_shadow_prices
 
 
 @pytest.mark.parametrize("name", ["tiny", "tiny-stop", "trial-offer", "sleeper-linear", "sleeper-sqrt"])
-@pytest.mark.quick_cases(0, 1, 2)
+@pytest.mark.quick_cases(0, 1)
 def test_comes_close_to_the_optimum(name):
     market = Market.load(MARKETS / f"{name}.toml")
     assert 0.99 < evaluate("planner", market, exact=True).value / solve_dp(market).value <= 1 + 1e-12
@@ -31,6 +31,7 @@ def test_is_optimal_without_influence_when_the_market_can_stop():
     assert evaluate("greedy", market).value < 0.9 * solve_dp(market).value
 
 
+@pytest.mark.slow
 def test_shadow_prices_explain_the_display():
     market = Market.load("small")
     planner = make_agent("planner", market)
@@ -55,6 +56,7 @@ def test_too_many_products_are_refused():
         make_agent("planner", random_market(10_001))
 
 
+@pytest.mark.slow
 def test_a_shop_is_planned_and_its_prices_are_what_a_sale_adds():
     shop = random_shop(60, 4, 20_000, seed=1)
     planner = make_agent("planner", shop, effort=0.1)

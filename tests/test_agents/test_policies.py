@@ -102,6 +102,7 @@ def test_vec_normalize_is_repeated_or_refused(observation, tmp_path):
 
 
 @pytest.mark.parametrize("algorithm", [PPO, SAC])
+@pytest.mark.quick_cases(0)
 def test_a_reloaded_model_is_not_scored_on_other_observations(algorithm, tmp_path):
     def bare():
         return make_vec_env(ID, env_kwargs={"market": TINY, **FORMS})
@@ -284,6 +285,7 @@ def test_a_recurrent_policy_keeps_its_memory_through_each_episode(rule):
         agent.act([0] * 4, 5)
 
 
+@pytest.mark.slow
 def test_policies_from_a_module_and_beside_other_agents(cmlapp, tmp_path):
     (tmp_path / "my_policies.py").write_text("def zeros(seen): return 0 * seen\ndef first(downloads, step): return [0]")
     forms = ["--action", "prices", "--observation", "downloads"]

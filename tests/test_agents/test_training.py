@@ -48,6 +48,7 @@ def test_the_best_checkpoint_is_the_one_kept(tmp_path, monkeypatch):
     assert evaluate(tmp_path, TINY).value > 10
 
 
+@pytest.mark.slow
 def test_the_same_actions_in_a_new_process(trained, python):
     code = (
         "import json, sys; from cmlapp_agents import make_agent\n"

@@ -133,6 +133,7 @@ def test_the_same_on_one_thread_and_two(monkeypatch):
     assert len(values) == 1
 
 
+@pytest.mark.slow
 def test_one_network_plays_catalogues_of_any_size(tmp_path):
     family = Market.load("catalogues", horizon=10)
     folder = train(family, tmp_path, steps=20_000).folder

@@ -17,6 +17,7 @@ SHORT = AUDIENCES.replace(horizon=8)
 
 
 @pytest.mark.parametrize(("case", "personalised"), [("personalised", True), ("one_display", False)])
+@pytest.mark.quick_cases(0)
 def test_the_independent_answers(case, personalised):
     answers = json.loads((MARKETS / "answers.json").read_text())["audiences"][case]
     market = AUDIENCES.replace(personalised=personalised)
@@ -47,6 +48,7 @@ def test_rollouts_agree_with_exact_values(personalised):
         assert abs(by_regret.value - exact) < 4 * by_regret.stderr
 
 
+@pytest.mark.slow
 def test_fixed_is_the_best_display_for_each_segment():
     for seed in range(40):
         market = segmented_market(seed, 3, 4).replace(stock=None, personalised=True)

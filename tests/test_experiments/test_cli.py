@@ -59,6 +59,7 @@ def test_simulate_fit_and_solve(cmlapp, tmp_path):
     assert "influence strength" in cmlapp("fit", "log.csv", "--out", "shop.toml", "--overwrite").out
 
 
+@pytest.mark.slow
 def test_train_then_compare_on_a_real_catalogue(cmlapp, tmp_path):
     market = [
         real_data("tafeng.csv"),

@@ -72,6 +72,7 @@ def test_differences_are_paired_on_common_random_numbers():
     assert row[-2:] == pytest.approx((np.mean(greedy - static), np.std(greedy - static, ddof=1) / 20))
 
 
+@pytest.mark.slow
 def test_the_finding_claims_no_gain_where_there_is_none():
     assert finding(compare(TINY.replace(influence="none"))).startswith("No agent clearly beats greedy")
     losing = compare(TINY.replace(profit=-1, display="exactly"))
@@ -135,6 +136,7 @@ def test_the_gap_is_from_fixed_up_to_the_optimum():
     assert len(comparison.rows[0]) == 7
 
 
+@pytest.mark.slow
 def test_a_loose_bound_is_called_that(cmlapp):
     forced = ["retail", "--horizon", 60, "--outside-weight", 0, "--display", "exactly", "--capacity", 1]
     assert "may be loose, since only its simple form takes this forced choice" in cmlapp("bound", *forced).out
@@ -144,6 +146,7 @@ def test_a_loose_bound_is_called_that(cmlapp):
     assert "may be loose here" in finding(compare(random_market(10_001, 3, 50), episodes=20))
 
 
+@pytest.mark.slow
 def test_the_report_shows_when_products_run_out(tmp_path):
     """Alone on the shelf, one unit goes to each customer with chance 1/4, and the other never sells."""
     market = Market(appeal=[1 / 3, 0], profit=1, stock=[1, 5], horizon=50)
@@ -162,6 +165,7 @@ def test_under_shown_the_reference_is_the_mean_optimum_of_the_same_draws():
     assert comparison.bound is None and "the draws' mean optimum" in finding(comparison)
 
 
+@pytest.mark.slow
 def test_under_hidden_the_informed_planner_is_never_called_a_proof(tmp_path):
     comparison = compare(Market.load("launch", horizon=20), episodes=5)
     rows, page = {row.agent: row for row in comparison.rows}, comparison.save(tmp_path).read_text()

@@ -148,6 +148,7 @@ def test_q_values_serve_as_a_critic_and_a_discount_is_warned_of():
     assert expected_at_the_start(found) == pytest.approx(min(values).item(), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_critic_of_our_own_trainer_has_learned_the_size_of_the_profit(trained):
     found = diagnose(trained, "small")
     assert found.value == pytest.approx(evaluate(trained, "small").value)

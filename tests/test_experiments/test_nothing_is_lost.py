@@ -43,6 +43,7 @@ def agent(trained, tmp_path):
     return shutil.copytree(trained, tmp_path / "agent")
 
 
+@pytest.mark.slow
 def test_the_old_agent_outlives_a_full_disk_and_the_new_one_resumes(agent, monkeypatch):
     before, value = content(agent), evaluate(agent, "small").value
     with monkeypatch.context() as patch, pytest.raises((InputError, OSError), match="No space"):
@@ -80,6 +81,7 @@ def test_a_second_training_into_one_folder_is_refused(tmp_path, monkeypatch):
     assert json.loads((tmp_path / "agent.json").read_text())["seed"] == 0
 
 
+@pytest.mark.slow
 def test_a_report_leaves_an_agents_market_alone(agent, cmlapp):
     before = content(agent)
     assert cmlapp("compare", MARKETS / "tiny.toml", "--out", agent, "--overwrite").code == 0
@@ -88,6 +90,7 @@ def test_a_report_leaves_an_agents_market_alone(agent, cmlapp):
     assert "report-market.toml" in (agent / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_report_replaces_all_of_the_last_and_nothing_else(cmlapp, tmp_path, monkeypatch):
     folder, comparison = tmp_path / "report", compare(TINY)
     cmlapp("study", "greedy-gap", "--quick", "--out", folder)

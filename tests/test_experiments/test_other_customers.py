@@ -48,6 +48,7 @@ def test_a_diagnosis_sums_to_the_true_gap():
     assert found.loss > 0 and sampled.loss == pytest.approx(found.loss, abs=4 * sampled.stderr) and sampled.mistakes
 
 
+@pytest.mark.slow
 def test_a_comparison_is_against_the_true_optimum_or_has_no_shares(tmp_path):
     solved = compare(SHORT, customers=FAD)
     rows = {row.agent: row for row in solved.rows}

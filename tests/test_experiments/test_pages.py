@@ -22,7 +22,7 @@ pytestmark = pytest.mark.skipif(not BROWSER, reason="there is no Chromium on the
         "diagnose retail --horizon 60 --agent greedy --episodes 20",
     ],
 )
-@pytest.mark.quick_cases(1, 7)
+@pytest.mark.quick_cases(0, 7)
 def test_reports(command, cmlapp, tmp_path):
     (tmp_path / "grid.toml").write_text('markets = [{market = "small", horizon = 5}]\nagents = ["greedy", "fixed"]')
     assert faults_of(cmlapp(*command.split(), "--out", "out", "--json").json["report"]) == []

@@ -68,6 +68,7 @@ def test_a_sweep_over_rules(cmlapp, tmp_path):
     assert [row["value"] for row in rows] == pytest.approx(list(map(total_segment_value, cases)))
 
 
+@pytest.mark.slow
 def test_the_cap_that_a_fit_suggests_mends_its_advice(cmlapp, tmp_path):
     shop = shops.Colours(0)
     shop.log().to_csv(tmp_path / "log.csv", index=False)

@@ -22,6 +22,7 @@ def test_solve_lists_every_segment_unless_one_is_named(cmlapp):
     assert "a display of its own" in cmlapp("bound", "audiences", "--no-personalised", "--effort", 0).out
 
 
+@pytest.mark.slow
 def test_compare_says_what_personalising_is_worth(cmlapp, tmp_path):
     market = "audiences", "--horizon", 10
     each, one = (
@@ -34,6 +35,7 @@ def test_compare_says_what_personalising_is_worth(cmlapp, tmp_path):
     assert not faults_of(tmp_path / "out" / "report.html")
 
 
+@pytest.mark.slow
 def test_two_queries_are_promised_what_they_earn(cmlapp, tmp_path):
     shop = shops.TwoQueriesInAColumn(0)
     shop.log().to_csv(tmp_path / "log.csv", index=False)

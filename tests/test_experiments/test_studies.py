@@ -111,6 +111,7 @@ def test_files_in_the_published_format_and_a_damaged_one(study, cmlapp, tmp_path
     assert "w9_v2.txt, line 2" in cmlapp("study", "musiclab", "--data", ".", "--out", "again").err
 
 
+@pytest.mark.slow
 def test_a_study_runs_as_a_script(python):
     script = ROOT / "experiments" / "cmlapp_experiments" / "studies" / "greedy_gap.py"
     assert "Report: out/report.html" in python(script.read_text(encoding="utf-8"), "--quick", "--out", "out")
@@ -140,6 +141,7 @@ def test_a_recurrent_policy_trains_on_the_task_of_remembering():
     assert (result.method, model.gamma) == ("monte-carlo", 1) and 0 <= result.share < 1
 
 
+@pytest.mark.slow
 def test_plain_training_takes_one_thread_in_a_process_that_has_not_imported_torch(python):
     script = """
 import sys

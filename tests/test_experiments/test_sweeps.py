@@ -95,6 +95,7 @@ def running(process):
         return False
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_table_though_a_worker_is_killed(local, cmlapp, tmp_path):
     from distributed import Client, LocalCluster
 

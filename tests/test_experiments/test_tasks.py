@@ -34,6 +34,7 @@ def test_each_id_needs_no_keywords_and_passes_the_checker(task):
 
 
 @pytest.mark.parametrize("task", [task for task in TASKS if is_solved_exactly(Market.load(TASKS[task].market))])
+@pytest.mark.quick_cases(0, 1)
 def test_the_shipped_optima_are_what_we_compute(task):
     """The others take minutes, so `benchmarks/quality.py task_values` computes those again."""
     assert computed_baselines(task)[0] == nearly(baselines()[task])
@@ -126,6 +127,7 @@ def test_the_error_of_a_share_leaves_out_what_the_draws_do_to_the_reference():
     assert 0 < result.stderr < 0.8 * evaluate("greedy", "launch", episodes=100).stderr
 
 
+@pytest.mark.slow
 def test_a_model_of_prices_is_not_scored_as_scores(tmp_path, trained):
     task, path = "CMLAPP-LookAhead-v0", tmp_path / "prices.zip"
     model = PPO("MlpPolicy", gym.make(task, action="prices"))

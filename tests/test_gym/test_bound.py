@@ -112,6 +112,7 @@ def test_a_coarse_grid_never_proves_less_than_the_exact_recursion(first_seed):
     assert np.mean(np.array(excess) > 1e-3) > 0.1  # the grids were coarse enough to matter
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("influence", ["linear:0.002", "power:0.02,0.5", "log:0.05", "table:0,0,0.1,0.1,0.3"])
 @pytest.mark.quick_cases(1)
 def test_a_long_horizon_on_screened_grids(influence, monkeypatch):
@@ -141,6 +142,7 @@ def test_the_gradient_matches_finite_differences():
 
 
 @pytest.mark.parametrize("name", ["tiny", "tiny-stop", "trial-offer", "close-race", "scarce"])
+@pytest.mark.quick_cases("tiny", "scarce")
 def test_close_to_the_optimum(name):
     market = Market.load(MARKETS / f"{name}.toml")
     assert 1 <= upper_bound(market).value / solve_dp(market).value < 1.05

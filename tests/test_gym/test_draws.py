@@ -97,6 +97,7 @@ def test_customers_follow_the_drawn_market(draw):
 
 
 @pytest.mark.parametrize("draw", ["none", "shown", "hidden"])
+@pytest.mark.quick_cases(2)
 def test_without_spreads_a_draw_changes_nothing(draw):
     plain = Market.load("small", horizon=12)
     market = plain.replace(draw=draw)

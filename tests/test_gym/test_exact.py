@@ -14,6 +14,7 @@ from cmlapp_gym.kernels.knowledge import Counts
 from cmlapp_gym.runtime import memory
 from cmlapp_gym.solvers.exact.numbering import list_states, locate, new_numbering
 from cmlapp_gym.solvers.exact.state_space import StateSpace
+from seeds import over_seeds
 from terminal import terminal
 
 ANSWERS = {
@@ -31,8 +32,9 @@ def test_known_answers(name):
     assert solve_dp(market.replace(influence="none")).value == pytest.approx(answer["no_influence"], rel=1e-12)
 
 
-def test_value_and_displays_agree_with_brute_force():
-    for seed in range(500):
+@over_seeds(500, quick=150)
+def test_value_and_displays_agree_with_brute_force(seeds):
+    for seed in seeds:
         market = awkward_market(seed)
         solution, value = solve_dp(market, keep=True), value_function(market)
         optimum = pytest.approx(value(tuple(market.downloads.tolist()), 0), rel=1e-10, abs=1e-12)

@@ -7,6 +7,7 @@ from scipy.optimize import linear_sum_assignment
 
 from brute_force import MARKETS, awkward_market, chances, displays, one_step, real_data
 from cmlapp_gym import InputError, Market, best_display, candidate_displays
+from seeds import over_seeds
 
 ANSWERS = json.loads((MARKETS / "answers.json").read_text())
 
@@ -25,8 +26,9 @@ def test_ta_feng(display, published):
     assert best_display(market).expected_profit == pytest.approx(published, abs=5e-7)
 
 
-def test_agrees_with_brute_force():
-    for seed in range(1500):
+@over_seeds(1500, quick=400)
+def test_agrees_with_brute_force(seeds):
+    for seed in seeds:
         market = awkward_market(seed, most_products=5)
         counts = market.downloads + np.random.default_rng(seed).integers(0, 3, market.n_products)
         optimum = max(one_step(market, display, counts) for display in displays(market))

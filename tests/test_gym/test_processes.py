@@ -83,6 +83,7 @@ print("cmlapp_shop" in sys.modules, cmlapp_gym.fit_market.__module__, "Fit" in d
     assert python(code).split() == ["False", "cmlapp_shop.fitting.fit", "True"]
 
 
+@pytest.mark.slow
 def test_runs_where_no_cache_can_be_written(install, python, tmp_path):
     # A file in each cache folder's place stops root too, which permissions do not.
     for folder in [install, *filter(os.path.isdir, install.rglob("*"))]:
@@ -233,7 +234,7 @@ print(json.dumps([sum(_play.stats.cache_hits.values()), len(psutil.Process().chi
 
 
 @pytest.mark.parametrize("name", ["small", "retail", "unknown-quality", "audiences"])
-@pytest.mark.quick_cases(0, 3)
+@pytest.mark.quick_cases(0)
 def test_the_helpers_of_a_first_comparison_can_do_their_tasks(name):
     market = Market.load(name, horizon=6)
     for what, agent in compiling_ahead._tasks(market):

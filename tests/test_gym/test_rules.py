@@ -22,6 +22,7 @@ from cmlapp_gym import (
 from cmlapp_gym.market import audience
 from cmlapp_gym.market.variants import without_rules
 from cmlapp_gym.solvers.one_step import one_step_value, ranking_of
+from seeds import over_seeds
 
 ID = "cmlapp_gym:CMLAPP-v0"
 HOUSE = Market.load(MARKETS / "house-rules.toml")
@@ -37,8 +38,9 @@ def test_the_independent_answers():
     assert found == pytest.approx(tuple(answers.values()), rel=1e-12)
 
 
-def test_the_solvers_equal_brute_force_and_the_bound_is_never_under_them():
-    for seed in range(300):
+@over_seeds(300, quick=80)
+def test_the_solvers_equal_brute_force_and_the_bound_is_never_under_them(seeds):
+    for seed in seeds:
         market = ruled_market(seed)
         optimum, first = total_segment_value(market), total_segment_value(market.replace(horizon=1))
         assert solve_dp(market).value == pytest.approx(optimum, rel=1e-10, abs=1e-12), seed
@@ -66,7 +68,7 @@ def test_the_local_search_keeps_the_rules(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.quick_cases(0, 1, 2)
+@pytest.mark.quick_cases(0)
 def test_a_large_catalogue_meets_the_condition_for_an_optimum(seed):
     """No assignment within the rules scores above the outside weight at λ = the value. HiGHS seeks one."""
     rng, products = np.random.default_rng(seed), 20_000
@@ -163,8 +165,9 @@ def test_a_pin_column_that_holds_no_positions_is_left_out(cells):
 
 
 @pytest.mark.parametrize("action", ["ranking", "scores", "prices", "index"])
-def test_no_action_breaks_a_rule(action):
-    for seed in range(90):
+@over_seeds(90, quick=30)
+def test_no_action_breaks_a_rule(action, seeds):
+    for seed in seeds:
         market = ruled_market(seed, longest=8)
         envs = gym.make_vec(ID, 4, market=market, action=action, autoreset_mode="SameStep")
         counts, _ = envs.reset(seed=seed)

@@ -24,6 +24,7 @@ from cmlapp_gym import (
 from cmlapp_gym.market import audience
 from cmlapp_gym.solvers.bound.fluid import fluid_bound
 from cmlapp_gym.solvers.one_step import ranking_of
+from seeds import over_seeds
 
 ID = "cmlapp_gym:CMLAPP-v0"
 AUDIENCES = Market.load("audiences")
@@ -93,8 +94,9 @@ def test_a_catalogue_gives_a_segments_values(tmp_path):
         assert not Market.load(pd.DataFrame({"appeal": [1], "profit": [1], "appeal:a": [3]})).segments
 
 
-def test_the_solver_equals_brute_force_and_the_bound_is_never_under_it():
-    for seed in range(300):
+@over_seeds(300, quick=80)
+def test_the_solver_equals_brute_force_and_the_bound_is_never_under_it(seeds):
+    for seed in seeds:
         market, rng = segmented_market(seed), np.random.default_rng(seed)
         value, start, solution = (
             segment_value_function(market),

@@ -12,6 +12,7 @@ from brute_force import MARKETS, stocked_market
 from cmlapp_gym import InputError, InputWarning, Market, best_display, random_market, solve_dp, upper_bound
 from cmlapp_gym.solvers.bound.fluid import fluid_bound
 from cmlapp_gym.solvers.exact import state_space
+from seeds import over_seeds
 
 ID = "CMLAPP-v0"
 
@@ -38,11 +39,12 @@ def test_a_large_catalogue_fills_its_slots_with_what_is_sold_out():
 
 
 @pytest.mark.parametrize("memory", [48e6, 1500])
-def test_the_optimum_matches_brute_force(memory, monkeypatch):
+@over_seeds(250, quick=80)
+def test_the_optimum_matches_brute_force(memory, monkeypatch, seeds):
     """With little memory, the steps go in several passes."""
     monkeypatch.setattr(state_space, "_USUAL_MEMORY", memory)
     monkeypatch.setattr(state_space, "_FEWEST_STEPS_IN_A_PASS", 1)
-    for seed in range(250):
+    for seed in seeds:
         market = stocked_market(seed)
         assert solve_dp(market).value == pytest.approx(brute_force.total_value(market), rel=1e-9, abs=1e-12), seed
 
@@ -68,8 +70,9 @@ def test_small_stocks_are_solved_over_long_horizons():
     assert solution.value == pytest.approx(3 * (1 - (1 + 1e-5) ** -200_000), rel=1e-9) and solution.backups < 400_001
 
 
-def test_the_simple_bounds_are_never_under_the_optimum():
-    for seed in range(400):
+@over_seeds(400, quick=100)
+def test_the_simple_bounds_are_never_under_the_optimum(seeds):
+    for seed in seeds:
         market = stocked_market(seed, longest=14)
         optimum = solve_dp(market).value
         assert min(upper_bound(market, effort=0).value, fluid_bound(market) + 1e-9) >= optimum, seed

@@ -23,6 +23,7 @@ def test_the_forecasts_are_what_the_true_market_gives(influence, tmp_path):
         assert value == pytest.approx(forecast.value, abs=forecast.high - forecast.low)
 
 
+@pytest.mark.slow
 def test_uncertainty_travels_from_the_fit_to_solve_and_compare(cmlapp, tmp_path):
     fit = cmlapp("fit", INPUTS / "seen-once.csv", "--out", "shop.toml", "--horizon", 40)
     assert "plans for 40 customers; --horizon changes that" in fit.out.splitlines()[-1]

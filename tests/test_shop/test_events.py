@@ -125,7 +125,7 @@ def test_events_that_were_sent_twice_count_once():
 
 @pytest.mark.parametrize("tracker", [ga4, snowplow])
 @pytest.mark.parametrize("form", ["jsonl", "gz", "parquet", "pandas", "polars"])
-@pytest.mark.quick_cases(0, 3, 4, 7, 8)
+@pytest.mark.quick_cases(3, 4, 5)
 def test_nested_events_are_read_from_every_source(tracker, form, tmp_path):
     lines, frame = write_lines(tmp_path / "log.jsonl", tracker()), pl.DataFrame(list(tracker()))
     (tmp_path / "log.jsonl.gz").write_bytes(gzip.compress(lines.read_bytes()))
@@ -218,6 +218,7 @@ def test_ids_in_json_stay_as_they_were_typed(tmp_path):
 
 
 @pytest.mark.parametrize("written", ["|".join, json.dumps, str, list, ", ".join])
+@pytest.mark.quick_cases(0, 1)
 def test_a_display_in_one_cell(written):
     rows = [(written(shown), picked, bought) for _, _, shown, picked, bought in displays()]
     assert_as_shop(fit_market(pd.DataFrame(rows, columns=["items", "clicked_item", "purchased_item"])))

@@ -191,6 +191,7 @@ def test_a_frames_index_and_class():
     ("column", "cells"),
     [("Stock", "plenty"), ("Status", "under review"), ("Lagerstatus", "active"), ("Stock in Leeds", 900)],
 )
+@pytest.mark.quick_cases(0, 1)
 def test_a_stock_or_status_that_was_not_read_is_a_doubt(column, cells, advice, tmp_path):
     pd.read_csv(EXPORTS / "prices.csv").assign(**{column: cells}).to_csv(tmp_path / "listed.csv", index=False)
     found, _ = advice("plain.csv.gz", tmp_path / "listed.csv")

@@ -69,6 +69,7 @@ def test_a_loss_gets_no_size_though_a_split_would_show_a_gain():
     assert split_of(market, DEAR, POPULAR, gain).visits is None
 
 
+@pytest.mark.slow
 def test_without_influence_or_stock_a_size_may_pass_the_horizon():
     log = shops.Conversions(0).log()
     short, long = (advise(fit_market(log, horizon=horizon)).split for horizon in (9, 10**6))
@@ -85,6 +86,7 @@ def test_each_segment_is_tested_on_its_own_customers():
         assert played.power == pytest.approx(0.8, abs=0.07) and split.gain == pytest.approx(played.lead, rel=0.05)
 
 
+@pytest.mark.slow
 def test_scrolling_and_lost_impressions_are_in_the_split():
     for kind in (shops.Scrolling, shops.LostImpressions):
         shop = kind(1)
@@ -113,6 +115,7 @@ def test_a_horizon_too_short_for_a_test_is_named(tmp_path):
     assert "Give a longer --horizon" in next_steps(fit, advice._replace(split=advice.split._replace(misleads=False)))[0]
 
 
+@pytest.mark.slow
 def test_a_gain_that_counts_on_replacing_what_sells_out_says_by_what():
     log, options = splits.with_stock(0)
     fit = fit_market(log, horizon=5000, **options)

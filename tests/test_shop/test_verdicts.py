@@ -24,7 +24,7 @@ def failed(checks):
 
 
 @pytest.mark.parametrize("kind", [kind for kind in shops.SHOPS if kind.sound])
-@pytest.mark.quick_cases(0, 1)
+@pytest.mark.quick_cases(0)
 def test_a_sound_log_is_to_be_acted_on(kind):
     shop, _, advice, earned, found = advised(kind)
     assert (advice.verdict, found) == ("act", {})
@@ -110,6 +110,7 @@ def test_the_chance_of_scrolling_to_a_row_is_in_its_visibility():
     assert fit_market(longer_later.sort_values("size", kind="stable").drop(columns="size")).evidence.reach is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [shops.Identical, shops.IdenticalWithSales])
 @pytest.mark.quick_cases(0)
 def test_luck_among_like_products_is_no_gain(kind):
