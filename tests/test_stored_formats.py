@@ -126,6 +126,7 @@ def test_log_with_stock_and_the_market_fitted_to_it(stored, cmlapp):
     assert cmlapp("solve", stored / "fitted.toml", "--json").json.keys() >= {"range", "warnings"}
 
 
+@pytest.mark.slow
 @format_2
 def test_agent_that_reads_any_number_of_products(stored):
     expected = json.loads((stored / "agent-values.json").read_text())

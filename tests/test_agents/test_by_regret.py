@@ -31,11 +31,13 @@ def test_the_optimum_gets_its_value_and_others_theirs(name, monkeypatch):
         assert found.value == pytest.approx(evaluate(agent, market, exact=True).value, abs=4 * found.stderr + 1e-12)
 
 
+@pytest.mark.slow
 def test_near_the_optimum_it_has_far_less_noise():
     planner = make_agent("planner", SOLVABLE["race"])
     assert evaluate(planner, planner.market, episodes=900).stderr < episode_returns(planner, 900, 0).std() / 30 / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["continue", "stop"])
 @pytest.mark.quick_cases(0)
 def test_over_shown_draws_it_is_near_the_exact_value_and_never_over_the_optimum(rule):

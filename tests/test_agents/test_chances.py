@@ -38,7 +38,7 @@ def test_episodes_are_played_by_the_same_chances(action):
 @pytest.mark.parametrize(
     ("algorithm", "action"), [(PPO, "index"), (A2C, "ranking"), (MaskablePPO, "index"), (MaskablePPO, "ranking")]
 )
-@pytest.mark.quick_cases(0, 3)
+@pytest.mark.quick_cases(0)
 def test_sb3s_categorical_policies_get_what_they_earn_when_they_sample(algorithm, action):
     market, forms = TINY.replace(stock=[9, 1, 9, 1]), {"action": action, "observation": "features"}
     model = algorithm("MlpPolicy", gym.make("CMLAPP-v0", market=market, **forms), seed=0)

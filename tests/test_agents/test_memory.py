@@ -92,7 +92,7 @@ def test_a_policy_that_keeps_its_last_batch_gets_monte_carlo(policy):
 @pytest.mark.parametrize("policy", [Differencing, DifferencingByRow])
 @pytest.mark.parametrize("task", ["CMLAPP-React-v0", "CMLAPP-Memory-v0"])
 @pytest.mark.filterwarnings("ignore:.*keeps a memory")
-@pytest.mark.quick_cases(0, 3)
+@pytest.mark.quick_cases(0)
 def test_a_memory_that_changes_no_answer_is_scored_too(task, policy):
     products = gym.make(task).action_space.shape[0]
     scores = np.linspace(1, 0.1, products)

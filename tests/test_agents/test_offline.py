@@ -87,6 +87,7 @@ def test_importance_sampling_by_the_chances_finds_another_policys_value(action):
 @pytest.mark.filterwarnings("ignore:.*only comes near")
 @pytest.mark.parametrize("agent", ["random", "quality", "thompson"])
 @pytest.mark.parametrize("name", ["catalogues", "unknown-quality"])
+@pytest.mark.quick_cases(0)
 def test_drawn_markets_and_agents_that_draw(name, agent):
     data = collect(agent, Market.load(name, horizon=4), episodes=300, epsilon=0.2, observation="products")
     assert data.value == near_the_value(data)

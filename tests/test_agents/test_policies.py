@@ -58,6 +58,7 @@ def test_a_functions_exact_value_is_its_mean_return(name, action, observation):
 
 
 @pytest.mark.parametrize(("algorithm", "action"), [(PPO, "prices"), (PPO, "ranking"), (SAC, "scores"), (DQN, "index")])
+@pytest.mark.quick_cases(0)
 def test_a_model_tells_its_forms_and_its_zip_is_told_them(algorithm, action, cmlapp):
     forms = {"action": action, "observation": "features"}
     model = briefly_trained(gym.make(ID, market=TINY, **forms), algorithm)

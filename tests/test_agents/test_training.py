@@ -33,6 +33,7 @@ def test_ppo_beats_greedy(trained):
     assert Market.load(trained / "market.toml") == Market.load("small")
 
 
+@pytest.mark.slow
 def test_the_best_checkpoint_is_the_one_kept(tmp_path, monkeypatch):
     step = Checkpoints._on_step
 
@@ -76,7 +77,7 @@ def test_the_agent_acts_as_sb3_does_with_the_same_file(trained):
     ]
     + [("dqn", "index"), ("ppo", "index")],
 )
-@pytest.mark.quick_cases(0, 2, 7, 8, 10, 11)
+@pytest.mark.quick_cases(2, 7, 10)
 def test_every_algorithm_trains_and_resumes_on_its_action_forms(algo, action, tmp_path):
     first = train(TINY, tmp_path, algo=algo, action=action, steps=600)
     second = train(TINY, tmp_path, steps=first.steps + 300, resume=True)
@@ -95,6 +96,7 @@ def test_many_products_share_one_network(tmp_path):
     assert ours > (greedy + planner) / 2
 
 
+@pytest.mark.slow
 def test_neither_currency_nor_threads_matter_but_the_seed_does(tmp_path, monkeypatch):
     curves = []
     for name, rate, seed in (("1", 1, 0), ("2", 1024, 0), ("3", 1, 1)):

@@ -93,6 +93,7 @@ def test_a_policy_on_products_is_scored_exactly_as_it_earns():
     assert result.method == "exact" and result.value == pytest.approx(returns.mean(), abs=4 * returns.std() / 140)
 
 
+@pytest.mark.slow
 def test_the_learner_comes_near_the_optimum_and_leads_on_launch():
     assert evaluate("learner", "unknown-quality").value > 0.99 * solve_dp(Market.load("unknown-quality")).value
     learner, thompson, greedy = (
@@ -101,6 +102,7 @@ def test_the_learner_comes_near_the_optimum_and_leads_on_launch():
     assert learner > 1.02 * thompson > 1.1 * greedy
 
 
+@pytest.mark.slow
 def test_with_nothing_hidden_the_learners_are_the_planner_and_greedy():
     market = Market.load("small", horizon=10, draw="hidden")
     values = [evaluate(name, market).value for name in ("learner", "thompson", "planner", "greedy")]

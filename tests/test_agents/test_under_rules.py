@@ -28,7 +28,7 @@ def assert_keeps_the_rules(agent, seed):
 
 
 @pytest.mark.parametrize("name", [name for name in AGENT_NAMES if name != "mnl-ucb"])
-@pytest.mark.quick_cases("fixed", "greedy", "planner", "random")
+@pytest.mark.quick_cases("greedy", "random")
 def test_no_agent_breaks_a_rule(name):
     for seed in range(45):
         learns = name in ("learner", "thompson")

@@ -81,6 +81,7 @@ def test_fixed_is_the_best_order():
         assert evaluate("fixed", market).value == pytest.approx(best, rel=1e-9, abs=1e-12), seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("influence", ["none", "power:0.18,0.5"])
 @pytest.mark.quick_cases(1)
 def test_the_planner_prices_scarce_products_below_nothing(influence):

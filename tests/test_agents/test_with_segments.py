@@ -16,6 +16,7 @@ AUDIENCES = Market.load("audiences")
 SHORT = AUDIENCES.replace(horizon=8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "personalised"), [("personalised", True), ("one_display", False)])
 @pytest.mark.quick_cases(0)
 def test_the_independent_answers(case, personalised):
@@ -27,6 +28,7 @@ def test_the_independent_answers(case, personalised):
 
 
 @pytest.mark.parametrize("name", ["greedy", "optimal", "planner", "fixed", "quality", "static", "popularity"])
+@pytest.mark.quick_cases("greedy", "optimal")
 def test_exact_values_are_those_of_brute_force(name):
     for seed in range(30):
         market = segmented_market(seed)

@@ -45,6 +45,7 @@ def test_dp_bound_and_evaluate(cmlapp):
     assert "Monte Carlo over 1,000" in cmlapp("evaluate", TINY, "--episodes", "1e3").out
 
 
+@pytest.mark.slow
 def test_simulate_fit_and_solve(cmlapp, tmp_path):
     for seed, log in enumerate(("log.csv", "more.parquet")):
         assert cmlapp(

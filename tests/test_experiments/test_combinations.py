@@ -83,7 +83,7 @@ def near(value, *errors):
 
 
 @pytest.mark.parametrize(tuple(OPTIONS), list(covering_rows()))
-@pytest.mark.quick_cases(0, 3)
+@pytest.mark.quick_cases(0)
 def test_every_command(
     draw, segments, rules, action, observation, stock, no_purchase, display, cmlapp, tmp_path, monkeypatch
 ):

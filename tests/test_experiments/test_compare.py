@@ -59,6 +59,7 @@ def test_rows_match_the_known_answers():
     )
 
 
+@pytest.mark.slow
 def test_differences_are_paired_on_common_random_numbers():
     agents = [make_agent(name, TINY) for name in ("static", "greedy")]
     rows = {row.agent: row for row in compare(TINY, episodes=49, seed=3).rows}
@@ -125,6 +126,7 @@ def test_rounding_is_no_difference():
     assert {row.difference for row in comparison.rows if row.agent in ("optimal", "static", "no-influence")} == {0}
 
 
+@pytest.mark.slow
 def test_the_gap_is_from_fixed_up_to_the_optimum():
     answers, comparison = json.loads((MARKETS / "answers.json").read_text())["race"], compare("race")
     gaps = {row.agent: row.gap_closed for row in comparison.rows}

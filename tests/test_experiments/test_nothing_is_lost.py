@@ -139,6 +139,7 @@ def test_a_swap_that_is_killed_shows_no_mixture_and_is_finished_later(tmp_path, 
         assert content(killed) == content(folder) == dict.fromkeys(("anchor", "both", "fresh"), b"new")
 
 
+@pytest.mark.slow
 def test_a_file_that_appears_during_a_run_stays(tmp_path):
     def intruder(path):
         def policy(*_):

@@ -95,6 +95,7 @@ def test_a_lambda_comes_back_from_a_worker():
     envs.close()
 
 
+@pytest.mark.slow
 def test_the_commands(cmlapp, tmp_path):
     (tmp_path / "mine.py").write_text(MINE)
     short, cascade = ("fad", "--horizon", "6", "--json"), solve_dp(SHORT, customers="cascade").value

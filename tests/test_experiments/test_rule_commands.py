@@ -29,6 +29,7 @@ def costs_in(result):
     return {cost["rule"]: cost["value"] for cost in result["rule_costs"]}
 
 
+@pytest.mark.slow
 def test_solve_and_compare_say_what_each_rule_costs(cmlapp, tmp_path):
     assert costs_in(cmlapp("solve", HOUSE, "--json").json) == true_costs(horizon=1)
     assert costs_in(cmlapp("solve", HOUSE, "--agent", "optimal", "--step", 9, "--json").json) == true_costs(horizon=3)

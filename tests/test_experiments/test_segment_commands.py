@@ -77,6 +77,7 @@ def test_a_small_segment_borrows_from_the_rest():
     )
 
 
+@pytest.mark.slow
 def test_appeals_conversions_and_demand_are_recovered_beside_an_influence(tmp_path):
     market = Market.load("audiences")
     market = market.replace(segments=[market.segments[0], {**market.segments[1], "outside_weight": 3}])

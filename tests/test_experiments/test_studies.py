@@ -135,6 +135,7 @@ def test_segments(study):
     assert all((row["personalised"] == pytest.approx(row["influence"])) == (row["apart"] == 0) for row in rows)
 
 
+@pytest.mark.slow
 def test_a_recurrent_policy_trains_on_the_task_of_remembering():
     model = recurrent_ppo("CMLAPP-Memory-v0", 0, 1)
     result = score(model, "CMLAPP-Memory-v0")

@@ -206,6 +206,7 @@ def edit_saved(folder, method, **changes):
             path.write_text(json.dumps(content | changes))
 
 
+@pytest.mark.slow
 def test_the_report_gives_the_versions_that_computed_the_jobs(cmlapp, tmp_path):
     write(tmp_path, PLAIN)
     now = cmlapp("sweep", "grid.toml", "--json").json["versions"]
@@ -214,6 +215,7 @@ def test_the_report_gives_the_versions_that_computed_the_jobs(cmlapp, tmp_path):
     assert "numba 0.1 and" in (tmp_path / "grid-results" / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_bound_that_stood_in_for_the_optimum_is_not_kept(cmlapp, tmp_path):
     write(tmp_path, PLAIN)
     rows = cmlapp("sweep", "grid.toml", "--json").json["rows"]
@@ -235,6 +237,7 @@ def test_more_workers_than_windows_can_wait_for(monkeypatch):
     assert local_workers._answered([ours for ours, _ in pipes]) == [pipes[-1][0]]
 
 
+@pytest.mark.slow
 def test_a_cluster_says_what_it_lacks(tmp_path, monkeypatch):
     from distributed import LocalCluster
 
@@ -249,6 +252,7 @@ def test_a_cluster_says_what_it_lacks(tmp_path, monkeypatch):
             next(remote.run_on_cluster(jobs, empty.scheduler_address))
 
 
+@pytest.mark.slow
 def test_each_seed_of_a_drawn_market_has_the_reference_of_its_own_draws(cmlapp, tmp_path):
     (tmp_path / "draws.toml").write_text(
         'markets = [{market = "catalogues", horizon = 1}]\nagents = ["greedy"]\nseeds = [0, 1]\n'

@@ -46,6 +46,7 @@ def test_released_tasks_keep_their_references():
 
 
 @pytest.mark.parametrize("task", ["CMLAPP-Explore-v0", "CMLAPP-Memory-v0"])
+@pytest.mark.quick_cases(0)
 def test_the_shipped_rivals_are_what_we_compute(task):
     assert computed_rivals(task) == nearly(rivals()[task])
 

@@ -81,6 +81,7 @@ def test_any_prices_give_a_bound():
 
 
 @pytest.mark.parametrize("display", ["at-most", "exactly"])
+@pytest.mark.quick_cases(0)
 def test_valid_with_shared_slot_prices_few_members_and_a_short_window(display, monkeypatch):
     """What large markets get, forced on one that can be solved."""
     monkeypatch.setattr(shelf, "_MOST_PRICED_SLOTS", 2)
@@ -121,6 +122,7 @@ def test_a_long_horizon_on_screened_grids(influence, monkeypatch):
     assert 1 <= upper_bound(market, effort=0.3).value / solve_dp(market).value < 1.06
 
 
+@pytest.mark.slow
 def test_close_to_the_optimum_when_the_market_seldom_stops():
     market = Market.load(MARKETS / "long-stop.toml")
     assert 1 <= upper_bound(market).value / solve_dp(market).value < 1.04

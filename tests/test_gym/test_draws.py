@@ -96,6 +96,7 @@ def test_customers_follow_the_drawn_market(draw):
             assert ours[0].tolist() == theirs[0].tolist() and ours[1:] == theirs[1:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", ["none", "shown", "hidden"])
 @pytest.mark.quick_cases(2)
 def test_without_spreads_a_draw_changes_nothing(draw):

@@ -33,6 +33,7 @@ def test_free_memory_is_what_the_tightest_group_has_left(own, root, files, tmp_p
     assert memory.free_memory() == 0.8 * (9000 - 8000 + 500)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
 def test_training_past_a_memory_cap_is_refused_at_once(python, tmp_path):
     code = """
@@ -57,6 +58,7 @@ def test_a_log_file_gets_no_progress_frames(capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_a_terminal_is_told_once_of_compiling_which_no_estimate_counts(tmp_path):
     code = """
 import time

@@ -11,6 +11,7 @@ from cmlapp_shop.advice.advice import advise
 
 
 @pytest.mark.parametrize("influence", ["none", "power:0.1,0.5"])
+@pytest.mark.quick_cases(0)
 def test_the_forecasts_are_what_the_true_market_gives(influence, tmp_path):
     truth = random_market(6, 3, 200, seed=2, influence=influence, conversion=0.7, visibility=[0.6, 1, 0.3])
     simulate("random", truth, tmp_path / "log.csv", episodes=100)
@@ -69,6 +70,7 @@ def test_the_hotel_keeps_its_rooms_on_offer(cmlapp):
     assert advice["gain"]["value"] == 0
 
 
+@pytest.mark.slow
 def test_a_range_covers_what_is_not_known_of_the_influence(cmlapp, tmp_path):
     fields = {"appeal": [0.01], "profit": 1, "downloads": 100, "influence": "power:0.05,0.5"}
     Market(**fields, influence_spread=0.3).save(tmp_path / "m.toml")
@@ -76,6 +78,7 @@ def test_a_range_covers_what_is_not_known_of_the_influence(cmlapp, tmp_path):
     assert cmlapp("solve", "m.toml", "--json").json["range"] == pytest.approx(weights / (1 + weights), rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_spread_of_a_fitted_influence_is_its_error(tmp_path):
     truth = Market.load("small", horizon=40, influence="power:0.8,0.6")
     errors = []

@@ -104,6 +104,7 @@ def test_each_shape_gives_what_the_long_table_gives(name, shop):
 
 
 @pytest.mark.parametrize("dropped", [[], ["query_id"], ["session_id"]])
+@pytest.mark.quick_cases(0)
 def test_events_are_joined_in_any_order(dropped):
     assert_as_shop(fit_market(events().drop(columns=dropped).sample(frac=1, random_state=0)))
 
@@ -134,6 +135,7 @@ def test_nested_events_are_read_from_every_source(tracker, form, tmp_path):
     assert_as_shop(fit_market(sources.get(form, pd.DataFrame(tracker()))))
 
 
+@pytest.mark.slow
 def test_dotted_names_and_other_words_are_given_by_the_user(cmlapp, tmp_path):
     records = [
         {"what": {"kind": row.event}, "thing": {"code": row.item_id, "at": row.position}, "page": row.query_id}

@@ -69,10 +69,12 @@ def test_each_tracker_gives_what_the_plain_log_gives(name, said):
         ("minutes.csv.gz", "letters.csv", [], "act c b e"),
     ],
 )
+@pytest.mark.quick_cases(0, 2)
 def test_the_advice(log, catalogue, flags, expected, advice):
     assert shown(advice(log, catalogue, *flags)[0]) == expected.split()
 
 
+@pytest.mark.slow
 def test_prestashops_inactive_product_is_never_advised(advice):
     found, market = advice("plain.csv.gz", "prestashop.csv")
     assert "P6" not in shown(found) and market.stock.tolist() == [900] * 5 + [0, 900, 900]

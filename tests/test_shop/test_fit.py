@@ -54,6 +54,7 @@ def test_errors_are_covered_at_about_the_nominal_rate(tmp_path):
     assert 0.9 < np.mean(np.abs(scores) < 1.96) < 0.99
 
 
+@pytest.mark.slow
 def test_scores_models_and_the_policy_of_a_fit(tmp_path):
     log, holdout = logged(tmp_path, episodes=60), logged(tmp_path, episodes=10, seed=1)
     fit = fit_market(log, holdout=holdout)

@@ -74,6 +74,7 @@ def test_a_margin_in_percent_is_never_a_profit(margins):
 
 
 @pytest.mark.parametrize("catalogue", ["prices.csv", "margin-percent.csv"])
+@pytest.mark.quick_cases(0)
 def test_the_clean_shop(cmlapp, catalogue):
     advice, _ = advice_for(cmlapp, SHOP, INPUTS / catalogue)
     assert advice["ranking"] == ["Kettle", "Teapot", "Jar"] and advice["profit"]["value"] == pytest.approx(
@@ -89,6 +90,7 @@ def test_the_clean_shop(cmlapp, catalogue):
         ("withdrawn.csv", "prices.csv", {"Kettle"}, "last 176 days"),
     ],
 )
+@pytest.mark.quick_cases(0)
 def test_what_cannot_be_had_is_not_advised(cmlapp, log, catalogue, gone, note):
     advice, warnings = advice_for(cmlapp, INPUTS / log, INPUTS / catalogue)
     assert not gone & set(advice["ranking"]) and note in warnings and "scrolled" not in warnings

@@ -38,7 +38,7 @@ def held(market, display):
 
 @pytest.mark.parametrize("kind", [splits.with_influence, splits.with_stock, splits.with_neither])
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.quick_cases(0, 1, 2)
+@pytest.mark.quick_cases(0)
 def test_a_split_of_the_advised_size_has_its_power_and_shows_what_was_said(kind, seed):
     log, options = kind(seed)
     fit = fit_market(log, **options)
@@ -53,6 +53,7 @@ def test_a_split_of_the_advised_size_has_its_power_and_shows_what_was_said(kind,
         assert market.counts_matter and played.power < 0.83
 
 
+@pytest.mark.slow
 def test_a_split_that_points_the_wrong_way_gets_no_size():
     market = SLOW_TO_START
     gain = held(market, DEAR) - held(market, POPULAR)
@@ -76,6 +77,7 @@ def test_without_influence_or_stock_a_size_may_pass_the_horizon():
     assert short.visits == long.visits > 9 and not short.misleads
 
 
+@pytest.mark.slow
 def test_each_segment_is_tested_on_its_own_customers():
     appeals = [0.1, 0.1, 0.4, 0.4], [0.1, 0.1, 0.2, 0.2]
     tables = [{"name": "a", "share": 1, "appeal": appeals[0]}, {"name": "b", "share": 3, "appeal": appeals[1]}]

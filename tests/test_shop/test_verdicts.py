@@ -34,7 +34,7 @@ def test_a_sound_log_is_to_be_acted_on(kind):
 @pytest.mark.parametrize(
     "kind", [shops.Fading, shops.SuddenFall, shops.RisingSeason, shops.Sale, shops.FadingConversion]
 )
-@pytest.mark.quick_cases(0, 2)
+@pytest.mark.quick_cases(0)
 def test_after_a_drift_the_advice_is_for_the_present(kind):
     shop, fit, advice, earned, found = advised(kind, 2)
     assert earned > 0.9 * shop.earns_at_best() and earned == pytest.approx(advice.profit.value, rel=0.15)
@@ -60,6 +60,7 @@ def test_plain_maximum_likelihood_does_not_follow_a_drift_and_says_so():
         (shops.BuyersOnly, "visits without a pick", "--share-who-picked"),
     ],
 )
+@pytest.mark.quick_cases(0, 3, 4)
 def test_a_doubt_is_named_and_asks_for_a_test(kind, check, named):
     _, fit, advice, _, found = advised(kind, 1)
     assert advice.verdict == "test" and named in found[check]
@@ -80,6 +81,7 @@ def test_a_failure_that_leaves_the_gain_alone_does_not_stop_the_advice():
         (shops.Accessories, 0, "'item7' sells better beside 'item2'", "of the gain"),
     ],
 )
+@pytest.mark.quick_cases(0)
 def test_advice_that_misses_a_lift_is_not_to_be_acted_on(kind, seed, named, harm):
     shop, _, advice, earned, found = advised(kind, seed)
     assert earned < shop.earns_at_best() / 2
@@ -158,6 +160,7 @@ def fitted(cmlapp, name):
     return result.json["advice"], " ".join(check["detail"] for check in result.json["checks"] if not check["passed"])
 
 
+@pytest.mark.slow
 def test_broken_tracking(cmlapp):
     advice, said = fitted(cmlapp, "lost-impressions.csv")
     assert (advice["positions"], advice["verdict"]) == ([1, 2], "test") and "Position 3 is always picked" in said
@@ -182,6 +185,7 @@ def test_clicks_are_joined_to_their_impressions(shift):
     assert "product's impression (250)" in " ".join(fit.warnings)
 
 
+@pytest.mark.slow
 def test_the_verdict_leads_and_travels(cmlapp, tmp_path):
     log = INPUTS / "lost-impressions.csv"
     out = cmlapp("fit", log, "--catalogue", INPUTS / "prices.csv", "--out", "s.toml", "--horizon", 9).out
@@ -196,6 +200,7 @@ def test_the_verdict_leads_and_travels(cmlapp, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(1000, 1004))
+@pytest.mark.quick_cases(0)
 def test_a_weekly_rhythm_is_taken_at_its_mean_with_some_doubt(seed):
     explanation = fit_market(shops.WeeklyRhythm(seed).log()).evidence.explanation
     assert not explanation.estimate.layout.periods
