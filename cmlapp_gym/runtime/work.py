@@ -1,6 +1,6 @@
 """The unit of every budget: *work*, which is about a nanosecond of one core.
 
-Work is counted and never timed, so that a result repeats on any machine. These are the rough costs of its kinds.
+Work is counted and never timed, so that no result depends on speed. These are the rough costs of its kinds.
 """
 
 SECOND = 1e9
