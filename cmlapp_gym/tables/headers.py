@@ -13,7 +13,7 @@ from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.tables.cells import CURRENCY_CODES, as_text
 
 _CURRENCY_CODE = re.compile(rf"[\s_(\[]+(?:{CURRENCY_CODES})[)\]]?$", re.IGNORECASE)
-_REMARK = re.compile(r"(?<=\w)\s*\([^()]*\)$")
+_REMARK = re.compile(r"(?<=\w)\s*[(\[（][^()\[\]（）]*[)\]）]$")
 Packer = Callable[[list[Any]], list[Any]]
 
 

@@ -4,6 +4,7 @@ A column is held as its distinct cells and a code for each row, so a long log pa
 """
 
 import re
+import unicodedata
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -193,6 +194,15 @@ class InputTable:
         texts, codes = self.text(field, may_be_blank=True)
         blank = list(map(cells.is_no_name, texts))
         return texts, np.where(np.append(blank, True)[codes], np.int32(-1), codes) if any(blank) else codes
+
+    def join_keys(self, field: str) -> tuple[list[str], Codes]:
+        """``ids`` that only join rows, so full-width digits and letters count as the plain ones."""
+        texts, codes = self.ids(field)
+        if all(map(str.isascii, texts)):
+            return texts, codes
+        plain: dict[str, int] = {}
+        recode = [plain.setdefault(unicodedata.normalize("NFKC", text), len(plain)) for text in texts]
+        return list(plain), np.array([*recode, -1], np.int32)[codes]
 
     def counts(self, field: str) -> Floats:
         """Whole numbers, where yes is 1 and no is 0. Blanks are NaN."""

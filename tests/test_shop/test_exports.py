@@ -81,6 +81,21 @@ def test_prestashops_inactive_product_is_never_advised(advice):
     assert market.profit.tolist() == pd.read_csv(EXPORTS / "prices.csv").profit.tolist()
 
 
+@pytest.mark.parametrize("header", ["Active (0/1)", "Active （0/1）", "Active [0/1]"])
+@pytest.mark.parametrize("spelling", ["{:.1f}", "{:.0E}", "{},00"])
+def test_a_status_is_read_however_a_spreadsheet_spells_it(header, spelling):
+    listed = pd.read_csv(EXPORTS / "prestashop.csv", sep=";")
+    listed[header] = listed.pop("Active (0/1)").map(spelling.format)
+    assert fit_market(PLAIN.head(300), catalogue=listed).market.stock.tolist() == [900] * 5 + [0, 900, 900]
+
+
+@pytest.mark.parametrize(("log", "column"), [(PLAIN.head(300), "visit"), (SECONDS.head(600), "session")])
+def test_an_id_in_full_width_digits_is_the_same_id(log, column):
+    ids = log[column].astype(str)
+    wide = ids.str.translate(str.maketrans("0123456789", "０１２３４５６７８９"))
+    assert_alike(log.assign(**{column: ids.where(log.index % 2 == 0, wide)}), log)
+
+
 @pytest.mark.parametrize("letters", [16, 13, 10], ids=["minutes", "hours", "dates"])
 @pytest.mark.parametrize("step", [1, -1], ids=["oldest first", "newest first"])
 def test_events_that_share_a_time_keep_their_order(letters, step):

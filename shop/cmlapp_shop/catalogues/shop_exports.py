@@ -9,7 +9,7 @@ import numpy as np
 from cmlapp_gym.checks import Range
 from cmlapp_gym.errors import InputWarning, brief
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints, first_with_key
-from cmlapp_gym.tables.cells import as_text, is_blank
+from cmlapp_gym.tables.cells import as_number, as_text, is_blank
 from cmlapp_gym.tables.headers import key_of
 from cmlapp_gym.tables.table import Column, InputTable, extra_field
 
@@ -69,7 +69,9 @@ def are_states(cells: Sequence[Any]) -> bool:
 
 
 def _word(cell: Any) -> str:
-    return "-1" if as_text(cell).strip("'") == "-1" else key_of(cell)
+    """A spreadsheet may have saved 1 as 1.0 or as 1E+00."""
+    numbers = [number for number in as_number(cell)[:2] if not np.isnan(number)]
+    return f"{numbers[0]:g}" if numbers else key_of(cell)
 
 
 def listed_stock(table: InputTable) -> Floats | None:

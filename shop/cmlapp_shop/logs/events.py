@@ -189,7 +189,7 @@ class _Joined:
     def _codes(self, field: str) -> Ints:
         if field not in self._table:
             return np.broadcast_to(-1, len(self._kind))
-        return self._table.ids(field)[1].astype(np.int64)
+        return self._table.join_keys(field)[1].astype(np.int64)
 
     def _amounts(self, field: str, allowed: checks.Range) -> Floats | None:
         return self._table.numbers({field: allowed}, may_be_blank=(field,)).get(field)

@@ -56,7 +56,7 @@ class Rows:
         if "visit" in shaped.columns:
             self.visit_ids = [""] * (int(self["visit"].max()) + 1)
         elif "visit" in table:
-            self.visit_ids, self.columns["visit"] = table.ids("visit")
+            self.visit_ids, self.columns["visit"] = table.join_keys("visit")
         else:
             self.columns["impressions"] = self._amounts("impressions")
         if "world" in table:
