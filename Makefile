@@ -31,7 +31,7 @@ test: $(VENV)/.dev $(VENV)/oldest-gymnasium
 	$(ONE_THREAD) CMLAPP_THREADS=1 $(BIN)/pytest $(IN_PARALLEL) -m "not slow"
 	PYTHONPATH=$(VENV)/oldest-gymnasium $(BIN)/pytest -q tests/test_gym/test_env.py tests/test_gym/test_vector.py
 
-# Apart, so that `make test` takes about five minutes on two cores. Each leaves a quick case of its kind there.
+# Apart, so that `make test` takes five or six minutes on two cores. Each leaves a quick case of its kind there.
 test-slow: $(VENV)/.dev
 	$(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL) -m slow
 
