@@ -70,7 +70,7 @@ class Valuer:
 
     def usual(self, market: Market) -> Floats:
         """By segment: the log's displays, with the picks that tracking took out of the fit; and the gain's rival."""
-        logged = (1 - self._lost.sum()) * self._kept(market) + self._lost @ market.model.margin[:-1]
+        logged = self._with_lost_picks(market, self._kept(market))
         if not self.against_full_only:
             return np.array([logged, logged])
         return np.array([logged, mixture_value(market, self._full, self._lengths) / market.horizon])
@@ -92,7 +92,11 @@ class Valuer:
         """The gain's rival."""
         if self.against_full_only:
             return Arm(self._full)
-        return Arm(self._logged, self.usual(market)[0] - self._kept(market))
+        kept = self._kept(market)
+        return Arm(self._logged, self._with_lost_picks(market, kept) - kept)
+
+    def _with_lost_picks(self, market: Market, kept: Floats) -> Floats:
+        return (1 - self._lost.sum()) * kept + self._lost @ market.model.margin[:-1]
 
     def _kept(self, market: Market) -> Floats:
         return mixture_value(market, self._logged, self._lengths) / market.horizon
