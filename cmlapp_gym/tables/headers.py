@@ -67,6 +67,11 @@ def headers_left(headers: Sequence[str]) -> str:
     return named and f"The other columns are {named}."
 
 
+def choice_of_columns(place: str, field: str, headers: Sequence[str]) -> str:
+    rivals = " and ".join(map(brief, headers))
+    return f"{place}: columns {rivals} could each be the {field}. Choose with --column {field}=HEADER."
+
+
 class Headers:
     """Finds a schema's fields in a row of headers, with the user's mapping from fields to headers."""
 
@@ -82,9 +87,7 @@ class Headers:
         self._usual = {key_of(header) for shape in shapes for _, usual in shape.guesses for header in usual}
         self.guessed: dict[str, str] = {}  # by field, after ``locate``
         self.undecided: dict[str, str] = {}  # likewise, the warning where several columns could be it
-        self.near_misses: list[
-            tuple[str, int]
-        ] = []  # likewise: a field that is not there, and a column that may hold it
+        self.near_misses: list[tuple[str, int]] = []  # likewise: an absent field, and a column that may hold it
 
     def of_its_shape(self, row: Sequence[Any]) -> "Headers":
         """Another shape is taken if the row lacks a field of the usual one, and has the first that the other needs."""
@@ -165,8 +168,7 @@ class Headers:
             if len(matches) == 1 or field in self.schema.with_namesakes:
                 found[field], self.guessed[field] = matches[0], as_text(row[matches[0]])
                 continue
-            rivals = " and ".join(brief(as_text(row[at])) for at in matches)
-            doubt = f"{place}: columns {rivals} could each be the {field}. Choose with --column {field}=HEADER."
+            doubt = choice_of_columns(place, field, [as_text(row[at]) for at in matches])
             if any(field in group for group in self.schema.required):
                 raise InputError(doubt)
             self.undecided[field] = doubt

@@ -12,7 +12,7 @@ from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.kernels.arrays import Flags
 from cmlapp_gym.tables.cells import Items, as_text
-from cmlapp_gym.tables.headers import key_of, keys_of
+from cmlapp_gym.tables.headers import choice_of_columns, key_of, keys_of
 from cmlapp_gym.tables.table import Column, InputTable, extra_field
 from cmlapp_shop.logs.shaped import Shaped
 
@@ -111,8 +111,7 @@ def _merged(table: InputTable, field: str, columns: list[Column], kind: Kinds) -
     for other in columns[1:]:
         both = np.flatnonzero(shown & ~merged.blank() & ~other.blank())[:1000]
         if field in table.guessed and _cells(merged, both) != _cells(other, both):
-            rivals = f"{brief(merged.header)} and {brief(other.header)}"
-            doubt = f"{table.label}: columns {rivals} could each be the {field}. Choose with --column {field}=HEADER."
+            doubt = choice_of_columns(table.label, field, [merged.header, other.header])
             if field == "product":
                 raise InputError(doubt)
             warnings.warn(doubt, InputWarning, 2)
