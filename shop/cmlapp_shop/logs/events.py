@@ -101,6 +101,25 @@ class _Joined:
 
     def displays(self, position: Floats, shaped: Shaped) -> tuple[Ints, Any]:
         """The impressions, display by display; and the number of each one's display."""
+        rows, group = self._impressions(position, shaped)
+        if not len(rows):
+            return rows, rows
+        slot = slots_of(position[rows])
+        if self._time is not None:
+            pause = np.diff(self._time[rows], prepend=-np.inf)
+            first = self._first_sightings(rows, group, slot, pause)
+            shaped.note(np.sum(~first), "repeats of an impression are dropped")
+            apart = (self._query[rows] < 0) & (pause > np.where(slot < 0, _NEW_PAGE, _LONG_PAUSE))
+            del pause
+            group = np.cumsum(apart | (np.diff(group, prepend=-1) != 0))
+            rows, group, slot = rows[first], group[first], slot[first]
+        starts = display_starts(group, slot, self._product[rows])
+        display = np.cumsum(starts) - 1
+        order = np.argsort(rows[starts][display], kind="stable")  # by when each began
+        return rows[order], np.cumsum(starts[order], dtype=np.int32) - 1
+
+    def _impressions(self, position: Floats, shaped: Shaped) -> tuple[Ints, Ints]:
+        """Their rows and their groups, group by group. A group is one list in one query, session or user."""
         query, session, user = self._scopes
         scope = np.where(query >= 0, 3 * query, np.where(session >= 0, 3 * session + 1, 3 * user + 2))
         shaped.note(np.sum((self._kind == SHOWN) & (scope < 0)), "impressions with no query or session are dropped")
@@ -114,27 +133,18 @@ class _Joined:
             rows = np.delete(rows, echoes)
         group = combined(scope[rows], self._list[rows] + 1)
         order = np.argsort(group, kind="stable")
-        rows, group = rows[order], group[order]
-        slot = slots_of(position[rows])
-        if self._time is not None:
-            pause = np.diff(self._time[rows], prepend=-np.inf)
-            # A tracker may send an event twice. Within a query, so is a product that comes into view again.
-            moment = np.where(query[rows] >= 0, 0, np.cumsum(pause != 0))
-            unasked = np.where(query[rows] >= 0, -1, combined(group, moment))
-            self.times_are_coarse = holds_several_displays(unasked, slot, self._product[rows])
-            del unasked
-            if self.times_are_coarse:  # then the same impression at the same time may well be another
-                moment = np.where(query[rows] >= 0, 0, np.arange(len(rows)))
-            first = np.zeros(len(rows), bool)
-            first[np.unique(combined(group, moment, slot + 1, self._product[rows]), return_index=True)[1]] = True
-            shaped.note(np.sum(~first), "repeats of an impression are dropped")
-            apart = (query[rows] < 0) & (pause > np.where(slot < 0, _NEW_PAGE, _LONG_PAUSE))
-            group = np.cumsum(apart | (np.diff(group, prepend=-1) != 0))
-            rows, group, slot = rows[first], group[first], slot[first]
-        starts = display_starts(group, slot, self._product[rows])
-        display = np.cumsum(starts) - 1
-        order = np.argsort(rows[starts][display], kind="stable")  # by when each began
-        return rows[order], np.cumsum(starts[order], dtype=np.int32) - 1
+        return rows[order], group[order]
+
+    def _first_sightings(self, rows: Ints, group: Ints, slot: Ints, pause: Floats) -> Flags:
+        """A tracker may send an impression twice. Within a query, so is a product that comes into view again."""
+        in_a_query, product = self._query[rows] >= 0, self._product[rows]
+        moment = np.where(in_a_query, 0, np.cumsum(pause != 0))
+        self.times_are_coarse = holds_several_displays(np.where(in_a_query, -1, combined(group, moment)), slot, product)
+        if self.times_are_coarse:  # then the same impression at the same time may well be another
+            moment = np.where(in_a_query, 0, np.arange(len(rows)))
+        first = np.zeros(len(rows), bool)
+        first[np.unique(combined(group, moment, slot + 1, product), return_index=True)[1]] = True
+        return first
 
     def outcomes(self, shown: Ints, shaped: Shaped) -> dict[str, Any]:
         """For every row, if it is an impression: whether it was picked and bought, and what the purchase says."""
