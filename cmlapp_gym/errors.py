@@ -35,9 +35,11 @@ def unknown(what: str, given: object, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {what} {brief(given)}.{hint} Choose from: {', '.join(known)}.")
 
 
-def listing(names: Sequence[str] | NDArray[np.int64], which: NDArray[np.bool_]) -> str:
-    """The names where ``which`` is true, as a message quotes them."""
-    indices = np.flatnonzero(which)
+def listing(
+    names: Sequence[str] | NDArray[np.int64], which: NDArray[np.bool_ | np.integer] | slice = slice(None)
+) -> str:
+    """The names that a mask or some indices pick, each once and in their own order, as a message quotes them."""
+    indices = np.unique(np.arange(len(names))[which])
     more = f" and {len(indices) - 5:,} more" if len(indices) > 5 else ""
     return ", ".join(brief(names[index]) for index in indices[:5]) + more
 

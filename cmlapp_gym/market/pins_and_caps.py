@@ -73,7 +73,7 @@ def _pinned_by_slot(market: Fields) -> Ints:
         position = market.pin[product]
         slot = slots[min(np.searchsorted(market.positions, position, sorter=slots), len(slots) - 1)]
         if market.positions[slot] != position:
-            positions = listing(market.positions[slots], np.ones(len(slots), bool))
+            positions = listing(market.positions[slots])
             raise InputError(
                 f"{brief(market.name[product])} is pinned to position {position}, which is no slot. "
                 f"The slots are the most visible positions: {positions}."

@@ -150,7 +150,7 @@ def _on_selling_out(market: Market, reserves: list[int]) -> str:
     if not reserves:
         return f"{note}."
     names = [market.name[product] for product in reserves]
-    return f"{note}, and the next of these comes in: {listing(names, np.ones(len(names), bool))}."
+    return f"{note}, and the next of these comes in: {listing(names)}."
 
 
 def checks_table(advice: Advice) -> TextTable:

@@ -151,8 +151,8 @@ class _Joined:
         impression, clicks, purchases = np.zeros(len(self._kind), bool), self._kind == PICKED, self._kind == BOUGHT
         impression[shown] = True
         of_click = self._joined(impression, clicks, strict=True)
-        lost = np.isin(np.arange(len(self._names)), self._product[clicks & (of_click < 0)])
-        shaped.note_unshown(np.sum(clicks & (of_click < 0)), clicks.sum(), listing(self._names, lost))
+        lost = clicks & (of_click < 0)
+        shaped.note_unshown(lost.sum(), clicks.sum(), listing(self._names, self._product[lost]))
         if not (of_click >= 0).any():
             raise InputError(f"{self._table.label}: no click has an impression of its product in its query or session")
         outcomes: dict[str, Any] = {

@@ -111,7 +111,7 @@ def _ignore_other_actions(table: InputTable, shaped: Shaped) -> None:
     for column in table.unused:
         theirs, others = (set(np.unique(column.codes[rows]).tolist()) for rows in (bare, ~bare))
         if len(column.distinct) <= min(_MOST_ACTIONS, len(bare) / 5) and not (theirs & others or column.blank().any()):
-            actions = listing(list(map(as_text, column.distinct)), np.isin(range(len(column.distinct)), list(theirs)))
+            actions = listing(list(map(as_text, column.distinct)), column.codes[bare])
             shaped.note(bare.sum(), f"rows of {actions} show no display, so they are other actions, and are ignored")
             table.take(~bare)
             return
@@ -130,8 +130,7 @@ def from_lists(table: InputTable) -> Shaped:
         lambda cell: any(as_count(item) != 0 and not is_missing(item) for item in _as_items(cell, mark))
     )
     unshown = wanted & (np.bincount(row, np.nan_to_num(table.counts("chosen"))) == 0)
-    cells = list(map(as_text, named.distinct))
-    names = listing(cells, np.isin(range(len(cells)), named.codes[unshown]))
+    names = listing(list(map(as_text, named.distinct)), named.codes[unshown])
     shaped.note_unshown(int(unshown.sum()), int(wanted.sum()), names)
     kept = ~unshown[row]  # without its pick, the visit would pass for one with none
     if not kept.any():

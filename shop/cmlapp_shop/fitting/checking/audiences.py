@@ -36,7 +36,7 @@ def audiences(company: Company) -> Check:
     clearest = company.products[shortfall >= np.sort(shortfall)[-min(5, len(shortfall))]]
     detail = (
         f"Products are picked {1 - unusual_rate / usual_rate:.0%} less outside the company that they are usually "
-        f"shown in, above all {listing(log.names, np.isin(np.arange(len(log.names)), clearest))}. So different "
+        f"shown in, above all {listing(log.names, clearest)}. So different "
         f"visitors see different displays, and one display for all will earn less than the model says. {remedy}"
     )
     return Check(name, Outcome.DOUBT, detail, remedy=remedy)

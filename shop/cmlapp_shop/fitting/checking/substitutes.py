@@ -143,7 +143,7 @@ def _described(company: Company, market: Market, effect: Effect) -> tuple[str, s
     """What was found, and what to do."""
 
     def named(group: Flags) -> str:
-        return listing(company.log.names, np.isin(np.arange(len(company.log.names)), company.products[group]))
+        return listing(company.log.names, company.products[group])
 
     if effect.slope < 0:
         return (
