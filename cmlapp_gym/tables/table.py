@@ -182,12 +182,8 @@ class InputTable:
         self._refuse_kind(field, cells.Items, "which is a list")
         if not may_be_blank:
             self._refuse(field, column.blank(), "")
-        texts: dict[str, int] = {}
         spellings = map(cells.as_text, column.distinct)
-        if self._guards_formulas:
-            spellings = map(unguard_formula, spellings)
-        recode = np.fromiter((texts.setdefault(text, len(texts)) if text else -1 for text in spellings), np.int32)
-        return list(texts), recode[column.codes]
+        return _merge_equal(map(unguard_formula, spellings) if self._guards_formulas else spellings, column.codes)
 
     def ids(self, field: str) -> tuple[list[str], Codes]:
         """``text`` in which a word such as n/a is a blank."""
@@ -200,9 +196,7 @@ class InputTable:
         texts, codes = self.ids(field)
         if all(map(str.isascii, texts)):
             return texts, codes
-        plain: dict[str, int] = {}
-        recode = [plain.setdefault(unicodedata.normalize("NFKC", text), len(plain)) for text in texts]
-        return list(plain), np.array([*recode, -1], np.int32)[codes]
+        return _merge_equal((unicodedata.normalize("NFKC", text) for text in [*texts, ""]), codes)
 
     def counts(self, field: str) -> Floats:
         """Whole numbers, where yes is 1 and no is 0. Blanks are NaN."""
@@ -308,6 +302,13 @@ class InputTable:
 def has_column(source: Any, schema: Schema, options: TableOptions, header: str) -> bool:
     with open_source(source, Headers(schema, None), options.encoding, options.sheet) as opened:
         return key_of(header) in map(key_of, opened.header)
+
+
+def _merge_equal(spellings: Iterable[str], codes: Codes) -> tuple[list[str], Codes]:
+    """The distinct spellings, and the codes as indices among those. An empty one becomes −1."""
+    texts: dict[str, int] = {}
+    recode = np.fromiter((texts.setdefault(text, len(texts)) if text else -1 for text in spellings), np.int32)
+    return list(texts), recode[codes]
 
 
 def _column_of(header: str, titles: list[str]) -> int | None:
