@@ -15,7 +15,7 @@ from cmlapp_gym.runtime.threads import Threads, one_blas_thread
 from cmlapp_gym.solvers.one_step import describe_display
 from cmlapp_shop.advice.harm import SMALLEST_GAIN, weighed
 from cmlapp_shop.advice.split import Contest, Split, independent_split, played_splits
-from cmlapp_shop.advice.valuing import Valuer, best_to_hold, orders_of
+from cmlapp_shop.advice.valuing import Valuer, fixed_agent, orders_of
 from cmlapp_shop.fitting.checking import run_checks
 from cmlapp_shop.fitting.checking.check import Check, Outcome
 from cmlapp_shop.fitting.evidence import Evidence
@@ -61,9 +61,9 @@ class Personalising(NamedTuple):
 def advise(fit: Fit) -> Advice:
     """The best display to hold over the market's horizon, at the posterior means."""
     market = fit.market
-    for_all = best_to_hold(market)
-    for_each = best_to_hold(market.replace(personalised=True)) if market.segments else for_all
-    freer = {rule: best_to_hold(without) for rule, without in with_rules_lifted(market).items()}
+    for_all = fixed_agent(market)
+    for_each = fixed_agent(market.replace(personalised=True)) if market.segments else for_all
+    freer = {rule: fixed_agent(without) for rule, without in with_rules_lifted(market).items()}
     with one_blas_thread():
         adviser = _Adviser(fit.evidence, [for_all, for_each, *freer.values()])
         (advice,) = adviser.advice(for_all, [None])

@@ -55,7 +55,7 @@ class Valuer:
 
     def best(self, market: Market, as_planned: Market, weights: Floats) -> float:
         """Likewise, for the best display to hold in ``as_planned``, which has the shop's slots and rules."""
-        order = orders_of(best_to_hold(as_planned, _EFFORT_ON_A_DOUBT))
+        order = orders_of(fixed_agent(as_planned, _EFFORT_ON_A_DOUBT))
         return self._held(market, as_planned.allowed.rules(), order, weights)
 
     def _held(self, market: Market, rules: HouseRules | None, order: Ints, weights: Floats) -> float:
@@ -102,7 +102,7 @@ class Valuer:
         return mixture_value(market, self._logged, self._lengths) / market.horizon
 
 
-def best_to_hold(market: Market, effort: float = 1.0) -> CompiledAgent:
+def fixed_agent(market: Market, effort: float = 1.0) -> CompiledAgent:
     fixed = make_agent("fixed", market, effort=effort)
     assert isinstance(fixed, CompiledAgent)
     return fixed

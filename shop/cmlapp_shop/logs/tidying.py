@@ -25,7 +25,7 @@ def tidy(rows: Rows) -> None:
         _from_totals(rows)
     tracking.refuse_codes(rows)
     _fill_blanks(rows)
-    _tell_namesakes_apart(rows)
+    _tell_restarted_ids_apart(rows)
     tracking.join_clicks(rows)
     _drop_what_was_not_on_offer(rows)
     _count_positions_from_one(rows)
@@ -79,7 +79,7 @@ def _fill_blanks(rows: Rows) -> None:
     rows.drop(rows["visit"] < 0, "rows with no visit")
 
 
-def _tell_namesakes_apart(rows: Rows) -> None:
+def _tell_restarted_ids_apart(rows: Rows) -> None:
     """Visits may be numbered anew for each respondent. Then products repeat in a visit, and some column ends that."""
     if not rows.unused or "" in rows.visit_ids[:1]:
         return
