@@ -69,7 +69,7 @@ def test_runs_are_summed_up_by_the_middle_half_and_a_bootstrap():
     assert result.high - result.low == pytest.approx(np.ptp(np.quantile(again, [0.025, 0.975])), rel=0.25)
 
     task = "CMLAPP-LookAhead-v0"
-    with pytest.warns(InputWarning, match="3 runs on 1 tasks"):
+    with pytest.warns(InputWarning, match="3 runs on 1 of the 13 tasks"):
         shares = score_runs({task: ["greedy", score("static", task), 0.7]}).shares[task]
     assert shares == pytest.approx((0.504, 0.420, 0.7), abs=0.001)
     with pytest.raises(InputError, match="the same number of runs"):

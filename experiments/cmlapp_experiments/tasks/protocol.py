@@ -48,7 +48,7 @@ def score_runs(runs: Mapping[str, Iterable[Any]], *, progress: bool = False) -> 
     if len(counts) > 1 or counts[0] < 2 or len(listed) < len(runs):
         raise InputError(f"each task must come once, and with the same number of runs, at least 2. They have {counts}.")
     if counts[0] < SEEDS or listed.keys() not in (set(TASKS), set(FIRST_ELEVEN)):
-        given = f"{counts[0]} runs on {len(listed)} tasks, and the protocol has {SEEDS} on all {len(TASKS)}"
+        given = f"{counts[0]} runs on {len(listed)} of the {len(TASKS)} tasks, and the protocol has {SEEDS} on all"
         caution = f"these are {given}, or on the first eleven. So the result does not compare with others'."
         warnings.warn(caution, InputWarning, 2)
     shares = {task: tuple(_share(run, task, progress) for run in each) for task, each in listed.items()}
