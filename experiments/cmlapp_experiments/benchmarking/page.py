@@ -147,7 +147,7 @@ def by_task(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Section:
 def outside_the_protocol(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Iterator[Section]:
     if apart := [runs for runs in agents.values() if not runs.keeps_the_protocol]:
         rows = [(short(task), *(share_text(runs, task) for runs in apart)) for task in tasks]
-        text = "These runs used what a task withholds, so they are no baseline to beat. They show what that is worth."
+        text = "These runs used what a task withholds, so they are no baseline to beat."
         yield Section(OUTSIDE, text, TextTable(("Task", *(runs.title for runs in apart)), rows))
 
 
