@@ -14,7 +14,10 @@ import pytest
 import api_reference
 import support_table
 from brute_force import ROOT
-from cmlapp_gym.market.tasks import TASKS
+from cmlapp_experiments.benchmarking.baselines import BASELINES, OURS, PLAIN, RECURRENT, WITH_THE_MODEL
+from cmlapp_experiments.benchmarking.page import mean_text, means_of, share_text, short
+from cmlapp_experiments.benchmarking.published import published
+from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:`(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
@@ -27,8 +30,8 @@ def is_rounded(figure, value):
     return f"{float(value):.{len(figure.partition('.')[2])}f}" == figure
 
 
-def table_rows(page):
-    rows = (line.strip("| ").split(" | ") for line in read(page).splitlines() if line.startswith("| "))
+def table_rows(text):
+    rows = (line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("| "))
     return {row[0].strip("`"): row[1:] for row in reversed(list(rows))}  # the first of each name
 
 
@@ -77,9 +80,9 @@ def test_the_table_of_tasks_is_what_the_command_prints(cmlapp):
 
 
 def test_the_readmes_table_repeats_the_tasks_and_the_benchmarks():
-    tasks, trained = (table_rows(ROOT / "docs" / name) for name in ("tasks.md", "benchmarks.md"))
+    tasks, trained = (table_rows(read(ROOT / "docs" / name)) for name in ("tasks.md", "benchmarks.md"))
     headline = {
-        found[1]: row for name, row in table_rows(PAGES[0]).items() if (found := re.search(r"\(`(.+)`\)", name))
+        found[1]: row for name, row in table_rows(read(PAGES[0])).items() if (found := re.search(r"\(`(.+)`\)", name))
     }
     assert len(headline) >= 4
     for preset, (greedy, fixed, ppo, best) in headline.items():
@@ -87,6 +90,26 @@ def test_the_readmes_table_repeats_the_tasks_and_the_benchmarks():
         *_, their_fixed, their_greedy, _, _, _, their_best = tasks[name]
         assert (greedy, fixed, best) == (their_greedy, their_fixed, their_best)
         assert ppo.rstrip("%") == trained[name.split("-")[1]][0].split(" ±")[0]
+
+
+def test_every_baseline_is_published_as_it_is_defined():
+    assert list(published()) == list(BASELINES)
+    for name, runs in published().items():
+        assert (tuple(runs.shares), runs.settings) == (BASELINES[name].tasks, BASELINES[name].settings)
+        assert runs.steps == STEPS and set(map(len, runs.shares.values())) == {SEEDS}
+
+
+def test_the_tables_of_trained_agents_follow_from_the_published_runs():
+    runs = published()
+    fair, apart = read(ROOT / "docs" / "benchmarks.md").split("### Outside the protocol")
+    for task in TASKS:
+        assert table_rows(fair)[short(task)] == [share_text(runs[name], task) for name in (PLAIN, OURS)]
+    means = [means_of(runs[name], list(TASKS)) for name in (PLAIN, OURS)]
+    assert table_rows(fair)["Interquartile mean of all"] == list(map(mean_text, means))
+    assert table_rows(fair)["Interquartile mean of the first eleven"] == [mean_text(m["first_eleven"]) for m in means]
+    assert f"recurrent PPO earns {share_text(runs[RECURRENT], 'CMLAPP-Memory-v0')}" in fair
+    for task in runs[WITH_THE_MODEL].shares:
+        assert table_rows(apart)[short(task)] == [share_text(runs[WITH_THE_MODEL], task)]
 
 
 def test_every_figure_in_the_readmes_prose_stands_on_a_page_with_its_method():
