@@ -131,6 +131,8 @@ def profile_chart(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Chart:
 
 
 def by_task(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Section:
+    # Those that lack a task come last, so that the others keep the colours that they have in the profile.
+    agents = dict(sorted(agents.items(), key=lambda named: not named[1].shares.keys() >= set(tasks)))
     simple = [rivals()[task].simple / baselines()[task].reference for task in tasks]
     rows = [
         (short(task), *(share_text(runs, task) for runs in agents.values()), percent(share))
