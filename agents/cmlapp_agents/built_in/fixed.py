@@ -6,7 +6,6 @@ In a small market that is all of them.
 """
 
 import itertools
-from functools import partial
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from cmlapp_gym.solvers.exact.solution import policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.held.search import HeldSearch
 from cmlapp_gym.solvers.one_step import best_rankings
+from cmlapp_gym.solvers.ties import first_best
 
 SUPPORT = Support("fixed", remade=True)
 _MOST_TO_LIST = 5000
@@ -53,7 +53,8 @@ def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
     work = StateSpace(sellers, for_optimum=False).work + _WORK_OF_A_LEVEL * (market.horizon + 10)
     affordable = effort * _EXACT_WORK / work
     if affordable >= _FINALISTS and (orders := _every_order(market)) is not None:
-        return max(search.ranked(orders)[: int(affordable)], key=partial(held_value, market))
+        finalists = search.ranked(orders)[: int(affordable)]
+        return finalists[first_best([held_value(market, order) for order in finalists])]
 
     best = search.best()
     episode = (market.horizon * (market.capacity + 4) + market.n_products) * _WORK_OF_A_SLOT
@@ -64,7 +65,7 @@ def best_to_hold(market: Market, search: HeldSearch, effort: float) -> Ints:
         rivals = search.ranked(search.around(best))
         rivals = np.vstack([best, rivals[(rivals != best).any(axis=1)]])
         if affordable >= _ROUNDS * _FINALISTS:
-            index = int(np.argmax([held_value(market, order) for order in rivals[: int(affordable / _ROUNDS)]]))
+            index = first_best([held_value(market, order) for order in rivals[: int(affordable / _ROUNDS)]])
         else:
             index = winner(market, [holding(market, order) for order in rivals[:_FINALISTS]], episodes)
         best = rivals[index]

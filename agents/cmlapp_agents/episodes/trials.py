@@ -9,6 +9,7 @@ from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.strategy import Strategy
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.solvers.ties import TIE, best_first
 
 FEWEST_EPISODES = 4
 _FEWEST_TO_GLIMPSE = 100
@@ -20,7 +21,7 @@ def trial(market: Market, strategy: Strategy, episodes: int, seed: int = 0) -> F
 
 def clearly_more(returns: Floats, rival: Floats, standard_errors: float = 1) -> bool:
     gain = returns - rival
-    return bool(gain.mean() > standard_errors * gain.std() / np.sqrt(len(gain)))
+    return bool(gain.mean() > max(standard_errors * gain.std() / np.sqrt(len(gain)), TIE * abs(rival.mean())))
 
 
 def winner(market: Market, strategies: Sequence[Strategy], episodes: int) -> int:
@@ -43,6 +44,7 @@ def winner(market: Market, strategies: Sequence[Strategy], episodes: int) -> int
             return 0
         each = max(FEWEST_EPISODES, episodes // (rounds * len(returns)))
         returns = {index: np.append(returns[index], trial(market, strategies[index], each, seed)) for index in returns}
-        challengers = sorted(list(returns)[1:], key=lambda index: -returns[index].mean())
+        challengers = list(returns)[1:]
+        challengers = [challengers[place] for place in best_first([returns[index].mean() for index in challengers])]
         returns = {index: returns[index] for index in [0, *challengers[: (len(challengers) + 1) // 2]]}
     return challengers[0] if clearly_more(returns[challengers[0]], returns[0]) else 0

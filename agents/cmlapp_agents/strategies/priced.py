@@ -10,6 +10,7 @@ from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.compiler import inline
 from cmlapp_gym.kernels.model import Model, Scratch
 from cmlapp_gym.kernels.one_step import pick_reward
+from cmlapp_gym.solvers.bound.search import for_planning, search
 from cmlapp_gym.solvers.bound.upper_bound import as_bounded
 
 _MOST_STEPS_SOLVED = 10_000
@@ -63,8 +64,6 @@ def _bin(strategy: Priced, model: Model, view: View, product: int) -> int:
 
 def priced_for(market: Market, effort: float, progress: bool) -> Priced:
     """By the bound's relaxation. Each block plays the mean of the values that follow its steps."""
-    from cmlapp_gym.solvers.bound.search import for_planning, search  # SciPy is slow to import
-
     plan = search(as_bounded(market), for_planning(market), effort, progress)
     relaxation, prices = plan.relaxation, plan.prices
     values = plan.values.transpose(1, 0, 2)

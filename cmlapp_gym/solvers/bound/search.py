@@ -1,23 +1,24 @@
 """Search for prices that make the bound low. No step of it can make the bound wrong.
 
-L-BFGS-B minimises an approximation, with soft maxima on a coarse grid, at falling temperatures. It starts from the
+L-BFGS minimises an approximation, with soft maxima on a coarse grid, at falling temperatures. It starts from the
 prices that would support the best fixed display, or with stock from the linear programme's. Only the products that
 matter take part; others join when they would gain at the present prices.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.progress import progress_bar
-from cmlapp_gym.runtime.threads import Threads, one_blas_thread
+from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.bound.first_prices import first_prices
+from cmlapp_gym.solvers.bound.minimise import Objective, by_scipy, repeatably
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.proof import BANDS, priced_steps
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
@@ -38,6 +39,7 @@ class Stage(NamedTuple):
 
 class Schedule(NamedTuple):
     stages: tuple[Stage, ...]
+    minimise: Callable[[Objective, Floats, Floats, int], Floats]
     start_effort: float = 0.1  # spent on the held display that the first prices support
 
 
@@ -79,8 +81,8 @@ def search(market: Market, schedule: Schedule, effort: float, progress: bool) ->
     """Minimise the smoothed bound at falling temperatures on ever finer grids, within a budget of work."""
     relaxation = Relaxation(market, priced_steps(market, effort))
     stages = [stage._replace(work=stage.work * min(len(relaxation.shares), _MOST_BUDGETS)) for stage in schedule.stages]
-    with Threads() as threads, one_blas_thread(), progress_bar("prices", len(stages), progress) as advance:
-        state = _Search(relaxation, schedule.start_effort, effort, threads)
+    with Threads() as threads, progress_bar("prices", len(stages), progress) as advance:
+        state = _Search(relaxation, schedule, effort, threads)
         for stage in stages:
             state.run(stage)
             advance(1)
@@ -94,14 +96,15 @@ def search(market: Market, schedule: Schedule, effort: float, progress: bool) ->
 def for_proving(market: Market) -> Schedule:
     """Long horizons start better and cooler, since heat would draw all their near-tied products into the search."""
     length = np.clip(math.log10(priced_steps(market, 1.0) / 1000) / 3, 0, 1)
-    cool = Schedule(tuple(stage._replace(temperature=stage.temperature / stage.cooling**length) for stage in _PROVING))
+    stages = tuple(stage._replace(temperature=stage.temperature / stage.cooling**length) for stage in _PROVING)
+    cool = Schedule(stages, by_scipy)
     return cool._replace(start_effort=min(1.0, cool.start_effort * 30**length))
 
 
 def for_planning(market: Market) -> Schedule:
     """Longer horizons get more work. Most goes where products run out, since no held display is then near the best."""
     scale = np.clip(market.horizon / 300, 1, 20 if market.can_run_out.any() and market.horizon > 20_000 else 3)
-    return Schedule(tuple(stage._replace(work=scale * stage.work) for stage in _PLANNING))
+    return Schedule(tuple(stage._replace(work=scale * stage.work) for stage in _PLANNING), repeatably)
 
 
 def _grid(relaxation: Relaxation, growth: float) -> tuple[Ints, Ints]:
@@ -116,15 +119,15 @@ def _grid(relaxation: Relaxation, growth: float) -> tuple[Ints, Ints]:
 
 
 class _Search:
-    def __init__(self, relaxation: Relaxation, start_effort: float, effort: float, threads: Threads) -> None:
-        self._relaxation, self._effort, self._threads = relaxation, effort, threads
+    def __init__(self, relaxation: Relaxation, schedule: Schedule, effort: float, threads: Threads) -> None:
+        self._relaxation, self._schedule, self._effort, self._threads = relaxation, schedule, effort, threads
         market = relaxation.market
         influence = market.influence(market.downloads + relaxation.steps)
         grown = np.array([(alone.appeal + influence).max() for alone in market.segment_markets])
         weight = market.model.visibility.sum() * grown
         self._lowest_z = 1 / (relaxation.outside_weight + weight)
         priced = market.replace(horizon=relaxation.steps, no_purchase="continue")
-        held = HeldSearch(priced, start_effort * effort)
+        held = HeldSearch(priced, schedule.start_effort * effort)
         order = held.best()
         self._unit = abs(held.values(order[None])[0]) / relaxation.steps
         if market.allowed.exactly:  # gains and losses may cancel
@@ -208,8 +211,4 @@ class _Search:
             return value / self._unit, variables.gradient(gradient) / self._unit
 
         budget = math.ceil(self._effort * share * min(stage.evaluations, stage.work / smoothed.work))
-        options = {"maxfun": budget, "maxiter": budget, "ftol": 1e-10, "gtol": 1e-8}
-        bounds = Bounds(variables.lowest)
-        result = minimize(objective, variables.start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
-        if np.isfinite(result.x).all():
-            self.prices = variables.prices(np.maximum(result.x, variables.lowest))
+        self.prices = variables.prices(self._schedule.minimise(objective, variables.start, variables.lowest, budget))

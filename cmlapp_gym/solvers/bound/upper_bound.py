@@ -15,6 +15,7 @@ from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.bound.ceiling import ceiling
 from cmlapp_gym.solvers.bound.fluid import fluid_bound
 from cmlapp_gym.solvers.bound.proof import priced_steps, prove
+from cmlapp_gym.solvers.bound.search import for_proving, search
 from cmlapp_gym.solvers.bound.shelf import denominator_floor
 from cmlapp_gym.solvers.exact.solution import solve_dp
 from cmlapp_gym.solvers.exact.state_space import StateSpace
@@ -50,8 +51,6 @@ def upper_bound(market: Market | str, *, customers: Any = None, effort: float = 
         value = min(value, fluid_bound(market))
     value += 1e-12 * abs(value)  # rounding must not take it under an optimum that it equals
     if effort and can_be_priced(market):
-        from cmlapp_gym.solvers.bound.search import for_proving, search  # SciPy is slow to import
-
         plan = search(market, for_proving(market), effort, progress)
         with Threads() as threads, progress_bar("proof", 1, progress) as advance:
             priced = prove(plan.relaxation, plan.prices, effort, threads, advance)

@@ -79,9 +79,18 @@ def first_waits(paths: int, slots: int) -> Floats:
 
 
 def play(
-    model: Model, rules: HouseRules | None, segments: Segments | None, lengths: Floats, waits: Floats, orders: Ints
+    model: Model,
+    rules: HouseRules | None,
+    segments: Segments | None,
+    lengths: Floats,
+    waits: Floats,
+    orders: Ints,
+    discount: float = 0.0,
 ) -> tuple[Floats, Floats]:
-    """Each order's value; and, given only one, each product's sales at the end of its last path."""
+    """Each order's value; and, given only one, each product's sales at the end of its last path.
+
+    Profit at step t counts 1 − ``discount``·t.
+    """
     displays = len(segments.share) if segments and segments.personalised else 1
     values = np.empty(len(orders))
     by_display = orders.astype(np.uint32).reshape(len(orders), displays, orders.shape[1] // displays)
@@ -99,9 +108,8 @@ def play(
         rate=rate,
         wait=wait,
     )
-    _held_values(
-        model, rules and rules._replace(counts=path.counts), segments, lengths, waits, by_display, path, values
-    )
+    rules = rules and rules._replace(counts=path.counts)
+    _held_values(model, rules, segments, lengths, waits, by_display, discount, path, values)
     return values, path.sales[:-1]
 
 
@@ -113,6 +121,7 @@ def _held_values(
     lengths: Floats,
     waits: Floats,
     orders: Indices,
+    discount: float,
     path: Path,
     values: Floats,
 ) -> None:
@@ -129,7 +138,7 @@ def _held_values(
                     if _start(model, product, waits[index, place % waits.shape[1]], path):
                         path.first[display] -= 1
                         path.orders[display, path.first[display]] = product
-            values[row] += _path_value(model, rules, segments, lengths, path) / len(waits)
+            values[row] += _path_value(model, rules, segments, lengths, discount, path) / len(waits)
 
 
 @inline
@@ -143,10 +152,10 @@ def _start(model: Model, product: int, wait: float, path: Path) -> bool:
 
 @inline
 def _path_value(
-    model: Model, rules: HouseRules | None, segments: Segments | None, lengths: Floats, path: Path
+    model: Model, rules: HouseRules | None, segments: Segments | None, lengths: Floats, discount: float, path: Path
 ) -> float:
     """By the midpoint rule; a block is cut short where a product sells out. Under `stop`, for worlds that go on."""
-    value, alive, on_show, changed = 0.0, 1.0, path.on_show, True
+    value, alive, step, on_show, changed = 0.0, 1.0, 0.0, path.on_show, True
     for left in lengths:
         while left > 0:
             if changed:
@@ -162,9 +171,9 @@ def _path_value(
                 _sell_out(model, path, ending)
             leaving = 1 - picking if model.stops else 0.0
             customers = (1 - (1 - leaving) ** length) / leaving if leaving else length
-            value += alive * customers * profit
+            value += alive * customers * profit * (1 - discount * (step + length / 2))
             alive *= 1 - customers * leaving
-            left -= length
+            left, step = left - length, step + length
     return value
 
 

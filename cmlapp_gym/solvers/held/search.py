@@ -1,4 +1,7 @@
-"""Search for the best order to hold. Without stock, an order is a display."""
+"""Search for the best order to hold. Without stock, an order is a display.
+
+Where products sell out, many orders earn the same in the end. The search then takes the one that earns it soonest.
+"""
 
 import numpy as np
 
@@ -7,11 +10,13 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.runtime.work import PATH_STEP, SECOND
 from cmlapp_gym.solvers.held.mean_path import MOST_PATHS, first_waits, play, step_blocks
 from cmlapp_gym.solvers.held.starts import first_orders
+from cmlapp_gym.solvers.ties import TIE, best_first, first_best
 
 _GROWTH = 0.3  # of the blocks of steps
 _WORK = 0.32 * SECOND  # over all the orders tried. The planner and the bound both wait for it
 _USUAL_PASSES = 12  # over the places, from all starts together
 _MOST_BUDGETS = 25  # segments lengthen each path, and personalising gives more places to try
+_IMPATIENCE = 1e-4  # by this share, profit counts less at the end of the horizon than at its start
 
 
 class HeldSearch:
@@ -24,6 +29,7 @@ class HeldSearch:
         self._lengths = step_blocks(market, market.horizon, _GROWTH)
         self.shortlist, self._starts = first_orders(market)
         self._entries = market.allowed.entries(self.shortlist)
+        self._discount = _IMPATIENCE / market.horizon if market.can_run_out.any() else 0.0
         places = self._starts.shape[1]
         selling_out = max(0, places - displays * market.capacity)  # each cuts one more block
         blocks = len(self._lengths) + selling_out
@@ -43,11 +49,12 @@ class HeldSearch:
 
     def ranked(self, orders: Ints) -> Ints:
         """Best first."""
-        return orders[np.argsort(-self.values(orders), kind="stable")]
+        return orders[best_first(self.values(orders))]
 
     def values(self, orders: Ints) -> Floats:
         market = self._market
-        return play(market.model, market.allowed.rules(), market.audience.values, self._lengths, self._waits, orders)[0]
+        shop = market.model, market.allowed.rules(), market.audience.values
+        return play(*shop, self._lengths, self._waits, orders, discount=self._discount)[0]
 
     def _climb(self, order: Ints) -> Ints:
         value, place, unchanged = self.values(order[None])[0], 0, 0
@@ -55,8 +62,8 @@ class HeldSearch:
             self._work_left -= self._cost_of_a_place
             values = self.values(rivals := self._neighbours(order, place))
             place, unchanged = (place + 1) % len(order), unchanged + 1
-            if values.max() > value + 1e-9 * abs(value):
-                order, value, unchanged = rivals[values.argmax()], values.max(), 0
+            if values[best := first_best(values)] > value + TIE * abs(value):
+                order, value, unchanged = rivals[best], values[best], 0
         return order
 
     def _neighbours(self, order: Ints, place: int) -> Ints:

@@ -6,6 +6,7 @@ from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.kernels.model import attractions
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.solvers.one_step import best_display, ranking_of
+from cmlapp_gym.solvers.ties import TIE, best_first, highest
 
 _SHARES_SOLD = (0.0, 0.003, 0.03, 0.3)  # of the horizon: how popular a product may become
 _MOST_TURNOVER = 1000
@@ -35,7 +36,7 @@ def _for_one_display(market: Market) -> tuple[Ints, Ints]:
         market.downloads + np.minimum(int(share * market.horizon), last_unit).astype(int) for share in _SHARES_SOLD
     ]
     margin = np.where(market.stock > 0, market.model.margin[:-1], -np.inf)
-    by_margin = np.argsort(-margin, kind="stable")
+    by_margin = best_first(margin)
     displays = np.array(
         [_by_rank(market, by_margin), *(ranking_of(market, best_display(market, counts)) for counts in grown)]
     )
@@ -77,7 +78,7 @@ def _shortlist(market: Market, grown: list[Ints], turnover: int) -> Ints:
         levels = np.array([0, 0.3, 0.6, 0.9]) * margin[market.stock > 0].max(initial=0)
         scores += [attraction * (margin - level) for level in levels]
     contending = (np.where(market.allowed.crowded_out(row, _SPARE + turnover), -np.inf, row) for row in scores)
-    return np.unique([np.argpartition(-row, wanted)[:wanted] for row in contending])
+    return np.unique([highest(row, wanted) for row in contending])
 
 
 def _queues(market: Market, shortlist: Ints, counts: Ints, places: int) -> list[Ints]:
@@ -88,10 +89,10 @@ def _queues(market: Market, shortlist: Ints, counts: Ints, places: int) -> list[
     sizes = np.geomspace(1, min(places, len(shortlist)), _CUTS).round().astype(int)
     queues = []
     for cut in np.unique(worth[sizes - 1]):
-        kept = (margin >= cut) & (market.stock[shortlist] > 0)
+        kept = (margin >= cut - TIE * abs(cut)) & (market.stock[shortlist] > 0)
         slowness = np.minimum(market.stock[shortlist], market.horizon) / np.maximum(attraction, 1e-100)
         for key in (margin, attraction * (margin - 0.9 * cut), slowness):
-            order = np.argsort(np.where(kept, -key, np.inf), kind="stable")
+            order = best_first(np.where(kept, key, -np.inf))
             waiting = order if market.allowed.exactly else order[: kept.sum()]
             order = _allowed_first(market, shortlist[waiting])[:places]
             queues.append(np.pad(order, (0, places - len(order)), constant_values=market.n_products))
