@@ -31,20 +31,25 @@ def displays_in(log: pd.DataFrame, market: Market) -> np.ndarray:
     return displays[np.unique(log.visit)]
 
 
-def on_screen(market: Market, advice: Advice) -> np.ndarray:
-    display = np.full((1, len(market.visibility)), -1)
-    display[0, advice.display.positions - 1] = advice.display.ranking
-    return display
+def replenished(market: Market, advice: Advice, sales: np.ndarray) -> np.ndarray:
+    """For each run: what has sold out leaves the display, the rest move up, and the next reserve comes in."""
+    queue = np.array([*advice.display.ranking, *advice.reserves])
+    sold_out = (sales >= market.stock)[:, queue]
+    in_turn = np.argsort(sold_out, axis=1, kind="stable")[:, : len(advice.display.ranking)]
+    displays = np.full((len(sales), len(market.visibility)), -1)
+    displays[:, advice.display.positions - 1] = queue[in_turn]
+    return displays
 
 
-def play(market: Market, advised: np.ndarray, usual: np.ndarray, visits: int, runs: int = RUNS) -> Played:
+def play(market: Market, advised: Advice | np.ndarray, usual: np.ndarray, visits: int, runs: int = RUNS) -> Played:
     """Each customer gets one of the two arms, in a random order. They share the counts and the stock."""
     rng, every_run = np.random.default_rng(1), np.arange(runs)
     arms = rng.permuted(np.tile(np.arange(2 * visits) % 2 == 0, (runs, 1)), axis=1)
     sales, profits = np.zeros((runs, market.n_products)), np.zeros((2, 2, runs))  # by power, then by arm
     strength, exponent = market.influence.strength or 0, market.influence.exponent or 1
     for is_advised in arms.T:
-        displays = np.where(is_advised[:, None], advised, usual[rng.integers(len(usual), size=runs)])
+        ours = replenished(market, advised, sales) if isinstance(advised, Advice) else advised
+        displays = np.where(is_advised[:, None], ours, usual[rng.integers(len(usual), size=runs)])
         attraction = (market.appeal + strength * (market.downloads + sales) ** exponent) * (sales < market.stock)
         chances = shops.logit(market.visibility * shops.of(attraction, displays) / market.outside_weight)
         sold = shops.picks_from(chances * shops.of(market.conversion, displays), rng)
@@ -92,7 +97,7 @@ def tested(kind: Any, seed: int) -> tuple[float, bool]:
     advice, market = advise(fit), fit.market
     if advice.split.visits is None:
         return np.nan, advice.split.misleads
-    played = play(market, on_screen(market, advice), displays_in(log, market), advice.split.visits)
+    played = play(market, advice, displays_in(log, market), advice.split.visits)
     return played.power, advice.split.misleads
 
 

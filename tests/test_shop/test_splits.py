@@ -45,12 +45,22 @@ def test_a_split_of_the_advised_size_has_its_power_and_shows_what_was_said(kind,
     market, advice = fit.market, advise(fit)
     assert market.counts_matter == (kind is not splits.with_neither)
     visits = advice.split.visits or market.horizon // 2
-    played = splits.play(market, splits.on_screen(market, advice), splits.displays_in(log, market), visits)
+    played = splits.play(market, advice, splits.displays_in(log, market), visits)
     assert advice.split.gain == pytest.approx(played.lead, abs=4 * played.error, rel=0.03)
     if advice.split.visits:
         assert played.power == pytest.approx(0.8, abs=0.07)
     else:
         assert market.counts_matter and played.power < 0.83
+
+
+def test_the_split_brings_in_the_reserves_as_the_advice_does():
+    log, options = splits.with_stock(2)
+    fit = fit_market(log, horizon=20_000, **options)
+    market, advice, usual = fit.market, advise(fit), splits.displays_in(log, fit.market)
+    played = splits.play(market, advice, usual, advice.split.visits)
+    without_reserves = splits.play(market, advice._replace(reserves=[]), usual, advice.split.visits)
+    assert advice.split.gain == pytest.approx(played.lead, abs=4 * played.error)
+    assert played.lead - without_reserves.lead > 10 * played.error
 
 
 @pytest.mark.slow
@@ -105,7 +115,7 @@ def test_the_command_says_that_a_split_would_mislead_and_what_would_work(cmlapp)
     arguments = "fit", "log.csv", "--catalogue", "products.csv", "--out", "s.toml", "--horizon", 20_000
     advice = cmlapp(*arguments, "--json").json["advice"]
     said = Path("s-report.html").read_text(encoding="utf-8")
-    assert 0 < advice["split_gain"] < advice["gain"]["value"] / 2
+    assert advice["split_gain"] > 1.5 * advice["gain"]["value"] > 0  # the dear products sell out early
     assert "would mislead" in said and "its own stock" in said and "fit its log" in said
 
 

@@ -36,10 +36,9 @@ def _on_testing(market: Market, split: Split, gain: float, rival: float, against
     test = f"An A/B test against {against}"
     if split.misleads:
         shared = " and ".join(["sales counts"] * market.influenced + ["stock"] * bool(market.can_run_out.any()))
-        sells_out = ", it replaces nothing that sells out," if market.can_run_out.any() else ""
         leads = ", which is enough to show a lead," if split.visits else ""
         return (
-            f"{test} would mislead, because its arms share their {shared}{sells_out} and the gain changes over time. "
+            f"{test} would mislead, because its arms share their {shared} and the gain changes over time. "
             f"With {split.visits or split.longest:,} visits in each arm{leads} it should show {lead(split.gain)}, "
             f"where the advice gains {lead(gain)} over the horizon. To measure that gain, give each arm its own "
             f"{shared} for a whole horizon; or run the split, and fit its log."

@@ -14,11 +14,13 @@ import numpy as np
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.arrivals import Arrivals, first_arrivals, new_arrivals
-from cmlapp_gym.kernels.compiler import kernel
+from cmlapp_gym.kernels.compiler import inline, kernel
 from cmlapp_gym.kernels.dynamics import POINT, Worlds, new_worlds, serve
+from cmlapp_gym.kernels.house_rules import HouseRules, rules_at
 from cmlapp_gym.kernels.model import Model
 from cmlapp_gym.kernels.streams import branch, two_uniforms
 from cmlapp_gym.runtime.work import SECOND
+from cmlapp_gym.solvers.held.mean_path import show_in_order
 
 _POWER = 0.8
 _SIGNIFICANT = NormalDist().inv_cdf(0.975)  # in standard errors, at the 5% level
@@ -45,6 +47,20 @@ class Split(NamedTuple):
 class Arm(NamedTuple):
     displays: Sequence[Ints]  # for each segment, those of which a customer meets one at random, by screen position
     unplayed: Floats | float = 0.0  # for each segment, what a customer earns beyond those displays
+    # For each segment, an order to hold. The displays then name slots, which the first products in stock fill.
+    # A number past the last slot leaves its position empty.
+    orders: Sequence[Ints] = ()
+    rules: HouseRules | None = None  # that the orders keep
+
+
+class _Cells(NamedTuple):
+    """The arms, for the kernel. A cell is 2·segment + arm. Its rows run from its start to the next one's."""
+
+    displays: Indices
+    display_starts: Ints
+    orders: Indices  # end to end
+    order_starts: Ints
+    ranking: Indices  # scratch for what an order puts in each slot
 
 
 def independent_split(contest: Contest, market: Market, gain: float) -> Split:
@@ -113,14 +129,18 @@ class _Runs:
             first_arrivals(self._arrivals, np.arange(runs), self._worlds.ended, self._worlds.work[POINT])
 
         displays = [each for pair in zip(*(arm.displays for arm in arms), strict=True) for each in pair]
-        self._displays, self._starts = np.concatenate(displays).astype(np.uint32), np.cumsum([0, *map(len, displays)])
+        no_orders = [np.empty(0, np.int64)] * len(arms[0].displays)
+        orders = [each for pair in zip(*(arm.orders or no_orders for arm in arms), strict=True) for each in pair]
+        self._rules = arms[0].rules or arms[1].rules
+        ranking = np.empty(len(self._rules.pinned if self._rules else market.visibility), np.uint32)
+        self._cells = _Cells(*_end_to_end(displays), *_end_to_end(orders), ranking)
         self._unplayed = np.array([np.broadcast_to(arm.unplayed, len(arm.displays)) for arm in arms]).T
         self._tallies = np.zeros((runs, len(displays), 4))
 
     def play_to(self, size: int) -> None:
         """Until each arm has had so many visits."""
-        customers, cells = 2 * size - int(self._worlds.step[0]), np.zeros(len(self._tallies), np.int64)
-        _play(self._model, self._worlds, self._arrivals, self._displays, self._starts, customers, cells, self._tallies)
+        customers, met = 2 * size - int(self._worlds.step[0]), np.zeros(len(self._tallies), np.int64)
+        _play(self._model, self._worlds, self._arrivals, self._rules, self._cells, customers, met, self._tallies)
 
     def outcome(self, groups: Floats) -> tuple[Floats, Floats]:
         """For each group: the share of the runs in which the first arm leads significantly, and its expected lead."""
@@ -134,30 +154,44 @@ class _Runs:
         return leads.mean(axis=0), ours - rival
 
 
+def _end_to_end(parts: Sequence[Ints]) -> tuple[Indices, Ints]:
+    return np.concatenate(parts).astype(np.uint32), np.cumsum([0, *map(len, parts)])
+
+
+@inline
+def _put_up(model: Model, worlds: Worlds, rules: HouseRules | None, cells: _Cells, world: int, cell: int) -> None:
+    first, end = cells.display_starts[cell], cells.display_starts[cell + 1]
+    display = cells.displays[first + int(two_uniforms(branch(worlds.stream[world], 0))[0] * (end - first))]
+    order, counts = cells.orders[cells.order_starts[cell] : cells.order_starts[cell + 1]], worlds.downloads[world]
+    if len(order):
+        show_in_order(model, rules_at(rules, counts), counts, order, False, cells.ranking)
+        for position, slot in enumerate(display):
+            worlds.shown[position, world] = cells.ranking[slot] if slot < len(cells.ranking) else len(counts)
+    else:
+        for position, product in enumerate(display):
+            worlds.shown[position, world] = product
+
+
 @kernel
 def _play(
     model: Model,
     worlds: Worlds,
     arrivals: Arrivals | None,
-    displays: Indices,
-    starts: Ints,
+    rules: HouseRules | None,
+    cells: _Cells,
     customers: int,
-    cells: Ints,
+    met: Ints,
     tallies: Floats,
 ) -> None:
-    """A cell is 2·segment + arm. Its displays are the rows from its start to the next one's."""
+    """``met`` is scratch for the cell of each world's customer."""
     for _ in range(customers):
-        for world in range(len(cells)):
-            cell = worlds.step[world] % 2
+        for world in range(len(met)):
+            met[world] = worlds.step[world] % 2
             if arrivals is not None:
-                cell += 2 * arrivals.segment[world]
-            luck = two_uniforms(branch(worlds.stream[world], 0))[0]
-            row = starts[cell] + int(luck * (starts[cell + 1] - starts[cell]))
-            for position in range(len(worlds.shown)):
-                worlds.shown[position, world] = displays[row, position]
-            cells[world] = cell
+                met[world] += 2 * arrivals.segment[world]
+            _put_up(model, worlds, rules, cells, world, met[world])
         serve(model, worlds, None, arrivals, True)
-        for world, cell in enumerate(cells):
+        for world, cell in enumerate(met):
             profit = model.profit[max(worlds.picked[world], 0)] * worlds.sold[world]
             tallies[world, cell, VISITS] += 1
             tallies[world, cell, SUM] += profit

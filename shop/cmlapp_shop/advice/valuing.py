@@ -76,17 +76,16 @@ class Valuer:
         return np.array([logged, mixture_value(market, self._full, self._lengths) / market.horizon])
 
     def advised_arm(self, agent: CompiledAgent) -> Arm:
-        """Its first display to each segment, held as the shop would put it up, and seen as far as customers scroll."""
-        market, gap = agent.market, len(self.products)
+        """Its order with the reserves, in the advised positions, and seen as far as customers scroll."""
+        market, screen, segments = agent.market, len(agent.market.visibility), len(agent.market.audience.shares)
         shares = np.array(list(self._depths.values()))
         depths = np.repeat(list(self._depths), np.ceil(shares * _CUT_DISPLAYS).astype(int) if len(shares) > 1 else 1)
-        is_seen, displays = np.arange(len(market.visibility)) < depths[:, None], []
-        for segment in range(len(market.audience.shares)):
-            ranking = agent.act(market.downloads, 0, segment=segment if market.personalised else None)
-            screen = np.full(len(market.visibility), gap)
-            screen[self._positions - 1] = np.searchsorted(self.products, ranking)
-            displays.append(np.where(is_seen, screen, gap))
-        return Arm(displays)
+        slots = np.full(screen, screen)
+        slots[self._positions - 1] = np.arange(market.capacity)
+        seen = np.where(np.arange(screen) < depths[:, None], slots, screen)
+        orders = list(np.searchsorted(self.products, orders_of(agent)))
+        for_each = orders if market.personalised else orders * segments
+        return Arm([seen] * segments, orders=for_each, rules=self._rules[agent])
 
     def usual_arm(self, market: Market) -> Arm:
         """The gain's rival."""
