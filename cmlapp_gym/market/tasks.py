@@ -34,6 +34,7 @@ TASKS = {
     ),
     "CMLAPP-Fad-v0": Task("a fad that the model lacks", "fad", customers={"kind": "fad", "peak": 1.5}),
 }
+FIRST_ELEVEN = tuple(TASKS)[:11]  # those with logit customers. A mean over them is a result of the protocol too
 STEPS, SEEDS = 200_000, 5  # the protocol's
 
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cmlapp_experiments.benchmarking.benchmark import benchmark
+    from cmlapp_experiments.benchmarking.scores import Scores, score_runs
     from cmlapp_experiments.comparison.compare import Comparison, compare
     from cmlapp_experiments.diagnosis.diagnose import Diagnosis, diagnose
-    from cmlapp_experiments.tasks.protocol import Scores, score_runs
     from cmlapp_experiments.tasks.scoring import Score, score
 
 __all__ = ["Comparison", "Diagnosis", "Score", "Scores", "benchmark", "compare", "diagnose", "score", "score_runs"]
@@ -19,8 +19,8 @@ _HOMES = {
     "Diagnosis": "diagnosis.diagnose",
     "score": "tasks.scoring",
     "Score": "tasks.scoring",
-    "score_runs": "tasks.protocol",
-    "Scores": "tasks.protocol",
+    "score_runs": "benchmarking.scores",
+    "Scores": "benchmarking.scores",
 }
 
 

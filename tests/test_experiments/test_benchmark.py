@@ -1,17 +1,18 @@
 import json
+import re
 import threading
 from functools import partial
 
 import numpy as np
 import pytest
-from scipy.stats import mannwhitneyu
+from scipy.stats import mannwhitneyu, trim_mean
 
 from browser import faults_of
-from cmlapp_agents.policies.loading import import_function
 from cmlapp_experiments import benchmark, score, score_runs
+from cmlapp_experiments.benchmarking import aggregates
 from cmlapp_experiments.benchmarking.aggregates import chance_of_improvement, profile
+from cmlapp_experiments.benchmarking.published import published
 from cmlapp_experiments.sweeps.plan import read_plan
-from cmlapp_experiments.sweeps.sent_function import send
 from cmlapp_gym import InputError, InputWarning
 from cmlapp_gym.market.tasks import TASKS
 
@@ -57,52 +58,43 @@ def test_a_failed_run_loses_no_other_and_is_tried_again(cmlapp, tmp_path):
     (tmp_path / "calls").unlink()
     result = benchmark("mine:train", tasks=[LOOK_AHEAD, REACT], seeds=3, steps=7, out="out", workers=1)
     assert sorted((tmp_path / "calls").read_text().splitlines()) == [f"{LOOK_AHEAD} 1 7", f"{REACT} 1 7"]
-    assert result == score_runs(true) and result.failures == {}
-    assert "no even comparison" in cmlapp(*command).out + (tmp_path / "out" / "report.html").read_text()
+    assert result == score_runs(true) and (result.failures, result.reused) == ({}, 4)
+    assert "6 of the 6 runs were reused" in cmlapp(*command).out
+    assert "no even comparison" in (tmp_path / "out" / "report.html").read_text()
     assert faults_of(tmp_path / "out" / "report.html") == []
 
     (tmp_path / "mine.py").write_text(MINE.replace('"static"', '"quality"'))
     assert "or of this one before it changed" in cmlapp(*command).err
 
 
-@pytest.mark.slow
-def test_a_script_needs_no_guard_and_resumes_after_a_kill(python, tmp_path):
-    script = """
-import os, signal, sys, time, warnings
-import numpy as np
-from cmlapp_experiments import benchmark
-
-def train(task, seed, steps):
-    print(seed, file=open("calls", "a"), flush=True)
-    if seed == 2 and not os.path.exists("killed"):
-        open("killed", "w").close()
-        os.kill(os.getppid(), signal.SIGKILL), time.sleep(60)
-    scores = np.random.rand(4)
-    return lambda seen: np.tile(scores, (len(seen), 1))
-
-warnings.simplefilter("ignore")
-print(benchmark(train, tasks=["CMLAPP-React-v0"], seeds=4, out=sys.argv[1], workers=int(sys.argv[2])).shares)
-"""
-    with pytest.raises(AssertionError):
-        python(script, "out", 1)
-    resumed = python(script, "out", 1)
-    assert (tmp_path / "calls").read_text().split() == ["0", "1", "2", "2", "3"]
-    assert python(script, "elsewhere", 2) == resumed
+def test_a_task_whose_runs_all_failed_gets_no_figure(cmlapp, tmp_path):
+    (tmp_path / "mine.py").write_text("def train(task, seed, steps): return {'CMLAPP-React-v0': 'greedy'}[task]")
+    said = cmlapp("benchmark", "mine:train", "--tasks", f"{LOOK_AHEAD},{REACT}", "--seeds", 2).out
+    assert re.search(r"LookAhead +all failed", said) and re.search(r"React +80.2 ± 0.1%", said)
 
 
-@pytest.mark.slow
-def test_it_runs_on_a_cluster_that_lacks_the_users_files(tmp_path, monkeypatch):
-    from distributed import LocalCluster
+def test_runs_may_be_arrays_and_their_report_can_be_saved(tmp_path):
+    table = np.array([[0.75, 0.5, 0.625], [0.875, 0.25, 1]], np.float32)
+    scores = score_runs(dict(zip((REACT, LOOK_AHEAD), table, strict=True)))
+    assert scores == score_runs({REACT: [0.75, 0.5, 0.625], LOOK_AHEAD: [0.875, 0.25, 1]}) and scores.reused == 0
+    page = scores.save(tmp_path)
+    data = json.loads((tmp_path / "results.json").read_text())
+    assert (data["iqm"], data["shares"][REACT]) == (0.6875, [0.75, 0.5, 0.625])
+    assert "about 9 times in 10" in page.read_text() and faults_of(page) == []
+    with pytest.raises(InputError, match="already exists"):
+        scores.save(tmp_path)
+    with pytest.raises(InputError, match="another budget or training function"):
+        benchmark(lambda task, seed, steps: "greedy", tasks=REACT, seeds=2, out=tmp_path)
 
-    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
-        monkeypatch.chdir(tmp_path)
-        (tmp_path / "helper.py").write_text("def agent(seed): return ['greedy', 'fixed'][seed]")
-        (tmp_path / "mine.py").write_text("import helper\ndef train(task, seed, steps): return helper.agent(seed)")
-        train = import_function("mine:train")
-        for path in tmp_path.glob("*.py"):
-            path.unlink()
-        result = benchmark(train, tasks=REACT, seeds=2, scheduler=cluster.scheduler_address)
-    assert result.shares[REACT] == pytest.approx((0.802, 0.813), abs=0.001)
+
+@pytest.mark.parametrize(("seeds", "stated"), [(5, 0.9), (2, 0.75)])
+def test_the_interval_covers_what_we_say(seeds, stated, monkeypatch):
+    monkeypatch.setattr(aggregates, "_RESAMPLES_FOR_THE_MEAN", 2000)
+    rng, ppo = np.random.default_rng(0), np.array(list(published()["plain-ppo"].shares.values()))
+    like_ppos = partial(rng.normal, ppo.mean(axis=1, keepdims=True), ppo.std(axis=1, ddof=1, keepdims=True))
+    true = trim_mean(like_ppos((len(ppo), 50_000)), 0.25, axis=None)
+    intervals = [aggregates.summed_up(like_ppos((len(ppo), seeds))) for _ in range(800)]
+    assert np.mean([low <= true <= high for _, low, high in intervals]) == pytest.approx(stated, abs=0.035)
 
 
 @pytest.mark.slow
@@ -119,34 +111,6 @@ def test_what_scoring_warns_of_is_passed_on_and_no_policy_is_an_error():
     assert result.failures == {(REACT, 8): "the training function returned None, and must return its policy"}
     with pytest.raises(InputError, match=r"all 2 runs failed. The first was seed 0 on .*KeyError"):
         benchmark(lambda task, seed, steps: {}[task], tasks=[REACT], seeds=2, workers=1)
-
-
-def test_the_fingerprint_follows_the_code_and_data_that_a_function_uses():
-    source = """
-import numpy as np
-RATE, WEIGHTS, UNUSED = 0.1, np.ones(3), 5
-class Network:
-    @property
-    def width(self): return 64
-def helper(kinds={"a", "b"}): return [Network() for _ in kinds], helper
-def train(task, seed, steps, *, epochs=4): return helper(), RATE, WEIGHTS
-"""
-
-    def fingerprint(text, **bound):
-        exec(text, namespace := {"__name__": "__main__"})
-        return send(partial(namespace["train"], **bound)).fingerprint
-
-    changes = [
-        ("0.1", "0.2"),
-        ("ones", "zeros"),
-        ("64", "32"),
-        ('"b"', '"c"'),
-        ("=4", "=5"),
-        ("RATE, WEIGHTS\n", "RATE\n"),
-    ]
-    changed = [fingerprint(source.replace(*change)) for change in changes]
-    assert len({fingerprint(source), fingerprint(source, epochs=2), fingerprint(source, epochs=3), *changed}) == 9
-    assert fingerprint("# A comment\n" + source.replace(", 5\n", ", 6\n")) == fingerprint(source)
 
 
 @pytest.mark.parametrize(

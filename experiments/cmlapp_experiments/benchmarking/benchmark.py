@@ -1,6 +1,7 @@
 """Run a training function over the tasks and seeds, and score what it returns."""
 
 import inspect
+import logging
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -15,22 +16,24 @@ from typing import Any
 
 from cmlapp_agents.policies.function import name_of
 from cmlapp_agents.policies.loading import import_function
-from cmlapp_experiments.benchmarking.page import benchmark_report
-from cmlapp_experiments.benchmarking.published import Runs
+from cmlapp_experiments.benchmarking.page import History, reuse_text
 from cmlapp_experiments.benchmarking.runs import entries_of
-from cmlapp_experiments.report.content import Report
-from cmlapp_experiments.report.writing import DATA, write_report
+from cmlapp_experiments.benchmarking.scores import Scores, score_runs
+from cmlapp_experiments.report.writing import DATA
 from cmlapp_experiments.report.writing import FORMAT as REPORT_FORMAT
 from cmlapp_experiments.sweeps.plan import MOST_JOBS
-from cmlapp_experiments.sweeps.sent_function import send
-from cmlapp_experiments.sweeps.sweep import run_sweep
-from cmlapp_experiments.tasks.protocol import Scores, score_runs
+from cmlapp_experiments.sweeps.sweep import read_job, run_sweep, saved_jobs
+from cmlapp_experiments.users_code.sending import SentFunction, send
 from cmlapp_gym import InputError, InputWarning, checks
 from cmlapp_gym.errors import brief
 from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS, task_id
-from cmlapp_gym.storage.paths import read_json
+from cmlapp_gym.storage.paths import naming_damage, read_json
 
 _MOST_SEEDS = MOST_JOBS // 100
+_UNCHECKED = (
+    "The saved runs are from an earlier version, which did not record the code that they used. They are taken "
+    "unchecked. If your code has changed since, run them again with resume=False (--no-resume)."
+)
 
 
 def benchmark(
@@ -40,6 +43,7 @@ def benchmark(
     seeds: int | Iterable[int] = SEEDS,
     steps: int = STEPS,
     out: str | PathLike[str] | None = None,
+    resume: bool = True,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -50,55 +54,46 @@ def benchmark(
     A run that fails stops no other. It counts as a share of 0, with a warning, and is listed in ``failures``.
 
     Args:
-        train: returns a policy as for ``score``. It runs in other processes, on one thread each, and is sent there
-            with the code and data of yours that it refers to. ``"module:name"`` loads one.
+        train: returns a policy as for ``score``. Each run has a new process, with one thread, and with the global
+            random generators seeded. Your modules go with it, as they are now. ``"module:name"`` loads one.
         tasks: ids; by default all.
         seeds: how many, from 0; or a list of them. An interval needs at least two.
         out: a folder that keeps each finished run, and gets a report beside the published rows. The same call then
-            does only what is missing. Runs are reused only if the function and its data are unchanged.
+            does only what is missing.
+        resume: takes a saved run if the function, and each module of yours that the run imported, are unchanged. Data
+            files and installed packages are not checked. False runs everything again.
         overwrite: lets the report replace the finished one of another function or budget.
         workers: local processes; by default one a core.
         scheduler: the address of a Dask scheduler to run on instead.
     """
-    return run_benchmark(train, tasks, seeds, steps, out, overwrite, workers, scheduler, progress)[0]
-
-
-def run_benchmark(
-    train: Any,
-    tasks: Any,
-    seeds: Any,
-    steps: Any,
-    out: str | PathLike[str] | None,
-    overwrite: bool,
-    workers: int | None,
-    scheduler: str | None,
-    progress: bool,
-) -> tuple[Scores, Report]:
     tasks, seeds, steps = _checked_tasks(tasks), _checked_seeds(seeds), checks.whole("steps", steps, 1, 10**12)
     train = _checked_function(train)
     name, function = name_of(getattr(train, "func", train)), send(train)
-    if out is not None and not overwrite:
-        _keep_other_results(Path(out), function.fingerprint, steps)
+    old_label = None if out is None or overwrite else _keep_other_results(Path(out), name, function, steps)
+    label = old_label if old_label and resume else function.fingerprint
+
     with TemporaryDirectory() if out is None else nullcontext(out) as folder:
-        entries = list(entries_of(name, function, tasks, seeds, steps))
-        swept = run_sweep(entries, Path(folder), workers, scheduler, progress, overwrite)
+        entries = list(entries_of(name, function, tasks, seeds, steps, label))
+        swept = run_sweep(entries, Path(folder), workers, scheduler, progress, overwrite, resume)
 
     failures = {(row["market"], row["seed"]): row["error"] for row in swept.rows if row["error"]}
     cautions = [*swept.warnings, *filter(None, [_failure_text(failures, len(entries))])]
+    if label == old_label and swept.reused_runs:
+        cautions.append(_UNCHECKED)
     if len(failures) == len(entries):
         raise InputError(f"all {len(entries)} runs failed. {_first_of(failures)}")
     shares = defaultdict(list)
     for row in swept.rows:
         shares[row["market"]].append(0.0 if row["error"] else row["share"])
     for caution in cautions:
-        warnings.warn(caution, InputWarning, 3)
-    scores = replace(score_runs(shares), failures=failures)
-
-    runs = Runs(name, dict(shares), steps, seeds, "", swept.versions)
-    report = benchmark_report(runs, swept.rows, function.fingerprint, cautions)
+        warnings.warn(caution, InputWarning, 2)
+    history = History(swept.rows, swept.versions, name, label, steps, seeds, cautions)
+    scores = replace(score_runs(shares), failures=failures, reused=swept.reused_runs, _history=history)
+    if reuse := reuse_text(scores.reused, history):
+        logging.getLogger(__name__).warning(reuse)
     if out is not None:
-        write_report(report, Path(out), overwrite=True)
-    return scores, report
+        scores.save(out, overwrite=True)
+    return scores
 
 
 def _checked_function(train: Any) -> Callable[..., Any]:
@@ -128,16 +123,29 @@ def _checked_seeds(seeds: Any) -> list[int]:
     return listed
 
 
-def _keep_other_results(folder: Path, fingerprint: str, steps: int) -> None:
-    """One with failures is unfinished, so the mended function may replace it."""
-    if (folder / DATA).exists():
-        earlier = read_json(folder / DATA, REPORT_FORMAT)
-        is_unfinished = "function" in earlier and earlier.get("failed")
-        if (earlier.get("function"), earlier.get("steps")) != (fingerprint, steps) and not is_unfinished:
-            raise InputError(
-                f"{folder} holds the results of another budget or training function, or of this one before it "
-                "changed. Give another folder, or replace its report with overwrite=True (--overwrite)."
-            )
+def _keep_other_results(folder: Path, name: str, function: SentFunction, steps: int) -> str | None:
+    """Refuse to replace the report of another function or budget. One with failures is unfinished, and may go.
+
+    If its runs did not record what they used, only the function's name can be compared. Their label is then returned.
+    """
+    if not (folder / DATA).exists():
+        return None
+    earlier, saved = read_json(folder / DATA, REPORT_FORMAT), saved_jobs(folder)
+    with naming_damage(folder / DATA, "a report"):
+        rows = earlier["rows"] if earlier.get("function") else []
+        runs = [read_job(saved[row["cell"]]) for row in rows if row["cell"] in saved]
+        names = {row["agent"] for row in rows}
+    checked = [function.is_what_ran(run["used"]) for run in runs if "used" in run]
+    is_unchecked = len(checked) < len(runs)
+    is_this_one = names == {name} if is_unchecked else earlier.get("function") == function.fingerprint
+    if is_this_one and all(checked) and earlier.get("steps") == steps:
+        return earlier["function"] if is_unchecked else None
+    if not (rows and earlier.get("failed")):
+        raise InputError(
+            f"{folder} holds the results of another budget or training function, or of this one before it "
+            "changed. Give another folder, or replace its report with overwrite=True (--overwrite)."
+        )
+    return None
 
 
 def _failure_text(failures: dict[tuple[str, int], str], runs: int) -> str | None:

@@ -1,28 +1,42 @@
 """The report that sets a training function's runs beside the published ones."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.evaluation.on_tasks import baselines
-from cmlapp_experiments.benchmarking.aggregates import chance_of_improvement, profile
+from cmlapp_experiments.benchmarking.aggregates import COVERAGE, Estimate, chance_of_improvement, profile, summed_up
 from cmlapp_experiments.benchmarking.published import Runs, published
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Chart, Records, Report, Section, TextTable
 from cmlapp_experiments.report.figures import half_width, percent, versions_text
-from cmlapp_experiments.tasks.protocol import FIRST_ELEVEN, Estimate, summed_up
 from cmlapp_experiments.tasks.scoring import rivals
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.tasks import SEEDS, STEPS
+from cmlapp_gym.market.tasks import FIRST_ELEVEN, SEEDS, STEPS
 
 YOURS = "yours"
 OUTSIDE = "Outside the protocol: trained with the market's model"
 
 
-def benchmark_report(own: Runs, rows: Records, fingerprint: str, cautions: Sequence[str]) -> Report:
-    tasks, everyone = list(own.shares), {YOURS: own._replace(title=f"Yours ({own.title})"), **published()}
+class History(NamedTuple):
+    """How a set of runs came about, as far as we know."""
+
+    rows: Records  # one for each run
+    versions: dict[str, str]
+    name: str | None = None  # of the training function
+    label: str | None = None  # by which its saved runs are found
+    steps: int | None = None
+    seeds: Sequence[int] = ()
+    cautions: Sequence[str] = ()
+
+
+def benchmark_report(shares: Mapping[str, Sequence[float]], history: History, reused: int) -> Report:
+    title, listed = f"Yours ({history.name})" if history.name else "Yours", {task: [*shares[task]] for task in shares}
+    own = Runs(title, listed, history.steps, list(history.seeds), "", history.versions)
+    tasks, everyone = list(shares), {YOURS: own, **published()}
     everyone = {name: runs for name, runs in everyone.items() if runs.shares.keys() & tasks}
     fair = {name: runs for name, runs in everyone.items() if runs.keeps_the_protocol}
     whole = {name: runs for name, runs in fair.items() if runs.shares.keys() >= set(tasks)}
@@ -32,26 +46,37 @@ def benchmark_report(own: Runs, rows: Records, fingerprint: str, cautions: Seque
         for name, runs in whole.items()
         if name != YOURS
     }
-    failed = [row for row in rows if row["error"]]
+    failed = [row for row in history.rows if row["error"]]
     sections = [
         *_failures(failed),
-        _overall(whole, overall, chances, tasks, [*_departures(own), *cautions]),
-        by_task(fair, tasks),
+        _overall(whole, overall, chances, tasks, [*_departures(own), *history.cautions]),
+        by_task(fair, tasks, Counter(row["market"] for row in failed)),
         *outside_the_protocol(everyone, tasks),
         settings_section(everyone),
     ]
     data = {
-        "rows": rows,
+        "rows": history.rows,
         **overall[YOURS],
         "shares": own.shares,
         "failed": len(failed),
         "steps": own.steps,
-        "function": fingerprint,
+        "function": history.label,
+        "reused": reused,
         "published": {name: runs._asdict() | overall.get(name, {}) for name, runs in everyone.items() if name != YOURS},
         "chance_of_improvement": {name: chance._asdict() for name, chance in chances.items()},
         "versions": own.versions,
     }
-    return Report(f"The benchmark: {own.title}", _finding(own, whole, overall, len(failed)), sections, data)
+    finding = " ".join([*_finding(own, whole, overall, len(failed)), *filter(None, [reuse_text(reused, history)])])
+    return Report(f"The benchmark: {history.name or 'your runs'}", finding, sections, data)
+
+
+def reuse_text(reused: int, history: History) -> str | None:
+    if not reused:
+        return None
+    return (
+        f"{reused} of the {len(history.rows)} runs were reused from an earlier call. If a data file or an installed "
+        "package has changed since, run them again with resume=False (--no-resume)."
+    )
 
 
 def table_of(runs: Runs, tasks: Sequence[str]) -> Floats:
@@ -71,21 +96,24 @@ def mean_text(mean: Mapping[str, float]) -> str:
     return f"{percent(mean['iqm'])} ({percent(mean['low'])} to {percent(mean['high'])})"
 
 
-def _finding(own: Runs, whole: Mapping[str, Runs], overall: Mapping[str, Any], failed: int) -> str:
+def _finding(own: Runs, whole: Mapping[str, Runs], overall: Mapping[str, Any], failed: int) -> list[str]:
     tasks = f"{len(own.shares)} tasks" if len(own.shares) > 1 else "one task"
-    parts = [f"On {tasks}, after {own.steps:,} steps, your interquartile mean is {mean_text(overall[YOURS])}."]
+    after = f" after {own.steps:,} steps," if own.steps else ""
+    parts = [f"On {tasks},{after} your interquartile mean is {mean_text(overall[YOURS])}."]
     if failed:
         parts.append(f"That counts a share of 0 for {failed} failed run{'s' * (failed > 1)}.")
     budget = f" after {STEPS:,} steps" if own.steps != STEPS else ""
     parts += [f"{whole[name].title} has {percent(overall[name]['iqm'])}{budget}." for name in whole if name != YOURS]
-    return " ".join(parts)
+    return parts
 
 
 def _departures(own: Runs) -> Iterator[str]:
-    if own.steps != STEPS:
+    if own.steps is None:
+        yield f"This is an even comparison only if your runs kept the protocol, and its {STEPS:,} steps."
+    elif own.steps != STEPS:
         yield f"Your runs had {own.steps:,} steps and the published ones {STEPS:,}, so this is no even comparison."
-    if len(own.seeds) < SEEDS:
-        yield f"With {len(own.seeds)} seeds in place of {SEEDS}, the bootstrap's intervals are likely too narrow."
+    if (seeds := min(map(len, own.shares.values()))) < SEEDS:
+        yield f"With {seeds} seeds in place of {SEEDS}, the bootstrap's intervals are likely too narrow."
 
 
 def _failures(failed: Records) -> Iterator[Section]:
@@ -115,7 +143,8 @@ def _overall(
     )
     text = (
         "The interquartile mean is the mean of the middle half of all runs' shares. The chance is that one of your "
-        "runs beats one of that agent's on the same task. Intervals are 95% ones, from drawing each task's runs anew. "
+        "runs beats one of that agent's on the same task. Intervals come from drawing each task's runs anew. "
+        f"They are nominally 95% ones, but {COVERAGE}. "
         "In the profile, a line that lies above another everywhere belongs to the better agent."
     )
     return Section("Overall", text, TextTable(columns, rows), [profile_chart(whole, tasks)], notes=notes)
@@ -130,14 +159,15 @@ def profile_chart(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Chart:
     return charts.bands("profile", "Performance profile", labels, 100 * levels, series)
 
 
-def by_task(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Section:
+def by_task(agents: Mapping[str, Runs], tasks: Sequence[str], failed: Mapping[str, int] = {}) -> Section:
+    """``failed`` counts the user's runs that did, by task."""
     # Those that lack a task come last, so that the others keep the colours that they have in the profile.
     agents = dict(sorted(agents.items(), key=lambda named: not named[1].shares.keys() >= set(tasks)))
     simple = [rivals()[task].simple / baselines()[task].reference for task in tasks]
-    rows = [
-        (short(task), *(share_text(runs, task) for runs in agents.values()), percent(share))
-        for task, share in zip(tasks, simple, strict=True)
-    ]
+    rows = []
+    for task, share in zip(tasks, simple, strict=True):
+        cells = (share_text(runs, task, failed.get(task, 0) if name == YOURS else 0) for name, runs in agents.items())
+        rows.append((short(task), *cells, percent(share)))
     means = {runs.title: 100 * np.array([mean_share(runs, task) for task in tasks]) for runs in agents.values()}
     series = {title: each[:, 0] for title, each in means.items()} | {"Simple rules": 100 * np.array(simple)}
     errors = next(iter(means.values()))[:, 1]
@@ -158,6 +188,7 @@ def settings_section(agents: Mapping[str, Runs]) -> Section:
         f"{runs.title}: {runs.settings} {runs.steps:,} steps, seeds {', '.join(map(str, runs.seeds))}; "
         f"{versions_text(runs.versions)}."
         for runs in agents.values()
+        if runs.steps
     ]
     return Section("Settings", "The share of every run is in the data beside this page.", points=points)
 
@@ -170,9 +201,13 @@ def mean_share(runs: Runs, task: str) -> tuple[float, float]:
     return mean.value, half_width(mean.stderr, len(runs.shares[task]))
 
 
-def share_text(runs: Runs, task: str) -> str:
+def share_text(runs: Runs, task: str, failed: int = 0) -> str:
+    if task not in runs.shares:
+        return "–"
+    if failed == len(runs.shares[task]):
+        return "all failed"
     share, error = mean_share(runs, task)
-    return f"{100 * share:.1f} ± {max(error, 0.001):.1%}" if task in runs.shares else "–"
+    return f"{100 * share:.1f} ± {max(error, 0.001):.1%}" + (f" ({failed} failed)" if failed else "")
 
 
 def short(task: str) -> str:

@@ -14,7 +14,7 @@ class Runs(NamedTuple):
 
     title: str
     shares: dict[str, list[float]]  # by task, of each seed
-    steps: int
+    steps: int | None  # None if they were only handed to us
     seeds: list[int]
     settings: str
     versions: dict[str, str]

@@ -4,15 +4,18 @@ from collections.abc import Iterator, Sequence
 
 from cmlapp_experiments.sweeps.jobs import REFERENCE, Jobs, Player
 from cmlapp_experiments.sweeps.plan import Entry
-from cmlapp_experiments.sweeps.sent_function import SentFunction
+from cmlapp_experiments.users_code.sending import SentFunction
 from cmlapp_gym.market.true_market import true_market
 
 
 def entries_of(
-    name: str, function: SentFunction, tasks: Sequence[str], seeds: Sequence[int], steps: int
+    name: str, function: SentFunction, tasks: Sequence[str], seeds: Sequence[int], steps: int, label: str | None = None
 ) -> Iterator[Entry]:
+    """Saved runs are found by ``label``, which is the function's fingerprint unless it is given."""
     for task in tasks:
         jobs = Jobs(true_market(task))
-        player = Player(training={"function": function.fingerprint, "steps": steps}, task=task, function=function)
+        player = Player(
+            training={"function": label or function.fingerprint, "steps": steps}, task=task, function=function
+        )
         for seed in seeds:
             yield Entry(task, {}, name, jobs.new(player, seed), jobs.new(Player(REFERENCE, task=task)))

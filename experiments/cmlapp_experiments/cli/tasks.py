@@ -9,7 +9,8 @@ import click
 from cmlapp_agents.episodes.estimates import EXACT
 from cmlapp_agents.evaluation.on_tasks import baselines
 from cmlapp_agents.evaluation.reference import name_of
-from cmlapp_experiments.benchmarking.benchmark import run_benchmark
+from cmlapp_experiments.benchmarking.benchmark import benchmark as run_benchmark
+from cmlapp_experiments.benchmarking.scores import report_of
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show, show_report
 from cmlapp_experiments.report.content import TextTable
@@ -85,6 +86,7 @@ def score(task: str, agent: str, customers: Any, sample: bool, as_json: bool) ->
 @flags.whole("--seeds", "Runs on each task.", default=SEEDS)
 @flags.whole("--steps", "The budget of each run.", default=STEPS)
 @click.option("--out", type=flags.PATH, metavar="DIR", help="Keep each finished run here, and write report.html.")
+@click.option("--resume/--no-resume", default=True, help="Whether to take the saved runs whose code is unchanged.")
 @flags.cluster
 @flags.overwrite
 @flags.as_json
@@ -100,5 +102,5 @@ def benchmark(train: str, tasks: tuple[str, ...], out: Path | None, as_json: boo
       cmlapp benchmark mine.py:train --tasks CMLAPP-React-v0 --seeds 2 --steps 2e4
     """
     listed = [task.strip() for given in tasks for task in given.split(",")]
-    _, report = run_benchmark(train, listed or None, out=out, progress=True, **options)
-    return show_report(report, out and out / PAGE, as_json)
+    scores = run_benchmark(train, tasks=listed or None, out=out, progress=True, **options)
+    return show_report(report_of(scores), out and out / PAGE, as_json)

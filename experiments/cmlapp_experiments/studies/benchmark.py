@@ -19,10 +19,10 @@ from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_experiments.sweeps.jobs import REFERENCE, Jobs, Player
 from cmlapp_experiments.sweeps.page import sweep_report
 from cmlapp_experiments.sweeps.plan import Entry
-from cmlapp_experiments.sweeps.sent_function import send
 from cmlapp_experiments.sweeps.sweep import AGENTS, run_sweep
 from cmlapp_experiments.tasks.rivals import best_agent
 from cmlapp_experiments.tasks.scoring import rivals
+from cmlapp_experiments.users_code.sending import send
 from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
 from cmlapp_gym.market.true_market import true_market
 

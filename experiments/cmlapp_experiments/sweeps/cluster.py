@@ -10,6 +10,7 @@ from typing import Any
 
 from cmlapp_agents.installation import require_extra
 from cmlapp_experiments.sweeps.jobs import Job, Outcome, failure, run_job
+from cmlapp_experiments.sweeps.own_process import run_apart
 from cmlapp_gym import InputError, InputWarning
 from cmlapp_gym.runtime.threads import sharing_cores
 
@@ -48,6 +49,9 @@ def _run_on_worker(job: Job) -> Outcome:
     from distributed import get_client, get_worker
     from distributed.comm import get_address_host
 
+    if job.player.function:  # each of the worker's threads may have one
+        ((_, outcome),) = run_apart([job], at_once=1, threads=1)
+        return outcome
     threads, address = get_client().nthreads(), get_worker().address
     hosts = list(map(get_address_host, {*threads, address}))
     with sharing_cores(hosts.count(get_address_host(address)), threads.get(address, 1)):

@@ -2,13 +2,10 @@
 
 import hashlib
 import json
-import shutil
 import threading
-import traceback
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -18,11 +15,10 @@ from cmlapp_agents.agent_folder import BEST, MARKET, RECORD
 from cmlapp_agents.evaluation.on_tasks import baselines
 from cmlapp_agents.evaluation.reference import as_played, reference_for, required_reference
 from cmlapp_agents.installation import versions
-from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_agents.training.train import train_in
-from cmlapp_experiments.sweeps.sent_function import SentFunction
 from cmlapp_experiments.tasks.scoring import Score, score
-from cmlapp_gym import InputError, InputWarning, Market
+from cmlapp_experiments.users_code.sending import SentFunction
+from cmlapp_gym import InputError, Market
 
 REFERENCE = "reference"  # the job that finds a market's optimum or bound
 AGENT_FILES = (MARKET, BEST, RECORD)
@@ -53,6 +49,11 @@ class Job(NamedTuple):
     seed: int
     episodes: int | None
 
+    @property
+    def is_looked_up(self) -> bool:
+        """A task's reference ships with us, so it needs no worker."""
+        return self.player.name == REFERENCE and self.player.task is not None
+
 
 class Jobs:
     """Makes the jobs of one market, which is serialised once for all their keys. Stored sweeps rely on those."""
@@ -69,60 +70,37 @@ class Jobs:
 
 
 class Outcome(NamedTuple):
-    result: dict[str, Any]  # value, stderr, method, versions and any warnings; or error
+    result: dict[str, Any]  # value, stderr, method, versions, any warnings, and what a function used; or error
     files: dict[str, bytes]  # of the agent that the job trained
 
 
 def failure(error: BaseException | str) -> Outcome:
-    return Outcome({"error": _text_of(error)}, {})
+    return Outcome({"error": text_of(error)}, {})
 
 
-def _text_of(error: BaseException | str) -> str:
+def text_of(error: BaseException | str) -> str:
     return str(error) if isinstance(error, InputError | str) else f"{type(error).__name__}: {error}"
 
 
 def run_job(job: Job) -> Outcome:
+    """In this process. A user's function runs in ``own_process.py``."""
     try:
         with _one_at_a_time, TemporaryDirectory() as name:
             folder = Path(name)
-            result = _run_function(job, folder) if job.player.function else _as_result(*_measure(job, folder))
-            is_trained = job.player.training and (folder / RECORD).exists()
-            files = {file: (folder / file).read_bytes() for file in AGENT_FILES if is_trained}
-    except (Exception, SystemExit) as error:  # the other jobs go on
+            result = as_result(*_measure(job, folder))
+            files = {file: (folder / file).read_bytes() for file in AGENT_FILES if job.player.training}
+    except Exception as error:  # the other jobs go on
         return failure(error)
     return Outcome({**result, "versions": versions(trained=job.player.name is None)}, files)
 
 
-def _as_result(value: float, stderr: float, method: str) -> dict[str, Any]:
+def as_result(value: float, stderr: float, method: str) -> dict[str, Any]:
     return {"value": value, "stderr": stderr, "method": method}
-
-
-def _run_function(job: Job, folder: Path) -> dict[str, Any]:
-    """What a run draws from the global generators must not depend on the runs that its worker had before."""
-    function, task, steps = job.player.function, str(job.player.task), job.player.training["steps"]
-    assert function is not None
-    try:
-        train = function.received()
-        with one_thread(), seeded(job.seed):
-            policy = train(task, job.seed, steps)
-    except Exception as error:
-        place = traceback.extract_tb(error.__traceback__, limit=2)[-1]  # in the function that we called
-        raise InputError(f"{_text_of(error)} (in {place.name}, at line {place.lineno})") from None
-    if policy is None:
-        raise InputError("the training function returned None, and must return its policy")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InputWarning)
-        found = score(policy, task)
-    if isinstance(policy, str | PathLike) and Path(policy, RECORD).exists():
-        for file in AGENT_FILES:
-            shutil.copy(Path(policy, file), folder)
-    cautions = sorted({str(each.message) for each in caught if each.category is InputWarning})
-    return _as_result(found.value, found.stderr, found.method) | ({"warnings": cautions} if cautions else {})
 
 
 def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     market, player = job.market, job.player
-    if player.name == REFERENCE and player.task:
+    if job.is_looked_up and player.task:
         return baselines()[player.task].reference, 0.0, baselines()[player.task].kind
     if player.name == REFERENCE:
         reference = (

@@ -16,6 +16,7 @@ from types import ModuleType
 from typing import Any
 
 from cmlapp_experiments.sweeps.jobs import Job, Outcome, failure, run_job
+from cmlapp_experiments.sweeps.own_process import run_apart
 from cmlapp_gym.runtime.threads import spans, thread_count
 
 _MOST_TO_WAIT_FOR = 60  # Windows refuses more than 63 handles at once
@@ -24,6 +25,12 @@ _MOST_TO_WAIT_FOR = 60  # Windows refuses more than 63 handles at once
 def run_locally(jobs: Sequence[Job], workers: int | None) -> Generator[tuple[Job, Outcome]]:
     """Yield each job as it finishes."""
     workers = min(workers or thread_count(), len(jobs))
+    threads = max(1, thread_count() // workers)
+    yield from _run_in_workers([job for job in jobs if not job.player.function], workers, threads)
+    yield from run_apart([job for job in jobs if job.player.function], workers, threads)
+
+
+def _run_in_workers(jobs: Sequence[Job], workers: int, threads: int) -> Generator[tuple[Job, Outcome]]:
     context = multiprocessing.get_context("spawn")
     waiting = deque(jobs)
     processes: dict[Any, Any] = {}
@@ -31,7 +38,7 @@ def run_locally(jobs: Sequence[Job], workers: int | None) -> Generator[tuple[Job
 
     def start() -> Connection:
         ours, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(theirs, max(1, thread_count() // workers)))
+        process = context.Process(target=_serve, args=(theirs, threads))
         with _without_the_main_script():
             process.start()
         processes[ours] = process
@@ -44,7 +51,7 @@ def run_locally(jobs: Sequence[Job], workers: int | None) -> Generator[tuple[Job
             pipe.send(held[pipe])
 
     try:
-        for pipe in [start() for _ in range(workers)]:
+        for pipe in [start() for _ in jobs[:workers]]:
             hand_out(pipe)
         while held:
             for ready in _answered(list(held)):
@@ -85,7 +92,6 @@ def _answered(pipes: list[Any]) -> list[Any]:
 
 def _serve(pipe: Connection, threads: int) -> None:
     os.environ["CMLAPP_THREADS"] = str(threads)
-    os.environ["OMP_NUM_THREADS"] = "1"  # for a torch that a training function is yet to import
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends us
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):

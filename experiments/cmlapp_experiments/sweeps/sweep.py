@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from cmlapp_agents.evaluation.reference import Reference, is_solved_exactly
 from cmlapp_experiments.report.writing import reserve
 from cmlapp_experiments.sweeps.cluster import run_on_cluster
-from cmlapp_experiments.sweeps.jobs import REFERENCE, Job, Outcome
+from cmlapp_experiments.sweeps.jobs import REFERENCE, Job, Outcome, run_job
 from cmlapp_experiments.sweeps.local import run_locally
 from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_gym import InputError, checks
@@ -30,6 +30,7 @@ class Swept(NamedTuple):
     outdated: int  # saved jobs that the plan no longer asks for; they stay on disk
     versions: dict[str, str]  # behind the results, which several may have computed
     warnings: list[str]  # from scoring what a user's function returned, each once
+    reused_runs: int  # of a user's function
 
 
 def run_sweep(
@@ -39,6 +40,7 @@ def run_sweep(
     scheduler: str | None,
     progress: bool,
     overwrite: bool = False,
+    resume: bool = True,
 ) -> Swept:
     if workers is not None:
         checks.whole("workers", workers, 1, 1024)
@@ -46,23 +48,18 @@ def run_sweep(
     reserve(folder, overwrite or (folder / JOBS).is_dir())
     require_writable([folder / JOBS / "probe"], overwrite=True)
     with locked(folder / JOBS):
-        return _run(entries, folder, workers, scheduler, progress)
-
-
-def _run(entries: Sequence[Entry], folder: Path, workers: int | None, scheduler: str | None, progress: bool) -> Swept:
-    jobs = {job.key: job for entry in entries for job in (entry.reference, entry.job)}
-    saved = {path.stem: path for path in (folder / JOBS).glob("*.json")}
-    results = {key: _read_job(path) for key, path in saved.items() if key in jobs}
-    missing = [job for key, job in jobs.items() if key not in results or _is_makeshift(job, results[key])]
-
-    if missing:
-        outcomes = run_on_cluster(missing, scheduler) if scheduler else run_locally(missing, workers)
-        with closing(outcomes), progress_bar("jobs", len(missing), progress) as advance:
+        jobs = {job.key: job for entry in entries for job in (entry.reference, entry.job)}
+        saved = saved_jobs(folder)
+        results = {key: read_job(path) for key, path in saved.items() if key in jobs and resume}
+        missing = [job for key, job in jobs.items() if key not in results or _is_stale(job, results[key])]
+        outcomes = _outcomes(missing, workers, scheduler)
+        with closing(outcomes), progress_bar("jobs", len(missing), progress and bool(missing)) as advance:
             for job, outcome in outcomes:
                 results[job.key] = outcome.result
                 if "error" not in outcome.result:
                     _save_job(folder, job, outcome)
                 advance(1)
+
     failed = sum("error" in result for result in results.values())
     rows = [_row(entry, results[entry.job.key], results[entry.reference.key]) for entry in entries]
     return Swept(
@@ -73,11 +70,24 @@ def _run(entries: Sequence[Entry], folder: Path, workers: int | None, scheduler:
         outdated=len(saved.keys() - jobs.keys()),
         versions=_versions([results[key] for key in jobs if "error" not in results[key]]),
         warnings=list(dict.fromkeys(str(text) for key in jobs for text in results[key].get("warnings", ()))),
+        reused_runs=sum(bool(jobs[key].player.function) for key in jobs.keys() - {job.key for job in missing}),
     )
 
 
-def _is_makeshift(job: Job, result: Mapping[str, Any]) -> bool:
-    """A reference that stood in for the optimum, on a day when memory was short."""
+def saved_jobs(folder: Path) -> dict[str, Path]:
+    return {path.stem: path for path in (folder / JOBS).glob("*.json")}
+
+
+def _outcomes(jobs: Sequence[Job], workers: int | None, scheduler: str | None) -> Generator[tuple[Job, Outcome]]:
+    yield from ((job, run_job(job)) for job in jobs if job.is_looked_up)
+    if rest := [job for job in jobs if not job.is_looked_up]:
+        yield from run_on_cluster(rest, scheduler) if scheduler else run_locally(rest, workers)
+
+
+def _is_stale(job: Job, result: Mapping[str, Any]) -> bool:
+    """A run of code that has changed; or a reference that stood in for the optimum, on a day when memory was short."""
+    if job.player.function and "used" in result:
+        return not job.player.function.is_what_ran(result["used"])
     return job.player.name == REFERENCE and result["method"] != "optimum" and is_solved_exactly(job.market)
 
 
@@ -90,11 +100,16 @@ def _versions(results: Sequence[Mapping[str, Any]]) -> dict[str, str]:
     return {name: " and ".join(sorted(seen)) for name, seen in found.items()}
 
 
-def _read_job(path: Path) -> dict[str, Any]:
+def read_job(path: Path) -> dict[str, Any]:
     try:
         result = read_json(path, FORMAT)
         if [type(result.get(key)) for key in ("value", "stderr", "method")] != [float, float, str]:
             raise InputError(f"{path} is damaged: it needs a value, a stderr and a method")
+        match result:
+            case {"used": {"function": str(), "modules": dict(), "files": dict()}}:
+                pass
+            case {"used": _}:
+                raise InputError(f"{path} is damaged: it does not tell what its run used")
     except InputError as error:
         raise InputError(f"{error} (Deleting it runs that job again.)") from None
     return result

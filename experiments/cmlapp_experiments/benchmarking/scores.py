@@ -4,24 +4,21 @@ import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, NamedTuple
+from os import PathLike
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from cmlapp_agents.installation import versions
+from cmlapp_experiments.benchmarking.aggregates import summed_up
+from cmlapp_experiments.benchmarking.page import History, benchmark_report
+from cmlapp_experiments.report.content import Report
+from cmlapp_experiments.report.writing import write_report
 from cmlapp_experiments.tasks.scoring import Score, score
 from cmlapp_gym import InputError, InputWarning, checks
 from cmlapp_gym.errors import brief
-from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.tasks import SEEDS, TASKS, task_id
-
-FIRST_ELEVEN = tuple(TASKS)[:11]  # those with logit customers. A mean over them is a result of the protocol too
-_RESAMPLES = 10_000
-
-
-class Estimate(NamedTuple):
-    value: float
-    low: float  # of its 95% bootstrap interval
-    high: float
+from cmlapp_gym.market.tasks import FIRST_ELEVEN, SEEDS, TASKS, task_id
 
 
 @dataclass(frozen=True)
@@ -29,10 +26,25 @@ class Scores:
     """A set of runs on several tasks."""
 
     iqm: float  # the interquartile mean of all the runs' shares: the number to report
-    low: float  # of its 95% bootstrap interval
+    low: float  # of its bootstrap interval. That is nominally 95%, and with five seeds covers just under 90%
     high: float
     shares: dict[str, tuple[float, ...]]  # by task, of each run
     failures: dict[tuple[str, int], str] = field(default_factory=dict)  # of ``benchmark``: the error, by task and seed
+    reused: int = field(default=0, compare=False)  # of ``benchmark``: the saved runs that were taken, and not run again
+    _history: History | None = field(default=None, compare=False, repr=False)
+
+    def save(self, out: str | PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the report that sets these runs beside the published ones into this folder. Return its page."""
+        return write_report(report_of(self), Path(out), overwrite)
+
+
+def report_of(scores: Scores) -> Report:
+    rows = [
+        {"market": task, "run": run, "share": share, "error": None}
+        for task, shares in scores.shares.items()
+        for run, share in enumerate(shares)
+    ]
+    return benchmark_report(scores.shares, scores._history or History(rows, versions()), scores.reused)  # noqa: SLF001
 
 
 def score_runs(runs: Mapping[str, Iterable[Any]], *, progress: bool = False) -> Scores:
@@ -41,7 +53,7 @@ def score_runs(runs: Mapping[str, Iterable[Any]], *, progress: bool = False) -> 
     The interval draws each task's runs anew, as Agarwal and others advise in "Deep Reinforcement Learning at the Edge
     of the Statistical Precipice". Every task needs as many runs, so that all weigh the same.
     """
-    if not (isinstance(runs, Mapping) and runs and all(isinstance(each, list | tuple) for each in runs.values())):
+    if not (isinstance(runs, Mapping) and runs and all(map(_is_a_list, runs.values()))):
         raise InputError(f"runs must be a dict with a list of runs for each task's id, not {brief(runs)}")
     listed = {task_id(task): list(each) for task, each in runs.items()}
     counts = sorted(set(map(len, listed.values())))
@@ -55,23 +67,13 @@ def score_runs(runs: Mapping[str, Iterable[Any]], *, progress: bool = False) -> 
     return Scores(*summed_up(np.array([shares[task] for task in sorted(shares)])), shares)
 
 
-def summed_up(shares: Floats) -> Estimate:
-    """The interquartile mean of a table with a row for each task."""
-    from scipy.stats import trim_mean  # slow to import
-
-    again = trim_mean(resampled(shares, _RESAMPLES, seed=0).reshape(_RESAMPLES, -1), 0.25, axis=1)
-    return Estimate(float(trim_mean(shares, 0.25, axis=None)), *np.quantile(again, [0.025, 0.975]).tolist())
-
-
-def resampled(shares: Floats, times: int, seed: int) -> Floats:
-    """Such tables, each with every task's runs drawn anew."""
-    picks = np.random.default_rng(seed).integers(shares.shape[1], size=(times, *shares.shape))
-    return np.take_along_axis(shares[None], picks, axis=2)
+def _is_a_list(runs: Any) -> bool:
+    return isinstance(runs, list | tuple) or getattr(runs, "ndim", None) == 1
 
 
 def _share(run: Any, task: str, progress: bool) -> float:
-    if isinstance(run, Real):
-        return checks.number(f"a share on {task}", run, checks.Range(-10, 2))
+    if isinstance(run, Real) or getattr(run, "ndim", None) == 0:
+        return checks.number(f"a share on {task}", np.asarray(run).item(), checks.Range(-10, 2))
     if isinstance(run, Score) and run.task != task:
         raise InputError(f"a score on {run.task} is among the runs of {task}")
     if isinstance(run, Score) and run.customers:
