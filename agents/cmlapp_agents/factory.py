@@ -11,6 +11,7 @@ from cmlapp_agents.believer import Believer
 from cmlapp_agents.built_in import AGENT_NAMES, Options, make_built_in
 from cmlapp_agents.per_draw import PerDrawAgent
 from cmlapp_agents.policies.function import FunctionAgent, name_of
+from cmlapp_agents.policies.in_jax import WithKeys, takes_a_key
 from cmlapp_agents.policies.loading import IMPORT_PATH, import_policy, load_zip
 from cmlapp_agents.policies.origin import origin_of
 from cmlapp_agents.policies.policy import PolicyAgent, takes
@@ -66,6 +67,8 @@ def make_agent(
         agent = _load_policy(str(agent))
         if isinstance(agent, Agent):
             return make_agent(agent, market)
+    if takes_a_key(agent):
+        agent = WithKeys(agent, name_of(agent))
     if not _is_policy(agent, forms_given=bool(action or observation)):
         return FunctionAgent(agent, market)
     origin = origin_of(name_of(agent), agent, market, action, observation)

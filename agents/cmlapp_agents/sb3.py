@@ -42,8 +42,9 @@ class ScoreCallback(BaseCallback):
 
     def _on_training_end(self) -> None:
         self._score(self.model.num_timesteps)
-        self.logger.dump(self.model.num_timesteps)
 
     def _score(self, steps: int) -> None:
         self.history.append((steps, self._scorer.share(self.model)))
         self.logger.record("score/share", self.history[-1][1])
+        self.logger.record("time/total_timesteps", steps, exclude="tensorboard")
+        self.logger.dump(steps)  # or it would be written under the step count of the next dump

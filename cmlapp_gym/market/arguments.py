@@ -20,6 +20,8 @@ def numeric_array(what: str, values: Any) -> NDArray[Any]:
         array = np.asarray(values)
     except (ValueError, TypeError):
         array = None
+    if array is not None and array.dtype.kind == "V" and array.dtype.name == "bfloat16":  # as JAX gives it
+        array = array.astype(np.float32)
     if array is None or array.dtype.kind not in "iuf":
         raise InputError(f"{what} must be an array of numbers, not {brief(values)}")
     return array

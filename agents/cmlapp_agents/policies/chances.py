@@ -17,6 +17,7 @@ from cmlapp_gym.market.states import States
 
 Array = NDArray[Any]
 _TOLERANCE = 1e-4  # of a sum of chances, which may come as float32
+_TOLERANCE_IN_16_BITS = 0.02
 
 
 class Listed(NamedTuple):
@@ -92,7 +93,9 @@ def checked_chances(name: str, answer: Any, interface: Interface, states: States
     """From what ``action_chances`` returned."""
     rows, shape, space = len(states.steps), interface.form.shape, interface.form.space()
     is_a_pair = isinstance(answer, tuple) and len(answer) == 2
-    chances = policy_array(f"the chances of {name}", answer[1] if is_a_pair else answer).astype(np.float64)
+    given = answer[1] if is_a_pair else answer
+    chances = policy_array(f"the chances of {name}", given).astype(np.float64)
+    tolerance = _TOLERANCE_IN_16_BITS if _has_16_bits(given) else _TOLERANCE
     if is_a_pair:
         actions = policy_array(f"the actions of {name}", answer[0])
         actions = actions[None] if actions.ndim == len(shape) + 1 else actions
@@ -108,18 +111,18 @@ def checked_chances(name: str, answer: Any, interface: Interface, states: States
     if chances.shape != expected:
         raise InputError(f"{name} answered {rows} observations with chances of shape {chances.shape}, not {expected}")
     sums = chances.sum(axis=-1, keepdims=True)
-    if not (chances.min(initial=0) >= 0 and (np.abs(sums - 1) <= _TOLERANCE).all()):
-        _refuse_chances(name, chances, states)
+    if not (chances.min(initial=0) >= 0 and (np.abs(sums - 1) <= tolerance).all()):
+        _refuse_chances(name, chances, states, tolerance)
     chances /= sums
     return BySlot(chances) if chances.ndim == 3 else Listed(actions, chances)
 
 
-def _refuse_chances(name: str, chances: Floats, states: States) -> None:
+def _refuse_chances(name: str, chances: Floats, states: States, tolerance: float) -> None:
     sums = chances.sum(axis=-1).reshape(len(chances), -1)
     require_no_nan(f"the chances of {name}", chances, states)
     if (negative := _any_in_row(chances < 0)).any():
         raise InputError(f"{name} gives a negative chance {state_text(states, negative.argmax())}")
-    row, slot = np.argwhere(~(np.abs(sums - 1) <= _TOLERANCE))[0]
+    row, slot = np.argwhere(~(np.abs(sums - 1) <= tolerance))[0]
     raise InputError(f"the chances of {name} sum to {sums[row, slot]:.6g}, and not to 1, {state_text(states, row)}")
 
 
@@ -133,19 +136,26 @@ def require_no_nan(what: str, rows: Array, states: States) -> None:
 
 
 def policy_array(what: str, values: Any) -> Array:
-    return numeric_array(what, values.detach().cpu() if hasattr(values, "detach") else values)
+    if hasattr(values, "detach"):  # a tensor of torch's, which does not hand bfloat16 to NumPy
+        values = values.detach().cpu().float() if _has_16_bits(values) else values.detach().cpu()
+    return numeric_array(what, values)
+
+
+def _has_16_bits(values: Any) -> bool:
+    return str(getattr(values, "dtype", "")).endswith("float16")
+
+
+def has_sb3s_predict(model: Any) -> bool:
+    """False for a subclass whose own ``predict`` may do something else."""
+    methods = (getattr(each, "predict", None) for each in (model, getattr(model, "policy", model)))
+    libraries = {getattr(method, "__module__", "").partition(".")[0] for method in methods}
+    return libraries <= {"stable_baselines3", "sb3_contrib"}
 
 
 def categorical_chances(model: Any) -> Callable[..., Array] | None:
-    """Like ``action_chances``, for an SB3 model or policy that samples from categorical distributions.
-
-    None for any other, and for a subclass whose own ``predict`` may do something else.
-    """
+    """Like ``action_chances``, for an SB3 model or policy that samples from categorical distributions. Else None."""
     network = getattr(model, "policy", model)
-    libraries = {
-        getattr(getattr(each, "predict", None), "__module__", "").partition(".")[0] for each in (model, network)
-    }
-    if not (libraries <= {"stable_baselines3", "sb3_contrib"} and hasattr(network, "get_distribution")):
+    if not (has_sb3s_predict(model) and hasattr(network, "get_distribution")):
         return None
     if hasattr(network, "lstm_actor") or isinstance(network.action_space, spaces.Box):
         return None

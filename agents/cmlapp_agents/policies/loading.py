@@ -18,6 +18,7 @@ from cmlapp_gym.errors import brief
 from cmlapp_gym.storage.paths import naming_damage, require_file
 
 IMPORT_PATH = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[\w.]+)")
+_OF_THE_MODEL = ("_last_obs", "_last_original_obs", "gamma", "exploration_rate", "sde_sample_freq")  # that we read
 _borrowed: set[str] = set()  # the modules that the last policy brought from its folder
 
 
@@ -74,9 +75,11 @@ def load_zip(path: Path) -> Any:
         data, parameters, _ = load_from_zip_file(path, device="cpu")
         assert data is not None, "it holds no data"
         options = {**data["policy_kwargs"], **({"use_sde": True} if data.get("use_sde") else {})}
-        policy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **options)
+        is_ars = any(kind.__name__ == "ARSPolicy" for kind in data["policy_class"].__mro__)
+        schedule = () if is_ars else (lambda _: 0.0,)  # of the learning rate
+        policy = data["policy_class"](data["observation_space"], data["action_space"], *schedule, **options)
         policy.load_state_dict(parameters["policy"])
-    vars(policy).update(name=path.stem, **{key: data.get(key) for key in ("_last_obs", "_last_original_obs", "gamma")})
+    vars(policy).update(name=path.stem, **{key: data.get(key) for key in _OF_THE_MODEL})
     if path.name in (BEST, LATEST) and (path.parent / RECORD).exists():  # ours, perhaps from before spaces told
         record, _ = open_folder(path.parent)
         setattr(policy.action_space, FORMS_OF_A_SPACE, (record.action, record.observation))

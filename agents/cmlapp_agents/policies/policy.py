@@ -15,11 +15,13 @@ from cmlapp_agents.policies.chances import (
     as_displays,
     categorical_chances,
     checked_chances,
+    has_sb3s_predict,
     policy_array,
     require_no_nan,
 )
-from cmlapp_agents.policies.origin import Origin
-from cmlapp_agents.policies.padding import PaddedForJax
+from cmlapp_agents.policies.in_jax import in_one_size, runs_in_jax
+from cmlapp_agents.policies.origin import Origin, model_behind
+from cmlapp_agents.policies.sb3_noise import NoiseByEpisode, epsilon_greedy_chances
 from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym import InputError
 from cmlapp_gym.envs.actions import MOST_INDICES
@@ -41,14 +43,20 @@ class PolicyAgent(Agent):
         super().__init__(name, origin.interface.market)
         self.origin, self.policy = origin, policy
         self._keywords = _keywords_of(policy.predict) if hasattr(policy, "predict") else None
-        self._asks_to_sample, self._plays_its_chances = not deterministic, hasattr(policy, "action_chances")
-        self.samples = self._plays_its_chances or not (deterministic and getattr(policy, "deterministic", True))
-        self._chances: Callable[..., Any] | None = None
-        if self._plays_its_chances:
-            self._chances = PaddedForJax(policy.action_chances)
-        elif self._asks_to_sample:
+        self._asks_to_sample, self._model = not deterministic, model_behind(policy)
+        if self._model is not policy:  # its `predict` alone, which samples unless it is told otherwise
+            self._asks_to_sample = has_sb3s_predict(self._model) and not _is_told_not_to_sample(policy)
+        self._chances: Callable[..., Any] | None = getattr(policy, "action_chances", None)
+        if self._asks_to_sample and not self._chances:
+            self._chances = epsilon_greedy_chances(self._model)
+        self._plays_its_chances = self._chances is not None
+        if self._asks_to_sample and not self._chances and self._model is policy:
             self._chances = categorical_chances(policy)
-        self._function = PaddedForJax(policy)
+        is_random = self._plays_its_chances or self._asks_to_sample or not getattr(policy, "deterministic", True)
+        self.samples = is_random or not deterministic
+        needs_noise = self._asks_to_sample and NoiseByEpisode.is_needed_by(self._model)
+        self._noise = NoiseByEpisode(self._model) if needs_noise else None
+        self._is_jax = False
         self._generator = np.random.default_rng(seed)
         self._memory: Any = None  # of a recurrent policy, after the steps below
         self._last_steps = np.empty(0, np.int64)
@@ -70,25 +78,28 @@ class PolicyAgent(Agent):
             self.known_options = chances.options
         if not (self.samples or np.array_equal(actions, again)):
             self.mark_stateful()
-        if not (self.is_ours or self._takes_another_batch_size(start)):
+        if self.is_ours:
+            return
+
+        def ask_about(rows: int) -> None:
+            self.for_episodes(0)._ask(start.among(np.arange(rows) % _PROBES))  # noqa: SLF001
+
+        try:
+            ask_about(_PROBES + 1)
+        except Exception:  # it has just answered these very states, so only their number can be the cause
             if self.has_exact_value:
                 self.mark_stateful()
             self.largest_batch = self._batch_size = _PROBES
-
-    def _takes_another_batch_size(self, start: States) -> bool:
-        try:
-            self.for_episodes(0)._ask(start.among(np.arange(_PROBES + 1) % _PROBES))  # noqa: SLF001
-        except Exception:  # it has just answered these very states, so only their number can be the cause
-            return False
-        return True
+        self._is_jax = self.has_exact_value and runs_in_jax(ask_about)
 
     def mark_stateful(self) -> None:
-        self.samples = True
+        self.samples, self._is_jax = True, False
         super().mark_stateful()
 
     def for_episodes(self, seed: int) -> Self:
         twin = copy.copy(self)
-        vars(twin).update(_generator=np.random.default_rng(seed), _memory=None)
+        noise = self._noise and NoiseByEpisode(self._model)
+        vars(twin).update(_generator=np.random.default_rng(seed), _memory=None, _noise=noise)
         return twin
 
     def rankings(self, states: States) -> Ints:
@@ -119,7 +130,7 @@ class PolicyAgent(Agent):
             return None
         with one_thread():
             answer = self._naming_nans(
-                lambda some: chances(self.observe(some), **self._masks(some, for_chances=True)), states
+                lambda some: self._answer(chances, some, **self._masks(some, for_chances=True)), states
             )
         return checked_chances(self.name, answer, self.origin.interface, states)
 
@@ -136,7 +147,8 @@ class PolicyAgent(Agent):
         if self._plays_its_chances and (chances := self.action_chances(states)):
             actions, memory = chances.sample(self._generator), None
         else:
-            with one_thread(), seeded(int(self._generator.integers(2**32))) if self.samples else nullcontext():
+            seeding = seeded(int(self._generator.integers(2**32))) if self.samples else nullcontext()
+            with one_thread(), seeding, self._noise.at(states.steps) if self._noise else nullcontext():
                 actions, memory = self._naming_nans(self._call, states)
         actions, shape = policy_array("the policy's actions", actions), (rows, *self.origin.interface.form.shape)
         if actions.shape != shape:
@@ -147,9 +159,13 @@ class PolicyAgent(Agent):
         require_no_nan(f"the action of {self.name}", actions, states)
         return actions, memory
 
+    def _answer(self, function: Callable[..., Any], states: States, **keywords: Any) -> Any:
+        observations = self.observe(states)
+        return in_one_size(function, observations, **keywords) if self._is_jax else function(observations, **keywords)
+
     def _call(self, states: States) -> tuple[Any, Any]:
         if self._keywords is None:
-            answer = self._function(self.observe(states))
+            answer = self._answer(self.policy, states)
         else:
             given = {
                 "state": self._memory,
@@ -157,7 +173,7 @@ class PolicyAgent(Agent):
                 "deterministic": not self._asks_to_sample,
             }
             given = {key: given[key] for key in given if key in self._keywords}
-            answer = self.policy.predict(self.observe(states), **given, **self._masks(states, for_chances=False))
+            answer = self._answer(self.policy.predict, states, **given, **self._masks(states, for_chances=False))
         if not (isinstance(answer, tuple) and len(answer) == 2):
             return answer, None
         if self._keywords is None and answer[1] is not None:
@@ -166,7 +182,7 @@ class PolicyAgent(Agent):
 
     def _masks(self, states: States, for_chances: bool) -> dict[str, Array]:
         is_its_own = self._plays_its_chances and for_chances
-        wanted = _keywords_of(self.policy.action_chances) if is_its_own else self._keywords or ()
+        wanted = _keywords_of(self._chances) if is_its_own else self._keywords or ()
         return {"action_masks": self.origin.interface.masks(states.downloads)} if "action_masks" in wanted else {}
 
     def _naming_nans(self, ask: Callable[[States], Any], states: States) -> Any:
@@ -190,6 +206,10 @@ def takes(function: Any, arguments: int) -> bool:
     except TypeError:
         return False
     return True
+
+
+def _is_told_not_to_sample(predict: Any) -> bool:
+    return bool(getattr(predict, "keywords", {}).get("deterministic"))
 
 
 def _keywords_of(predict: Any) -> set[str]:
