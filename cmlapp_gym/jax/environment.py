@@ -99,6 +99,7 @@ class MarketEnvironment(environment.Environment):
     def step_env(
         self, key: jax.Array, state: MarketState, action: jax.Array, params: MarketParams
     ) -> tuple[jax.Array, MarketState, jax.Array, jax.Array, dict[str, jax.Array]]:
+        self._require_fitting(params)
         downloads, step = jnp.asarray(state.downloads)[None], jnp.asarray(state.time)[None]
         ranking, is_valid = self._ranking(jnp.asarray(action), downloads, params)
         chances = definition.pick_chances(params, ranking, downloads, step, self._customers)
@@ -109,7 +110,9 @@ class MarketEnvironment(environment.Environment):
         state = MarketState(time=step[0] + 1, downloads=visit.downloads[0], ended=visit.ended[0])
         info = {"step": state.time, "picked": visit.picked[0], "ranking": ranking[0], "invalid_action": ~is_valid}
         info["discount"] = self.discount(state, params)
-        return self.observe(key, state, action, params), state, params.reward_scale * profit[0], state.ended, info
+        # Weakly typed, like a Python float: with 64 bits it keeps them, and still adds to a wrapper's float32 sums.
+        reward = jax.lax.full_like(0.0, params.reward_scale * profit[0])
+        return self.observe(key, state, action, params), state, reward, state.ended, info
 
     def observe(self, key: Any, state: MarketState, action: Any, params: MarketParams) -> jax.Array:
         return self.get_obs(state, params)
@@ -161,6 +164,13 @@ class MarketEnvironment(environment.Environment):
         is_valid = (action >= 0) & (action < count) & (action == jnp.floor(action))
         entries = action.astype(int) if self._displays is None else jnp.asarray(self._displays)[action.astype(int)]
         return actions.from_ranking(params, jnp.where(is_valid, entries, params.n_products)[None]), is_valid.all()
+
+    def _require_fitting(self, params: MarketParams) -> None:
+        """The numbers of the displays, and other customers' values, are those of the market that it was made for."""
+        params.require_fitting()
+        ours, theirs = ((each.n_products, each.capacity) for each in (self._params, params))
+        if ours != theirs and (self._displays is not None or self._customers is not definition.logit):
+            raise InputError("this environment was made for {} products in {} slots. Make another.".format(*ours))
 
     def _require_traceable(self, market: Market) -> None:
         """And that it answers well at the start, where an error can still be raised."""

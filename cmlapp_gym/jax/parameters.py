@@ -1,5 +1,8 @@
 """A market as arrays that JAX can trace and batch. The names are a ``Market``'s, so the definition runs on either."""
 
+import dataclasses
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +11,10 @@ from gymnax.environments import environment
 
 from cmlapp_gym.definition import market as definition
 from cmlapp_gym.errors import InputError
+from cmlapp_gym.market.fields.influence import KINDS
 from cmlapp_gym.market.market import Market
+
+_BY_PRODUCT = ("profit", "conversion", "downloads", "stock")
 
 _ADVICE = 'Call jax.config.update("jax_enable_x64", True) first.'
 
@@ -48,6 +54,41 @@ class MarketParams(environment.EnvParams):
     @property
     def capacity(self) -> int:
         return self.positions.shape[-1]
+
+    @property
+    def has_stock(self) -> bool:
+        """Traced values cannot tell."""
+        return True
+
+    def require_fitting(self) -> None:
+        """JAX clamps an index that is out of range, so an array that is too short would raise no error."""
+        for name in _BY_PRODUCT:
+            if (shape := jnp.shape(getattr(self, name))) != self.appeal.shape:
+                raise InputError(f"params.{name} has shape {shape}, but appeal has {self.appeal.shape}")
+        _require_positions(self.visibility, self.capacity)
+        for name in ("strength", "exponent", "values"):
+            if (getattr(self.influence, name) is None) == (name in KINDS[self.influence.kind][1]):
+                raise InputError(f"params.influence is of the kind {self.influence.kind}, and its {name} does not fit")
+
+
+def _replace(params: MarketParams, **changes: Any) -> MarketParams:
+    """Two fields follow from others, and so change with them unless they are given too."""
+    changes |= {key: jnp.asarray(value) for key, value in changes.items() if isinstance(value, list | tuple)}
+    if "visibility" in changes:
+        visibility = jnp.asarray(changes["visibility"])
+        _require_positions(visibility, np.shape(changes.get("positions", params.positions))[-1])
+        changes.setdefault("positions", jnp.argsort(-visibility, stable=True)[..., : params.capacity] + 1)
+    if "horizon" in changes:
+        changes.setdefault("max_steps_in_episode", changes["horizon"])
+    return dataclasses.replace(params, **changes)
+
+
+MarketParams.replace = _replace  # type: ignore[method-assign]  # flax's decorator would overwrite a method
+
+
+def _require_positions(visibility: jax.Array, slots: int) -> None:
+    if jnp.ndim(visibility) == 0 or visibility.shape[-1] < slots:
+        raise InputError(f"params.visibility has shape {jnp.shape(visibility)}, but there are {slots} slots")
 
 
 def params_of(market: Market, reward_scale: float) -> MarketParams:
