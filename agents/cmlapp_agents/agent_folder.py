@@ -46,6 +46,7 @@ class Record:
     # The step, value and stderr of each checkpoint, on validation episodes; on a task, of the training's own.
     curve: list[dict[str, Any]] = field(default_factory=list)
     customers: dict[str, Any] | None = None  # as described, unless they were the logit's. A function is only named
+    customer_answers: list[float] | None = None  # of such a function, by which it is known again
     task: str | None = None  # the id, if it was trained under the protocol
     reward_scale: float | None = None  # which the first rewards then settled
 
@@ -72,10 +73,12 @@ def open_folder(folder: Path) -> tuple[Record, Market]:
             raise InputError(f"{folder} holds no whole trained agent: {name} is missing")
     content = read_json(folder / RECORD, FORMAT)
     try:
-        content = dict.fromkeys(("customers", "task", "reward_scale")) | content
+        content = dict.fromkeys(("customers", "customer_answers", "task", "reward_scale")) | content
         record = Record(**{key: content[key] for key in Record.__dataclass_fields__})
         if record.customers is not None and not (isinstance(record.customers, dict) and record.customers):
             raise InputError(f"customers is {brief(record.customers)}, but must describe them")
+        if record.customer_answers is not None:
+            checks.numbers("customer_answers", record.customer_answers, checks.Range(0, 2))
         if record.task is not None:
             checks.option("task", record.task, TASKS)
         if record.reward_scale is not None:

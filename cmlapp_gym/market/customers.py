@@ -1,7 +1,9 @@
 """How customers really choose, where that is not the logit rule: a built-in kind, or a user's function."""
 
+import inspect
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from cmlapp_gym import checks
 from cmlapp_gym.definition import customers as built_in
 from cmlapp_gym.definition.market import Customers as Function
+from cmlapp_gym.definition.market import on_sale
 from cmlapp_gym.errors import InputError, brief
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.other_customers import CASCADE, FAD, SEASON, BuiltIn, new_built_in
@@ -25,6 +28,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "fad": {"peak": 1.5},
 }
 _TOLERANCE = 1e-6  # of a sum of chances, which may come as float32
+_STATES_TO_TELL = 32
 
 
 class Customers:
@@ -51,6 +55,15 @@ class Customers:
                 f"the customers {self} gave {fault}, {state} and the ranking {ranking[row].tolist()}{given}"
             )
         return chances
+
+    def answers(self, market: Fields) -> list[float]:
+        """A number for each of some seeded states. Two functions may share a name, and these tell them apart."""
+        rng, products = np.random.default_rng(0), market.n_products
+        steps = np.linspace(0, market.horizon - 1, _STATES_TO_TELL).astype(np.int64)
+        sales = rng.multinomial(rng.integers(steps + 1), rng.dirichlet(np.full(products, 0.5), len(steps)))
+        downloads = market.downloads + np.minimum(sales, market.stock).astype(np.int64)
+        rankings = on_sale(market, rng.random(sales.shape).argsort(kind="stable")[:, : market.capacity], downloads)
+        return (self.chances(market, rankings, downloads, steps) * rng.random(rankings.shape)).sum(axis=1).tolist()
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
@@ -94,6 +107,7 @@ def parse_customers(given: Any, market: Fields) -> Customers | None:
     if isinstance(given, Customers):
         return parse_customers(given.description, market) if given.is_built_in else given
     if callable(given):
+        _require_four_arguments(given)
         return Customers(given, {"function": _name_of(given)})
     table = {"kind": given} if isinstance(given, str) else given
     if not isinstance(table, Mapping) or "kind" not in table:
@@ -109,6 +123,16 @@ def parse_customers(given: Any, market: Fields) -> Customers | None:
         return None
     parameters = {key: _checked(key, table[key], market.n_products) for key in KINDS[kind]}
     return Customers(partial(getattr(built_in, kind), **parameters), {"kind": kind, **plain(parameters)})
+
+
+def _require_four_arguments(function: Any) -> None:
+    try:
+        with suppress(ValueError):  # it does not say
+            inspect.signature(function).bind("market", "ranking", "downloads", "step")
+    except TypeError as error:
+        raise InputError(
+            f"the customers {_name_of(function)} must take (market, ranking, downloads, step), but do not: {error}"
+        ) from None
 
 
 def _checked(key: str, value: Any, products: int) -> Any:

@@ -7,6 +7,8 @@ passes only the market along. Code that must know how customers choose asks ``ma
 import json
 from typing import Any
 
+import numpy as np
+
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.market.customers import Customers, parse_customers
 from cmlapp_gym.market.market import Market
@@ -58,6 +60,16 @@ def true_market(source: Any, customers: Any = None, **overrides: Any) -> Market:
 def description_of(market: Market) -> dict[str, Any] | None:
     """Of its customers, as JSON can hold it. None for the logit's."""
     return market.customers.description if market.customers else None
+
+
+def answers_of(market: Market) -> list[float] | None:
+    """Of its customers, if they are a user's function."""
+    return market.customers.answers(market.believed) if market.customers and not market.customers.is_built_in else None
+
+
+def answers_as(market: Market, recorded: list[float]) -> bool:
+    answers = answers_of(market) or []
+    return len(answers) == len(recorded) and bool(np.allclose(answers, recorded, rtol=1e-5, atol=0))
 
 
 def as_json_texts(market: Market) -> dict[str, str]:

@@ -1,5 +1,7 @@
 import json
 import shutil
+import warnings
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -15,6 +17,7 @@ from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_agents.training.checkpoints import Checkpoints
 from cmlapp_agents.training.control_variate import ControlVariate
 from cmlapp_gym import InputError, InputWarning, Market, random_market, solve_dp
+from cmlapp_gym.customers import fad
 
 TINY = Market.load(MARKETS / "tiny.toml")
 STATES = np.random.default_rng(0).integers(0, 3, (50, 5))
@@ -129,6 +132,17 @@ def test_an_interrupted_run_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     after = record(tmp_path)["curve"]
     assert after[: len(before)] == before
     assert after[len(before)]["value"] > 0.9 * before[-1]["value"] > before[0]["value"]
+
+
+def test_customers_of_the_same_name_are_told_apart(tmp_path):
+    market, mild, wild = Market.load("race", horizon=4), partial(fad, peak=9), partial(fad, peak=1)
+    train(market, tmp_path, customers=mild, steps=1)
+    with pytest.raises(InputError, match="other customers of the same name"):
+        train(market, tmp_path, customers=wild, steps=5000, resume=True)
+    with pytest.warns(InputWarning, match="other customers of the same name"):
+        evaluate(tmp_path, market, customers=wild)
+    with warnings.catch_warnings(action="error", category=InputWarning):
+        assert train(market, tmp_path, customers=partial(fad, peak=9), steps=5000, resume=True).steps >= 5000
 
 
 def test_other_markets(trained):

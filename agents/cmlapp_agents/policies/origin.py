@@ -16,7 +16,7 @@ from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE, Interface
 from cmlapp_gym.market.customers import described
 from cmlapp_gym.market.tasks import Default
-from cmlapp_gym.market.true_market import description_of
+from cmlapp_gym.market.true_market import answers_as, answers_of, description_of
 
 TRAINED_BY_US = "cmlapp_trained_by_us"  # an attribute of a policy from our trainer, which hides no wrapper
 _WAY_OUT = (
@@ -75,15 +75,21 @@ def origin_of(name: str, policy: Any, market: Market, action: str | None, observ
     if trained_in and trained_in.market.believed != market.believed:
         warnings.warn(f"{name} was trained on another market of this shape", InputWarning, 4)
     if trained_in:
-        warn_of_other_customers(name, description_of(trained_in.market), market)
+        its_own = trained_in.market
+        answers = answers_of(its_own) if its_own != market and its_own.believed == market.believed else None
+        warn_of_other_customers(name, description_of(its_own), answers, market)
     prepare = normaliser.normalize_obs if normaliser else None
     return Origin(interface, partial(_flatten, prepare) if flattened else prepare)
 
 
-def warn_of_other_customers(name: str, trained_with: dict[str, Any] | None, market: Market) -> None:
+def warn_of_other_customers(
+    name: str, trained_with: dict[str, Any] | None, answers: list[float] | None, market: Market
+) -> None:
     if trained_with != description_of(market):
         theirs, ours = described(trained_with), described(description_of(market))
         warnings.warn(f"{name} was trained with the customers {theirs}, and meets {ours} here", InputWarning, 5)
+    elif answers and not answers_as(market, answers):
+        warnings.warn(f"{name} was trained with other customers of the same name, {market.customers}", InputWarning, 5)
 
 
 def model_behind(policy: Any) -> Any:

@@ -36,7 +36,7 @@ from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.market.customers import described
 from cmlapp_gym.market.support import Support
 from cmlapp_gym.market.tasks import STEPS, TASKS, Default, id_of
-from cmlapp_gym.market.true_market import description_of, true_market
+from cmlapp_gym.market.true_market import answers_as, answers_of, description_of, true_market
 from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.storage.paths import naming_failures, require_writable
@@ -166,7 +166,7 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
             network = "shared"
     planned = STEPS if task else DEFAULT_STEPS
     record = Record(algo, action, observation, network, layers, seed, planned, versions(trained=True))
-    record.customers, record.task = description_of(market), task
+    record.customers, record.customer_answers, record.task = description_of(market), answers_of(market), task
     return _planned(record, market, steps)
 
 
@@ -180,6 +180,13 @@ def _resumed_record(folder: Path, market: Market, steps: int | None, given: dict
         raise InputError(
             f"{folder} was trained with the customers {described(record.customers)}. Give those to resume."
         )
+    if record.customer_answers and not answers_as(market, record.customer_answers):
+        raise InputError(
+            f"{folder} was trained with other customers of the same name, {market.customers}. Give those to resume."
+        )
+    if not record.customer_answers and answers_of(market):
+        caution = f"{folder} records only the name of its customers, so they are taken to be these, unchecked"
+        warnings.warn(caution, InputWarning, 4)
     if record.task != given["task"]:
         raise InputError(
             f"{folder} was trained on {record.task or 'a market, and not on a task'}. Give that to resume."

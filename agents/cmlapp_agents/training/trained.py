@@ -45,7 +45,8 @@ def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> 
         record.network == "set" and trained_on.is_drawn
     ):  # that one is for a family
         warnings.warn(f"the agent in {folder} was trained on another market", InputWarning, 3)
-    warn_of_other_customers(f"the agent in {folder}", record.customers, market)
+    answers = record.customer_answers if trained_on == market.believed else None
+    warn_of_other_customers(f"the agent in {folder}", record.customers, answers, market)
     if record.steps < record.planned_steps:
         warnings.warn(
             f"the training in {folder} stopped at step {record.steps:,} of {record.planned_steps:,}", InputWarning, 3
