@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cmlapp_gym.definition.market import Array, attraction, choose, in_slots, influence, slot_visibility
+from cmlapp_gym.definition.market import Array, attraction, choose, in_slots, influence, on_sale, slot_visibility
 
 
 def cascade(market: Any, ranking: Array, downloads: Array, step: Array) -> Array:
@@ -10,7 +10,8 @@ def cascade(market: Any, ranking: Array, downloads: Array, step: Array) -> Array
 
     Slot k has the chance (θ_k / θ_1)·p_k·Π_{j<k} (1 − p_j), with p = a / (w₀ + a).
     """
-    xp, visibility = ranking.__array_namespace__(), slot_visibility(market)
+    xp, ranking = ranking.__array_namespace__(), on_sale(market, ranking, downloads)
+    visibility = slot_visibility(market)
     attractions = xp.where(ranking < market.n_products, attraction(market, ranking, downloads), 0)
     liked = attractions / xp.where(attractions > 0, market.outside_weight + attractions, 1)
     chances, still_looking = [], 1.0
@@ -25,7 +26,7 @@ def season(market: Any, ranking: Array, downloads: Array, step: Array, *, peaks:
 
     They follow the logit rule, with each attraction multiplied by 0.1 + 1.9·exp(−((step − peak) / width)²).
     """
-    xp = ranking.__array_namespace__()
+    xp, ranking = ranking.__array_namespace__(), on_sale(market, ranking, downloads)
     in_season = 0.1 + 1.9 * xp.exp(-(((step[:, None] - in_slots(peaks, ranking)) / width) ** 2))
     return choose(market, ranking, in_season * attraction(market, ranking, downloads))
 
@@ -35,6 +36,7 @@ def fad(market: Any, ranking: Array, downloads: Array, step: Array, *, peak: flo
 
     They follow the logit rule, with f(d) multiplied by exp(−(d / peak)² / 2).
     """
-    xp, counts = ranking.__array_namespace__(), in_slots(downloads, ranking)
+    xp, ranking = ranking.__array_namespace__(), on_sale(market, ranking, downloads)
+    counts = in_slots(downloads, ranking)
     freshness = xp.exp(-((counts / peak) ** 2) / 2)
     return choose(market, ranking, in_slots(market.appeal, ranking) + freshness * influence(market.influence, counts))

@@ -75,6 +75,7 @@ def choose(market: Any, ranking: Array, attractions: Array) -> Array:
 
 def logit(market: Any, ranking: Array, downloads: Array, step: Array) -> Array:
     """The paper's customers: the chance of a pick in each slot. With the chance that is left, they pick nothing."""
+    ranking = on_sale(market, ranking, downloads)
     return choose(market, ranking, attraction(market, ranking, downloads))
 
 
@@ -87,6 +88,8 @@ def sold_out(market: Any, downloads: Array) -> Array:
 
 def on_sale(market: Any, ranking: Array, downloads: Array) -> Array:
     """A product that is sold out is as good as an empty slot."""
+    if not market.has_stock:
+        return ranking
     xp = ranking.__array_namespace__()
     return xp.where(in_slots(sold_out(market, downloads), ranking), market.n_products, ranking)
 

@@ -12,6 +12,9 @@ from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.variants import by_display
+from cmlapp_gym.runtime.threads import spans
+
+_COUNTS_AT_ONCE = 2**22  # the customers' function gets a row of them for each display
 
 
 class RandomDisplay(NamedTuple):
@@ -60,9 +63,9 @@ def outcomes_by_product(market: Market, states: States, display: RandomDisplay) 
     return Outcomes(sale, miss)
 
 
-def mean_visibility(market: Market, display: RandomDisplay) -> Floats:
-    """(rows, N) of the slot that each product is in, or 0."""
-    return _by_product(market, market.model.visibility[None, None], display)
+def mean_visibility(market: Market, downloads: Ints, display: RandomDisplay) -> Floats:
+    """(rows, N) of the slot that each product is in. It is 0 for one that is not shown, or is sold out."""
+    return _by_product(market, market.model.visibility[None, None], display) * (market.stock_left(downloads) > 0)
 
 
 def picks_of_other_customers(market: Market, states: States, rankings: Indices) -> Floats:
@@ -74,9 +77,12 @@ def picks_of_other_customers(market: Market, states: States, rankings: Indices) 
     if market.has_stock:
         sold_out = np.pad(market.stock_left(states.downloads) == 0, ((0, 0), (0, 1)))
         on_sale[sold_out[np.arange(rows)[:, None], on_sale]] = empty
-    state = states.downloads.repeat(options, axis=0), states.steps.repeat(options)
-    picks = market.customers.chances(market.believed, on_sale.reshape(slots, -1).T, *state)
-    return picks.T.reshape(on_sale.shape).transpose(1, 2, 0)
+    shown, picks = on_sale.reshape(slots, -1), np.empty((slots, rows * options))
+    for piece in spans(rows * options, max(1, _COUNTS_AT_ONCE // market.n_products)):
+        pairs, of_state = slice(piece.start, piece.stop), np.arange(piece.start, piece.stop) // options
+        state = states.downloads.take(of_state, axis=0), states.steps[of_state]
+        picks[:, pairs] = market.customers.chances(market.believed, shown[:, pairs].T, *state).T
+    return picks.reshape(on_sale.shape).transpose(1, 2, 0)
 
 
 def pick_chances(model: Model, attraction: Floats, rankings: Indices) -> Floats:

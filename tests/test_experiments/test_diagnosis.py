@@ -6,7 +6,9 @@ import pandas as pd
 import pytest
 import torch
 from gymnasium.wrappers import TransformReward
+from sb3_contrib import QRDQN
 from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import brute_force
 from cmlapp_agents import evaluate, make_agent
@@ -26,7 +28,8 @@ def account(market, policy):
     for state, chance in met.items():
         losses[state] = best(state) - sum(shown * best.after(state, display) for shown, display in policy(state))
         for shown, display in policy(state):
-            np.add.at(exposure[state[2]], list(display), chance * shown * np.array(slots[: len(display)]))
+            on_sale = np.append(np.subtract(state[0], market.downloads) < market.stock, False)[list(display)]
+            np.add.at(exposure[state[2]], list(display), chance * shown * np.array(slots[: len(display)]) * on_sale)
     return best, met, losses, exposure[:, :-1]
 
 
@@ -123,6 +126,52 @@ def test_a_models_critic_is_read_in_units_of_profit(tmp_path):
         alone = diagnose(str(tmp_path / "model.zip"), RACE, **FORMS)
     assert expected_at_the_start(alone) == pytest.approx(raw / 0.1, rel=1e-5)
     assert "reward_scale=0.1" in alone.notes[0] and alone.notes[0] in [str(each.message) for each in caught]
+
+
+def raw_value_at_the_start(model, seen):
+    return model.policy.predict_values(model.policy.obs_to_tensor(seen)[0]).item()
+
+
+def test_a_reloaded_critic_is_read_at_the_scale_that_it_was_trained_at(tmp_path):
+    model = PPO("MlpPolicy", MarketEnv(RACE, reward_scale=0.1, **FORMS), gamma=1, n_steps=64, seed=0).learn(64)
+    model.save(tmp_path / "model.zip")
+    reloaded = PPO.load(tmp_path / "model.zip", env=(plain := MarketEnv(RACE, **FORMS)))
+    with pytest.warns(InputWarning, match=r"read as 0.1 times profit, which assumes .* reward_scale=0.1"):
+        found = diagnose(reloaded, RACE)
+    assert expected_at_the_start(found) == pytest.approx(10 * raw_value_at_the_start(model, plain.reset()[0]), 1e-5)
+    assert found.notes and not diagnose(model, RACE).notes
+    with pytest.warns(InputWarning, match="read as 1 times profit, which assumes that it has learned"):
+        diagnose(reloaded.learn(64), RACE)
+
+
+def test_sb3s_recipe_for_reloading_a_normaliser_keeps_the_critics_scale(tmp_path):
+    def plain():
+        return DummyVecEnv([lambda: MarketEnv(RACE, **FORMS)])
+
+    model = PPO("MlpPolicy", VecNormalize(plain()), gamma=1, n_steps=64, seed=0).learn(128)
+    model.save(tmp_path / "model.zip")
+    model.get_env().save(tmp_path / "statistics.pkl")
+    env = VecNormalize.load(tmp_path / "statistics.pkl", plain())
+    env.training = env.norm_reward = False
+    with pytest.warns(InputWarning, match="normalised the rewards, though norm_reward is now off"):
+        found = diagnose(PPO.load(tmp_path / "model.zip", env=env), RACE)
+    raw = raw_value_at_the_start(model, env.reset())
+    assert expected_at_the_start(found) == pytest.approx(raw * env.ret_rms.var**0.5, rel=1e-4)
+
+
+def test_the_mean_of_the_quantiles_serves_as_a_critic():
+    env = MarketEnv(RACE, action="index", observation="features", reward_scale=0.5)
+    model = QRDQN("MlpPolicy", env, gamma=1, buffer_size=10, seed=0, policy_kwargs={"n_quantiles": 7})
+    quantiles = model.quantile_net(torch.as_tensor(seen := env.reset()[0][None]))[0]
+    taken = model.predict(seen, deterministic=True)[0].item()
+    assert expected_at_the_start(diagnose(model, RACE)) == pytest.approx(2 * quantiles[:, taken].mean().item(), 1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"episodes": 4000}])
+def test_what_is_sold_out_has_no_exposure(options):
+    market = Market(appeal=[1, 1], profit=[5, 1], stock=[1, 9], visibility=[1], horizon=4)
+    exposure = diagnose("static", market, **options).exposure
+    assert exposure[:, 0] == pytest.approx([1, 1 / 2, 1 / 4, 1 / 8], abs=0.03 if options else 1e-12)
 
 
 def test_a_reward_that_is_no_multiple_of_profit_leaves_the_critic_out():

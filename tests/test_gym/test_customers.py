@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+import tracemalloc
 from functools import partial
 
 import gymnasium as gym
@@ -222,6 +223,36 @@ def test_a_function_cannot_alter_our_arrays_and_hears_of_no_ended_episode():
     market = RACE.replace(no_purchase="stop", stock=[9, 0, 1, 9])
     assert np.allclose(episodes(market, 0, customers=vandal), episodes(market, 0))
     assert solve_dp(market, customers=vandal).value == pytest.approx(solve_dp(market).value)
+
+
+def test_a_function_of_other_arguments_is_refused():
+    with pytest.raises(InputError, match=r"must take \(market, ranking, downloads, step\)"):
+        solve_dp("race", customers=lambda market, ranking, downloads: 0)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        customers.logit,
+        customers.cascade,
+        partial(customers.fad, peak=2),
+        partial(customers.season, peaks=[0] * 3, width=9),
+    ],
+)
+def test_the_public_functions_pass_over_what_is_sold_out(function):
+    market, state = Market(appeal=[1, 2, 3], profit=1, stock=[1, 5, 5]), (np.array([[1, 0, 0]]), np.array([1]))
+    chances = function(market, np.array([[0, 1, 2]]), *state)
+    assert chances[0, 0] == 0 and chances.tolist() == function(market, np.array([[3, 1, 2]]), *state).tolist()
+
+
+def test_the_displays_of_a_large_catalogue_are_tried_in_little_memory():
+    market = Market(appeal=np.linspace(0.1, 1, 6000), profit=np.linspace(3, 1, 6000), capacity=1)
+    tracemalloc.start()
+    solution = solve_dp(market, customers="cascade")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert solution.value == pytest.approx(np.max(market.profit * market.appeal / (1 + market.appeal)))
+    assert peak < 8 * 6000**2 / 2 and repr(solution).startswith("Solution(")
 
 
 def test_what_cannot_go_with_them_is_refused_with_the_reason():

@@ -65,7 +65,8 @@ class Watched:
             again = self._agent.random_display(states.among(sample))
         except Exception:  # it has just answered these very states
             return False
-        unlike = np.abs(mean_visibility(market, first) - mean_visibility(market, again)).max(axis=1)
+        before, now = (mean_visibility(market, states.downloads[sample], each) for each in (first, again))
+        unlike = np.abs(before - now).max(axis=1)
         return len(set(sample[unlike > 1e-4 * market.model.visibility[0]])) <= (len(states.steps) >= _ASKED_AGAIN)
 
 

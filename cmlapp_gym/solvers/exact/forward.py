@@ -40,7 +40,7 @@ def follow(graph: StateGraph, policy: RandomPolicy, options: int = 1, with_expos
             parts.append((outcomes.sale @ market.profit, *graph.moves(outcomes)))
             if with_exposure:
                 rows = slice(piece.start * audience.displays, piece.stop * audience.displays)
-                exposure += chance[rows] @ mean_visibility(market, display)
+                exposure += chance[rows] @ mean_visibility(market, states.downloads, display)
         profit, moving, staying = map(np.concatenate, zip(*parts, strict=True))
         yield (layer := Layer(step, nodes, chance, profit, moving, staying, exposure))
         nodes, at_node = _next_nodes(graph, layer)

@@ -1,6 +1,6 @@
 """Backward induction: the exact optimum, and the exact value of a given policy."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -16,7 +16,7 @@ from cmlapp_gym.market.outcomes import RandomDisplay, outcomes_by_product
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.market.variants import without_idle_segments
-from cmlapp_gym.solvers.exact.every_display import try_every_display
+from cmlapp_gym.solvers.exact.every_display import TriedTable, try_every_display
 from cmlapp_gym.solvers.exact.induction import Policy, induct
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.exact.table import Answers, look_up, look_up_values, new_table
@@ -58,10 +58,16 @@ class Solution:
 
     def _described(self, states: States, rankings: Ints, segments: Any) -> list[Display]:
         market = self.space.market
-        return [
+        displays = [
             describe_display(with_values_of(market, states.known, row), ranking, states.downloads[row], segments[row])
             for row, ranking in enumerate(rankings)
         ]
+        if market.customers:
+            sale, miss = outcomes_by_product(market, states, RandomDisplay.certain(rankings))
+            for display, sales, misses in zip(displays, sale, miss, strict=True):
+                display.expected_profit = float(sales @ market.profit)
+                display.no_purchase = float(1 - (sales + misses).sum())
+        return displays
 
     def value_of(
         self, ranking: ArrayLike, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike = 0, segment: Any = None
@@ -79,6 +85,8 @@ class Solution:
 
     def values(self, states: States) -> Floats:
         """For checked states. Without their segments, it is the mean over those."""
+        if isinstance(self.table, TriedTable):
+            return self._table_for(states).values_at(states)
         if states.segments is None:
             return look_up_values(self.space.market, self._table_for(states), states)
         return self._after_showing_nothing(states).best
@@ -92,32 +100,16 @@ class Solution:
 
     def answers(self, states: States, shown: Ints) -> Answers:
         """All three, for checked states and tidy rankings."""
-        return look_up(self.space.market, self._table_for(states), states, shown)
+        table = self._table_for(states)
+        if isinstance(table, TriedTable):
+            return table.answers(states, shown)
+        return look_up(self.space.market, table, states, shown)
 
     def _table_for(self, states: States) -> Any:
         if self.table is None:
             raise InputError("only the value was kept; call solve_dp(market, keep=True) to ask about states")
         self.space.require_reachable(states)
         return self.table
-
-
-class _AmongOtherCustomers(Solution):
-    """Its table is a ``TriedTable``."""
-
-    def values(self, states: States) -> Floats:
-        return self._table_for(states).values_at(states)
-
-    def answers(self, states: States, shown: Ints) -> Answers:
-        return self._table_for(states).answers(states, shown)
-
-    def _described(self, states: States, rankings: Ints, segments: Any) -> list[Display]:
-        market = self.space.market
-        sale, miss = outcomes_by_product(market, states, RandomDisplay.certain(rankings))
-        profits, leaving = (sale @ market.profit).tolist(), (1 - (sale + miss).sum(axis=1)).tolist()
-        return [
-            replace(display, expected_profit=profits[row], no_purchase=leaving[row])
-            for row, display in enumerate(super()._described(states, rankings, segments))
-        ]
 
 
 def solve_dp(market: Market | str, *, customers: Any = None, keep: bool = False, progress: bool = False) -> Solution:
@@ -132,7 +124,7 @@ def solve_dp(market: Market | str, *, customers: Any = None, keep: bool = False,
     if market.customers:
         (space := StateSpace(market, for_optimum=True)).require_room(keep, "Shorten the horizon, or give fewer slots.")
         value, tried = try_every_display(market, keep, progress)
-        return _AmongOtherCustomers(value, int(space.backups), space, tried)
+        return Solution(value, int(space.backups), space, tried)
     space = StateSpace(market if keep else without_idle_segments(market), for_optimum=True)
     if not (space.dimensions or space.obstacle or keep or market.no_purchase == "stop"):
         return Solution(market.horizon * one_step_value(market), 1, space)  # every step is the same

@@ -20,7 +20,7 @@ def leaders(amounts: Floats, most: int) -> Ints:
 class Trace(NamedTuple):
     edges: Ints  # (periods + 1,) customers
     profit: Floats  # (periods,) expected, for each customer
-    exposure: Floats  # (periods, N) a product's mean visibility, as a share of the best slot's
+    exposure: Floats  # (periods, N) a product's mean visibility while on sale, as a share of the best slot's
     sold: Floats  # (periods, N) in an episode
     runs_out: Floats  # (N,) the chance
     last_customer: Floats  # (N,) who gets the last unit, where it does; else NaN
@@ -45,11 +45,15 @@ def trace(agent: Agent, episodes: int, seed: int, progress: bool, repeats: int, 
     for run in recorded_runs(agent, episodes, seed, progress, repeats):
         returns[run.episodes.start : run.episodes.stop] = run.returns
         period = np.searchsorted(edges, run.steps, side="right") - 1
-        places = period[:, None, None] * (products + 1) + run.visits.ranking
+        on_sale = run.visits.ranking
+        if market.has_stock:
+            is_sold_out = run.visits.counts >= market.model.sold_out_at[np.minimum(on_sale, products - 1)]
+            on_sale = np.where(is_sold_out, products, on_sale)
+        places = period[:, None, None] * (products + 1) + on_sale
         np.add.at(profit, period, run.visits.expected_profit.sum(axis=1))
         np.add.at(exposure.ravel(), places.ravel(), np.broadcast_to(visibility, places.shape).ravel())
         if market.segments:
-            np.add.at(by_segment, (run.visits.segment[..., None], run.visits.ranking), visibility)
+            np.add.at(by_segment, (run.visits.segment[..., None], on_sale), visibility)
         step, world = np.nonzero(run.visits.sold)
         product = run.visits.picked[step, world]
         np.add.at(sales, (period[step], product), 1.0)
