@@ -4,6 +4,7 @@ import json
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import configure
@@ -13,7 +14,7 @@ from brute_force import MARKETS, any_market
 from cmlapp_agents import collect, evaluate, make_agent
 from cmlapp_agents.sb3 import MarketVecEnv, ScoreCallback
 from cmlapp_experiments import score
-from cmlapp_gym import InputError, Market, MarketEnv, TooLargeError, solve_dp
+from cmlapp_gym import InputError, InputWarning, Market, MarketEnv, TooLargeError, solve_dp
 from cmlapp_gym.solvers.exact import solution
 from sampling_policies import Softmax, as_brute_force, shown_by
 
@@ -125,6 +126,14 @@ def test_bad_requests_are_refused():
         collect("greedy", "large", episodes=100_000, observation="products")
 
 
+def test_a_chance_too_small_for_a_float_is_not_given_as_0():
+    wide = Market(appeal=np.ones(150), profit=1, horizon=2)
+    with pytest.warns(InputWarning, match="too small for a float"):
+        assert collect("greedy", wide, episodes=5, epsilon=0.5).chances is None
+    chances = collect("greedy", wide.replace(capacity=100), episodes=5, epsilon=0.5).chances
+    assert np.log(np.unique(chances)) == pytest.approx([np.log(0.5) - 100 * np.log(151), np.log(0.5)])
+
+
 def test_the_callback_gives_the_score_along_the_way_and_leaves_training_alone(tmp_path):
     task = "CMLAPP-React-v0"
     model = PPO("MlpPolicy", MarketVecEnv(8, task), n_steps=24, batch_size=96, seed=0)
@@ -135,7 +144,8 @@ def test_the_callback_gives_the_score_along_the_way_and_leaves_training_alone(tm
     assert (callback.history[0][1], callback.history[-1][1]) == (first, score(model, task).share)
     halfway = PPO("MlpPolicy", MarketVecEnv(8, task), n_steps=24, batch_size=96, seed=0).learn(192)
     assert callback.history[1][1] == score(halfway, task).share
-    assert "score/share" in (tmp_path / "progress.csv").read_text()
+    logged = pd.read_csv(tmp_path / "progress.csv")[["time/total_timesteps", "score/share"]].dropna()
+    assert logged.to_numpy() == pytest.approx(np.array(callback.history))
     unwatched = PPO("MlpPolicy", MarketVecEnv(8, task), n_steps=24, batch_size=96, seed=0).learn(384)
     assert np.array_equal(unwatched.policy.parameters_to_vector(), model.policy.parameters_to_vector())
 

@@ -63,8 +63,8 @@ class Exploring(Agent):
         actions = self._explored(own)
         if known is None or (self._epsilon and isinstance(self._space, spaces.Box)):
             return actions, None
-        choices = np.prod(getattr(self._space, "nvec", getattr(self._space, "n", 1)), dtype=float)
-        return actions, (1 - self._epsilon) * known.chance_of(actions) + self._epsilon / choices
+        if_uniform = np.prod(1 / np.asarray(getattr(self._space, "nvec", getattr(self._space, "n", 1))))
+        return actions, (1 - self._epsilon) * known.chance_of(actions) + self._epsilon * if_uniform
 
     def random_display(self, states: States) -> RandomDisplay:
         if self._epsilon == 1:

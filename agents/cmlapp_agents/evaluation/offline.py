@@ -1,5 +1,6 @@
 """Offline data: an agent's episodes as arrays, with the chance of each action and the true value of the policy."""
 
+import warnings
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -14,7 +15,7 @@ from cmlapp_agents.evaluation.exploring import Exploring
 from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_agents.policies.policy import PolicyAgent
-from cmlapp_gym import Market, checks
+from cmlapp_gym import InputWarning, Market, checks
 from cmlapp_gym.envs.configured import DOWNLOADS, RANKING, SAMPLED
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.envs.simulator import Settings, Simulator
@@ -42,7 +43,8 @@ class Dataset:
     rewards: Floats = field(repr=False)
     next_observations: Array = field(repr=False)
     terminations: Flags = field(repr=False)  # true on each episode's last row
-    # of each action that was taken. None where the agent does not tell, or a uniform action is continuous
+    # of each action that was taken. None where the agent does not tell, a uniform action is continuous, or a chance
+    # is too small for a float
     chances: Floats | None = field(repr=False)
     value: float  # the expected profit of the policy that was played, with its exploration
     stderr: float  # of the value; 0 when exact
@@ -100,6 +102,9 @@ def collect(
             batches.append(_episodes(behaviour, Simulator(settings, len(batch)), generator))
             advance(len(batch))
     rows: dict[str, Any] = {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
+    if "chances" in rows and rows["chances"].min() < np.finfo(float).tiny:
+        warnings.warn("some actions' chances are too small for a float, so chances is None", InputWarning, 2)
+        del rows["chances"]
     return Dataset(
         chances=rows.pop("chances", None),
         **rows,
