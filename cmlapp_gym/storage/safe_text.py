@@ -7,6 +7,7 @@ from typing import Any
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 # Control characters, and the marks that turn the direction of the text around them.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_COMMAND = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 _WIDE_FONTS = (
     "Noto Sans CJK JP",
     "Hiragino Sans",
@@ -22,6 +23,15 @@ _WIDE_FONTS = (
 def guard_formula(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run."""
     return "'" + text if _FORMULA.match(text) else text
+
+
+def without_commands(text: str) -> str:
+    """Spell out what a terminal would obey if it showed the file. A cell may hold tabs and line breaks."""
+    return _COMMAND.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def as_cell(text: str) -> str:
+    return guard_formula(without_commands(text))
 
 
 def unguard_formula(text: str) -> str:

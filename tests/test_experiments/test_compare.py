@@ -177,3 +177,17 @@ def test_under_hidden_the_informed_planner_is_never_called_a_proof(tmp_path):
     assert all(f">{name}</text>" in (tmp_path / "regret.svg").read_text() for name in ("mnl-ucb", "thompson"))
     best = max(row.value for name, row in rows.items() if name not in ("informed", "no-influence"))
     assert comparison.cost_of_not_knowing.value == pytest.approx(rows["informed"].value - best)
+
+
+def test_no_csv_file_holds_a_terminals_commands(cmlapp, tmp_path):
+    Market(name=["red\x1b[31m", "two\nlines"], appeal=[1, 1], profit=[2, 1.9], horizon=2).save(tmp_path / "m.toml")
+    for command in ("compare m.toml --out out", "simulate m.toml --out log.csv", "solve m.toml --export shown.csv"):
+        assert cmlapp(*command.split()).code == 0
+    texts = {path.name: path.read_text() for path in tmp_path.rglob("*.csv")}
+    assert not any("\x1b" in text for text in texts.values())
+    assert all(r"red\x1b[31m" in texts[name] and "two\nlines" in texts[name] for name in ("log.csv", "shown.csv"))
+
+
+def test_each_note_stands_by_itself():
+    found = compare(random_market(12, 3, 40, scarce=True, influence="none"), episodes=4)
+    assert found.notes == ("The optimum without influence is out of reach, so no-influence is the planner there.",)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.storage.paths import atomic, require_writable
-from cmlapp_gym.storage.safe_text import guard_formula
+from cmlapp_gym.storage.safe_text import as_cell
 
 _WRITTEN: tuple[str, ...] = ("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit")
 
@@ -26,9 +26,7 @@ def log_writer(
     if kind not in (".csv", ".parquet"):
         raise InputError(f"{path}: the name of a log must end in .csv or .parquet")
     words = {"product": names, "segment": segments} if segments else {"product": names}
-    labels = {
-        field: pa.array([*map(guard_formula, texts)] if kind == ".csv" else [*texts]) for field, texts in words.items()
-    }
+    labels = {field: pa.array([*map(as_cell, texts)] if kind == ".csv" else [*texts]) for field, texts in words.items()}
     types = {"product": pa.string(), "segment": pa.string(), "profit": pa.float64()}
     fields, version = _WRITTEN, "1"
     if with_stock:

@@ -107,7 +107,7 @@ def _compare(
             players["no-influence"] = make_agent(stand_in, calm, progress=progress)
             (scores["no-influence"],) = measured([players["no-influence"]])
             if stand_in != "optimal":
-                notes.append(f"Here that is out of reach, so it is what the {stand_in} earns there.")
+                notes.append(f"The optimum without influence is out of reach, so no-influence is the {stand_in} there.")
     except TooLargeError:
         notes.append("No no-influence row: the market is too large.")
 

@@ -13,7 +13,7 @@ from cmlapp_gym import Market
 from cmlapp_gym.runtime.memory import without_collection
 from cmlapp_gym.storage.paths import require_writable, write_bytes, write_json, write_text
 from cmlapp_gym.storage.results import locked, staged
-from cmlapp_gym.storage.safe_text import guard_formula, printable
+from cmlapp_gym.storage.safe_text import as_cell, printable
 
 FORMAT = 1
 _PATIENCE = 60.0  # seconds to wait for another writer of the same report
@@ -105,7 +105,7 @@ def _files_of_page(page: Path) -> Iterator[str]:
 
 def _as_csv(rows: Records) -> str:
     lines = [list(rows[0]), *(row.values() for row in rows)] if rows else []
-    cells = [[guard_formula(cell) if isinstance(cell, str) else cell for cell in line] for line in lines]
+    cells = [[as_cell(cell) if isinstance(cell, str) else cell for cell in line] for line in lines]
     csv.writer(text := io.StringIO()).writerows(cells)
     # Excel reads UTF-8 only after a byte-order mark. Plain ASCII goes without, for the sake of other readers.
     return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()
