@@ -2,7 +2,7 @@
 
 A page's blocks share one folder and one namespace. A `toml` or `csv` block is saved under the name that
 the line before it ends with. `console` blocks are run; `sh` blocks, which install things, are not.
-The recipes and the page on JAX need other libraries, so `make test-libraries` runs them.
+The page on JAX runs with the tests in JAX. `make test-libraries` runs the recipes whole.
 """
 
 import re
@@ -14,10 +14,12 @@ import pytest
 import api_reference
 import support_table
 from brute_force import ROOT
+from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_experiments.benchmarking.baselines import BASELINES, OURS, PLAIN, RECURRENT, WITH_THE_MODEL
 from cmlapp_experiments.benchmarking.page import mean_text, means_of, share_text, short
 from cmlapp_experiments.benchmarking.published import published
 from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
+from libraries.run_recipes import SECTIONS, code_by_section
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:`(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
@@ -48,9 +50,6 @@ OTHERS = [page for page in PAGES if page not in FIRST_STEPS and page.name not in
     [FIRST_STEPS, *([page] for page in OTHERS if re.search("```(python|console)", read(page)))],
     ids=lambda pages: pages[0].name,
 )
-@pytest.mark.quick_cases(
-    "README.md", "customers.md", "environment.md", "files.md", "model.md", "offline.md", "tasks.md"
-)
 def test_the_code_runs_and_prints_the_figures_in_its_comments(pages, cmlapp, tmp_path, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     namespace, text = {}, "\n".join(map(read, pages))
@@ -70,6 +69,16 @@ def test_the_code_runs_and_prints_the_figures_in_its_comments(pages, cmlapp, tmp
                     assert result.out.splitlines()[0] in text
         elif language != "sh":
             (tmp_path / name).write_text(code, encoding="utf-8")
+
+
+@pytest.mark.parametrize("title", SECTIONS["sb3-contrib"])
+def test_the_recipes_that_need_no_other_library_run(title, capsys):
+    """With a hundredth of their training."""
+    code = re.sub(r"(learn|for _ in range)\(([\d_]{4,})\)", r"\1(\2 // 100)", code_by_section()[title])
+    with seeded(0), one_thread():
+        exec(compile(code, title, "exec"), {})
+    shares = re.findall(r"([\d.]+)% of the optimum", capsys.readouterr().out)
+    assert len(shares) == len(re.findall(r"(?m)^report\(", code)) > 0
 
 
 def test_the_table_of_tasks_is_what_the_command_prints(cmlapp):
@@ -112,16 +121,30 @@ def test_the_tables_of_trained_agents_follow_from_the_published_runs():
         assert table_rows(apart)[short(task)] == [share_text(runs[WITH_THE_MODEL], task)]
 
 
-def test_every_figure_in_the_readmes_prose_stands_on_a_page_with_its_method():
-    def figures(text, unit):
-        return re.findall(rf"({FIGURE}){unit}", text)
+def test_every_figure_in_the_readmes_prose_is_the_one_that_was_measured():
+    measured, tasks = (table_rows(read(ROOT / "docs" / name)) for name in ("benchmarks.md", "tasks.md"))
 
+    def first(cell):
+        return float(re.search(FIGURE, cell)[0])
+
+    shops = sorted(
+        float(share)
+        for name, row in measured.items()
+        if re.search(r"\bshops?\b", name) and len(row) == 3 and re.fullmatch(r"\d+, \d+( at most)?", row[2])
+        for share in re.findall(FIGURE, row[1])
+    )
+    assert len(shops) == 12 and shops[1] > 95
+    _, _, fixed, greedy, *_ = tasks["CMLAPP-LookAhead-v0"][1:]
+    in_their_order = [
+        *map(first, (greedy, fixed, measured["30 of N=5, T=30"][2])),
+        *(95, shops[0]),
+        *sorted(first(tasks[f"CMLAPP-{name}-v0"][-1]) for name in ("Breakout", "Clearance")),
+        first(measured["solve_dp`, N=5, c=3, T=20 †"][-1]),
+        first(measured["A step of 1,024 environments, N=10, c=4"][-1]),
+    ]
     prose = "\n".join(line for line in BLOCK.sub("", read(PAGES[0])).splitlines() if not line.startswith("|"))
-    sources = read(ROOT / "docs" / "benchmarks.md") + read(ROOT / "docs" / "tasks.md")
-    for unit in ("%", "× as fast"):
-        assert figures(prose, unit)
-        for figure in figures(prose, unit):
-            assert any(is_rounded(figure, value) for value in figures(sources, unit)), figure + unit
+    stated = re.findall(rf"({FIGURE})[%×]", prose)
+    assert all(is_rounded(*pair) for pair in zip(stated, in_their_order, strict=True)), (stated, in_their_order)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -5,6 +5,7 @@ import re
 import textwrap
 from collections.abc import Iterator
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ OPENING = (
 
 def page() -> str:
     parts = ["# API reference", OPENING]
-    for module in MODULES:
+    for module in map(import_module, MODULES):
         parts.append(f"## {module.__name__}")
         for name in module.__all__:
             parts += _entry(name, getattr(module, name))

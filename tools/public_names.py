@@ -2,13 +2,11 @@
 
 import inspect
 from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-import cmlapp_agents.sb3
-import cmlapp_experiments
-import cmlapp_gym.customers
-
-MODULES = (cmlapp_gym, cmlapp_gym.customers, cmlapp_agents, cmlapp_agents.sb3, cmlapp_experiments)
+MODULES = ("cmlapp_gym", "cmlapp_gym.customers", "cmlapp_agents", "cmlapp_agents.sb3", "cmlapp_experiments")
 # Users build these. The other classes are only handed to them.
 CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv", "ScoreCallback")
 # What the packages share, and users may not rely on.
@@ -64,6 +62,35 @@ def members(kind: Any) -> Iterator[tuple[str, Any]]:
 
 def is_method(member: Any) -> bool:
     return inspect.isroutine(member) and callable(member)
+
+
+def lines_of(module: ModuleType) -> Iterator[str]:
+    """As tests/public_api.txt lists them."""
+    for name in module.__all__:
+        thing, name = getattr(module, name), f"{module.__name__}.{name}"
+        yield name + call_of(thing)
+        for member, value in members(thing):
+            yield f"{name}.{member}{signature(value) if is_method(value) else ''}"
+
+
+def listed() -> list[str]:
+    return (Path(__file__).parents[1] / "tests" / "public_api.txt").read_text().splitlines()
+
+
+def assert_as_listed(lines: list[str], listed: list[str]) -> None:
+    assert not (new := [line for line in lines if line not in listed]), "add these lines:\n" + "\n".join(new)
+    assert not (gone := [old for old in listed if not any(still_holds(old, line) for line in lines)]), gone
+
+
+def still_holds(old: str, line: str) -> bool:
+    """Whether the line is the old one, with at most some more keywords that have defaults."""
+    (name, _, before), (same, _, now) = old.partition("("), line.partition("(")
+    if name != same:
+        return False
+    earlier, present = (text.removesuffix(")").split(", ") for text in (before, now))
+    keywords = present[present.index("*") :] if "*" in present else []
+    added = {part for part in keywords if part not in earlier and ("=" in part or part == "*")}
+    return [part for part in present if part not in added] == earlier
 
 
 def own_bases(kind: type) -> list[type]:

@@ -1,5 +1,6 @@
-"""The environment in JAX against the Gymnasium form. `make test-libraries` runs these."""
+"""The environment in JAX against the Gymnasium form, and policies in JAX. These run in an environment of their own."""
 
+import dataclasses
 import re
 import subprocess
 import sys
@@ -16,7 +17,9 @@ from gymnax.wrappers.gym import GymnaxToGymWrapper, GymnaxToVectorGymWrapper
 from gymnax.wrappers.purerl import FlattenObservationWrapper, LogWrapper, StickyActionWrapper
 
 import brute_force
-from cmlapp_agents import evaluate
+import cmlapp_gym.jax
+import public_names
+from cmlapp_agents import collect, evaluate
 from cmlapp_experiments import diagnose, score
 from cmlapp_gym import InputError, Market, customers, random_market, solve_dp
 from cmlapp_gym.definition import market as plain
@@ -39,6 +42,7 @@ def some_options(seed):
 
 
 @pytest.mark.parametrize("seed", range(63))
+@pytest.mark.quick_cases(0, 1, 11, 13)
 def test_chances_rewards_and_observations_match_state_by_state(seed):
     options = some_options(seed) | {"observation": ("downloads", "features")[seed // 3 % 2], "reward": "expected"}
     env, params = make(**options, reward_scale=0.5)
@@ -93,6 +97,7 @@ def reacting(features):
 
 
 @pytest.mark.parametrize("seed", range(28))
+@pytest.mark.quick_cases(3)
 def test_mean_returns_are_the_exact_values(seed):
     options = some_options(seed) | {"action": "scores", "observation": "features"}
     found = returns(*make(**options), reacting, 40_000)
@@ -101,6 +106,7 @@ def test_mean_returns_are_the_exact_values(seed):
 
 
 @pytest.mark.parametrize("task", TASKS)
+@pytest.mark.quick_cases(1, 4)
 def test_every_task_without_draws_or_segments_runs_and_is_scored_with_no_glue(task):
     market = Market.load(task)
     if market.is_drawn or market.segments:
@@ -120,6 +126,114 @@ def test_a_policy_and_a_critic_are_compiled_for_few_sizes_of_batch():
     )
     found = diagnose(policy, "CMLAPP-React-v0", critic=critic)
     assert found.method == "exact" and found.critic.bias[0] == pytest.approx(1 - found.value) and len(traced) <= 10
+
+
+class Predicting:
+    def __init__(self, function):
+        self.predict = lambda seen, deterministic: (np.asarray(function(seen)), None)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("wrapped", [lambda f: f, lambda f: lambda seen: np.asarray(f(seen)), Predicting])
+def test_near_ties_that_depend_on_the_size_of_the_batch_are_no_memory(wrapped):
+    sizes = []
+
+    @jax.jit
+    def policy(seen):
+        sizes.append(len(seen))
+        return jnp.zeros_like(seen[:, :-1]) + 0.5 + 1e-7 * jnp.roll(jnp.arange(4), len(seen).bit_length())
+
+    first, again = (score(wrapped(policy), "CMLAPP-React-v0") for _ in range(2))
+    assert first == again and first.method == "exact" and len(sizes) <= 5
+
+
+def test_actions_and_chances_in_bfloat16():
+    held = jnp.array([1, 0.5, -1, 0.25], jnp.bfloat16)
+    found = score(lambda seen: jnp.tile(held, (len(seen), 1)), "CMLAPP-React-v0")
+    assert found == score(lambda seen: np.tile([1, 0.5, -1, 0.25], (len(seen), 1)), "CMLAPP-React-v0")
+
+    def uniform(dtype):
+        policy = type("Uniform", (), {"action_chances": lambda _, seen: jnp.full((len(seen), 73), 1 / 73, dtype)})
+        return evaluate(policy(), RACE, action="index", observation="features").value
+
+    assert uniform(jnp.bfloat16) == pytest.approx(uniform(jnp.float32))
+
+
+@pytest.mark.parametrize("is_for_a_batch", [False, True])
+def test_a_policy_that_takes_a_key_samples_for_each_episode(is_for_a_batch):
+    def uniform(observation, rng):
+        return jax.random.randint(rng, (len(observation[:, 0]),) if is_for_a_batch else (), 0, 73)
+
+    forms = {"action": "index", "observation": "features"}
+    found, again = (evaluate(uniform, RACE, **forms) for _ in range(2))
+    exact = collect("greedy", RACE, episodes=1, epsilon=1, **forms).value
+    assert found == again and found.value == pytest.approx(exact, abs=4 * found.stderr) and found.stderr < 0.03 * exact
+
+
+def test_changed_parameters_leave_nothing_stale():
+    env, params = make("CMLAPP-React-v0")
+    changes = {"horizon": 48, "visibility": [0.2, 1, 0.1, 0.6]}
+    found = returns(env, params.replace(**changes), reacting, 4000)
+    exact = evaluate(reacting, Market.load("race", capacity=3, **changes), action="scores", observation="features")
+    assert found.mean() == pytest.approx(exact.value, abs=4 * np.hypot(found.std() / 63, exact.stderr))
+    for cause, changes in {
+        "visibility has shape": {"visibility": jnp.ones(2)},
+        "profit has shape": {"profit": jnp.ones(3)},
+        "its exponent does not fit": {"influence": params.influence.replace(kind="linear", exponent=2.0)},
+    }.items():
+        with pytest.raises(InputError, match=cause):
+            env.step(KEY, env.reset(KEY)[1], jnp.zeros(4), params.replace(**changes))
+
+
+def test_with_64_bits_the_log_wrapper_can_be_scanned():
+    with jax.enable_x64():
+        env, params = make(RACE, action="index", reward="expected")
+        logged = LogWrapper(env)
+
+        def step(state, key):
+            _, state, reward, *_ = logged.step(key, state, 3, params)
+            return state, reward
+
+        state, rewards = jax.lax.scan(step, logged.reset(KEY, params)[1], jax.random.split(KEY, 5))
+        assert float(state.returned_episode_returns) == pytest.approx(float(rewards.sum()), rel=1e-6)
+
+
+def test_flaxs_classes_in_a_script_keep_their_fields_in_a_benchmark(python):
+    script = """
+import jax, optax
+from flax import linen, struct
+from flax.training.train_state import TrainState
+from cmlapp_experiments import benchmark
+
+class State(TrainState):
+    best: int
+    agents: tuple = struct.field(pytree_node=False, default=("greedy", "fixed"))
+
+@struct.dataclass
+class Step:
+    size: int = 1
+
+class Network(linen.Module):
+    width: int
+    @linen.compact
+    def __call__(self, seen):
+        return linen.Dense(self.width)(seen)
+
+def train(task, seed, steps):
+    params = Network(3).init(jax.random.key(seed), jax.numpy.ones(2))
+    state = State.create(apply_fn=None, params=params, tx=optax.sgd(1), best=seed - 1)
+    state = jax.jit(lambda state, step: state.replace(best=state.best + step.size))(state, Step())
+    return state.agents[int(state.best)]
+
+print(*benchmark(train, tasks="CMLAPP-LookAhead-v0", seeds=2).shares["CMLAPP-LookAhead-v0"])
+"""
+    assert list(map(float, python(script).split())) == pytest.approx([0.504, 0.921], abs=0.001)
+
+
+def test_its_names_are_as_listed():
+    listed = [line for line in public_names.listed() if line.startswith("cmlapp_gym.jax.")]
+    fields = (f"cmlapp_gym.jax.params.{field.name}" for field in dataclasses.fields(make()[1]))
+    public_names.assert_as_listed([*public_names.lines_of(cmlapp_gym.jax), *fields], listed)
 
 
 def test_vmap_over_markets():
@@ -165,6 +279,7 @@ def test_gymnaxs_wrappers():
         ("index", -1, [4, 4, 4], [0, 1, 2]),
     ],
 )
+@pytest.mark.quick_cases(0, 3)
 def test_bad_actions_do_what_the_manual_says(form, action, shown, filled):
     for display, expected in (("at-most", shown), ("exactly", filled)):
         env, _ = make(RACE, action=form, display=display, reward="expected")
@@ -213,6 +328,7 @@ def test_the_manuals_page_runs():
     assert namespace["reward_under"](0.0) < namespace["reward_under"](1.0)
 
 
+@pytest.mark.slow
 def test_the_recipe_nears_the_optimum_on_every_seed():
     recipe = brute_force.ROOT / "examples" / "ppo_jax.py"
     printed = subprocess.run([sys.executable, recipe], capture_output=True, text=True, check=True).stdout

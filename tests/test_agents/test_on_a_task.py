@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from stable_baselines3 import A2C, SAC, TD3
 from stable_baselines3.common.vec_env import VecEnv
 
 from cmlapp_agents import evaluate, make_agent, train
@@ -139,7 +140,13 @@ def test_the_command_keeps_the_protocol_and_resumes(cmlapp, tmp_path):
 def test_the_other_algorithms_keep_it_too(algo, tmp_path):
     training = train(MEMORY, tmp_path, algo=algo, steps=1200)
     assert training.best_step == training.steps and make_agent(training, MEMORY).remembers
-    assert 0 <= score(training, MEMORY).share < 1
+    model = {"a2c": A2C, "sac": SAC, "td3": TD3}[algo].load(tmp_path / "model.zip")
+    envs = gym.make_vec(MEMORY, 10_000)
+    sums, returns = envs.reset(seed=0)[0], 0
+    for _ in range(envs.market.horizon):
+        seen, rewards, *_ = envs.step(model.predict(sums, deterministic=True)[0])
+        sums, returns = np.hstack([sums[:, :-1] + seen[:, :-1], seen[:, -1:]]), returns + rewards
+    assert score(training, MEMORY).value == pytest.approx(returns.mean(), abs=5 * returns.std() / 100)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 import itertools
 import os
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -139,7 +140,14 @@ def test_segments(study):
 def test_a_recurrent_policy_trains_on_the_task_of_remembering():
     model = recurrent_ppo("CMLAPP-Memory-v0", 0, 1)
     result = score(model, "CMLAPP-Memory-v0")
-    assert (result.method, model.gamma) == ("monte-carlo", 1) and 0 <= result.share < 1
+    envs = gym.make_vec("CMLAPP-Memory-v0", 10_000)
+    seen, memory, returns = envs.reset(seed=0)[0], None, 0
+    for _ in range(envs.market.horizon):
+        actions, memory = model.predict(seen, memory, deterministic=True)
+        seen, rewards, *_ = envs.step(actions)
+        returns += rewards
+    assert (result.method, model.gamma) == ("monte-carlo", 1)
+    assert result.value == pytest.approx(returns.mean(), abs=5 * returns.std() / 100)
 
 
 @pytest.mark.slow
