@@ -15,7 +15,7 @@ from brute_force import MARKETS
 from cmlapp_agents import evaluate, make_agent, train
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_agents.training.checkpoints import Checkpoints
-from cmlapp_agents.training.control_variate import ControlVariate
+from cmlapp_agents.training.with_the_model import ControlVariate
 from cmlapp_gym import InputError, InputWarning, Market, random_market, solve_dp
 from cmlapp_gym.customers import fad
 

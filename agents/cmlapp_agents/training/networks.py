@@ -17,12 +17,12 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from cmlapp_agents.agent_folder import ON_POLICY, Record, outputs, reward_scale_for
 from cmlapp_agents.training import on_a_task
-from cmlapp_agents.training.control_variate import ControlVariate
+from cmlapp_agents.training.older.set_policy import SetPolicy
+from cmlapp_agents.training.older.shared_policy import SharedPolicy, traits_of
 from cmlapp_agents.training.ranking_policy import RankingPolicy, Size
 from cmlapp_agents.training.reward_wrappers import DrawUnits
-from cmlapp_agents.training.set_policy import SetPolicy
-from cmlapp_agents.training.shared_policy import SharedPolicy, traits_of
 from cmlapp_agents.training.task_wrappers import Summing, space_of_sums
+from cmlapp_agents.training.with_the_model import ControlVariate
 from cmlapp_agents.vec_env import MarketVecEnv
 from cmlapp_gym import Market
 from cmlapp_gym.envs.interface import Interface

@@ -1,0 +1,1 @@
+"""Networks that are no longer trained anew. They stay so that stored agents load and resume."""
