@@ -36,7 +36,7 @@ class Record:
     algo: str
     action: str
     observation: str
-    network: str  # "plain", "shared", "set" or "ranking"
+    network: str  # "ranking" or "plain"; in older agents also "shared" or "set"
     layers: list[int]
     seed: int
     planned_steps: int
@@ -48,11 +48,15 @@ class Record:
     customers: dict[str, Any] | None = None  # as described, unless they were the logit's. A function is only named
     customer_answers: list[float] | None = None  # of such a function, by which it is known again
     task: str | None = None  # the id, if it was trained under the protocol
-    reward_scale: float | None = None  # which the first rewards then settled
+    reward_scale: float | None = None  # which the first rewards settled
 
     @property
     def best(self) -> dict[str, Any]:
         return max(self.curve, key=lambda point: point["value"])
+
+    @property
+    def reads_any_catalogue(self) -> bool:
+        return self.observation == "products" and self.network in ("ranking", "set")
 
     @property
     def kept_step(self) -> int:
@@ -60,10 +64,8 @@ class Record:
         return self.steps if self.task else self.best["step"]
 
     def save(self, folder: Path) -> None:
-        """In the earliest format that holds it, so that earlier releases can read what they understand."""
         content = {key: value for key, value in asdict(self).items() if value is not None}
-        earliest = 2 if self.observation == "products" else 1
-        write_json(folder / RECORD, {"format": FORMAT if self.customers or self.task else earliest, **content})
+        write_json(folder / RECORD, {"format": FORMAT, **content})
 
 
 def open_folder(folder: Path) -> tuple[Record, Market]:
@@ -107,8 +109,8 @@ def holds_market(folder: Path, market: Market) -> bool:
         return False
 
 
-def reward_scale_for(market: Market) -> float:
-    """Our trainer's, under which returns stay below 10 in any currency. Stored critics are read by it."""
+def older_reward_scale(market: Market) -> float:
+    """That of stored agents whose record has none."""
     return 10 / (market.horizon * (float(abs(market.model.margin).max()) or 1.0))
 
 

@@ -77,7 +77,7 @@ def test_training_reads_nothing_but_the_tasks_observations_rewards_and_ends(task
     record.steps, record.reward_scale = 0, None
     size = Size(TASKS[task].observation, market.n_products, market.capacity, market.horizon)
     with torch.random.fork_rng():
-        again = networks.model_on_a_task(record, size, Replay(env, answers)).learn(4000, FadingEntropy(4000))
+        again = networks.model_in(Replay(env, answers), record, size).learn(4000, FadingEntropy(4000))
     kept = networks.PPO.load(tmp_path / "model.zip").policy.state_dict()
     assert all(torch.equal(kept[name], weights) for name, weights in again.policy.state_dict().items())
 

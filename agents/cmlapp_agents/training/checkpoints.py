@@ -36,6 +36,7 @@ class Checkpoints(BaseCallback):
         self._began = working_time() - record.seconds
 
     def _on_step(self) -> bool:
+        self._record.reward_scale = self.training_env.scale  # type: ignore[attr-defined]
         self.advance(self.training_env.num_envs)
         return True
 
@@ -77,7 +78,6 @@ class CheckpointsOnATask(Checkpoints):
 
     def _on_step(self) -> bool:
         self._returns += [info["episode"]["r"] for info in self.locals["infos"] if "episode" in info]
-        self._record.reward_scale = self.training_env.scale  # type: ignore[attr-defined]
         return super()._on_step()
 
     def _score(self, model: BaseAlgorithm) -> Evaluation | None:

@@ -1,8 +1,8 @@
 """Build, save and load Stable-Baselines3 models. Loading reads tensors only, so it runs no stored code."""
 
 import io
+import os
 import zipfile
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +12,15 @@ from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
-from cmlapp_agents.agent_folder import ON_POLICY, Record, outputs, reward_scale_for
+from cmlapp_agents.agent_folder import ON_POLICY, Record, outputs
 from cmlapp_agents.training import on_a_task
 from cmlapp_agents.training.older.set_policy import SetPolicy
 from cmlapp_agents.training.older.shared_policy import SharedPolicy, traits_of
-from cmlapp_agents.training.ranking_policy import RankingPolicy, Size
-from cmlapp_agents.training.reward_wrappers import DrawUnits
-from cmlapp_agents.training.task_wrappers import Summing, space_of_sums
-from cmlapp_agents.training.with_the_model import ControlVariate
+from cmlapp_agents.training.ranking_policy import GaussianPolicy, RankingPolicy, Size
+from cmlapp_agents.training.task_wrappers import ScaledByFirstRewards, Staggered, SummedVisits, Summing, space_of_sums
+from cmlapp_agents.training.with_the_model import ControlVariate, DrawUnits
 from cmlapp_agents.vec_env import MarketVecEnv
 from cmlapp_gym import Market
 from cmlapp_gym.envs.interface import Interface
@@ -31,47 +29,35 @@ from cmlapp_gym.market.tasks import TASKS
 from cmlapp_gym.storage.paths import atomic, naming_damage
 
 _CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3, "dqn": DQN}
-_MOST_FOR_CONTROL_VARIATE = 64  # products times slots; it asks the critic about a sale from every slot
+_MOST_SLOTS_TO_STEADY = 8  # the control variate asks the critic about a sale from every slot
+_MOST_TO_RANK = 20_000  # products times slots. The likelihood of a display holds a number for each pair
 
 
 def new_model(record: Record, market: Market) -> BaseAlgorithm:
-    if record.task is None:
-        return _with_the_model(record, market)
-    size, task = _size(record, market), TASKS[record.task]
+    size, reward = _size(record, market), TASKS[record.task].reward if record.task else "expected"
     env = MarketVecEnv(
-        on_a_task.copies(size), market, action=task.action, observation=task.observation, reward=task.reward
+        on_a_task.copies(size), market, action=record.action, observation=record.observation, reward=reward
     )
-    return model_on_a_task(record, size, env)
+    return model_in(env, record, size, None if record.task else market)
 
 
-def model_on_a_task(record: Record, size: Size, env: VecEnv) -> BaseAlgorithm:
-    if record.algo in ON_POLICY:
-        policy, options = _ranking_policy(record, size)
-        settings = on_a_task.on_policy_settings(record.algo, size)
-    else:
-        policy, options = "MlpPolicy", {"net_arch": record.layers}
-        settings = _settings(record, size.products)[1]
-    env = on_a_task.wrapped(env, size, record.reward_scale)
-    return _CLASSES[record.algo](
-        policy, env, gamma=on_a_task.discount(size), seed=_seed(record), device="cpu", policy_kwargs=options, **settings
-    )
+def model_in(env: VecEnv, record: Record, size: Size, market: Market | None = None) -> BaseAlgorithm:
+    """Without the ``market``, it goes by the environment's observations, rewards and ends alone."""
+    if market and market.shows_draw and record.observation == "products":
+        env = DrawUnits(env)
+    env = ScaledByFirstRewards(env, on_a_task.usual_reward(size), record.reward_scale)
+    steadied = None
+    if market and record.algo in ON_POLICY and size.slots <= _MOST_SLOTS_TO_STEADY:
+        env = steadied = ControlVariate(env)
+    env = Staggered(env, size.horizon)
+    if size.observation == "last-visit":
+        env = SummedVisits(env, size.products, size.horizon)
 
-
-def _with_the_model(record: Record, market: Market) -> BaseAlgorithm:
-    """The objective is undiscounted."""
-    envs, settings = _settings(record, market.n_products)
-    forms = {"action": record.action, "observation": record.observation, "reward": "expected"}
-    env = MarketVecEnv(envs, market, reward_scale=reward_scale_for(market), **forms)
-    env.set_options({"step": np.arange(envs) * market.horizon // envs})  # so that each rollout sees the whole horizon
-    policy, options = _policy(record, market)
-    build = partial(
-        _CLASSES[record.algo], policy, gamma=1.0, seed=_seed(record), device="cpu", policy_kwargs=options, **settings
-    )
-    scaled = DrawUnits(env) if market.shows_draw and record.observation == "products" else env
-    if record.algo not in ON_POLICY or market.n_products * market.capacity > _MOST_FOR_CONTROL_VARIATE:
-        return build(scaled)
-    model = build(steadied := ControlVariate(scaled))
-    steadied.critic = model.policy.predict_values
+    policy, options = _policy(record, size, market)
+    settings = _settings(record, size) | {"gamma": on_a_task.discount(size), "seed": _seed(record), "device": "cpu"}
+    model = _CLASSES[record.algo](policy, env, policy_kwargs=options, **settings)
+    if steadied:
+        steadied.critic = model.policy.predict_values
     return model
 
 
@@ -84,45 +70,45 @@ def _size(record: Record, market: Market) -> Size:
     return Size(record.observation, market.n_products, market.capacity, market.horizon)
 
 
-def _ranking_policy(record: Record, size: Size) -> tuple[Any, dict[str, Any]]:
-    return RankingPolicy, {"net_arch": record.layers, "size": list(size), "look_ahead": on_a_task.look_ahead(size)}
+def _samples_displays(record: Record, size: Size) -> bool:
+    """Or else it samples actions of its form, as SB3 does."""
+    return record.network == "ranking" and record.action == "scores" and size.products * size.slots <= _MOST_TO_RANK
 
 
-def _policy(record: Record, market: Market) -> tuple[Any, dict[str, Any]]:
+def _policy(record: Record, size: Size, market: Market | None) -> tuple[Any, dict[str, Any]]:
     """The policy's class and arguments."""
-    if record.network == "ranking":
-        return _ranking_policy(record, _size(record, market))
     options: dict[str, Any] = {"net_arch": record.layers}
-    if record.algo in ON_POLICY:
+    if record.algo in ON_POLICY and not _samples_displays(record, size):
         options["log_std_init"] = -1.5  # wider noise pushes scores to ±1, where they tie and stop learning
-    if record.network == "shared":
-        return SharedPolicy, {**options, "traits": traits_of(market)}
-    if record.network == "set":
-        return SetPolicy, options
-    return _CLASSES[record.algo].policy_aliases["MlpPolicy"], options
+    if record.network == "ranking":
+        policy = RankingPolicy if _samples_displays(record, size) else GaussianPolicy
+        return policy, options | {"size": list(size), "look_ahead": on_a_task.look_ahead(size)}
+    if record.network == "shared" and market:
+        return SharedPolicy, options | {"traits": traits_of(market)}
+    return SetPolicy if record.network == "set" else _CLASSES[record.algo].policy_aliases["MlpPolicy"], options
 
 
-def _settings(record: Record, products: int) -> tuple[int, dict[str, Any]]:
-    """The number of environments, and the algorithm's arguments."""
-    entropy = 0.015 if record.network == "plain" else 0.004  # a plain network is quicker to settle too soon
-    on_policy = {"learning_rate": LinearSchedule(2e-3, 1e-4, 1.0), "gae_lambda": 0.95, "ent_coef": entropy}
-    if record.algo == "ppo":
-        return 64, {**on_policy, "n_steps": 64, "batch_size": 512, "n_epochs": 5}
-    if record.algo == "a2c":
-        return 32, {**on_policy, "n_steps": 16, "normalize_advantage": True, "rms_prop_eps": 1e-3}
+def _settings(record: Record, size: Size) -> dict[str, Any]:
+    """The algorithm's arguments."""
+    if record.algo in ON_POLICY:
+        settings = on_a_task.on_policy_settings(record.algo, size)
+        if record.algo == "a2c" and record.network != "ranking":  # as in the optimisers that were stored with these
+            settings["use_rms_prop"] = True
+        if _samples_displays(record, size):
+            return settings
+        return settings | {"ent_coef": float(os.environ.get("ENT", 0.03))}
     replayed = {
         "learning_rate": 1e-3,
-        "buffer_size": min(200_000, 2**24 // products),
+        "buffer_size": min(200_000, 2**24 // size.products),
         "learning_starts": record.steps + min(2000, record.planned_steps // 10),
         "tau": 0.02,
     }
     if record.algo == "dqn":
         exploring = {"exploration_fraction": 0.5, "exploration_final_eps": 0.05}
-        return 32, {**replayed, **exploring, "train_freq": 1, "batch_size": 256, "target_update_interval": 32}
+        return {**replayed, **exploring, "train_freq": 1, "batch_size": 256, "target_update_interval": 32}
     if record.algo == "sac":
-        return 32, {**replayed, "ent_coef": "auto_0.02"}
-    noise = NormalActionNoise(np.zeros(products), np.full(products, 0.3))
-    return 32, {**replayed, "action_noise": noise}
+        return {**replayed, "ent_coef": "auto_0.02"}
+    return {**replayed, "action_noise": NormalActionNoise(np.zeros(size.products), np.full(size.products, 0.3))}
 
 
 def save_model(model: BaseAlgorithm, path: Path) -> None:
@@ -141,12 +127,12 @@ def restore_model(model: BaseAlgorithm, path: Path) -> None:
 def load_policy(record: Record, interface: Interface, path: Path) -> BasePolicy | Summing:
     market, remembers = interface.market, record.observation == "last-visit"
     seen = space_of_sums(interface.observation_space(), market.horizon) if remembers else interface.observation_space()
-    policy_class, options = _policy(record, market)
+    policy_class, options = _policy(record, _size(record, market), market)
     with torch.random.fork_rng(devices=[]):  # the first weights are drawn, then replaced
         policy = policy_class(seen, interface.form.space(), lambda _: 0.0, **options)
     with naming_damage(path, "this agent's network"), zipfile.ZipFile(path) as archive:
         policy.load_state_dict(_tensors(archive, "policy"))
-    if record.task:
+    if record.reward_scale:  # older agents of a market have none, and no discount
         policy.gamma = on_a_task.discount(_size(record, market))  # which a reader of its critic must know
     return Summing(policy, market.n_products) if remembers else policy
 

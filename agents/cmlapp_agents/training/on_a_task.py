@@ -1,4 +1,4 @@
-"""Our trainer under the protocol. It gets an environment and its size, and no market. docs/tasks.md gives the reasons.
+"""The trainer's settings, which go by a task's size and never by its market. docs/training.md gives the reasons.
 
 The settings were chosen on other markets and seeds than the tasks', and serve them all.
 """
@@ -10,10 +10,8 @@ import torch
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import VecEnv
 
 from cmlapp_agents.training.ranking_policy import Size
-from cmlapp_agents.training.task_wrappers import ScaledByFirstRewards, Staggered, SummedVisits
 
 # A budget holds few long episodes, so their critic is poor, and the actor would learn its errors. The actor then looks
 # only a few steps ahead, and explores little, so that it trains on the states that its final policy will meet.
@@ -40,11 +38,8 @@ def copies(size: Size) -> int:
     return 10 if _is_long(size) else 40
 
 
-def wrapped(env: VecEnv, size: Size, reward_scale: float | None) -> ScaledByFirstRewards:
-    env = Staggered(env, size.horizon)
-    if size.observation == "last-visit":
-        env = SummedVisits(env, size.products, size.horizon)
-    return ScaledByFirstRewards(env, _USUAL_RETURN / look_ahead(size), reward_scale)
+def usual_reward(size: Size) -> float:
+    return _USUAL_RETURN / look_ahead(size)
 
 
 def on_policy_settings(algo: str, size: Size) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The policy that we train on tasks. It knows the layout of the observation, and nothing of the market.
+"""The policy that we train. It knows the layout of the observation, and nothing of the market.
 
 The actor and the critic each treat all products with the same weights, so what one product teaches carries over to the
 others. The actor gives each product a logit. The critic adds up a worth for each, and multiplies that by the time left,
@@ -108,5 +108,18 @@ class RankingPolicy(ActorCriticPolicy):
         self.action_dist = RankingDistribution(self._size.slots)
         self.optimizer = torch.optim.Adam(self.parameters(), lr=lr_schedule(1), eps=1e-5, fused=True)
 
-    def _get_action_dist_from_latent(self, latent_pi: torch.Tensor) -> RankingDistribution:
-        return self.action_dist.proba_distribution(latent_pi)  # type: ignore[return-value]
+    def _get_action_dist_from_latent(self, latent_pi: torch.Tensor) -> Any:
+        return self.action_dist.proba_distribution(latent_pi)
+
+
+class GaussianPolicy(RankingPolicy):
+    """The same towers with Gaussian noise on their outputs: for `prices`, and for too many slots to draw one by one."""
+
+    def _build(self, lr_schedule: Any) -> None:
+        self.log_std, gaussian = nn.Parameter(torch.tensor([self.log_std_init])), self.action_dist
+        super()._build(lr_schedule)
+        self.action_dist = gaussian
+
+    def _get_action_dist_from_latent(self, latent_pi: torch.Tensor) -> Any:
+        means = torch.where(latent_pi == NEVER, -1, (latent_pi - _FIRST_LOGIT) / _LOGIT_SCALE)
+        return self.action_dist.proba_distribution(means, self.log_std)

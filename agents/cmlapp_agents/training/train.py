@@ -26,6 +26,7 @@ from cmlapp_agents.agent_folder import (
     REPLACEMENT,
     Record,
     holds_market,
+    older_reward_scale,
     open_folder,
     outputs,
 )
@@ -46,7 +47,6 @@ DEFAULT_STEPS = 500_000
 SUPPORT = Support("training", most_products=5000)
 MOST_OUTPUTS = 20_000
 LONGEST_HORIZON = 100_000
-_MOST_PRODUCTS_UNSHARED = 8  # up to here, a plain network does better
 
 
 @dataclass(frozen=True)
@@ -156,14 +156,8 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
     observation = given["observation"] or ("products" if market.is_drawn or market.personalised else "features")
     if not (task := given["task"]):
         checks.option("observation to train on", observation, ("features", "products"))
-    network, layers = "plain", [64, 64]
-    if algo in ON_POLICY and task:
-        network, layers = "ranking", [32, 32]
-    elif algo in ON_POLICY and not outputs(market, action):
-        if observation == "products":
-            network = "set"
-        elif market.n_products > _MOST_PRODUCTS_UNSHARED:
-            network = "shared"
+    has_towers = algo in ON_POLICY and not outputs(market, action)  # they give a number for each product
+    network, layers = ("ranking", [32, 32]) if has_towers else ("plain", [64, 64])
     planned = STEPS if task else DEFAULT_STEPS
     record = Record(algo, action, observation, network, layers, seed, planned, versions(trained=True))
     record.customers, record.customer_answers, record.task = description_of(market), answers_of(market), task
@@ -197,6 +191,8 @@ def _resumed_record(folder: Path, market: Market, steps: int | None, given: dict
                 f"{folder} was trained with {key} {getattr(record, key)}, so it cannot resume with {value}"
             )
     require_train_extra()
+    if record.steps and not record.task:
+        record.reward_scale = record.reward_scale or older_reward_scale(market)
     return _planned(record, market, steps)
 
 
@@ -259,7 +255,7 @@ def _learn(folder: Path, record: Record, market: Market, overwrite: bool, progre
             checkpoints = (CheckpointsOnATask if record.task else Checkpoints)(
                 folder, record, market, overwrite or is_resumed
             )
-            fading = [FadingEntropy(record.planned_steps)] if record.network == "ranking" else []
+            fading = [FadingEntropy(record.planned_steps)] if record.algo in ON_POLICY else []
             if not is_resumed:  # before the bar, whose estimate this would throw off
                 checkpoints.save(model)
             with progress_bar("training", remaining, progress) as checkpoints.advance:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_agents.agent import require_fitting
-from cmlapp_agents.agent_folder import BEST, Record, open_folder, reward_scale_for
+from cmlapp_agents.agent_folder import BEST, Record, older_reward_scale, open_folder
 from cmlapp_agents.installation import require_train_extra
 from cmlapp_agents.policies.origin import Origin, warn_of_other_customers
 from cmlapp_agents.policies.policy import PolicyAgent
@@ -21,7 +21,7 @@ class TrainedAgent(PolicyAgent):
     def __init__(
         self, name: str, market: Market, record: Record, policy: Any, trained_on: Market, **options: Any
     ) -> None:
-        scale = record.reward_scale or reward_scale_for(trained_on)
+        scale = record.reward_scale or older_reward_scale(trained_on)
         super().__init__(
             name, Origin(Interface(market, record.action, record.observation), None, scale), policy, **options
         )
@@ -30,7 +30,7 @@ class TrainedAgent(PolicyAgent):
 
 def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> TrainedAgent:
     record, trained_on = open_folder(folder)
-    if record.network != "set":
+    if not record.reads_any_catalogue:
         require_fitting(f"the agent in {folder}", trained_on, market)
     if record.observation != "products" and _segments_seen(trained_on) != _segments_seen(market):
         raise InputError(
@@ -41,9 +41,8 @@ def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> 
     from cmlapp_agents.training.networks import load_policy
 
     policy = load_policy(record, Interface(market, record.action, record.observation), folder / BEST)
-    if trained_on != market.believed and not (
-        record.network == "set" and trained_on.is_drawn
-    ):  # that one is for a family
+    is_for_a_family = record.reads_any_catalogue and trained_on.is_drawn
+    if trained_on != market.believed and not is_for_a_family:
         warnings.warn(f"the agent in {folder} was trained on another market", InputWarning, 3)
     answers = record.customer_answers if trained_on == market.believed else None
     warn_of_other_customers(f"the agent in {folder}", record.customers, answers, market)

@@ -1,4 +1,4 @@
-"""Take the luck of each sale out of the training reward.
+"""What a market's model adds to the training reward. Above all, it takes the luck of each sale out of that.
 
 The first sale of an obscure product can be worth a hundred ordinary steps, and that noise hides the small differences
 between displays. So each reward gets Σ_i (chance of selling i − whether i sold) · (the critic's worth of that sale).
@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvObs, VecEnvStepReturn, VecEnvWrapper
 
-from cmlapp_agents.training.reward_wrappers import RewardWrapper
 from cmlapp_gym import Market
 from cmlapp_gym.definition.market import in_slots
+from cmlapp_gym.envs.product_rows import margin_units
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.compiler import uncompiled
 from cmlapp_gym.kernels.draws import Truth, updated_conversion
@@ -28,7 +28,26 @@ from cmlapp_gym.market.outcomes import outcomes_by_slot, pick_chances
 from cmlapp_gym.market.states import States
 
 
-class ControlVariate(RewardWrapper):
+class _RewardWrapper(VecEnvWrapper):
+    def __init__(self, env: VecEnv) -> None:
+        super().__init__(env)
+        self._simulator = env.get_attr("simulator", 0)[0]
+
+    def reset(self) -> VecEnvObs:
+        return self.venv.reset()
+
+
+class DrawUnits(_RewardWrapper):
+    """Gives each drawn market's rewards in units of its largest margin, as the observation gives its profits."""
+
+    def step_wait(self) -> VecEnvStepReturn:
+        market, known = self._simulator.market, self._simulator.draws.known
+        scale = margin_units(market, None, 1) / margin_units(market, known, self.num_envs)  # before any new draw
+        observations, rewards, ended, infos = self.venv.step_wait()
+        return observations, (rewards * scale).astype(np.float32), ended, infos
+
+
+class ControlVariate(_RewardWrapper):
     critic: Callable[[torch.Tensor], torch.Tensor]  # set once the model exists
 
     def step_async(self, actions: NDArray[Any]) -> None:
