@@ -2,13 +2,17 @@
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from cmlapp_gym import InputError, Market, checks
 from cmlapp_gym.envs.actions import ACTIONS, MOST_INDICES, numbered_displays
 from cmlapp_gym.envs.interface import OBSERVATIONS
 from cmlapp_gym.errors import brief
+from cmlapp_gym.market.fields.customers import STATES_TO_TELL, described
 from cmlapp_gym.market.tasks import TASKS
+from cmlapp_gym.storage.encoding import read_toml
 from cmlapp_gym.storage.paths import read_json, write_json
 from cmlapp_gym.storage.recovery import recover_result
 
@@ -68,7 +72,30 @@ class Record:
         write_json(folder / RECORD, {"format": FORMAT, **content})
 
 
-def open_folder(folder: Path) -> tuple[Record, Market]:
+class TrainedIn(NamedTuple):
+    """A market as an agent's folder remembers it."""
+
+    believed: Market
+    customers: dict[str, Any] | None
+    answers: list[float] | None
+
+    @classmethod
+    def of(cls, market: Market) -> "TrainedIn":
+        answers = market.customers.answers(market.believed) if market.customers else None
+        return cls(market.believed, market.customers_table, answers)
+
+    def differences(self, market: Market) -> dict[str, str]:
+        """Of the market and of the customers, each as it follows "was trained"."""
+        found = {} if self.believed == market.believed else {"market": "on another market"}
+        if self.customers != market.customers_table:
+            ours, theirs = described(self.customers), described(market.customers_table)
+            found["customers"] = f"with the customers {ours}, and meets {theirs} here"
+        elif self.answers and not found and not np.allclose(self.answers, self.of(market).answers or 0, 1e-5, 0):
+            found["customers"] = f"with other customers of the same name, {market.customers}"
+        return found
+
+
+def open_folder(folder: Path) -> tuple[Record, TrainedIn]:
     recover_result(folder / RECORD)
     for name in (RECORD, MARKET, BEST):
         if not (folder / name).is_file():
@@ -80,7 +107,7 @@ def open_folder(folder: Path) -> tuple[Record, Market]:
         if record.customers is not None and not (isinstance(record.customers, dict) and record.customers):
             raise InputError(f"customers is {brief(record.customers)}, but must describe them")
         if record.customer_answers is not None:
-            checks.numbers("customer_answers", record.customer_answers, checks.Range(0, 2))
+            np.reshape(checks.numbers("customer_answers", record.customer_answers, checks.Range(0, 2)), STATES_TO_TELL)
         if record.task is not None:
             checks.option("task", record.task, TASKS)
         if record.reward_scale is not None:
@@ -98,13 +125,14 @@ def open_folder(folder: Path) -> tuple[Record, Market]:
         raise InputError(f"{folder / RECORD} is damaged: {error} is missing") from None
     except (TypeError, ValueError) as error:
         raise InputError(f"{folder / RECORD} is damaged: {error}") from None
-    return record, Market.load(folder / MARKET)
+    return record, TrainedIn(Market.load(folder / MARKET, customers="logit"), record.customers, record.customer_answers)
 
 
 def holds_market(folder: Path, market: Market) -> bool:
     """Whether the folder's market file is this market. An agent and a report can then share it."""
     try:
-        return Market.load(folder / MARKET) == market.believed
+        is_believed = Market.load(folder / MARKET, customers="logit") == market.believed
+        return is_believed and read_toml(folder / MARKET).get("customers") == market.customers_table
     except InputError:
         return False
 

@@ -20,9 +20,8 @@ from cmlapp_gym import InputError, Market, checks
 from cmlapp_gym.errors import unknown
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, require_same_shape
+from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.market.states import States
-from cmlapp_gym.market.tasks import forms_for
-from cmlapp_gym.market.true_market import true_market
 
 
 def make_agent(
@@ -36,7 +35,9 @@ def make_agent(
     effort: float = 1.0,
     progress: bool = False,
 ) -> Agent:
-    """An agent for ``market``, which is as for ``Market.load``. A task's id also brings that task's forms.
+    """An agent for ``market``, which is as for ``Market.load``. A task's id also brings its forms and its customers.
+
+    A built-in agent plans for ``market.believed``, and meets the true customers.
 
     Args:
         agent: a built-in agent's name; the folder of a trained agent; a function ``(downloads, step) -> ranking``,
@@ -44,15 +45,14 @@ def make_agent(
             or a policy from any library. A policy has SB3's ``predict``, or is a
             function from a batch of observations to a batch of actions, or has a method ``action_chances``.
             ``"module:name"`` and the path of an SB3 zip load one, which runs its code.
-        action: the form of a policy's actions. Like the next, it is read from an SB3 model's environment if not given.
-        observation: the form of a policy's observations.
+        action: the form of a policy's actions. An SB3 model's is read from its environment.
+        observation: the form of its observations, which is read likewise.
         deterministic: if False, a policy samples its actions.
         seed: for the ``act`` of an agent that draws random numbers.
         effort: scales the search of an agent that plans.
     """
-    action, observation = forms_for(market, action=action, observation=observation).values()
-    is_an_id = isinstance(market, str)
-    market, seed = true_market(market), checks.seed_value(seed)
+    problem, seed = resolve(market, action=action, observation=observation), checks.seed_value(seed)
+    market = problem.market
     if isinstance(agent, Agent) and type(agent).act is Agent.act:  # a user's subclass is a user's agent
         if agent.market == market:
             return agent
@@ -60,8 +60,7 @@ def make_agent(
     if isinstance(agent, str | PathLike):
         if agent in AGENT_NAMES:
             built_in = make_built_in(str(agent), market.believed, Options(seed, checks.effort_value(effort), progress))
-            # For a task's id, users get the agent itself, with whatever methods it has of its own.
-            return Believer(built_in, market) if market.customers and not is_an_id else built_in
+            return Believer(built_in, market) if market.customers else built_in
         if Path(agent).is_dir():
             return load_agent(Path(agent), market, deterministic, seed)
         agent = _load_policy(str(agent))
@@ -69,9 +68,9 @@ def make_agent(
             return make_agent(agent, market)
     if takes_a_key(agent):
         agent = WithKeys(agent, name_of(agent))
-    if not _is_policy(agent, forms_given=bool(action or observation)):
+    if not _is_policy(agent, forms_given=bool(problem.form("action") or problem.form("observation"))):
         return FunctionAgent(agent, market)
-    origin = origin_of(name_of(agent), agent, market, action, observation)
+    origin = origin_of(name_of(agent), agent, problem)
     return PolicyAgent(name_of(agent), origin, agent, deterministic=deterministic, seed=seed)
 
 

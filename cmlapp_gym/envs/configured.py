@@ -20,11 +20,9 @@ from cmlapp_gym.market.arguments import require_same_shape
 from cmlapp_gym.market.drawn import with_values_of
 from cmlapp_gym.market.fields.declared import FIELDS
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.tasks import Default
-from cmlapp_gym.market.true_market import true_market
-from cmlapp_gym.tables.table import TableOptions
+from cmlapp_gym.market.problem import resolve
+from cmlapp_gym.storage.encoding import TableOptions
 
-RANKING, DOWNLOADS, SAMPLED = map(Default, ("ranking", "downloads", "sampled"))
 _FOR_THE_MARKET = (*FIELDS, *TableOptions._fields)
 _OPTIONS = ("downloads", "step", "market")
 
@@ -33,12 +31,17 @@ class UnknownKeywordError(InputError, TypeError):
     """TorchRL tries keywords of its own, and goes on without them only after Python's usual error."""
 
 
-def load_market(market: Any, customers: Any, keywords: Mapping[str, Any]) -> Market:
+def settings_of(market: Any, *, reward_scale: float, regret: bool, **keywords: Any) -> Settings:
+    """From an environment's arguments."""
+    known = dict.fromkeys((*Settings._fields, "render_mode", *_FOR_THE_MARKET))
     for key in keywords:
-        if key not in _FOR_THE_MARKET:
-            known = dict.fromkeys((*Settings._fields, "customers", "render_mode", *_FOR_THE_MARKET))
+        if key not in known:
             raise UnknownKeywordError(f"unexpected keyword argument {key!r}: {unknown('keyword', key, known)}")
-    return true_market(market, customers, **keywords)
+    problem = resolve(market, **keywords)
+    if not isinstance(regret, bool | np.bool_):
+        raise InputError(f"regret is {brief(regret)}, but must be True or False")
+    forms = problem.forms_of_an_environment()
+    return Settings(problem.market, **forms, reward_scale=_scale(reward_scale), regret=regret)
 
 
 class Configured:
@@ -51,17 +54,15 @@ class Configured:
     _spec: EnvSpec | None = None
 
     def _configure(self, settings: Settings, count: int, render_mode: str | None) -> None:
-        if not isinstance(settings.regret, bool | np.bool_):
-            raise InputError(f"regret is {brief(settings.regret)}, but must be True or False")
-        self.simulator = self._next = Simulator(settings._replace(reward_scale=_scale(settings.reward_scale)), count)
+        self.simulator = self._next = Simulator(settings, count)
         self.render_mode = render_mode and checks.option("render_mode", render_mode, METADATA["render_modes"])
         self._seen_in, self._acts_in = self.simulator.interface.observation_space(), self.interface.action_space()
         setattr(self._acts_in, SCALE_OF_A_SPACE, self.reward_scale)
 
     @property
     def market(self) -> Market:
-        """Set it to another of the same shape, and the next reset starts there, with the same customers."""
-        return self._next.market.believed
+        """Set it to another of the same shape, and the next reset starts there. If that has no customers, ours stay."""
+        return self._next.market
 
     @market.setter
     def market(self, market: Any) -> None:
@@ -83,7 +84,7 @@ class Configured:
 
     def drawn_market(self, index: int = 0) -> Market:
         """The true market of the running episode, in the copy ``index``. Under `hidden`, it is not for the agent."""
-        return with_values_of(self.simulator.market.believed, self.simulator.draws.truth, index)
+        return with_values_of(self.simulator.market, self.simulator.draws.truth, index)
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -95,8 +96,9 @@ class Configured:
         self._spec = spec and dataclasses.replace(spec, kwargs=_plain_keywords(spec.kwargs, self._next.market))
 
     def _in_market(self, source: Any) -> Simulator:
-        market = true_market(source)
-        market = true_market(market, market.customers or self._next.market.customers)
+        market = resolve(source).market
+        if self.market.customers and not market.customers:
+            market = market.replace(customers=self.market.customers)
         require_same_shape("the environment", self.market, market)
         changed = self._changed(market=market)
         if changed.interface.form.space() != self.simulator.interface.form.space():
@@ -161,5 +163,6 @@ def _plain_keywords(keywords: Mapping[str, Any], market: Market) -> dict[str, An
     try:
         json.dumps({key: plain[key] for key in plain if key != "customers"})
     except (TypeError, ValueError):
-        return {key: plain[key] for key in plain if key not in _FOR_THE_MARKET} | {"market": market.plain_fields()}
+        kept = {key: plain[key] for key in plain if key == "customers" or key not in _FOR_THE_MARKET}
+        return kept | {"market": market.plain_fields()}
     return plain

@@ -6,10 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmlapp_gym import checks
-from cmlapp_gym.envs import rendering
 from cmlapp_gym.envs.interface import REWARDS, Interface
 from cmlapp_gym.envs.product_rows import running_rows
-from cmlapp_gym.envs.regret import Regret
 from cmlapp_gym.errors import InputError, listing
 from cmlapp_gym.kernels.allowed import repair
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
@@ -62,7 +60,11 @@ class Simulator:
         self._now = States(self.worlds.downloads, self.worlds.step, self._known, self.draws.seen)
         self.regrets = np.zeros(count)  # of each world's last action
         self._expected = checks.option("reward", settings.reward, REWARDS) == "expected"
-        self._regret = Regret(market) if settings.regret else None
+        self._regret = None
+        if settings.regret:
+            from cmlapp_gym.envs.regret import Regret  # with the exact solver, which most environments never need
+
+            self._regret = Regret(market)
         self._seen = np.empty(products + 1, np.int64)
 
     def seed(self, where: Any, generator: np.random.Generator) -> None:
@@ -159,6 +161,8 @@ class Simulator:
         return self.interface.masks(self.states().downloads)
 
     def render(self, world: int, mode: str) -> Any:
+        from cmlapp_gym.envs import rendering
+
         worlds = self.worlds
         scene = rendering.Scene(
             self.market, worlds.downloads[world], worlds.shown[:, world], worlds.step[world], worlds.picked[world]

@@ -7,12 +7,11 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.envs.configured import DOWNLOADS, RANKING, SAMPLED, Configured, load_market
-from cmlapp_gym.envs.simulator import METADATA, Settings
+from cmlapp_gym.envs.configured import Configured, settings_of
+from cmlapp_gym.envs.simulator import METADATA
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.kernels.arrays import Flags
 from cmlapp_gym.market.arguments import numeric_array
-from cmlapp_gym.market.tasks import forms_for
 
 
 class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
@@ -67,7 +66,8 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
     ## Arguments
 
     `gym.make("cmlapp_gym:CMLAPP-v0", market="small", action="ranking", observation="downloads", reward="sampled")`.
-    `market` and any further keywords are as for `Market.load`. A task's id as the `market` brings that task's forms.
+    Those are the defaults. `market` and any further keywords are as for `Market.load`. A task's id as the `market`
+    brings that task's forms and customers.
     `customers` says how customers really choose, if not by the logit rule: a function, or a built-in's name or dict.
     `reward_scale` multiplies the rewards. The class also takes all its arguments as one dict, as RLlib passes them.
     """
@@ -78,24 +78,21 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         self,
         market: Any = "small",
         *,
-        action: str = RANKING,
-        observation: str = DOWNLOADS,
-        reward: str = SAMPLED,
+        action: str | None = None,
+        observation: str | None = None,
+        reward: str | None = None,
         reward_scale: float = 1.0,
         regret: bool = False,
         customers: Any = None,
         render_mode: str | None = None,
         **overrides: Any,
     ) -> None:
+        given: dict[str, Any] = {"market": market, "action": action, "observation": observation, "reward": reward}
+        given |= {"reward_scale": reward_scale, "regret": regret, "customers": customers, **overrides}
         if isinstance(market, Mapping) and ("market" in market or not market.keys() & {"appeal", "log_appeal"}):
-            given = {"action": action, "observation": observation, "reward": reward, "reward_scale": reward_scale}
-            given |= {"regret": regret, "customers": customers, "render_mode": render_mode}
-            MarketEnv.__init__(self, **{**given, **overrides, **market})
-            return
-        forms = forms_for(market, action=action, observation=observation, reward=reward)
-        market = load_market(market, customers, overrides)
-        settings = Settings(market, **forms, reward_scale=reward_scale, regret=regret)
-        self._configure(settings, 1, render_mode)
+            given |= {"market": "small", **market}
+        render_mode = given.pop("render_mode", render_mode)
+        self._configure(settings_of(**given), 1, render_mode)
         self.action_space, self.observation_space = self._acts_in, self._seen_in
         self._seeded_from: np.random.Generator | None = None
         self._running = False

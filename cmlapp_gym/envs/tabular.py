@@ -18,7 +18,7 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.drawn import states_at
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.outcomes import as_shown, outcomes_by_slot
-from cmlapp_gym.market.true_market import as_json_texts, true_market
+from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.runtime.memory import free_memory
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.exact.graph import StateGraph
@@ -61,7 +61,7 @@ class Tabular:
         """Write an `.npz` file. `numpy.load` reads the arrays by name, and `scipy.sparse.load_npz` the transitions."""
         arrays: dict[str, Any] = {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
         arrays |= {key: getattr(self.transitions, key) for key in ("data", "indices", "indptr", "shape")}
-        arrays |= {"format": b"csr", "_is_array": True, **as_json_texts(self.market)}
+        arrays |= {"format": b"csr", "_is_array": True, **self.market.as_json_texts()}
         write_arrays(Path(path), {"cmlapp_tabular_format": FORMAT, **arrays}, overwrite)
 
 
@@ -86,7 +86,7 @@ def tabulate(market: Any, *, customers: Any = None) -> Tabular:
     """
     from scipy import sparse  # slow to import
 
-    market = true_market(market, customers)
+    market = resolve(market, customers=customers).market
     EVALUATION.require(market)
     if (rankings := numbered_displays(market)) is None:
         raise TooLargeError(

@@ -11,11 +11,10 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from cmlapp_gym import checks
-from cmlapp_gym.envs.configured import DOWNLOADS, RANKING, SAMPLED, Configured, load_market
-from cmlapp_gym.envs.simulator import METADATA, Settings
+from cmlapp_gym.envs.configured import Configured, settings_of
+from cmlapp_gym.envs.simulator import METADATA
 from cmlapp_gym.errors import InputError, unknown
 from cmlapp_gym.market.arguments import numeric_array
-from cmlapp_gym.market.tasks import forms_for
 
 Array = NDArray[Any]
 
@@ -35,9 +34,9 @@ class MarketVectorEnv(Configured, VectorEnv):
         num_envs: int = 1,
         market: Any = "small",
         *,
-        action: str = RANKING,
-        observation: str = DOWNLOADS,
-        reward: str = SAMPLED,
+        action: str | None = None,
+        observation: str | None = None,
+        reward: str | None = None,
         reward_scale: float = 1.0,
         regret: bool = False,
         customers: Any = None,
@@ -47,9 +46,8 @@ class MarketVectorEnv(Configured, VectorEnv):
         **overrides: Any,
     ) -> None:
         self.num_envs = checks.whole("num_envs", num_envs, 1)
-        forms = forms_for(market, action=action, observation=observation, reward=reward)
-        market = load_market(market, customers, overrides)
-        settings = Settings(market, **forms, reward_scale=reward_scale, regret=regret)
+        asked = {"action": action, "observation": observation, "reward": reward, "customers": customers}
+        settings = settings_of(market, reward_scale=reward_scale, regret=regret, **asked, **overrides)
         self._configure(settings, self.num_envs, render_mode)
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)

@@ -11,13 +11,13 @@ from cmlapp_gym import checks
 from cmlapp_gym.definition import actions
 from cmlapp_gym.definition import market as definition
 from cmlapp_gym.envs.actions import Index
-from cmlapp_gym.envs.configured import DOWNLOADS, RANKING, SAMPLED, load_market
+from cmlapp_gym.envs.configured import settings_of
 from cmlapp_gym.envs.interface import REWARDS
+from cmlapp_gym.envs.simulator import Settings
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.jax.parameters import MarketParams, params_of
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.support import IN_JAX
-from cmlapp_gym.market.tasks import forms_for
 
 _FORMS = {"action": ("ranking", "scores", "index"), "observation": ("downloads", "features"), "reward": REWARDS}
 _ONLY_IN_GYMNASIUM = ("prices", "products", "last-visit")
@@ -45,9 +45,9 @@ class Rankings(spaces.Box):
 def make(
     market: Any = "small",
     *,
-    action: str = RANKING,
-    observation: str = DOWNLOADS,
-    reward: str = SAMPLED,
+    action: str | None = None,
+    observation: str | None = None,
+    reward: str | None = None,
     reward_scale: float = 1.0,
     customers: Any = None,
     **overrides: Any,
@@ -56,17 +56,17 @@ def make(
 
     Draws, segments, pins and caps are refused, and so are the forms `prices`, `products` and `last-visit`.
     """
-    forms = forms_for(market, action=action, observation=observation, reward=reward)
     if "regret" in overrides or "render_mode" in overrides:
         raise InputError("the environment in JAX takes no regret or render_mode. Use diagnose, or the Gymnasium form.")
-    market = load_market(market, customers, overrides)
-    IN_JAX.require(market)
-    for key, form in forms.items():
-        if form in _ONLY_IN_GYMNASIUM:
-            raise InputError(f"the {key} {form} is not in JAX. Choose from: {', '.join(_FORMS[key])}.")
-        checks.option(key, form, _FORMS[key])
-    params = params_of(market, checks.number("reward_scale", reward_scale, checks.Range(-1e300, 1e300)))
-    return MarketEnvironment(market, params, **forms), params
+    asked = {"action": action, "observation": observation, "reward": reward, "customers": customers}
+    settings = settings_of(market, reward_scale=reward_scale, regret=False, **asked, **overrides)
+    IN_JAX.require(settings.market)
+    for key, known in _FORMS.items():
+        if (form := getattr(settings, key)) in _ONLY_IN_GYMNASIUM:
+            raise InputError(f"the {key} {form} is not in JAX. Choose from: {', '.join(known)}.")
+        checks.option(key, form, known)
+    env = MarketEnvironment(settings)
+    return env, env.default_params
 
 
 class MarketEnvironment(environment.Environment):
@@ -76,9 +76,10 @@ class MarketEnvironment(environment.Environment):
     out of range stands for a ranking of gaps. ``info["invalid_action"]`` says that one of these happened.
     """
 
-    def __init__(self, market: Market, params: MarketParams, action: str, observation: str, reward: str) -> None:
-        self._params, self._action, self._observation, self._reward = params, action, observation, reward
-        self._displays = Index(market).displays if action == "index" else None
+    def __init__(self, settings: Settings) -> None:
+        market, self._action, self._observation, self._reward, reward_scale, _ = settings
+        self._params = params_of(market, reward_scale)
+        self._displays = Index(market).displays if self._action == "index" else None
         self._customers = market.customers.function if market.customers else definition.logit
         self._checks_customers = bool(market.customers and not market.customers.is_built_in)
         if self._checks_customers:

@@ -1,5 +1,6 @@
 """The market: immutable, and validated once."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
@@ -19,20 +20,14 @@ from cmlapp_gym.kernels.streams import Streams, first_stream
 from cmlapp_gym.market import market_file
 from cmlapp_gym.market.allowed import AllowedDisplays
 from cmlapp_gym.market.audience import Audience, of_products
-from cmlapp_gym.market.customers import Customers
-from cmlapp_gym.market.fields.declared import (
-    DEFAULT,
-    FIELDS,
-    RANGES,
-    checked_fields,
-)
+from cmlapp_gym.market.fields.declared import DEFAULT, FIELDS, RANGES, checked_fields
 from cmlapp_gym.market.fields.influence import Influence, as_table
 from cmlapp_gym.market.fields.record import Fields, new_fields, plain
 from cmlapp_gym.market.fields.rule_values import BY_NAME, Changed
 from cmlapp_gym.market.fields.segment_tables import VALUES
 from cmlapp_gym.market.pins_and_caps import NO_RULES, rules_among
-from cmlapp_gym.market.tasks import is_an_id, task_of
-from cmlapp_gym.tables.table import TableOptions
+from cmlapp_gym.market.tasks import TASKS, id_of, is_an_id
+from cmlapp_gym.storage.encoding import TableOptions
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 DRAWN_FIELDS = ("profit", "appeal", "conversion")
@@ -76,11 +71,12 @@ class Market(Fields):
             may be a dict for some products by name.
         category: for each product, a name or ``""``.
         category_cap: the most products of one category on show: one number for all, or a dict by category.
+        customers: how they choose, if not by the rule above: a function, or a built-in's name or dict. Wherever
+            this is a keyword, None changes nothing, and ``"logit"`` gives the rule above.
     """
 
     allowed: AllowedDisplays
     audience: Audience
-    customers: Customers | None = None  # see ``true_market.py``
 
     def __init__(
         self,
@@ -111,11 +107,17 @@ class Market(Fields):
         pin: ArrayLike | Mapping[str, int] | None = DEFAULT["pin"],
         category: Sequence[str] | Mapping[str, str] | None = DEFAULT["category"],
         category_cap: int | Mapping[str, int] | None = DEFAULT["category_cap"],
+        customers: Any = DEFAULT["customers"],
     ) -> None:
         fields = new_fields(checked_fields(locals()))
         allowed = AllowedDisplays(fields)
         audience = Audience(fields, allowed)
         vars(self).update(vars(fields), allowed=allowed, audience=audience, model=audience.mean_model())
+        if self.customers and self.is_drawn:
+            raise InputError(
+                "customers= cannot go with draws, since what a seller learns from a visit assumes the logit rule. "
+                'Give draw="none", or one draw from market.sample.'
+            )
 
     @classmethod
     def load(
@@ -130,6 +132,8 @@ class Market(Fields):
     ) -> "Market":
         """Read a preset, a task's id, a market file, a catalogue, a pandas or polars frame, or a dict of fields.
 
+        A task's id gives the seller's belief, without the task's customers.
+
         Other keywords override the market's fields. The named ones are for catalogues: ``columns`` maps
         our field names to their headers, as in ``{"profit": "Margin"}``, and the rest settle what a file
         leaves open: its text ``encoding``, its ``decimal`` mark and the ``sheet`` of a workbook.
@@ -141,7 +145,7 @@ class Market(Fields):
             _require_known(source)
             return cls(**_override(source, overrides))
         if is_an_id(source):
-            source = task.market if (task := task_of(source)) else "small"
+            source = TASKS[task].market if (task := id_of(source)) else "small"
         if isinstance(source, str) and source in PRESETS:
             source = PRESETS[source]
         elif isinstance(source, str) and source.replace("-", "_").isidentifier() and not Path(source).exists():
@@ -163,8 +167,12 @@ class Market(Fields):
 
     @property
     def believed(self) -> "Market":
-        """With logit customers."""
-        return self
+        """The same market with logit customers, which is what the built-in agents plan for."""
+        return self._with_logit_customers if self.customers else self
+
+    @cached_property
+    def _with_logit_customers(self) -> "Market":
+        return self.replace(customers="logit")
 
     def segment(self, name: str | int) -> "Market":
         """That segment alone, as a plain market."""
@@ -181,9 +189,9 @@ class Market(Fields):
         return tuple(self.replace(segments=None, **own) for own in values)
 
     def among(self, products: Ints, **fields: Any) -> "Market":
-        """The market of only these products. On a screen of the caller's, it has no rules."""
+        """The believed market of only these products. On a screen of the caller's, it has no rules."""
         rules = NO_RULES if "visibility" in fields else rules_among(self, products)
-        return self.replace(
+        return self.believed.replace(
             **self._of_products(products) | rules,
             name=None,
             warnings=None,
@@ -192,10 +200,10 @@ class Market(Fields):
         )
 
     def reordered(self, products: Ints) -> "Market":
-        """With all its products in this order."""
+        """The believed market, with all its products in this order."""
         if (np.diff(products) > 0).all():
-            return self
-        return self.replace(**self._of_products(products), name=[self.name[product] for product in products])
+            return self.believed
+        return self.believed.replace(**self._of_products(products), name=[self.name[product] for product in products])
 
     def _of_products(self, products: Ints) -> dict[str, Any]:
         kept = {key: getattr(self, key)[products] for key in self._given if key in RANGES}
@@ -205,12 +213,12 @@ class Market(Fields):
     @cached_property
     def is_plain(self) -> bool:
         """Whether ``model`` is all that there is to it."""
-        return not (self.is_drawn or self.segments or self.allowed.has_rules)
+        return not (self.is_drawn or self.segments or self.allowed.has_rules or self.customers)
 
     @property
     def counts_matter(self) -> bool:
-        """Whether a sale changes what later customers do."""
-        return self.influenced or bool(self.can_run_out.any())
+        """Whether a sale may change what later customers do."""
+        return self.influenced or bool(self.can_run_out.any() or self.customers)
 
     @property
     def influenced(self) -> bool:
@@ -264,7 +272,7 @@ class Market(Fields):
         return Spreads(self.appeal_spread * (self.appeal > 0), trials, self.profit_spread * (self.profit != 0))
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a market file that loads as an equal market."""
+        """Write a market file that loads as an equal market. It holds a function of customers only by its name."""
         market_file.write_fields(Path(path), self.plain_fields(), overwrite)
 
     @cached_property
@@ -278,6 +286,16 @@ class Market(Fields):
         if self.has_stock:
             fields["stock"] = [int(units) if units < math.inf else units for units in self.stock.tolist()]
         return {key: plain(value) for key, value in fields.items() if value is not None}
+
+    @property
+    def customers_table(self) -> dict[str, Any] | None:
+        """As JSON can hold them. None for the logit's."""
+        return plain(self.customers)
+
+    def as_json_texts(self) -> dict[str, str]:
+        """For a file of results."""
+        customers = self.customers_table or {"kind": "logit"}
+        return {"market": json.dumps(self.plain_fields()), "customers": json.dumps(customers)}
 
     def _matters(self, key: str) -> bool:
         return key != "category" or self.category_cap is not None
@@ -301,6 +319,7 @@ class Market(Fields):
         shape = f"N={self.n_products:,}, c={self.capacity:,}, T={self.horizon:,}"
         more = f", {self.draw} draws" if self.is_drawn else ""
         more += f", {len(self.segments)} segments{', personalised' * self.personalised}" if self.segments else ""
+        more += f", with the customers {self.customers}" if self.customers else ""
         return f"<Market {shape}, {self.influence.kind} influence{more}>"
 
     def __setattr__(self, key: str, value: object = None) -> NoReturn:
@@ -326,6 +345,7 @@ def _require_known(fields: Mapping[str, Any]) -> None:
 
 
 def _override(fields: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    overrides = {key: value for key, value in overrides.items() if not (key == "customers" and value is None)}
     if "appeal" in overrides or "log_appeal" in overrides:
         fields = {**fields, "appeal": None, "log_appeal": None}
     by_name = {

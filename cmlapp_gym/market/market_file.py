@@ -8,11 +8,9 @@ from typing import Any
 import tomli_w
 
 from cmlapp_gym.errors import InputError, TooLargeError, brief, unknown
-from cmlapp_gym.market.catalogue import read_catalogue
 from cmlapp_gym.market.fields.declared import FIELDS, PRODUCT_FIELDS, SETTINGS
+from cmlapp_gym.storage.encoding import LARGEST_TOML, TableOptions, read_toml
 from cmlapp_gym.storage.paths import require_format, write_text
-from cmlapp_gym.tables.encoding import LARGEST_TOML, read_toml
-from cmlapp_gym.tables.table import TableOptions
 
 FORMAT = max(field.format for field in FIELDS.values())
 
@@ -20,7 +18,7 @@ FORMAT = max(field.format for field in FIELDS.values())
 def read_fields(source: Any, options: TableOptions, segments: Any) -> dict[str, Any]:
     """The arguments of ``Market`` that a market file or a catalogue gives, with these ``segments`` if there are any."""
     if not (isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".toml"):
-        return read_catalogue(source, options, segments)
+        return _read_catalogue(source, options, segments)
     path = Path(source)
     fields = read_toml(path)
     require_format(path, fields.pop("format", 1), FORMAT)
@@ -37,7 +35,13 @@ def read_fields(source: Any, options: TableOptions, segments: Any) -> dict[str, 
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     given = {key: value for key, value in options._asdict().items() if value is not None}
-    return fields | read_catalogue(path.parent / products, TableOptions(**reading | given), fields["segments"])
+    return fields | _read_catalogue(path.parent / products, TableOptions(**reading | given), fields["segments"])
+
+
+def _read_catalogue(source: Any, options: TableOptions, segments: Any) -> dict[str, Any]:
+    from cmlapp_gym.market.catalogue import read_catalogue  # with every reader of tables, which few markets need
+
+    return read_catalogue(source, options, segments)
 
 
 def write_fields(path: Path, fields: Mapping[str, Any], overwrite: bool) -> None:

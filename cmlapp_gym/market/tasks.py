@@ -51,25 +51,11 @@ def id_of(source: object) -> str | None:
     return task_id(source) if is_an_id(source) and not str(source).endswith("CMLAPP-v0") else None
 
 
-def task_of(source: object) -> Task | None:
-    return TASKS[name] if (name := id_of(source)) else None
-
-
-class Default(str):
-    """A form that the user did not ask for. So a task, or a model that knows its own, may replace it."""
-
-
-def forms_for(source: object, **forms: Any) -> dict[str, Any]:
-    """These forms, with a task's in place of those that the user left out."""
-    if (task := task_of(source)) is None:
-        return forms
-    left_out = [key for key, form in forms.items() if form is None or isinstance(form, Default)]
-    return forms | {key: Default(getattr(task, key)) for key in left_out}
-
-
 def keywords_of(name: str) -> dict[str, Any]:
     """Those that an id is registered with."""
     fields = TASKS[name]._asdict() if name in TASKS else {}
+    if fields.get("customers"):  # only the id brings them back after `customers=None`
+        fields["market"] = name
     return {key: value for key, value in fields.items() if key != "ability" and value is not None}
 
 

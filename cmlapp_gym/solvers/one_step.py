@@ -6,22 +6,31 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmlapp_gym.errors import TooLargeError
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.arguments import is_plain_state, one_state
 from cmlapp_gym.market.audience import Segment
+from cmlapp_gym.market.enumeration import MOST_INDICES, numbered_displays
 from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.outcomes import RandomDisplay, as_shown, outcomes_by_product, outcomes_by_slot
+from cmlapp_gym.market.problem import resolve
+from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support, Trait
 from cmlapp_gym.market.variants import display_markets
 from cmlapp_gym.solvers.for_all import solve_for_all
 from cmlapp_gym.solvers.shortlist import solve_one_step
 from cmlapp_gym.solvers.shortlist_by_rules import solve_by_rules
+from cmlapp_gym.solvers.ties import first_best
 
 SWEEP_SUPPORT = Support(
     "candidate_displays, unlike best_display,",
-    refuses={Trait.SEGMENTS: "it sweeps one kind of customer. Take one by market.segment."},
+    refuses={
+        Trait.SEGMENTS: "it sweeps one kind of customer. Take one by market.segment.",
+        Trait.OTHER_CUSTOMERS: "its candidates are the logit rule's, and not other customers'. Give market.believed.",
+    },
     most_products=300,
 )
 
@@ -37,7 +46,9 @@ class Display:
     proven: bool = True  # whether no display is better. False only after a local search
 
 
-def best_display(market: Market | str, downloads: ArrayLike | None = None, *, segment: Segment = None) -> Display:
+def best_display(
+    market: Market | str, downloads: ArrayLike | None = None, *, step: int = 0, segment: Segment = None
+) -> Display:
     """The one-step optimum: the display that earns most from the next customer.
 
     It maximises Σ_k θ_k·a_k·r_k / (w₀ + Σ_k θ_k·a_k), where the product in slot k has a = appeal + f(d)
@@ -45,9 +56,13 @@ def best_display(market: Market | str, downloads: ArrayLike | None = None, *, se
 
     A personalised market needs the arriving customer's ``segment``, by name or index. One display for all segments
     maximises the mean by share: exactly where displays are few, and otherwise by a local search.
+
+    Under other customers, who may go by the ``step``, every display is tried.
     """
     if not isinstance(market, Market):
-        market = Market.load(market)
+        market = resolve(market).market
+    if market.customers and segment is None:
+        return _best_for_other_customers(market, downloads, step)
     if market.segments or segment is not None:
         return _best_for_segments(market, downloads, segment)
     model = market.model
@@ -64,6 +79,27 @@ def best_display(market: Market | str, downloads: ArrayLike | None = None, *, se
     return _display(market, ranking[:shown], market.positions[slots if rules else slice(shown)], value, weights)
 
 
+def _best_for_other_customers(market: Market, downloads: ArrayLike | None, step: int) -> Display:
+    if (displays := numbered_displays(market)) is None:
+        raise TooLargeError(
+            f"other customers' best display is found among at most {MOST_INDICES:,}, and this market has more. "
+            "For the logit's, give market.believed (--customers logit)."
+        )
+    counts, step = one_state(market, market.downloads if downloads is None else downloads, step)
+    state, shown = States(counts[None], np.array([step])), as_shown(market, displays[::-1], counts[None])
+    profits = (outcomes_by_slot(market, state, shown).sale * np.append(market.profit, 0)[shown]).sum(axis=2)
+    return describe_to_other_customers(market, state, shown[:, first_best(profits[0])].astype(np.int64))[0]
+
+
+def describe_to_other_customers(market: Market, states: States, rankings: Ints) -> list[Display]:
+    sale, miss = outcomes_by_product(market, states, RandomDisplay.certain(rankings))
+    profits, leaving = (sale @ market.profit).tolist(), (1 - (sale + miss).sum(axis=1)).tolist()
+    return [
+        Display(ranking[filled], market.positions[filled], profits[row], leaving[row])
+        for row, (ranking, filled) in enumerate(zip(rankings, rankings < market.n_products, strict=True))
+    ]
+
+
 def _best_for_segments(market: Market, downloads: ArrayLike | None, segment: Segment) -> Display:
     if (seen := market.audience.seen(segment, 1)) is not None:
         return best_display(market.segment(seen.item()), downloads)
@@ -78,7 +114,7 @@ def candidate_displays(market: Market | str, downloads: ArrayLike | None = None)
     Each product's score a·(r − λ) is a line in λ. The ranking by score changes only where two lines
     cross or one crosses 0, so one λ between each two crossings gives every candidate.
     """
-    market = Market.load(market)
+    market = resolve(market).market
     SWEEP_SUPPORT.require(market)
     model, attraction = market.model, _attraction(market, downloads)
     counts = market.downloads if downloads is None else one_state(market, downloads)[0]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
-from cmlapp_gym.tables.encoding import blocks
+from cmlapp_gym.storage.encoding import blocks
 from cmlapp_gym.tables.nested import Leaf, leaves_of, of_one_shape
 
 DEEPEST = 32

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError, brief, unknown
+from cmlapp_gym.storage.encoding import blocks, find_encoding
 from cmlapp_gym.storage.paths import naming_damage, naming_failures, require_file
 from cmlapp_gym.tables.cells import Unreadable, is_blank, is_total
-from cmlapp_gym.tables.encoding import blocks, find_encoding
 from cmlapp_gym.tables.headers import Headers, key_of, usual_keys
 from cmlapp_gym.tables.json_lines import JsonLines
 from cmlapp_gym.tables.nested import Leaf, hashable, leaves, leaves_of, of_one_shape

@@ -19,6 +19,7 @@ from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.kernels.arrays import Flags, Floats
 from cmlapp_gym.runtime.memory import without_collection
+from cmlapp_gym.storage.encoding import TableOptions
 from cmlapp_gym.storage.safe_text import unguard_formula
 from cmlapp_gym.tables import cells
 from cmlapp_gym.tables.headers import Headers, Packer, Schema, headers_left, key_of, keys_of
@@ -28,15 +29,6 @@ Codes = NDArray[np.int32]
 Value = TypeVar("Value")
 _MANY_CELLS = 100_000  # distinct ones; a column with more holds ids or times, and takes much memory
 _MOST_TRIED = 1000
-
-
-class TableOptions(NamedTuple):
-    """What the user says about a table, where the file leaves it open."""
-
-    columns: Mapping[str, str] | None = None  # from our field names to their headers
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
 
 
 class Column(NamedTuple):

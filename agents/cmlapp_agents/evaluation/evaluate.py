@@ -14,8 +14,7 @@ from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import InputError, Market, TooLargeError, checks, solve_dp
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.tasks import forms_for
-from cmlapp_gym.market.true_market import true_market
+from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.solution import evaluable_states
 
@@ -52,15 +51,15 @@ def evaluate(
     episode counts as the optimum less the regret of each display in it. That has the mean of its profit, with far less
     noise, and never passes the optimum.
     """
-    forms = forms_for(market, action=action, observation=observation)
-    market, seed = true_market(market, customers), checks.seed_value(seed)
+    problem = resolve(market, customers=customers, action=action, observation=observation)
+    market, seed = problem.market, checks.seed_value(seed)
     if exact and episodes is not None:
         raise InputError("ask for an exact value or for a number of episodes, not both")
     wants_exact = exact or (exact is None and episodes is None)
     if wants_exact and isinstance(agent, str) and agent == "optimal" and not (market.shows_draw or market.customers):
         # Its value needs no table of displays.
         return Evaluation(solve_dp(market, progress=progress).value, 0.0, EXACT)
-    build = partial(make_agent, agent, market, **forms, deterministic=deterministic, progress=progress)
+    build = partial(make_agent, agent, problem, deterministic=deterministic, progress=progress)
     if not exact:
         episodes_to_compare(market, episodes)  # like the next, refuse before an agent is built
         return measure([build()], episodes, seed, progress, prefer_exact=wants_exact)[0].evaluation

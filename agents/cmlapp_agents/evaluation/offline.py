@@ -16,12 +16,10 @@ from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_gym import InputWarning, Market, checks
-from cmlapp_gym.envs.configured import DOWNLOADS, RANKING, SAMPLED
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.envs.simulator import Settings, Simulator
 from cmlapp_gym.kernels.arrays import Flags, Floats
-from cmlapp_gym.market.tasks import Default, forms_for
-from cmlapp_gym.market.true_market import as_json_texts, true_market
+from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.runtime.memory import free_memory, require_memory
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import spans
@@ -57,7 +55,7 @@ class Dataset:
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write an `.npz` file that has each field by its name. The market and its customers are there as JSON."""
         arrays = {key: value for key, value in vars(self).items() if value is not None}
-        arrays |= as_json_texts(self.market)
+        arrays |= self.market.as_json_texts()
         write_arrays(Path(path), {"cmlapp_dataset_format": FORMAT, **arrays}, overwrite)
 
 
@@ -79,23 +77,23 @@ def collect(
     The other arguments are as for ``evaluate``. The data have the forms that are asked for; or else a policy's own, a
     task's, or the environment's defaults. The reward is a task's, or else `sampled`.
     """
-    asked = forms_for(market, action=action, observation=observation, reward=SAMPLED)
-    market, seed = true_market(market, customers), checks.seed_value(seed)
+    problem = resolve(market, customers=customers, action=action, observation=observation)
+    market, seed = problem.market, checks.seed_value(seed)
     episodes = checked_episodes(market, checks.whole("episodes", episodes, 1))
     epsilon = checks.number("epsilon", epsilon, checks.Range(0, 1))
-    reward = str(asked.pop("reward"))
-    player = make_agent(agent, market, **asked, deterministic=deterministic, progress=progress)
-    own = player.origin.interface if isinstance(player, PolicyAgent) else None
-    for key, usual in (("action", RANKING), ("observation", DOWNLOADS)):
-        if asked[key] is None or isinstance(asked[key], Default):
-            asked[key] = getattr(own, key) if own else asked[key] or usual
-    interface = Interface(market, **asked)
+    player = make_agent(agent, problem, deterministic=deterministic, progress=progress)
+    if isinstance(player, PolicyAgent):
+        own = player.origin.interface
+        problem = problem._replace(action=problem.action or own.action)
+        problem = problem._replace(observation=problem.observation or own.observation)
+    forms: dict[str, Any] = problem.forms_of_an_environment()
+    interface = Interface(market, forms["action"], forms["observation"])
     _require_room(interface, episodes)
 
     check_for_memory(player)
     behaviour = Exploring(player, interface, epsilon)
     (measured,) = measure([behaviour], default_episodes(market), seed, progress, prefer_exact=True)
-    settings = Settings(market, interface.action, interface.observation, reward, reward_scale=1.0, regret=False)
+    settings = Settings(market, **forms, reward_scale=1.0, regret=False)
     generator, batches = generator_for(seed, Purpose.DATA), []
     with progress_bar("episodes", episodes, progress) as advance:
         for batch in spans(episodes, min(behaviour.largest_batch, _MOST_WORLDS)):
@@ -112,9 +110,7 @@ def collect(
         stderr=measured.evaluation.stderr,
         method=measured.evaluation.method,
         market=market,
-        action=interface.action,
-        observation=interface.observation,
-        reward=reward,
+        **forms,
     )
 
 

@@ -9,21 +9,21 @@ from cmlapp_agents.evaluation.reference import required_reference
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import InputError, TooLargeError
 from cmlapp_gym.envs.regret import Regret
-from cmlapp_gym.market.tasks import forms_for, task_id, task_of
-from cmlapp_gym.market.true_market import true_market
+from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 
 
 class Scorer:
     def __init__(self, task: Any, customers: Any = None) -> None:
-        self._forms, self._market = forms_for(task, action=None, observation=None), true_market(task, customers)
+        self._problem = resolve(task, customers=customers)
+        self._market = self._problem.market
         self._episodes = held_out_episodes(self._market)
         self._table = None  # Monte Carlo by regret finds it again for as long as it is held
         if StateSpace(self._market, for_optimum=True).work <= TABLE_WORK:
             with suppress(TooLargeError):
                 self._table = Regret(self._market)
-        if task_of(task) and self._market == true_market(task):
-            self._reference = baselines()[task_id(task)].reference
+        if name := self._problem.unchanged_task:
+            self._reference = baselines()[name].reference
         elif self._table:
             self._reference = self._table.optimum
         else:
@@ -33,6 +33,6 @@ class Scorer:
 
     def share(self, agent: Any) -> float:
         """Shown draws are played as they are. To take their luck out, each would have to be solved again."""
-        player = make_agent(agent, self._market, **self._forms)
+        player = make_agent(agent, self._problem)
         (found,) = measure([player], self._episodes, HELD_OUT_SEED, False, prefer_exact=True, work_for_draws=0)
         return found.evaluation.value / self._reference

@@ -11,8 +11,7 @@ from cmlapp_agents.evaluation.log_writer import log_writer
 from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import Market, TooLargeError
-from cmlapp_gym.market.tasks import forms_for
-from cmlapp_gym.market.true_market import true_market
+from cmlapp_gym.market.problem import resolve
 
 MOST_ROWS = 10**9
 
@@ -34,7 +33,8 @@ def simulate(
 
     They are the episodes that ``evaluate`` plays under the same seed.
     """
-    forms, market = forms_for(market, action=action, observation=observation), true_market(market, customers)
+    problem = resolve(market, customers=customers, action=action, observation=observation)
+    market = problem.market
     episodes = checked_episodes(market, episodes)
     if (rows := episodes * market.horizon * market.capacity) > MOST_ROWS:
         raise TooLargeError(
@@ -42,7 +42,7 @@ def simulate(
         )
     visits = 0
     with log_writer(Path(out), market.name, market.audience.names, market.has_stock, overwrite) as append:
-        player = make_agent(agent, market, **forms, progress=progress)
+        player = make_agent(agent, problem, progress=progress)
         check_for_memory(player, episodes)
         for run in recorded_runs(player, episodes, seed, progress):
             append(_rows(market, run))

@@ -10,13 +10,12 @@ import gymnasium as gym
 import numpy as np
 
 from cmlapp_agents.agent import require_fitting
+from cmlapp_agents.agent_folder import TrainedIn
 from cmlapp_agents.policies.normalising import require_same_normalising
 from cmlapp_agents.policies.wrappers import find_wrappers
-from cmlapp_gym import InputError, InputWarning, Market
+from cmlapp_gym import InputError, InputWarning
 from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE, Interface
-from cmlapp_gym.market.customers import described
-from cmlapp_gym.market.tasks import Default
-from cmlapp_gym.market.true_market import answers_as, answers_of, description_of
+from cmlapp_gym.market.problem import Problem
 
 TRAINED_BY_US = "cmlapp_trained_by_us"  # an attribute of a policy from our trainer, which hides no wrapper
 _WAY_OUT = (
@@ -31,25 +30,23 @@ class Origin(NamedTuple):
     reward_scale: float | None = None  # if it is our trainer's
 
 
-def origin_of(name: str, policy: Any, market: Market, action: str | None, observation: str | None) -> Origin:
+def origin_of(name: str, policy: Any, problem: Problem) -> Origin:
+    market, action, observation = problem.market, problem.form("action"), problem.form("observation")
     model = model_behind(policy) if action and observation else policy
     env = model.get_env() if hasattr(model, "get_env") else None
     closed = bool(getattr(getattr(env, "unwrapped", None), "closed", False))  # its processes can tell us nothing more
     trained_in = None if closed else _interface_of(env)
     saved = getattr(getattr(model, "action_space", None), FORMS_OF_A_SPACE, None)
     told = (trained_in.action, trained_in.observation) if trained_in else saved
-    if hasattr(model, "action_space") and not told and isinstance(action, Default):
+    if hasattr(model, "action_space") and not told and problem.task and not problem.action:
         warnings.warn(
             f"{name} does not say which action it was trained with, so it is taken as the task's, {action}. "
             "A model of prices has the same space, and would get a wrong score.",
             InputWarning,
             4,
         )
-    if told:
-        action, observation = (
-            own if isinstance(form, Default) or (form is None and (trained_in or closed)) else form
-            for form, own in zip((action, observation), told, strict=True)
-        )
+    if told and (problem.task or trained_in or closed):
+        action, observation = problem.action or told[0], problem.observation or told[1]
     if trained_in:
         require_forms(name, (trained_in.action, trained_in.observation), action, observation)
     if action is None or observation is None:
@@ -72,24 +69,11 @@ def origin_of(name: str, policy: Any, market: Market, action: str | None, observ
         require_same_normalising(name, model, normaliser, trained_in or interface)
     if hasattr(model, "action_space") and not (trained_in or getattr(model, TRAINED_BY_US, False)):
         warnings.warn(_assumption(name, model, closed), InputWarning, 4)
-    if trained_in and trained_in.market.believed != market.believed:
-        warnings.warn(f"{name} was trained on another market of this shape", InputWarning, 4)
-    if trained_in:
-        its_own = trained_in.market
-        answers = answers_of(its_own) if its_own != market and its_own.believed == market.believed else None
-        warn_of_other_customers(name, description_of(its_own), answers, market)
+    if trained_in and trained_in.market != market:
+        for difference in TrainedIn.of(trained_in.market).differences(market).values():
+            warnings.warn(f"{name} was trained {difference}", InputWarning, 4)
     prepare = normaliser.normalize_obs if normaliser else None
     return Origin(interface, partial(_flatten, prepare) if flattened else prepare)
-
-
-def warn_of_other_customers(
-    name: str, trained_with: dict[str, Any] | None, answers: list[float] | None, market: Market
-) -> None:
-    if trained_with != description_of(market):
-        theirs, ours = described(trained_with), described(description_of(market))
-        warnings.warn(f"{name} was trained with the customers {theirs}, and meets {ours} here", InputWarning, 5)
-    elif answers and not answers_as(market, answers):
-        warnings.warn(f"{name} was trained with other customers of the same name, {market.customers}", InputWarning, 5)
 
 
 def model_behind(policy: Any) -> Any:

@@ -25,6 +25,7 @@ from cmlapp_agents.agent_folder import (
     RECORD,
     REPLACEMENT,
     Record,
+    TrainedIn,
     holds_market,
     older_reward_scale,
     open_folder,
@@ -34,10 +35,9 @@ from cmlapp_agents.installation import require_train_extra, versions
 from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, checks
 from cmlapp_gym.envs.actions import ACTIONS
-from cmlapp_gym.market.customers import described
+from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.market.support import Support
-from cmlapp_gym.market.tasks import STEPS, TASKS, Default, id_of
-from cmlapp_gym.market.true_market import answers_as, answers_of, description_of, true_market
+from cmlapp_gym.market.tasks import STEPS, TASKS
 from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.storage.paths import naming_failures, require_writable
@@ -88,26 +88,11 @@ def train(
     A task's id keeps the protocol: training sees only that task's observations, rewards and ends, takes 200,000 steps
     by default, and keeps its final policy. On a market it also uses the model, and keeps its best checkpoint.
     """
-    options: dict[str, Any] = {"algo": algo, "action": action, "observation": observation, "steps": steps, "seed": seed}
-    options |= {"resume": resume, "overwrite": overwrite, "progress": progress}
-    return train_in(true_market(market, customers), Path(out), task=id_of(market), **options)
-
-
-def train_in(
-    market: Market,
-    folder: Path,
-    *,
-    task: str | None = None,
-    steps: int | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: bool = False,
-    **options: Any,
-) -> Training:
-    """With ``task``, under its protocol, even if the user has changed its market."""
+    problem, folder = resolve(market, customers=customers, action=action, observation=observation), Path(out)
     if resume and overwrite:
         raise InputError("choose either resume or overwrite")
-    given = {key: options.get(key) for key in ("algo", "action", "observation", "seed")} | {"task": task}
+    market, task = problem.market, problem.task
+    given = {"algo": algo, "action": problem.action, "observation": problem.observation, "seed": seed, "task": task}
     if task:
         given |= forms_of_the_protocol(task, given)
     if not folder.is_dir():
@@ -129,8 +114,6 @@ def train_in(
 
 def check_options(algo: str | None, action: str | None) -> tuple[str, str]:
     algo = checks.option("algo", algo or "ppo", ALGORITHMS)
-    if isinstance(action, Default) and action not in ALGORITHMS[algo]:
-        action = None
     action = checks.option("action", action or ALGORITHMS[algo][0], ACTIONS)
     if action not in ALGORITHMS[algo]:
         kind = "discrete" if algo == "dqn" else "continuous"
@@ -160,25 +143,16 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
     network, layers = ("ranking", [32, 32]) if has_towers else ("plain", [64, 64])
     planned = STEPS if task else DEFAULT_STEPS
     record = Record(algo, action, observation, network, layers, seed, planned, versions(trained=True))
-    record.customers, record.customer_answers, record.task = description_of(market), answers_of(market), task
+    _, record.customers, record.customer_answers = TrainedIn.of(market)
+    record.task = task
     return _planned(record, market, steps)
 
 
 def _resumed_record(folder: Path, market: Market, steps: int | None, given: dict[str, Any]) -> Record:
-    record, trained_on = open_folder(folder)
-    if trained_on != market.believed:
-        raise InputError(
-            f"{folder} was trained on another market, the one in its {MARKET}, so it cannot resume on this"
-        )
-    if record.customers != description_of(market):
-        raise InputError(
-            f"{folder} was trained with the customers {described(record.customers)}. Give those to resume."
-        )
-    if record.customer_answers and not answers_as(market, record.customer_answers):
-        raise InputError(
-            f"{folder} was trained with other customers of the same name, {market.customers}. Give those to resume."
-        )
-    if not record.customer_answers and answers_of(market):
+    record, trained_in = open_folder(folder)
+    for what, difference in trained_in.differences(market).items():
+        raise InputError(f"{folder} was trained {difference}. To resume, give the {what} that it was trained with.")
+    if record.customers and "function" in record.customers and not record.customer_answers:
         caution = f"{folder} records only the name of its customers, so they are taken to be these, unchecked"
         warnings.warn(caution, InputWarning, 4)
     if record.task != given["task"]:
@@ -186,7 +160,7 @@ def _resumed_record(folder: Path, market: Market, steps: int | None, given: dict
             f"{folder} was trained on {record.task or 'a market, and not on a task'}. Give that to resume."
         )
     for key, value in given.items():
-        if value not in (None, getattr(record, key)) and not isinstance(value, Default):
+        if value not in (None, getattr(record, key)):
             raise InputError(
                 f"{folder} was trained with {key} {getattr(record, key)}, so it cannot resume with {value}"
             )
@@ -216,7 +190,8 @@ def _planned(record: Record, market: Market, steps: int | None) -> Record:
 def _place_to_resume(folder: Path, market: Market) -> Path | None:
     """An unfinished replacement comes before the agent that it is to replace."""
     with locked(folder / REPLACEMENT / RECORD) if (folder / REPLACEMENT).is_dir() else nullcontext():
-        if (folder / REPLACEMENT / RECORD).exists() and holds_market(folder / REPLACEMENT, market):
+        is_there = (folder / REPLACEMENT / RECORD).exists()
+        if is_there and open_folder(folder / REPLACEMENT)[1].believed == market.believed:
             return folder / REPLACEMENT
     return folder if (folder / RECORD).exists() else None
 

@@ -7,7 +7,7 @@ from typing import Any
 from cmlapp_agents.agent import require_fitting
 from cmlapp_agents.agent_folder import BEST, Record, older_reward_scale, open_folder
 from cmlapp_agents.installation import require_train_extra
-from cmlapp_agents.policies.origin import Origin, warn_of_other_customers
+from cmlapp_agents.policies.origin import Origin
 from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.envs.interface import Interface
@@ -29,7 +29,8 @@ class TrainedAgent(PolicyAgent):
 
 
 def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> TrainedAgent:
-    record, trained_on = open_folder(folder)
+    record, trained_in = open_folder(folder)
+    trained_on = trained_in.believed
     if not record.reads_any_catalogue:
         require_fitting(f"the agent in {folder}", trained_on, market)
     if record.observation != "products" and _segments_seen(trained_on) != _segments_seen(market):
@@ -42,10 +43,9 @@ def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> 
 
     policy = load_policy(record, Interface(market, record.action, record.observation), folder / BEST)
     is_for_a_family = record.reads_any_catalogue and trained_on.is_drawn
-    if trained_on != market.believed and not is_for_a_family:
-        warnings.warn(f"the agent in {folder} was trained on another market", InputWarning, 3)
-    answers = record.customer_answers if trained_on == market.believed else None
-    warn_of_other_customers(f"the agent in {folder}", record.customers, answers, market)
+    for what, difference in trained_in.differences(market).items():
+        if what == "customers" or not is_for_a_family:
+            warnings.warn(f"the agent in {folder} was trained {difference}", InputWarning, 3)
     if record.steps < record.planned_steps:
         warnings.warn(
             f"the training in {folder} stopped at step {record.steps:,} of {record.planned_steps:,}", InputWarning, 3

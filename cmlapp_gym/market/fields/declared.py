@@ -12,6 +12,7 @@ from cmlapp_gym import checks
 from cmlapp_gym.checks import COUNT, WEIGHT, Range
 from cmlapp_gym.errors import InputError, TooLargeError, brief
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.market.fields.customers import parse_customers
 from cmlapp_gym.market.fields.influence import parse_influence
 from cmlapp_gym.market.fields.rule_values import BY_NAME, caps, for_each_product
 from cmlapp_gym.market.fields.segment_tables import VALUES, Tables, mean_by_share, segment_tables
@@ -89,6 +90,7 @@ SETTINGS = {
     "personalised": Field(_yes_or_no, False, 3, (ON_OR_OFF, "Whether the seller sees each customer's segment.")),
     "category_cap": Field(caps, None, 3, ("[CATEGORY=]N", "The most on show of every category, or of one.")),
     "segments": Field(lambda _, given: segment_tables(given), (), 3),
+    "customers": Field(lambda _, given: parse_customers(given), None, 4),
 }
 FIELDS = PRODUCT_FIELDS | SETTINGS
 DEFAULT = {name: field.default for name, field in FIELDS.items()}
@@ -108,6 +110,10 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
     others = (name for name in FIELDS if name not in ("appeal", "log_appeal", "segments", *BY_NAME))
     fields = {"appeal": appeal, **{name: _checked(name, given[name], len(appeal)) for name in others}}
     fields |= {name: _by_name(name, given[name], fields["name"], len(appeal)) for name in BY_NAME}
+    if fields["customers"]:
+        fields["customers"].require_products(len(appeal))
+    if fields["customers"] and segments:
+        raise InputError("customers= cannot go with segments, which say in their own way how customers choose")
     if not segments:
         return fields | {"personalised": None, "segments": None}
     if fields["draw"]:

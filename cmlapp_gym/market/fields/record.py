@@ -12,6 +12,7 @@ from cmlapp_gym.errors import InputError
 from cmlapp_gym.kernels.allowed import Allowed
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.model import NEVER, Model
+from cmlapp_gym.market.fields.customers import Customers
 from cmlapp_gym.market.fields.declared import DEFAULT, PRODUCT_FIELDS, default_names, screen_of
 from cmlapp_gym.market.fields.influence import Influence, for_kernels
 
@@ -44,6 +45,7 @@ class Fields:
     personalised: bool
     pin: Ints
     category_cap: int | Mapping[str, int] | None
+    customers: Customers | None  # None for the logit's
     n_products: int
     positions: Ints  # the screen position of each slot, from 1, most visible first
     model: Model  # the fields as kernels take them
@@ -120,6 +122,8 @@ def _read_only(value: Any) -> Any:
 
 def plain(value: Any) -> Any:
     """A field's value as TOML and JSON can hold it."""
+    if isinstance(value, Customers):
+        return value.description
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items()}
     if _is_tables(value):

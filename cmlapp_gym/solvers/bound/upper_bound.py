@@ -7,8 +7,8 @@ from typing import Any
 from cmlapp_gym import checks
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.pins_and_caps import has_caps
+from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.market.support import Support, Trait
-from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.market.variants import without_idle_segments, without_rules
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
@@ -43,7 +43,7 @@ def upper_bound(market: Market | str, *, customers: Any = None, effort: float = 
     It is the bound of the market without its pins and caps, and with any segments personalised. It refuses
     ``customers`` other than the logit's.
     """
-    market = true_market(market, customers)
+    market = resolve(market, customers=customers).market
     SUPPORT.require(market)
     effort, given, market = checks.effort_value(effort), market, as_bounded(market)
     value = solve_dp(given).value if _is_solved_instead(given) else ceiling(market)

@@ -12,15 +12,14 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.arguments import checked_states, display_rows, numeric_array
 from cmlapp_gym.market.drawn import with_values_of
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.outcomes import RandomDisplay, outcomes_by_product
+from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.market.states import States
-from cmlapp_gym.market.true_market import true_market
 from cmlapp_gym.market.variants import without_idle_segments
 from cmlapp_gym.solvers.exact.every_display import TriedTable, try_every_display
 from cmlapp_gym.solvers.exact.induction import Policy, induct
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.exact.table import Answers, look_up, look_up_values, new_table
-from cmlapp_gym.solvers.one_step import Display, describe_display, one_step_value
+from cmlapp_gym.solvers.one_step import Display, describe_display, describe_to_other_customers, one_step_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,16 +57,12 @@ class Solution:
 
     def _described(self, states: States, rankings: Ints, segments: Any) -> list[Display]:
         market = self.space.market
-        displays = [
+        if market.customers:
+            return describe_to_other_customers(market, states, rankings)
+        return [
             describe_display(with_values_of(market, states.known, row), ranking, states.downloads[row], segments[row])
             for row, ranking in enumerate(rankings)
         ]
-        if market.customers:
-            sale, miss = outcomes_by_product(market, states, RandomDisplay.certain(rankings))
-            for display, sales, misses in zip(displays, sale, miss, strict=True):
-                display.expected_profit = float(sales @ market.profit)
-                display.no_purchase = float(1 - (sales + misses).sum())
-        return displays
 
     def value_of(
         self, ranking: ArrayLike, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike = 0, segment: Any = None
@@ -120,7 +115,7 @@ def solve_dp(market: Market | str, *, customers: Any = None, keep: bool = False,
 
     Raises ``TooLargeError`` at once if the work or the memory is past the limit, or the draws leave no exact answer.
     """
-    market = true_market(market, customers)
+    market = resolve(market, customers=customers).market
     if market.customers:
         (space := StateSpace(market, for_optimum=True)).require_room(keep, "Shorten the horizon, or give fewer slots.")
         value, tried = try_every_display(market, keep, progress)
@@ -134,12 +129,14 @@ def solve_dp(market: Market | str, *, customers: Any = None, keep: bool = False,
     return Solution(induct(space, table, None, True, progress), int(space.backups), space, table)
 
 
-_in_use: WeakValueDictionary[Market, Solution] = WeakValueDictionary()
+_in_use: WeakValueDictionary[tuple[Market, int], Solution] = WeakValueDictionary()
 
 
 def shared_solution(market: Market, progress: bool = False) -> Solution:
     """With its table, of which environments, agents and evaluations of one market then hold only one."""
-    solution = _in_use[market] = _in_use.get(market) or solve_dp(market, keep=True, progress=progress)
+    has_a_function = market.customers and not market.customers.is_built_in  # it may answer otherwise in a later call
+    key = market, id(market.customers) if has_a_function else 0
+    solution = _in_use[key] = _in_use.get(key) or solve_dp(market, keep=True, progress=progress)
     return solution
 
 

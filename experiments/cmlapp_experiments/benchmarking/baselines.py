@@ -12,8 +12,8 @@ import gymnasium as gym
 from cmlapp_agents import Training, train
 from cmlapp_agents.evaluation.on_tasks import baselines
 from cmlapp_agents.policies.torch_settings import one_thread, seeded
+from cmlapp_gym.market.problem import market_of
 from cmlapp_gym.market.tasks import TASKS
-from cmlapp_gym.market.true_market import true_market
 
 _BEST_RETURN = 10
 _REMEMBERING = tuple(name for name, task in TASKS.items() if task.observation == "last-visit")
@@ -39,7 +39,7 @@ def our_trainer(task: str, seed: int, steps: int) -> Training:
 
 
 def our_trainer_with_the_model(task: str, seed: int, steps: int) -> Training:
-    return _in_a_temporary_folder(true_market(task), observation=TASKS[task].observation, seed=seed, steps=steps)
+    return _in_a_temporary_folder(market_of(task), observation=TASKS[task].observation, seed=seed, steps=steps)
 
 
 def _in_a_temporary_folder(market: Any, **options: Any) -> Training:

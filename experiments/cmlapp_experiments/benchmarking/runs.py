@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from cmlapp_experiments.sweeps.jobs import REFERENCE, Jobs, Player
 from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_experiments.users_code.sending import SentFunction
-from cmlapp_gym.market.true_market import true_market
+from cmlapp_gym.market.problem import market_of
 
 
 def entries_of(
@@ -13,7 +13,7 @@ def entries_of(
 ) -> Iterator[Entry]:
     """Saved runs are found by ``label``, which is the function's fingerprint unless it is given."""
     for task in tasks:
-        jobs = Jobs(true_market(task))
+        jobs = Jobs(market_of(task))
         player = Player(
             training={"function": label or function.fingerprint, "steps": steps}, task=task, function=function
         )

@@ -11,7 +11,7 @@ from cmlapp_agents.agent_folder import CURVE, RECORD, open_folder
 from cmlapp_agents.episodes.estimates import EXACT
 from cmlapp_agents.evaluation.reference import NO_REFERENCE, as_played, name_of, reference_for
 from cmlapp_agents.policies.loading import import_function
-from cmlapp_agents.training.train import DEFAULT_STEPS, train_in
+from cmlapp_agents.training.train import DEFAULT_STEPS
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.comparison.page import reserve_with_market
@@ -20,9 +20,9 @@ from cmlapp_experiments.diagnosis.diagnose import diagnose as diagnose_agent
 from cmlapp_experiments.report.charts import learning_curve
 from cmlapp_experiments.report.figures import amount
 from cmlapp_experiments.report.writing import chart_paths, write_chart
-from cmlapp_gym import Market
 from cmlapp_gym.market.estimated import if_exact
-from cmlapp_gym.market.tasks import STEPS, id_of
+from cmlapp_gym.market.problem import Problem
+from cmlapp_gym.market.tasks import STEPS
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
 from cmlapp_gym.storage.paths import require_writable
 
@@ -39,7 +39,7 @@ _MOST_MISTAKES = 5
 @flags.seed
 @flags.as_json
 def evaluate(
-    market: Market, agent: str, sample: bool, exact: bool, episodes: int | None, as_json: bool, **options: Any
+    problem: Problem, agent: str, sample: bool, exact: bool, episodes: int | None, as_json: bool, **options: Any
 ) -> None:
     """An agent's expected profit: exact where that is quick, otherwise by Monte Carlo.
 
@@ -51,9 +51,9 @@ def evaluate(
       cmlapp evaluate retail --agent runs/ppo --episodes 5000 --seed 1
       cmlapp evaluate small --agent my_ppo.zip --action scores --observation features
     """
-    player, market = as_played(agent, market)
+    player, market = as_played(agent, problem.market)
     options |= {"deterministic": not sample, "exact": exact or None, "episodes": episodes}
-    result = cmlapp_agents.evaluate(player, market, progress=True, **options)
+    result = cmlapp_agents.evaluate(player, problem._replace(market=market), progress=True, **options)
     agent += (
         f" (the {player}, since the optimum is out of reach)"
         if player in ("planner", "learner") and player != agent
@@ -79,7 +79,7 @@ def evaluate(
 @flags.report
 @flags.overwrite
 @flags.as_json
-def diagnose(market: Market, out: Path | None, overwrite: bool, as_json: bool, **options: Any) -> None:
+def diagnose(problem: Problem, out: Path | None, overwrite: bool, as_json: bool, **options: Any) -> None:
     """Where an agent loses against the optimum: by step, by state, and in its critic.
 
     \b
@@ -88,10 +88,10 @@ def diagnose(market: Market, out: Path | None, overwrite: bool, as_json: bool, *
       cmlapp diagnose small --agent greedy
     """
     if out:
-        reserve_with_market(market, out, overwrite)
+        reserve_with_market(problem.market, out, overwrite)
     critic, sample, exact = map(options.pop, ("critic", "sample", "exact"))
     options |= {"critic": critic and import_function(critic), "deterministic": not sample, "exact": exact or None}
-    found = diagnose_agent(options.pop("agent"), market, progress=True, **options)
+    found = diagnose_agent(options.pop("agent"), problem, progress=True, **options)
     page = out and found.save(out, overwrite=overwrite)
     show(
         as_json,
@@ -100,7 +100,7 @@ def diagnose(market: Market, out: Path | None, overwrite: bool, as_json: bool, *
         summary.mistakes_table(found, _MOST_MISTAKES),
         summary.method(found),
         summary.critic_text(found),
-        if_exact(market),
+        if_exact(problem.market),
         f"Report: {page}" if page else None,
     )
 
@@ -116,7 +116,7 @@ def diagnose(market: Market, out: Path | None, overwrite: bool, as_json: bool, *
 @click.option("--resume", is_flag=True, help="Go on from the folder's last checkpoint.")
 @flags.overwrite
 @flags.as_json
-def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
+def train(problem: Problem, out: Path, as_json: bool, **options: Any) -> None:
     """Train an agent with Stable-Baselines3. Needs the train extra.
 
     The folder gets the agent, a learning curve and TensorBoard logs. On a market, the agent is the best
@@ -132,11 +132,11 @@ def train(market: Market, out: Path, as_json: bool, **options: Any) -> None:
     if out.is_dir():
         require_writable(chart_paths([CURVE], out), replacing)
     try:
-        result = train_in(market, out, task=id_of(click.get_current_context().meta["market"]), progress=True, **options)
+        result = cmlapp_agents.train(problem, out, progress=True, **options)
     except KeyboardInterrupt:
         click.echo("To go on from the last checkpoint, give --resume and no --overwrite.", err=True)
         raise
-    record, _ = open_folder(out)
+    market, (record, _) = problem.market, open_folder(out)
     reference = reference_for(market, progress=True)
     fixed, greedy = (cmlapp_agents.evaluate(name, market) for name in ("fixed", "greedy"))
     top = {} if reference is NO_REFERENCE else {reference.kind: reference.value}

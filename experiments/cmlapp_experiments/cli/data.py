@@ -14,8 +14,9 @@ from cmlapp_experiments.fit_report.charts import CHART_NAMES
 from cmlapp_experiments.fit_report.next_steps import next_steps
 from cmlapp_experiments.fit_report.page import fit_report
 from cmlapp_experiments.report.writing import chart_paths, write_beside
-from cmlapp_gym import InputError, Market
+from cmlapp_gym import InputError
 from cmlapp_gym.market.market_file import require_toml_name
+from cmlapp_gym.market.problem import Problem
 from cmlapp_gym.storage.paths import require_writable
 from cmlapp_shop.advice.advice import advise
 from cmlapp_shop.fitting.checking.check import Outcome
@@ -35,14 +36,14 @@ _EVENT = "What an unusual event means: shown, picked, bought or ignored. May be 
 @click.option("--out", type=flags.PATH, required=True, metavar="LOG", help="A .csv or .parquet file.")
 @flags.overwrite
 @flags.as_json
-def simulate(market: Market, agent: str, out: Path, as_json: bool, **options: Any) -> None:
+def simulate(problem: Problem, agent: str, out: Path, as_json: bool, **options: Any) -> None:
     """Write an agent's episodes as a log, with a row for each product shown in a visit.
 
     \b
     Examples:
       cmlapp simulate retail --agent random --episodes 1000 --out log.csv
     """
-    visits = cmlapp_agents.simulate(agent, market, out, progress=True, **options)
+    visits = cmlapp_agents.simulate(agent, problem, out, progress=True, **options)
     show(as_json, {"visits": visits}, f"Wrote {visits:,} visits to {out}.")
 
 

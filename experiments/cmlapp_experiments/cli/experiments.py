@@ -17,7 +17,8 @@ from cmlapp_experiments.studies import STUDIES, SWEEPS, Settings
 from cmlapp_experiments.sweeps.page import sweep_report
 from cmlapp_experiments.sweeps.plan import read_plan
 from cmlapp_experiments.sweeps.sweep import JOBS, run_sweep
-from cmlapp_gym import InputError, Market, checks
+from cmlapp_gym import InputError, checks
+from cmlapp_gym.market.problem import Problem
 
 _REPORT = "Write report.html, its data and its charts here."
 
@@ -32,7 +33,7 @@ _REPORT = "Write report.html, its data and its charts here."
 @flags.overwrite
 @flags.as_json
 def compare(
-    market: Market, agents: tuple[str, ...], out: Path | None, overwrite: bool, as_json: bool, **options: Any
+    problem: Problem, agents: tuple[str, ...], out: Path | None, overwrite: bool, as_json: bool, **options: Any
 ) -> None:
     """The baselines, the planner and trained agents, against the optimum or the bound.
 
@@ -42,8 +43,8 @@ def compare(
       cmlapp compare products.csv --visibility 1,0.6,0.4 --influence linear:0.5 --horizon 100
     """
     if out:
-        reserve_with_market(market, out, overwrite)
-    comparison = compare_agents(market, agents, progress=True, **options)
+        reserve_with_market(problem.market, out, overwrite)
+    comparison = compare_agents(problem, agents, progress=True, **options)
     page = out and save_comparison(
         comparison, out, click.get_current_context().meta["market"], overwrite, progress=True
     )
@@ -93,9 +94,8 @@ def study(
     if any(where.values()) and name not in SWEEPS:
         raise InputError(f"the study {name} is no sweep, so it takes no --workers or --scheduler")
     settings = Settings(out, quick, checks.seed_value(seed), data, progress=True, **where)
-    overwrite |= (
-        name in ("benchmark", "robustness") and (out / JOBS).is_dir()
-    )  # as a sweep's, its report is made again from its jobs
+    if name in ("benchmark", "robustness") and (out / JOBS).is_dir():
+        overwrite = True  # as a sweep's, its report is made again from its jobs
     reserve(out, overwrite)
     report = import_module(f"cmlapp_experiments.studies.{name.replace('-', '_')}").run(settings)
     return show_report(report, write_report(report, out, overwrite), as_json)

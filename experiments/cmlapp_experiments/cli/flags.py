@@ -11,13 +11,11 @@ import click
 
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.policies.loading import import_function
-from cmlapp_gym import Market
 from cmlapp_gym.errors import brief
 from cmlapp_gym.market.fields.declared import FIELDS, ON_OR_OFF, ONE_OR_EACH, OVERRIDES
 from cmlapp_gym.market.pins_and_caps import warn_of_idle_caps
-from cmlapp_gym.market.tasks import forms_for
-from cmlapp_gym.market.true_market import true_market
-from cmlapp_gym.tables.table import TableOptions
+from cmlapp_gym.market.problem import resolve
+from cmlapp_gym.storage.encoding import TableOptions
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)
@@ -144,33 +142,19 @@ table = _stacked(
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
 rules = _stacked(*map(_field_option, ("pin", "category", "category_cap")))
-_market_options = _stacked(click.argument("source", metavar="MARKET"), *map(_field_option, OVERRIDES), table)
-_FOR_LOAD = (*OVERRIDES, *TableOptions._fields)
+_market_options = _stacked(click.argument("source", metavar="MARKET"), *map(_field_option, OVERRIDES), table, customers)
+_TO_RESOLVE = (*OVERRIDES, *TableOptions._fields, "customers", "action", "observation")
 
 
 def market(command: Command) -> Command:
-    """Give a command MARKET, its overrides and --customers, and call it with the loaded market first."""
-    return _market_options(customers(_loading(command)))
-
-
-def believed_market(command: Command) -> Command:
-    """The same, for a command that goes by the seller's model alone."""
+    """Give a command MARKET, its overrides and --customers, and call it with the ``Problem`` first."""
 
     @functools.wraps(command)
-    def believing(market: Market, **options: Any) -> Any:
-        return command(market.believed, **options)
-
-    return _market_options(_loading(believing))
-
-
-def _loading(command: Command) -> Command:
-    @functools.wraps(command)
-    def loading(source: str, customers: Any = None, **options: Any) -> Any:
-        given = {key: value for key in _FOR_LOAD if (value := options.pop(key)) is not None}
+    def resolving(source: str, **options: Any) -> Any:
+        given = {key: value for key in _TO_RESOLVE if (value := options.pop(key, None)) is not None}
         click.get_current_context().meta.update(market=Path(source).name, overrides=given)
-        loaded = true_market(source, customers, **given)
-        warn_of_idle_caps(loaded)
-        forms = forms_for(source, **{key: options[key] for key in ("action", "observation") if key in options})
-        return command(loaded, **options | forms)
+        problem = resolve(source, **given)
+        warn_of_idle_caps(problem.market)
+        return command(problem, **options)
 
-    return loading
+    return _market_options(resolving)

@@ -25,14 +25,15 @@ from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
 from cmlapp_gym.market.drawn import with_values_of, without_draws
 from cmlapp_gym.market.estimated import if_exact, is_estimated, verdict_text, warnings_on
+from cmlapp_gym.market.problem import Problem
 from cmlapp_gym.market.variants import with_rules_lifted
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
-from cmlapp_gym.solvers.one_step import describe_display
+from cmlapp_gym.solvers.one_step import describe_display, describe_to_other_customers
 from cmlapp_gym.storage.paths import require_writable
 
 
 @click.command()
-@flags.believed_market
+@flags.market
 @flags.agent
 @flags.forms
 @flags.numbers("--downloads", "The counts now, if not the market's starting counts.")
@@ -43,7 +44,7 @@ from cmlapp_gym.storage.paths import require_writable
 @flags.export
 @flags.overwrite
 @flags.as_json
-def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as_json: bool, **options: Any) -> None:
+def solve(problem: Problem, agent: str, downloads: Any, misses: Any, step: int, as_json: bool, **options: Any) -> None:
     """What to show now.
 
     Greedy's display is the one-step optimum: best for the next customer alone. The planner looks ahead,
@@ -60,13 +61,16 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
     """
     export, overwrite, segment = map(options.pop, ("export", "overwrite", "segment"))
     require_writable(filter(None, [export]), overwrite)
+    market = problem.market
     lists_all = market.personalised and segment is None
     if export and lists_all:
         raise InputError("an export holds one display, so give the --segment that it is for")
     counts, step = one_state(market, market.downloads if downloads is None else downloads, step)
     market = _with_stock_now(market, counts)
     now = Now(_as_the_seller_knows_it(market, agent), without_draws(market), counts, step, misses)
-    player = None if agent == "greedy" else make_agent(agent, now.market, progress=True, **options)
+    player = (
+        None if agent == "greedy" else make_agent(agent, problem._replace(market=now.market), progress=True, **options)
+    )
     if lists_all:
         each = {name: _answer(now, player, name) for name in market.audience.names}
         profit = float(market.audience.shares @ [data["expected_profit"] for data, _ in each.values()])
@@ -87,7 +91,7 @@ def solve(market: Market, agent: str, downloads: Any, misses: Any, step: int, as
 @click.command()
 @flags.market
 @flags.as_json
-def dp(market: Market, as_json: bool) -> None:
+def dp(problem: Problem, as_json: bool) -> None:
     """The exact optimum over the horizon, for small markets.
 
     \b
@@ -95,7 +99,7 @@ def dp(market: Market, as_json: bool) -> None:
       cmlapp dp small
       cmlapp dp small --horizon 60 --no-purchase stop
     """
-    solution = solve_dp(market, progress=True)
+    solution = solve_dp(market := problem.market, progress=True)
     text = f"Exact optimum {solution.value:.10g} over a horizon of {market.horizon:,}. Backups: {solution.backups:,}."
     show(as_json, {"value": solution.value, "backups": solution.backups}, text, if_exact(market))
 
@@ -104,7 +108,7 @@ def dp(market: Market, as_json: bool) -> None:
 @flags.market
 @flags.effort
 @flags.as_json
-def bound(market: Market, effort: float, as_json: bool) -> None:
+def bound(problem: Problem, effort: float, as_json: bool) -> None:
     """A proven bound on every policy, for markets of any size.
 
     \b
@@ -112,7 +116,7 @@ def bound(market: Market, effort: float, as_json: bool) -> None:
       cmlapp bound retail
       cmlapp bound large --effort 0.2
     """
-    value = upper_bound(market, effort=effort, progress=True).value
+    value = upper_bound(market := problem.market, effort=effort, progress=True).value
     caution = why_loose(market, effort)
     text = f"No policy can expect more than {value:.10g} over a horizon of {market.horizon:,}."
     show(as_json, {"value": value, "caution": caution}, text, caution, if_exact(market))
@@ -130,11 +134,14 @@ def _answer(now: Now, player: Agent | None, segment: str | None) -> tuple[dict[s
     """One display, as JSON and as text."""
     market, estimated, counts, step, misses = now
     state, _ = checked_states(market, counts, step, misses, segment)
-    if player:
+    if not player:
+        display = best_display(market, counts, step=step, segment=segment)
+    elif market.customers:
+        (display,) = describe_to_other_customers(market, state, player.act(counts, step)[None])
+    else:
         believed = with_values_of(market, state.known) if player.learns else market
         display = describe_display(believed, player.act(counts, step, misses=misses, segment=segment), counts, segment)
-    else:
-        display = best_display(market, counts, segment=segment)
+
     data: dict[str, Any] = {
         "ranking": [market.name[product] for product in display.ranking.tolist()],
         "positions": display.positions.tolist(),
@@ -153,7 +160,7 @@ def _answer(now: Now, player: Agent | None, segment: str | None) -> tuple[dict[s
     ]
     earns, leaves = f"{display.expected_profit:.8g}", percent(display.no_purchase)
     estimated = estimated if segment is None else estimated.segment(segment)
-    if is_estimated(estimated) and misses is None:
+    if is_estimated(estimated) and misses is None and not market.customers:
         data["range"] = low, high = _range_of(estimated, counts, display)
         earns = f"about {as_known(display.expected_profit, low, high)} (90% range {span(low, high)})"
         leaves = f"{display.no_purchase:.0%}"
@@ -172,7 +179,7 @@ def _rule_costs(
     now: Now, agent: str, player: Agent | None, segment: str | None, effort: float
 ) -> tuple[str, dict[str, Worth]]:
     """To a built-in agent, over the customers to come. To any other, or one that learns, at the one-step optimum."""
-    if not now.market.allowed.has_rules:
+    if not now.market.allowed.has_rules or now.market.customers:  # who would count their steps anew from here
         return "", {}
     market, counts = now.market, now.counts
     if market.is_drawn:
@@ -216,7 +223,7 @@ def _as_the_seller_knows_it(market: Market, agent: str) -> Market:
     """There is no episode here to draw for. What is shown stands at its stated values."""
     learns = (
         market.spreads.on_customers
-        and not market.segments
+        and not (market.segments or market.customers)
         and (market.draw == "hidden" or agent in ("learner", "thompson"))
     )
     return market.replace(draw="hidden", profit_spread=None) if learns else without_draws(market)

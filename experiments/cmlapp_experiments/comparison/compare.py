@@ -23,8 +23,7 @@ from cmlapp_experiments.comparison.what_if import Sides, best_method, difference
 from cmlapp_gym import Market, TooLargeError, checks, solve_dp, upper_bound
 from cmlapp_gym.market.arguments import first_states
 from cmlapp_gym.market.estimated import is_estimated, warnings_on
-from cmlapp_gym.market.tasks import forms_for
-from cmlapp_gym.market.true_market import true_market
+from cmlapp_gym.market.problem import Problem, resolve
 from cmlapp_gym.market.variants import with_rules_lifted
 from cmlapp_gym.solvers.bound.upper_bound import SUPPORT as BOUND
 from cmlapp_gym.solvers.bound.upper_bound import what_is_ignored
@@ -59,19 +58,16 @@ def compare(
 
     With ``customers``, as for ``evaluate``, shares are of their optimum. If that is out of reach, there are none.
     """
-    forms = forms_for(market, action=action, observation=observation)
-    market, seed = true_market(market, customers), checks.seed_value(seed)
-    with compiling_ahead(market):
-        return _compare(market, [agents] if _is_one(agents) else agents, forms, episodes, seed, progress)
+    problem = resolve(market, customers=customers, action=action, observation=observation)
+    with compiling_ahead(problem.market):
+        return _compare(problem, [agents] if _is_one(agents) else agents, episodes, checks.seed_value(seed), progress)
 
 
-def _compare(
-    market: Market, agents: Iterable[Any], forms: Mapping[str, Any], episodes: int | None, seed: int, progress: bool
-) -> Comparison:
-    notes = []
+def _compare(problem: Problem, agents: Iterable[Any], episodes: int | None, seed: int, progress: bool) -> Comparison:
+    market, notes = problem.market, []
     count = episodes_to_compare(market, episodes)
     measured = partial(measure, episodes=count, seed=seed, progress=progress, prefer_exact=episodes is None)
-    players = _players(market, agents, forms)
+    players = _players(problem, agents)
     try:
         players["planner"] = make_agent("planner", market, progress=progress)
     except TooLargeError as error:
@@ -194,13 +190,14 @@ def _is_one(agents: Any) -> bool:
     return isinstance(agents, str) or callable(agents) or not isinstance(agents, Iterable)
 
 
-def _players(market: Market, agents: Iterable[Any], forms: Mapping[str, Any]) -> dict[str, Agent]:
+def _players(problem: Problem, agents: Iterable[Any]) -> dict[str, Agent]:
+    market = problem.market
     players = {name: make_agent(name, market) for name in suited_names(market) if name not in ("planner", "optimal")}
     for given in agents:
         if isinstance(given, str) and given in AGENT_NAMES and given not in (*players, "planner", "optimal"):
             players[given] = make_agent(given, market)
         elif not (isinstance(given, str) and given in _LISTED):
-            agent = make_agent(given, market, **forms)
+            agent = make_agent(given, problem)
             name, copies = agent.name, 1
             if name in players and isinstance(given, str | PathLike):  # as two files of one name
                 name = str(given)

@@ -24,8 +24,7 @@ from cmlapp_experiments.diagnosis.sampled import findings_against, findings_by_r
 from cmlapp_experiments.report.writing import write_report
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, checks
 from cmlapp_gym.envs.interface import Interface
-from cmlapp_gym.market.tasks import Default, forms_for
-from cmlapp_gym.market.true_market import true_market
+from cmlapp_gym.market.problem import Problem, resolve
 from cmlapp_gym.runtime.memory import free_memory, require_memory
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
@@ -66,14 +65,14 @@ def diagnose(
 
     In a market too large to solve, the agent is compared with the planner, or with the learner if anything is hidden.
     """
-    forms = forms_for(market, action=action, observation=observation)
-    market, seed = true_market(market, customers), checks.seed_value(seed)
+    problem = resolve(market, customers=customers, action=action, observation=observation)
+    market, seed = problem.market, checks.seed_value(seed)
     if exact and episodes is not None:
         raise InputError("ask for an exact diagnosis or for a number of episodes, not both")
     _require_room(market, bool(exact))
     count = 0 if exact else episodes_to_compare(market, episodes)
-    player = make_agent(agent, market, **forms, deterministic=deterministic, progress=progress)
-    judge = None if critic is None else users_critic(critic, _interface_of(player, forms["observation"]))
+    player = make_agent(agent, problem, deterministic=deterministic, progress=progress)
+    judge = None if critic is None else users_critic(critic, _interface_of(player, problem))
 
     wants_exact = exact or (exact is None and episodes is None and _is_affordable(player))
     watched = Watched(player, check_for_memory(player) if wants_exact else check_for_memory(player, count))
@@ -96,11 +95,11 @@ def _require_room(market: Market, exact: bool) -> None:
     require_memory(of_a_step * market.horizon, what, f"A horizon of {int(free_memory() / of_a_step):,} would fit.")
 
 
-def _interface_of(agent: Agent, observation: str | None) -> Interface:
+def _interface_of(agent: Agent, problem: Problem) -> Interface:
     """That in which a user's critic sees the states."""
-    if isinstance(agent, PolicyAgent) and (observation is None or isinstance(observation, Default)):
+    if isinstance(agent, PolicyAgent) and not problem.observation:
         return agent.origin.interface
-    return Interface(agent.market, "ranking", observation or "downloads")
+    return Interface(agent.market, "ranking", problem.forms_of_an_environment()["observation"])
 
 
 def _is_affordable(agent: Agent) -> bool:

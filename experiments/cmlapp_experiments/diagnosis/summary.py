@@ -10,7 +10,6 @@ from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, half_width, interval, percent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
-from cmlapp_gym.market.true_market import description_of
 
 _MOST_OF_THE_LOSS = 0.9
 _FEW_STEPS = 0.6  # of the horizon
@@ -171,7 +170,7 @@ def as_data(found: Findings) -> dict[str, Any]:
     return {
         "finding": finding(found),
         **{key: getattr(found, key) for key in scalars},
-        "customers": description_of(found.market),
+        "customers": found.market.customers_table,
         "loss_by_step": found.loss_by_step.tolist(),
         "mistakes": [
             {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in each._asdict().items()}

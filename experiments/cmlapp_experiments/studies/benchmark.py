@@ -23,8 +23,8 @@ from cmlapp_experiments.sweeps.sweep import AGENTS, run_sweep
 from cmlapp_experiments.tasks.rivals import best_agent
 from cmlapp_experiments.tasks.scoring import rivals
 from cmlapp_experiments.users_code.sending import send
+from cmlapp_gym.market.problem import market_of
 from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
-from cmlapp_gym.market.true_market import true_market
 
 TITLE = "The benchmark"
 # Tasks, seeds and steps.
@@ -70,7 +70,7 @@ def run(settings: Settings) -> Report:
 
 
 def _best_agents_entry(task: str) -> Entry:
-    jobs, best = Jobs(true_market(task)), best_agent(TASKS[task])
+    jobs, best = Jobs(market_of(task)), best_agent(TASKS[task])
     return Entry(task, {}, best, jobs.new(Player(best, task=task)), jobs.new(Player(REFERENCE, task=task)))
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from cmlapp_gym import InputError
 from cmlapp_gym.kernels.arrays import Ints
+from cmlapp_gym.storage.encoding import blocks, find_encoding
 from cmlapp_gym.storage.paths import require_file
-from cmlapp_gym.tables.encoding import blocks, find_encoding
 from cmlapp_shop.logs.log import Log, running_totals
 
 SONGS, WORLDS = 48, 9

@@ -18,7 +18,7 @@ from cmlapp_experiments.sweeps.jobs import REFERENCE, Jobs, Player
 from cmlapp_experiments.sweeps.page import sweep_report
 from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_experiments.sweeps.sweep import run_sweep
-from cmlapp_gym.market.true_market import true_market
+from cmlapp_gym.market.problem import resolve
 
 TITLE = "A wrong model of the customers"
 CASES = {"cascade": ("race", "cascade"), "season": ("CMLAPP-Season-v0", None), "fad": ("CMLAPP-Fad-v0", None)}
@@ -57,7 +57,8 @@ def run(settings: Settings) -> Report:
 
 
 def _entries(case: str, seeds: range, steps: int, changes: Mapping[str, Any]) -> Iterator[Entry]:
-    jobs = Jobs(market := true_market(*CASES[case], **changes))
+    source, customers = CASES[case]
+    jobs = Jobs(market := resolve(source, customers=customers, **changes).market)
     reference = jobs.new(Player(REFERENCE))
     for name in suited_names(market):
         yield Entry(case, {}, name, jobs.new(Player(name), seeds.start), reference)

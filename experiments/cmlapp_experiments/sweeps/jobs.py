@@ -15,10 +15,11 @@ from cmlapp_agents.agent_folder import BEST, MARKET, RECORD
 from cmlapp_agents.evaluation.on_tasks import baselines
 from cmlapp_agents.evaluation.reference import as_played, reference_for, required_reference
 from cmlapp_agents.installation import versions
-from cmlapp_agents.training.train import train_in
+from cmlapp_agents.training.train import train
 from cmlapp_experiments.tasks.scoring import Score, score
 from cmlapp_experiments.users_code.sending import SentFunction
 from cmlapp_gym import InputError, Market
+from cmlapp_gym.market.problem import Problem
 
 REFERENCE = "reference"  # the job that finds a market's optimum or bound
 AGENT_FILES = (MARKET, BEST, RECORD)
@@ -111,8 +112,10 @@ def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     for file, content in player.files.items():
         (folder / file).write_bytes(content)
     if player.training:
-        options = {key: value for key, value in player.training.items() if key != "believed"}
-        train_in(market.believed if "believed" in player.training else market, folder, seed=job.seed, **options)
+        options = dict(player.training)
+        trained_in, task = market.believed if options.pop("believed", False) else market, options.pop("task", None)
+        problem = Problem(trained_in, task, options.pop("action", None), options.pop("observation", None))
+        train(problem, folder, seed=job.seed, **options)
     result: Evaluation | Score
     if player.task:
         result = score(name or folder, player.task)

@@ -11,15 +11,15 @@ from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes.rollouts import is_judged_by_draw
 from cmlapp_agents.training.train import DEFAULT_STEPS, check_options, forms_of_the_protocol
 from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Job, Jobs, Player
-from cmlapp_gym import InputError, Market, TooLargeError, checks
+from cmlapp_gym import InputError, TooLargeError, checks
 from cmlapp_gym.errors import brief, unknown
 from cmlapp_gym.market.fields.declared import OVERRIDES
 from cmlapp_gym.market.market import PRESETS
 from cmlapp_gym.market.market_file import require_keys
-from cmlapp_gym.market.tasks import id_of, is_an_id
-from cmlapp_gym.market.true_market import true_market
+from cmlapp_gym.market.problem import Problem, resolve
+from cmlapp_gym.market.tasks import is_an_id
+from cmlapp_gym.storage.encoding import read_toml
 from cmlapp_gym.storage.paths import naming_failures, require_format
-from cmlapp_gym.tables.encoding import read_toml
 
 FORMAT = 2
 MOST_JOBS = 100_000
@@ -73,7 +73,7 @@ def plan(content: Mapping[str, Any], folder: Path) -> list[Entry]:
         _by_label(f"the values of {key}", choices, lambda value: (str(value), value))
 
     entries = []
-    for (label, (base, task)), values in itertools.product(markets.items(), itertools.product(*grid.values())):
+    for (label, (base, task, *_)), values in itertools.product(markets.items(), itertools.product(*grid.values())):
         settings = dict(zip(grid, values, strict=True))
         jobs, by_draw = Jobs(market := base.replace(**settings)), is_judged_by_draw(market)
         for (agent, player), seed in itertools.product(players.items(), seeds.values()):
@@ -91,8 +91,7 @@ def _by_label(key: str, items: Iterable[Any], read: Callable[[Any], tuple[str, I
     return found
 
 
-def _market(given: Any, folder: Path) -> tuple[str, tuple[Market, str | None]]:
-    """With the id of its task, if it is one."""
+def _market(given: Any, folder: Path) -> tuple[str, Problem]:
     table = {"market": given} if isinstance(given, str) else given
     require_keys("key of a market", table, ("market", "label", *OVERRIDES))
     source = table.get("market")
@@ -100,10 +99,7 @@ def _market(given: Any, folder: Path) -> tuple[str, tuple[Market, str | None]]:
         raise InputError(f"a table in markets needs a preset or a file as its market, not {brief(source)}")
     overrides: dict[str, Any] = {key: table[key] for key in OVERRIDES if key in table}
     is_a_name = source in PRESETS or is_an_id(source)
-    return table.get("label", source), (
-        true_market(source if is_a_name else folder / source, **overrides),
-        id_of(source),
-    )
+    return table.get("label", source), resolve(source if is_a_name else folder / source, **overrides)
 
 
 def _on(task: str | None, player: Player) -> Player:

@@ -10,7 +10,6 @@ from cmlapp_gym import Market
 from cmlapp_gym.envs.product_rows import MARGIN, PICK_CHANCE
 from cmlapp_gym.market.drawn import without_draws
 from cmlapp_gym.market.tasks import Task
-from cmlapp_gym.market.true_market import true_market
 
 _WITHOUT_MEMORY = ("fixed", "static", "quality", "independent-ctr")
 _BY_THE_COUNTS = ("greedy", "popularity", "balancing")
@@ -27,7 +26,7 @@ def by_known_earnings(rows: Any) -> Any:
 
 def simple_agents(task: Task) -> dict[str, Agent]:
     """None explores, and the one that plans never reacts. Each knows only what the task's observation tells."""
-    market = true_market(task.market, task.customers)
+    market = Market.load(task.market, customers=task.customers)
     agents = {name: make_agent(name, market) for name in _WITHOUT_MEMORY}
     if task.observation == "last-visit":
         return agents

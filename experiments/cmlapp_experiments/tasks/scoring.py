@@ -24,9 +24,9 @@ from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_experiments.tasks.rivals import best_agent, simple_agents
 from cmlapp_gym import InputError, InputWarning, Market
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.customers import described
-from cmlapp_gym.market.tasks import TASKS, Task, forms_for, task_id
-from cmlapp_gym.market.true_market import description_of, true_market
+from cmlapp_gym.market.fields.customers import described
+from cmlapp_gym.market.problem import market_of, resolve
+from cmlapp_gym.market.tasks import TASKS, Task, task_id
 from cmlapp_gym.storage.paths import write_json
 
 
@@ -62,12 +62,12 @@ def score(agent: Any, task: str, *, customers: Any = None, deterministic: bool =
     With ``customers`` other than the task's, as for ``evaluate``, the share is of their optimum.
     """
     name = task_id(task)
-    market, forms = true_market(name, customers), forms_for(name, action=None, observation=None)
-    is_changed = market != true_market(name)
+    problem = resolve(name, customers=customers)
+    market, is_changed = problem.market, not problem.unchanged_task
     known = _baselines_in(market, required_reference(market, progress)) if is_changed else baselines()[name]
     if known.reference <= 0:
         raise InputError(f"the best that these customers allow is {known.reference:g}, so a share of it means nothing")
-    player = make_agent(agent, market, **forms, deterministic=deterministic, progress=progress)
+    player = make_agent(agent, problem, deterministic=deterministic, progress=progress)
     if isinstance(player, PolicyAgent) and player is not agent and not player.is_ours:
         _require_the_tasks_forms(player, TASKS[name])
     result, returns, _ = measure_on_task([player], progress)[0]
@@ -76,7 +76,7 @@ def score(agent: Any, task: str, *, customers: Any = None, deterministic: bool =
         stderr = estimate(returns - share * np.array(by_draw)).stderr
     gap = known.reference - known.fixed
     closed = (result.value - known.fixed) / gap if gap > 1e-9 * known.reference else None
-    other = described(description_of(market)) if is_changed else None
+    other = described(market.customers_table) if is_changed else None
     return Score(name, share, closed, result.value, stderr, result.method, stderr / known.reference, other)
 
 
@@ -99,7 +99,7 @@ def rivals() -> dict[str, Rivals]:
 
 
 def computed_rivals(name: str) -> Rivals:
-    task, market = TASKS[name], true_market(name)
+    task, market = TASKS[name], market_of(name)
     agents, best = simple_agents(task), best_agent(task)
     *simple, ours = (
         each.evaluation.value for each in measure_on_task([*agents.values(), make_agent(best, market)], False)
@@ -116,7 +116,7 @@ def _value_of_a_bandit(name: str, market: Market) -> float | None:
 
 def computed_baselines(name: str) -> tuple[Baselines, Floats | None]:
     """Also the reference of each draw, if it is a mean over those."""
-    market = true_market(name)
+    market = market_of(name)
     fixed, greedy = measure_on_task([make_agent("fixed", market), make_agent("greedy", market)], False)
     reference = reference_for(market, seed=HELD_OUT_SEED, optima=greedy.optima)
     values = Baselines(reference.value, reference.kind, fixed.evaluation.value, greedy.evaluation.value)

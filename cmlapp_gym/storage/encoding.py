@@ -1,12 +1,12 @@
-"""Find out how a text file is encoded."""
+"""Read a text file, however it is encoded."""
 
 import codecs
 import re
 import tomllib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.storage.paths import naming_failures, require_file
@@ -22,6 +22,15 @@ _MARKS = (
 )
 # Other scripts read as Windows-1252 give long runs of accents, and other Latin code pages put signs in words.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0€£]{4}|[A-Za-z][¡-¬¯-³¶-¾‚„†‡ˆ‰‹›˜ƒ][A-Za-z]|Ã[\x80-\xbf]")
+
+
+class TableOptions(NamedTuple):
+    """What the user says about a table, where the file leaves it open."""
+
+    columns: Mapping[str, str] | None = None  # from our field names to their headers
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
 
 
 def find_encoding(path: Path, given: str | None = None) -> str:

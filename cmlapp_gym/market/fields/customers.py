@@ -16,7 +16,6 @@ from cmlapp_gym.definition.market import on_sale
 from cmlapp_gym.errors import InputError, brief
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.other_customers import CASCADE, FAD, SEASON, BuiltIn, new_built_in
-from cmlapp_gym.market.fields.record import Fields, plain
 
 _SCALE = checks.Range(1e-6, 1e15)
 _STEP = checks.Range(-1e15, 1e15)
@@ -28,11 +27,11 @@ KINDS: dict[str, dict[str, Any]] = {
     "fad": {"peak": 1.5},
 }
 _TOLERANCE = 1e-6  # of a sum of chances, which may come as float32
-_STATES_TO_TELL = 32
+STATES_TO_TELL = 32
 
 
 class Customers:
-    """Two built-in ones are equal if their parameters are. A function may keep a state, so it equals no other."""
+    """Two are equal if they are one function, or built-in ones with the same parameters."""
 
     def __init__(self, function: Function, description: dict[str, Any]) -> None:
         self.function = function
@@ -40,7 +39,11 @@ class Customers:
         self.is_built_in = "kind" in description
         self.compiled = _for_kernels(description) if self.is_built_in else None
 
-    def chances(self, market: Fields, ranking: Ints, downloads: Ints, step: Ints) -> Floats:
+    def require_products(self, products: int) -> None:
+        if self.is_built_in and len(peaks := self.description.get("peaks", range(products))) != products:
+            raise InputError(f"the customers have {len(peaks):,} peaks, but the market has {products:,} products")
+
+    def chances(self, market: Any, ranking: Ints, downloads: Ints, step: Ints) -> Floats:
         """Checked. The function gets copies, so it can alter nothing of ours."""
         if not len(ranking):
             return np.zeros(ranking.shape)
@@ -56,19 +59,21 @@ class Customers:
             )
         return chances
 
-    def answers(self, market: Fields) -> list[float]:
-        """A number for each of some seeded states. Two functions may share a name, and these tell them apart."""
+    def answers(self, market: Any) -> list[float] | None:
+        """Of a user's function, a number for each of some seeded states. They tell two of one name apart."""
+        if self.is_built_in:
+            return None
         rng, products = np.random.default_rng(0), market.n_products
-        steps = np.linspace(0, market.horizon - 1, _STATES_TO_TELL).astype(np.int64)
+        steps = np.linspace(0, market.horizon - 1, STATES_TO_TELL).astype(np.int64)
         sales = rng.multinomial(rng.integers(steps + 1), rng.dirichlet(np.full(products, 0.5), len(steps)))
         downloads = market.downloads + np.minimum(sales, market.stock).astype(np.int64)
         rankings = on_sale(market, rng.random(sales.shape).argsort(kind="stable")[:, : market.capacity], downloads)
         return (self.chances(market, rankings, downloads, steps) * rng.random(rankings.shape)).sum(axis=1).tolist()
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (
-            isinstance(other, Customers) and self.is_built_in and self.description == other.description
-        )
+        if not isinstance(other, Customers):
+            return NotImplemented
+        return self.description == other.description if self.is_built_in else self.function is other.function
 
     def __hash__(self) -> int:
         return hash(str(self))
@@ -102,14 +107,19 @@ def described(description: Mapping[str, Any] | None) -> str:
     return str(*description.values()) if description else "logit"
 
 
-def parse_customers(given: Any, market: Fields) -> Customers | None:
+def parse_customers(given: Any) -> Customers | None:
     """From a function, or a built-in's name or dict. None stands for the logit, which the kernels know."""
     if isinstance(given, Customers):
-        return parse_customers(given.description, market) if given.is_built_in else given
+        return given
     if callable(given):
         _require_four_arguments(given)
         return Customers(given, {"function": _name_of(given)})
     table = {"kind": given} if isinstance(given, str) else given
+    if isinstance(table, Mapping) and "function" in table:
+        raise InputError(
+            f"the customers are the function {brief(table['function'])}, and a file never imports code. Give that "
+            "function as customers= (--customers module:name), or give logit for the seller's belief."
+        )
     if not isinstance(table, Mapping) or "kind" not in table:
         raise InputError(
             f"customers must be a function, or one of {', '.join(KINDS)} by its name or as a dict with a kind; "
@@ -121,8 +131,9 @@ def parse_customers(given: Any, market: Fields) -> Customers | None:
         raise InputError(f"the customers {kind} take {needed}, as in {json.dumps({'kind': kind, **KINDS[kind]})}")
     if kind == "logit":
         return None
-    parameters = {key: _checked(key, table[key], market.n_products) for key in KINDS[kind]}
-    return Customers(partial(getattr(built_in, kind), **parameters), {"kind": kind, **plain(parameters)})
+    parameters = {key: _checked(key, table[key]) for key in KINDS[kind]}
+    description = {"kind": kind} | {key: np.asarray(value).tolist() for key, value in parameters.items()}
+    return Customers(partial(getattr(built_in, kind), **parameters), description)
 
 
 def _require_four_arguments(function: Any) -> None:
@@ -135,12 +146,9 @@ def _require_four_arguments(function: Any) -> None:
         ) from None
 
 
-def _checked(key: str, value: Any, products: int) -> Any:
-    if key != "peaks":
-        return checks.number(f"the customers' {key}", value, _SCALE)
-    if len(peaks := checks.numbers("the customers' peaks", value, _STEP)) != products:
-        raise InputError(f"the customers have {len(peaks):,} peaks, but the market has {products:,} products")
-    return peaks
+def _checked(key: str, value: Any) -> Any:
+    name = f"the customers' {key}"
+    return checks.numbers(name, value, _STEP) if key == "peaks" else checks.number(name, value, _SCALE)
 
 
 def _name_of(function: Any) -> str:
