@@ -1,5 +1,6 @@
 """Check values against the model's rules and our limits, and name the one that fails."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterable, Sized
 from decimal import Decimal
@@ -76,6 +77,17 @@ def option(field: str, value: Any, known: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in known:
         raise unknown(field, value, known)
     return str(value)
+
+
+def takes(function: Any, arguments: int, *keywords: str, if_unknown: bool = True) -> bool:
+    """Whether it can be called with so many arguments, and these keywords. Some functions do not say."""
+    try:
+        inspect.signature(getattr(function, "forward", function)).bind(*range(arguments), **dict.fromkeys(keywords))
+    except ValueError:
+        return if_unknown
+    except TypeError:
+        return False
+    return True
 
 
 def names(values: Any, where: Where | None = None) -> tuple[str, ...]:

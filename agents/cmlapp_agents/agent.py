@@ -1,7 +1,8 @@
 """What an agent is."""
 
+import copy
 import warnings
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
 import numpy as np
@@ -18,39 +19,53 @@ from cmlapp_gym.market.states import States
 _HUGE_BATCH = 2**18  # then one batch mostly holds all episodes, and none starts with the memory of another
 
 
-class Agent:
-    """A policy for one market. ``make_agent`` returns these."""
+class Needs(NamedTuple):
+    """What whoever plays or evaluates an agent must know of it."""
 
-    deterministic = True
-    is_ours = True  # False for a user's, which may keep a memory without saying so
-    takes_batches = True  # False for one that is handed a state at a time
-    largest_batch = 1024  # to ask about at once
-    learns = False  # whether it goes by the evidence in a market that hides something
-    reads_last_visit = False  # then the counts and the step do not settle what it shows
-    remembers = False  # whether one of ours keeps a memory of each episode
-    known_options = 0  # if it samples by chances that it tells, the number of actions that it chooses among
-
-    def __init__(self, name: str, market: Market) -> None:
-        self.name, self.market = name, market
-
-    @property
-    def believed_market(self) -> Market:
-        """The one whose evidence it is given."""
-        return self.market
+    deterministic: bool = True
+    is_ours: bool = True  # False for a user's, which may keep a memory without saying so
+    takes_batches: bool = True  # False for one that is handed a state at a time
+    largest_batch: int = 1024  # to ask about at once
+    learns: bool = False  # whether it goes by the evidence in a market that hides something
+    reads_last_visit: bool = False  # then the counts and the step do not settle what it shows
+    remembers: bool = False  # whether one of ours keeps a memory of each episode
+    known_options: int = 0  # if it samples by chances that it tells, the number of actions that it chooses among
 
     @property
     def has_exact_value(self) -> bool:
         return self.deterministic or self.known_options > 0
 
     @property
-    def needs_sequential_steps(self) -> bool:
+    def sequential_steps(self) -> bool:
         """Whether it must be asked as an environment asks: about all worlds of a batch at every step."""
-        return self.remembers or not (self.is_ours or self.deterministic)
+        return self.remembers or not (self.needs.is_ours or self.deterministic)
+
+
+class Agent:
+    """A policy for one market. ``make_agent`` returns these."""
+
+    needs = Needs()
+
+    def __init__(self, name: str, market: Market) -> None:
+        self.name, self.market = name, market
+
+    @property
+    def deterministic(self) -> bool:
+        return self.needs.deterministic
+
+    @deterministic.setter
+    def deterministic(self, deterministic: bool) -> None:
+        self.needs = self.needs._replace(deterministic=deterministic)
+
+    @property
+    def believed_market(self) -> Market:
+        """The one whose evidence it is given."""
+        return self.market
 
     def mark_stateful(self) -> None:
         """For a user's agent that has answered one state in two ways."""
-        self.deterministic, self.known_options = False, 0
-        self.largest_batch = _HUGE_BATCH if self.takes_batches else 1
+        largest_batch = _HUGE_BATCH if self.needs.takes_batches else 1
+        self.needs = self.needs._replace(deterministic=False, known_options=0, largest_batch=largest_batch)
         warnings.warn(
             f"{self.name} does not go by the state alone, so it keeps a memory or draws random numbers. It gets "
             "no exact value, and is played step by step. A memory must clear itself when an episode starts.",
@@ -74,7 +89,7 @@ class Agent:
             if ranking is not None:
                 return ranking
         states, single = checked_states(market, downloads, step, misses, segment)
-        if self.learns and misses is None and states.steps.any():
+        if self.needs.learns and misses is None and states.steps.any():
             warnings.warn(
                 f"{self.name} is given only sales, so it takes every pick for one. Give misses, or use act_in.",
                 InputWarning,
@@ -87,9 +102,9 @@ class Agent:
         """What this agent would do now in an environment, single or vector, as an action of that environment."""
         inner = env.unwrapped
         if isinstance(inner, gym.Env):
-            return self._actions(inner.get_wrapper_attr("simulator"))[0]
+            return self.actions_in(inner.get_wrapper_attr("simulator"))[0]
         simulators = [inner.simulator] if hasattr(inner, "simulator") else inner.get_attr("simulator")
-        return np.concatenate([self._actions(simulator) for simulator in simulators])
+        return np.concatenate([self.actions_in(simulator) for simulator in simulators])
 
     def _act_plainly(self, counts: Ints, step: int) -> Ints | None:
         """A quick way for one state whose counts may still be out of range; None to go the usual way."""
@@ -110,22 +125,44 @@ class Agent:
         """The chances of its displays, if it has an exact value."""
         return RandomDisplay.certain(self.rankings(states))
 
-    def _actions(self, simulator: Simulator) -> Any:
+    def actions_in(self, simulator: Simulator) -> Any:
         require_same_shape(self.name, self.market, simulator.market)
         market, states = simulator.market, simulator.states()
         there = matching_products(self.market, market)
         ours = states.of_products(there)
-        if self.reads_last_visit or (
-            states.known and market.reordered(there) == self.market and type(self).act is Agent.act
-        ):
+        can_use_the_evidence = states.known and not self.is_a_users_class and market.reordered(there) == self.market
+        if self.needs.reads_last_visit or can_use_the_evidence:
             rankings = self.rankings(ours)
         else:
             rankings = self.act(ours.downloads, ours.steps, **segment_for(self, market, states))
         rankings = np.append(there, market.n_products)[display_rows(self.market, rankings, ours.downloads)]
         return simulator.interface.actions_for(market.allowed.repaired(rankings, states.downloads), states)
 
+    @property
+    def is_a_users_class(self) -> bool:
+        return type(self).act is not Agent.act
+
     def __repr__(self) -> str:
         return f"<Agent {self.name!r} for {self.market!r}>"
+
+
+class Wrapper(Agent):
+    """Plays an inner agent. It needs what that one needs, but for the ``changes``."""
+
+    def __init__(self, inner: Agent, market: Market, **changes: Any) -> None:
+        super().__init__(inner.name, market)
+        self.inner, self.needs = inner, inner.needs._replace(**changes)
+
+    def around(self, inner: Agent) -> Self:
+        twin = copy.copy(self)
+        twin.inner = inner
+        return twin
+
+    def for_episodes(self, seed: int) -> Agent:
+        return self.around(self.inner.for_episodes(seed))
+
+    def rankings(self, states: States) -> Ints:
+        return self.inner.rankings(states)
 
 
 def matching_products(made_for: Market, other: Market) -> Ints:

@@ -4,24 +4,19 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from cmlapp_agents.agent import Agent, matching_products, require_fitting, segment_for
-from cmlapp_agents.believer import Believer
+from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import AGENT_NAMES, Options, make_built_in
-from cmlapp_agents.per_draw import PerDrawAgent
+from cmlapp_agents.elsewhere import Believer, InAnotherMarket
 from cmlapp_agents.policies.function import FunctionAgent, name_of
 from cmlapp_agents.policies.in_jax import WithKeys, takes_a_key
 from cmlapp_agents.policies.loading import IMPORT_PATH, import_policy, load_zip
 from cmlapp_agents.policies.origin import origin_of
-from cmlapp_agents.policies.policy import PolicyAgent, takes
+from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_agents.training.trained import load_agent
-from cmlapp_gym import InputError, Market, checks
+from cmlapp_gym import InputError, checks
+from cmlapp_gym.checks import takes
 from cmlapp_gym.errors import unknown
-from cmlapp_gym.kernels.arrays import Ints
-from cmlapp_gym.market.arguments import display_rows, require_same_shape
 from cmlapp_gym.market.problem import resolve
-from cmlapp_gym.market.states import States
 
 
 def make_agent(
@@ -53,10 +48,10 @@ def make_agent(
     """
     problem, seed = resolve(market, action=action, observation=observation), checks.seed_value(seed)
     market = problem.market
-    if isinstance(agent, Agent) and type(agent).act is Agent.act:  # a user's subclass is a user's agent
+    if isinstance(agent, Agent) and not agent.is_a_users_class:
         if agent.market == market:
             return agent
-        return Believer(agent, market) if agent.market.believed == market.believed else _InAnotherMarket(agent, market)
+        return Believer(agent, market) if agent.market.believed == market.believed else InAnotherMarket(agent, market)
     if isinstance(agent, str | PathLike):
         if agent in AGENT_NAMES:
             built_in = make_built_in(str(agent), market.believed, Options(seed, checks.effort_value(effort), progress))
@@ -95,42 +90,3 @@ def _is_policy(agent: Any, forms_given: bool) -> bool:
     if getattr(agent, "__name__", "") == "predict" and not forms_given:  # its second argument is no step
         return True
     return callable(agent) and takes(agent, 1) and (forms_given or not takes(agent, 2))
-
-
-class _InAnotherMarket(Agent):
-    """An agent that decides as in its own market, and plays in another. Products match by name if they can."""
-
-    def __init__(self, agent: Agent, market: Market) -> None:
-        require_same_shape(agent.name, agent.market, market)
-        if market.horizon > agent.market.horizon:
-            raise InputError(f"{agent.name} was made for {agent.market.horizon:,} customers, not {market.horizon:,}")
-        super().__init__(agent.name, market)
-        self._agent, self.deterministic, self.is_ours = agent, agent.deterministic, agent.is_ours
-        if not agent.is_ours:
-            self.takes_batches, self.largest_batch = agent.takes_batches, agent.largest_batch
-        self._index_here = np.append(matching_products(agent.market, market), market.n_products)
-        self.reads_last_visit, self.remembers = agent.reads_last_visit, agent.remembers
-        if agent.learns:  # from the visits here, starting from its own spreads
-            require_fitting(agent.name, agent.market, market)
-            self.deterministic = False
-
-    @property
-    def believed_market(self) -> Market:
-        return self._agent.market if self._agent.learns else self.market
-
-    def for_episodes(self, seed: int) -> "_InAnotherMarket":
-        player = self._agent.at_the_means if isinstance(self._agent, PerDrawAgent) else self._agent.for_episodes(seed)
-        return self if player is self._agent else _InAnotherMarket(player, self.market)
-
-    def rankings(self, states: States) -> Ints:
-        if self._agent.learns and states.known:
-            rankings = self._agent.rankings(states)
-        elif self.reads_last_visit:
-            ours = states.of_products(self._index_here[:-1])._replace(known=None)
-            rankings = self._agent.rankings(
-                ours._replace(segments=segment_for(self._agent, self.market, states).get("segment"))
-            )
-        else:
-            seen = segment_for(self._agent, self.market, states)
-            rankings = self._agent.act(states.downloads[:, self._index_here[:-1]], states.steps, **seen)
-        return display_rows(self.market, self._index_here[rankings], states.downloads)

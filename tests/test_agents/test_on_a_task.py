@@ -139,7 +139,7 @@ def test_the_command_keeps_the_protocol_and_resumes(cmlapp, tmp_path):
 @pytest.mark.parametrize("algo", ["a2c", "sac", "td3"])
 def test_the_other_algorithms_keep_it_too(algo, tmp_path):
     training = train(MEMORY, tmp_path, algo=algo, steps=1200)
-    assert training.best_step == training.steps and make_agent(training, MEMORY).remembers
+    assert training.best_step == training.steps and make_agent(training, MEMORY).needs.remembers
     model = {"a2c": A2C, "sac": SAC, "td3": TD3}[algo].load(tmp_path / "model.zip")
     envs = gym.make_vec(MEMORY, 10_000)
     sums, returns = envs.reset(seed=0)[0], 0

@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 from cmlapp_agents.agent import Agent
-from cmlapp_agents.per_draw import PerDrawAgent
+from cmlapp_agents.elsewhere import PerDrawAgent
 from cmlapp_gym import Market
 from cmlapp_gym.market.support import Support, traits_of
 
@@ -24,7 +24,7 @@ class Options(NamedTuple):
 def make_built_in(name: str, market: Market, options: Options) -> Agent:
     if market.shows_draw and support_of(name).remade:
         for_one_draw = options._replace(effort=options.effort * EFFORT_FOR_A_DRAW, progress=False)
-        return PerDrawAgent(name, market, partial(make_built_in, name, options=for_one_draw))
+        return PerDrawAgent(market, partial(make_built_in, name, options=for_one_draw))
     return _module(name).make(market, options)
 
 

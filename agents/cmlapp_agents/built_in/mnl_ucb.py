@@ -17,7 +17,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from cmlapp_agents.agent import Agent
+from cmlapp_agents.agent import Agent, Needs
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.strategy import View, show_best
@@ -109,7 +109,7 @@ def _count_last_visit(strategy: UpperBounds, model: Model, world: int, step: int
 
 class MnlUcb(CompiledAgent):
     strategy: UpperBounds
-    reads_last_visit = remembers = True
+    needs = Needs(reads_last_visit=True, remembers=True)
 
     def __init__(self, market: Market, scale: float = SCALE) -> None:
         SUPPORT.require(market)
@@ -140,11 +140,11 @@ class MnlUcb(CompiledAgent):
         self.strategy = self.played = _watching(self.strategy.scale, tally, states.last or _no_visit(rows, self.market))
         return super().rankings(states)
 
-    def _actions(self, simulator: Simulator) -> Any:
+    def actions_in(self, simulator: Simulator) -> Any:
         """With a memory for each environment."""
         if simulator not in self._by_environment:
             self._by_environment[simulator] = self.for_episodes(0)
-        return Agent._actions(self._by_environment[simulator], simulator)  # noqa: SLF001
+        return Agent.actions_in(self._by_environment[simulator], simulator)
 
 
 def _watching(scale: float, tally: Tally, last: LastVisit) -> UpperBounds:

@@ -68,7 +68,7 @@ class Batch:
 
     def __init__(self, agent: Agent, episodes: range, streams: Streams, repeats: int = 1) -> None:
         self._agent, self._episodes = agent.for_episodes(int(streams[0])), episodes
-        self._sequential = agent.needs_sequential_steps
+        self._sequential = agent.needs.sequential_steps
         market, count = self._agent.market, len(episodes) * repeats
         customers = streams[:, None] + np.arange(repeats, dtype=np.uint64) * _BETWEEN_REPEATS
         self._worlds = worlds = new_worlds(market.model, market.attraction, customers.ravel())

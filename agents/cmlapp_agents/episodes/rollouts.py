@@ -50,7 +50,7 @@ def is_judged_by_draw(market: Market) -> bool:
 
 def affordable_repeats(agent: Agent) -> int:
     """How many streams of customers to send into each of few draws."""
-    most = min(64, agent.largest_batch) if agent.needs_sequential_steps else 64
+    most = min(64, agent.needs.largest_batch) if agent.needs.sequential_steps else 64
     return int(np.clip(0.025 * SECOND / (PLANNED_DRAWS * episode_work(agent.market)), 1, most))
 
 
@@ -133,7 +133,7 @@ def _batches(
         worth_a_thread = 0 if recording else int(_LEAST_WORK_IN_A_BATCH / episode_work(market))  # logs keep their order
         worlds = min(256, 2**15 // market.n_products, max(16, episodes * repeats // 16, worth_a_thread))
     else:
-        worlds = min(agent.largest_batch, 2**18 // market.n_products)
+        worlds = min(agent.needs.largest_batch, 2**18 // market.n_products)
     for batch in spans(episodes, max(1, worlds // repeats)):
         yield _runs(agent, batch, generator.integers(2**64, size=len(batch), dtype=np.uint64), repeats, recording)
 

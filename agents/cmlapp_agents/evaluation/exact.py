@@ -43,7 +43,7 @@ class Watched:
         if agent.deterministic:
             return RandomDisplay.certain(self.rankings(states))
         display = agent.random_display(states)
-        self._require(agent.is_ours or self._repeats_its_chances(states, display))
+        self._require(agent.needs.is_ours or self._repeats_its_chances(states, display))
         return display
 
     def _require(self, repeats: bool) -> None:
@@ -67,7 +67,8 @@ class Watched:
             return False
         before, now = (mean_visibility(market, states.downloads[sample], each) for each in (first, again))
         unlike = np.abs(before - now).max(axis=1)
-        return len(set(sample[unlike > 1e-4 * market.model.visibility[0]])) <= (len(states.steps) >= _ASKED_AGAIN)
+        allowed = 1 if len(states.steps) >= _ASKED_AGAIN else 0  # a tie, tipped by the size of the batch
+        return len(set(sample[unlike > 1e-4 * market.model.visibility[0]])) <= allowed
 
 
 def _sample_of(states: States) -> Ints:
@@ -76,7 +77,7 @@ def _sample_of(states: States) -> Ints:
 
 def is_quickly_exact(agent: Agent) -> bool:
     """Asking Python costs far more than a backup, so those budgets are smaller. Each comes to a few seconds."""
-    market, seconds = agent.market, 0.12 if agent.takes_batches else 0.002
+    market, seconds = agent.market, 0.12 if agent.needs.takes_batches else 0.002
     space = StateSpace(market, for_optimum=False)
     work = space.work
     if market.customers:
@@ -85,7 +86,7 @@ def is_quickly_exact(agent: Agent) -> bool:
         seconds = 0.4
         work += space.backups * market.audience.step_work if isinstance(agent.played, ForAll) else 0
     of_an_option = work_to_ask(market) if market.customers else market.capacity * WEIGHED_SLOT
-    weighing = agent.known_options and space.backups * agent.known_options * of_an_option
+    weighing = agent.needs.known_options and space.backups * agent.needs.known_options * of_an_option
     return work <= seconds * SECOND and weighing * len(market.audience.shares) <= _WORK_FOR_CHANCES
 
 
@@ -95,10 +96,10 @@ def exact_value(agent: Agent, rehearsal: Rehearsal | None, progress: bool) -> fl
     with suppress(UnrepeatableError):
         if agent.deterministic and not market.customers:
             return policy_value(market, watched.rankings, parallel=isinstance(agent, CompiledAgent), progress=progress)
-        if agent.has_exact_value:
+        if agent.needs.has_exact_value:
             value = 0.0
             with progress_bar(agent.name, evaluable_states(market).backups, progress) as advance:
-                for layer in follow(StateGraph(market), watched.random_display, max(1, agent.known_options)):
+                for layer in follow(StateGraph(market), watched.random_display, max(1, agent.needs.known_options)):
                     value += float(layer.chance @ layer.profit)
                     advance(len(layer.nodes))
             return value

@@ -1,13 +1,12 @@
 """An agent as an environment meets it: by actions of one form, of which each is uniform with the chance ε."""
 
-import copy
 import itertools
 import math
 
 import numpy as np
 from gymnasium import spaces
 
-from cmlapp_agents.agent import Agent
+from cmlapp_agents.agent import Agent, Wrapper
 from cmlapp_agents.policies.chances import ActionChances, Array, Listed, every_ranking
 from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_gym.envs.actions import MOST_INDICES
@@ -18,37 +17,36 @@ from cmlapp_gym.market.outcomes import RandomDisplay
 from cmlapp_gym.market.states import States
 
 
-class Exploring(Agent):
+class Exploring(Wrapper):
     def __init__(self, agent: Agent, interface: Interface, epsilon: float, seed: int = 0) -> None:
-        super().__init__(agent.name, agent.market)
-        self._agent, self._interface, self._epsilon = agent, interface, epsilon
+        super().__init__(agent, agent.market, deterministic=agent.deterministic and not epsilon, known_options=0)
+        self._interface, self._epsilon = interface, epsilon
         self._generator, self._space = np.random.default_rng(seed), interface.form.space()
-        for trait in ("is_ours", "takes_batches", "largest_batch", "learns", "reads_last_visit", "remembers"):
-            setattr(self, trait, getattr(agent, trait))
-        # A policy's own actions are kept. Any other agent's displays are put in the form, as nearly as they can be.
-        self._policy = (
-            agent if isinstance(agent, PolicyAgent) and agent.origin.interface.action == interface.action else None
-        )
         self._repeats = agent.deterministic or (isinstance(agent, PolicyAgent) and not agent.samples)
-        self.deterministic = agent.deterministic and not epsilon
         self._uniform = _uniform_actions(interface) if epsilon else None
         self._uniform_displays: dict[bytes, tuple[Indices, Floats]] = {}  # by what is in stock
-        is_known = agent.deterministic or (self._policy and agent.known_options) or epsilon == 1
+        is_known = agent.deterministic or (self._policy and agent.needs.known_options) or epsilon == 1
         if is_known and not self.deterministic and (self._uniform or not epsilon):
             displays = math.perm(self.market.n_products + 1, self.market.capacity)  # about
-            self.known_options = max(1, agent.known_options) + (displays if epsilon else 0)
+            options = max(1, agent.needs.known_options) + (displays if epsilon else 0)
+            self.needs = self.needs._replace(known_options=options)
+
+    @property
+    def _policy(self) -> PolicyAgent | None:
+        """A policy's own actions are kept. Any other agent's displays are put in the form, as nearly as they can be."""
+        if isinstance(self.inner, PolicyAgent) and self.inner.origin.interface.action == self._interface.action:
+            return self.inner
+        return None
 
     def mark_stateful(self) -> None:
         self._repeats = False
         super().mark_stateful()
 
     def for_episodes(self, seed: int) -> "Exploring":
-        agent, interface = self._agent.for_episodes(seed), self._interface
-        twin = copy.copy(self)
-        if agent.market is not self.market:  # one that is made for the draw
-            interface = Interface(agent.market, interface.action, interface.observation)
-        changes = {"_agent": agent, "_policy": self._policy and agent, "_interface": interface, "market": agent.market}
-        vars(twin).update(changes, _generator=np.random.default_rng([seed, 1]))
+        twin, interface = self.around(self.inner.for_episodes(seed)), self._interface
+        if twin.inner.market is not self.market:  # one that is made for the draw
+            interface = Interface(twin.inner.market, interface.action, interface.observation)
+        vars(twin).update(market=twin.inner.market, _interface=interface, _generator=np.random.default_rng([seed, 1]))
         return twin
 
     def rankings(self, states: States) -> Ints:
@@ -83,10 +81,9 @@ class Exploring(Agent):
     def _own_actions(self, states: States) -> Array:
         if self._policy:
             return self._policy.actions(states)
-        states = (
-            states if self.market.is_drawn else states._replace(known=None)
-        )  # one that is made for the draw knows it
-        return self._interface.actions_for(self._agent.rankings(states), states)
+        if not self.market.is_drawn:  # one that is made for the draw knows it
+            states = states._replace(known=None)
+        return self._interface.actions_for(self.inner.rankings(states), states)
 
     def _explored(self, own: Array) -> Array:
         if not self._epsilon:

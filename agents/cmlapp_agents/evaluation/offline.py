@@ -96,7 +96,7 @@ def collect(
     settings = Settings(market, **forms, reward_scale=1.0, regret=False)
     generator, batches = generator_for(seed, Purpose.DATA), []
     with progress_bar("episodes", episodes, progress) as advance:
-        for batch in spans(episodes, min(behaviour.largest_batch, _MOST_WORLDS)):
+        for batch in spans(episodes, min(behaviour.needs.largest_batch, _MOST_WORLDS)):
             batches.append(_episodes(behaviour, Simulator(settings, len(batch)), generator))
             advance(len(batch))
     rows: dict[str, Any] = {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}

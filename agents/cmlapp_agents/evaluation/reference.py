@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_agents.agent import Agent
-from cmlapp_agents.believer import TrueOptimum
 from cmlapp_agents.episodes.rollouts import told_markets
 from cmlapp_agents.evaluation.evaluate import episodes_to_compare, measure
 from cmlapp_agents.evaluation.on_tasks import HELD_OUT_SEED
 from cmlapp_agents.factory import make_agent
+from cmlapp_agents.strategies.lookup import TrueOptimum
 from cmlapp_gym import InputWarning, Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.runtime.progress import progress_bar

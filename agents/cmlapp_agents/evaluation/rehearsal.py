@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cmlapp_agents.agent import Agent
+from cmlapp_agents.agent import Agent, Wrapper
 from cmlapp_agents.episodes.batch import Batch
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Ints
@@ -21,30 +21,28 @@ _MOST_ENTRIES = 2**19  # visits times products
 _VISITS_FOR_A_SLIP = 1000  # a network rounds otherwise in a batch of another size, which may tip a rare tie
 
 
-class Rehearsal(Agent):
+class Rehearsal(Wrapper):
     """Plays ``agent`` as an environment would, for no longer than so many episodes, and keeps its answers."""
 
-    is_ours = deterministic = False
-
     def __init__(self, agent: Agent, episodes: int = _MOST_EPISODES) -> None:
-        super().__init__(agent.name, agent.market)
-        self._agent, self._notes, self._slips = agent, list[tuple[States, Ints]](), 0
-        visits = _MOST_VISITS if agent.takes_batches else _MOST_SINGLE_VISITS
+        super().__init__(agent, agent.market, deterministic=False)
+        self._notes, self._slips = list[tuple[States, Ints]](), 0
+        visits = _MOST_VISITS if agent.needs.takes_batches else _MOST_SINGLE_VISITS
         visits = max(8, min(visits, _MOST_ENTRIES // self.market.n_products))
         steps = min(self.market.horizon, _MOST_STEPS, visits)
         episodes = min(episodes, _MOST_EPISODES, visits // steps)
         streams = np.random.default_rng(0).integers(2**64, size=episodes, dtype=np.uint64)
-        for group in np.split(streams, 1 if agent.takes_batches else len(streams)):
+        for group in np.split(streams, 1 if agent.needs.takes_batches else len(streams)):
             Batch(self, range(len(group)), group).play(range(steps), recording=False)
         states, rankings = zip(*self._notes, strict=True)
         self._states, self._rankings = joined(states), np.concatenate(rankings)
 
     @property
     def believed_market(self) -> Market:
-        return self._agent.believed_market
+        return self.inner.believed_market
 
     def rankings(self, states: States) -> Ints:
-        self._notes.append((states, self._agent.rankings(states)))
+        self._notes.append((states, self.inner.rankings(states)))
         return self._notes[-1][1]
 
     def repeats_out_of_order(self) -> bool:
@@ -53,7 +51,7 @@ class Rehearsal(Agent):
         order = order[np.argsort(self._states.steps[order] > 0, kind="stable")]
         batches = filter(len, np.split(order, [2 * len(order) // 3 + 1]))
         try:
-            again = np.concatenate([self._agent.rankings(self._states.among(batch)) for batch in batches])
+            again = np.concatenate([self.inner.rankings(self._states.among(batch)) for batch in batches])
         except Exception:  # it has answered these very states, so it trips over what it kept of the last batch
             return False
         return self._still_holds((again != self._rankings[order]).any(axis=1).sum())
@@ -73,12 +71,13 @@ class Rehearsal(Agent):
 
     def _still_holds(self, slips: int | np.integer) -> bool:
         self._slips += int(slips)
-        return self._slips <= 2 * (len(self._rankings) >= _VISITS_FOR_A_SLIP)  # one tie, met by both tests
+        allowed = 2 if len(self._rankings) >= _VISITS_FOR_A_SLIP else 0  # one tie, met by both tests
+        return self._slips <= allowed
 
 
 def check_for_memory(agent: Agent, episodes: int = _MOST_EPISODES) -> Rehearsal | None:
     """Mark a user's agent as stateful if its answers do not repeat. Return the rehearsal of one that has passed."""
-    if agent.is_ours or not agent.deterministic:
+    if agent.needs.is_ours or not agent.deterministic:
         return None
     rehearsal = Rehearsal(agent, episodes)
     if rehearsal.repeats_out_of_order():

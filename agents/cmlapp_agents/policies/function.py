@@ -2,14 +2,14 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from cmlapp_agents.agent import Agent
+from cmlapp_agents.agent import Agent, Needs
 from cmlapp_agents.policies.chances import require_no_nan
 from cmlapp_gym import InputError, Market
+from cmlapp_gym.checks import takes
 from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, numeric_array
@@ -23,26 +23,22 @@ class FunctionAgent(Agent):
     takes a batch without complaint, and answers wrongly. If it has the argument ``segment``, it gets that index.
     """
 
-    is_ours = False
-
     def __init__(self, policy: Any, market: Market) -> None:
         super().__init__(name_of(policy), market)
         self._act: Callable[..., Any] = getattr(policy, "act", policy)
         if not callable(self._act) or isinstance(policy, type):
             raise InputError(f"an agent is a name, a folder, a function or an object with act(); not {brief(policy)}")
         self._takes_segment = market.personalised and _takes_segment(self.name, self._act)
-        self.takes_batches = bool(getattr(policy, "batched", False))
-        self.deterministic = bool(getattr(policy, "deterministic", True))
-        if (
-            self.needs_sequential_steps and not self.takes_batches
-        ):  # a memory of single states can follow only one episode
-            self.largest_batch = 1
+        batched, deterministic = bool(getattr(policy, "batched", False)), bool(getattr(policy, "deterministic", True))
+        self.needs = Needs(deterministic, is_ours=False, takes_batches=batched)
+        if not (deterministic or batched):  # a memory of single states can follow only one episode
+            self.needs = self.needs._replace(largest_batch=1)
 
     def rankings(self, states: States) -> Ints:
         market = self.market
         counts, steps = states.downloads, states.steps
         segments = states.segments if self._takes_segment else None
-        if self.takes_batches:
+        if self.needs.takes_batches:
             rankings = np.empty((len(counts), market.capacity), np.int64)
             for step in np.unique(steps).tolist():
                 rows = np.flatnonzero(steps == step)
@@ -66,15 +62,10 @@ class FunctionAgent(Agent):
 
 
 def _takes_segment(name: str, act: Callable[..., Any]) -> bool:
-    try:
+    if not (takes(act, 2) or takes(act, 2, "segment")):
         signature = inspect.signature(act)
-    except ValueError:  # it does not say
-        return False
-    with suppress(TypeError):
-        return bool(signature.bind(0, 0, segment=0))
-    with suppress(TypeError):
-        return not signature.bind(0, 0)
-    raise InputError(f"{name} must take (downloads, step) or (downloads, step, segment), but takes {signature}")
+        raise InputError(f"{name} must take (downloads, step) or (downloads, step, segment), but takes {signature}")
+    return takes(act, 2, "segment", if_unknown=False)
 
 
 def name_of(policy: Any) -> str:

@@ -3,12 +3,12 @@
 import copy
 import inspect
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from typing import Any, Self
 
 import numpy as np
 
-from cmlapp_agents.agent import Agent
+from cmlapp_agents.agent import Agent, Needs
 from cmlapp_agents.policies.chances import (
     ActionChances,
     Array,
@@ -37,7 +37,7 @@ _PROBES = 32
 class PolicyAgent(Agent):
     """``policy`` has SB3's ``predict`` or our ``action_chances``, or is a function from observations to actions."""
 
-    is_ours = False
+    needs = Needs(is_ours=False)
 
     def __init__(self, name: str, origin: Origin, policy: Any, *, deterministic: bool = True, seed: int = 0) -> None:
         super().__init__(name, origin.interface.market)
@@ -61,8 +61,12 @@ class PolicyAgent(Agent):
         self._memory: Any = None  # of a recurrent policy, after the steps below
         self._last_steps = np.empty(0, np.int64)
         self._batch_size: int | None = None  # the only one that the policy takes, if it keeps a row for each episode
-        self.learns = self.market.hides_draw and origin.interface.observation == "products"
-        self.reads_last_visit = origin.interface.observation == "last-visit"
+        seen = origin.interface.observation
+        self.needs = self.needs._replace(
+            learns=self.market.hides_draw and seen == "products",
+            reads_last_visit=seen == "last-visit",
+            remembers=self.needs.is_ours and seen == "last-visit",
+        )
         self._probe()
 
     def _probe(self) -> None:
@@ -73,12 +77,13 @@ class PolicyAgent(Agent):
         actions, memory = self._ask(start)
         again, _ = self._ask(start)
         self._recurrent = memory is not None
-        self.deterministic = not (self.samples or self._recurrent or self.reads_last_visit)
-        if (chances := self.action_chances(start)) and chances.options <= MOST_INDICES and not self.reads_last_visit:
-            self.known_options = chances.options
+        self.deterministic = not (self.samples or self._recurrent or self.needs.reads_last_visit)
+        chances = self.action_chances(start)
+        if chances and chances.options <= MOST_INDICES and not self.needs.reads_last_visit:
+            self.needs = self.needs._replace(known_options=chances.options)
         if not (self.samples or np.array_equal(actions, again)):
             self.mark_stateful()
-        if self.is_ours:
+        if self.needs.is_ours:
             return
 
         def ask_about(rows: int) -> None:
@@ -87,10 +92,10 @@ class PolicyAgent(Agent):
         try:
             ask_about(_PROBES + 1)
         except Exception:  # it has just answered these very states, so only their number can be the cause
-            if self.has_exact_value:
+            if self.needs.has_exact_value:
                 self.mark_stateful()
-            self.largest_batch = self._batch_size = _PROBES
-        self._is_jax = self.has_exact_value and runs_in_jax(ask_about)
+            self.needs, self._batch_size = self.needs._replace(largest_batch=_PROBES), _PROBES
+        self._is_jax = self.needs.has_exact_value and runs_in_jax(ask_about)
 
     def mark_stateful(self) -> None:
         self.samples, self._is_jax = True, False
@@ -196,16 +201,6 @@ class PolicyAgent(Agent):
             for half in np.array_split(np.arange(len(states.steps)), 2):
                 self._naming_nans(ask, states.among(half))
         raise InputError(f"there is a NaN in the network of {self.name} {state_text(states, 0)}")
-
-
-def takes(function: Any, arguments: int) -> bool:
-    """Whether it can be called with so many. One that does not say is given the benefit of the doubt."""
-    try:
-        with suppress(ValueError):
-            inspect.signature(getattr(function, "forward", function)).bind(*range(arguments))
-    except TypeError:
-        return False
-    return True
 
 
 def _is_told_not_to_sample(predict: Any) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_agents.agent import Agent
+from cmlapp_agents.agent import Agent, Needs
 from cmlapp_agents.strategies.held import Held
 from cmlapp_agents.strategies.priced import Priced, no_prices
 from cmlapp_agents.strategies.strategy import ForAll, Strategy, View, decide
@@ -106,7 +106,7 @@ class CompiledAgent(Agent):
 
 
 class LearningAgent(CompiledAgent):
-    learns = True
+    needs = Needs(learns=True)
 
 
 @kernel

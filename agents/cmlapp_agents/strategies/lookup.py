@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmlapp_agents.agent import Agent, Needs
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.strategy import View
 from cmlapp_gym import Market
@@ -25,12 +26,23 @@ class Lookup(NamedTuple):
         return view.step + 1
 
 
+class TrueOptimum(Agent):
+    """The best policy for the true customers, which no built-in agent knows."""
+
+    def __init__(self, market: Market, progress: bool = False) -> None:
+        super().__init__("true-optimum", market)
+        self.solution = shared_solution(market, progress)
+
+    def rankings(self, states: States) -> Ints:
+        return self.solution.best_rankings(states)
+
+
 class Solved(CompiledAgent):
     def __init__(self, name: str, market: Market, progress: bool) -> None:
         self.solution = shared_solution(market, progress)
         assert self.solution.table is not None
         super().__init__(name, market, Lookup(self.solution.table))
-        self.learns = market.hides_draw
+        self.needs = Needs(learns=market.hides_draw)
 
     def rankings(self, states: States) -> Ints:
         self.solution.space.require_reachable(states)

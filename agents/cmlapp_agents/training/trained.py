@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from cmlapp_agents.agent import require_fitting
+from cmlapp_agents.agent import Needs, require_fitting
 from cmlapp_agents.agent_folder import BEST, Record, older_reward_scale, open_folder
 from cmlapp_agents.installation import require_train_extra
 from cmlapp_agents.policies.origin import Origin
@@ -16,7 +16,7 @@ from cmlapp_gym.envs.interface import Interface
 class TrainedAgent(PolicyAgent):
     """Plays its network's most likely action, so it can be evaluated exactly."""
 
-    is_ours = True
+    needs = Needs()
 
     def __init__(
         self, name: str, market: Market, record: Record, policy: Any, trained_on: Market, **options: Any
@@ -25,7 +25,7 @@ class TrainedAgent(PolicyAgent):
         super().__init__(
             name, Origin(Interface(market, record.action, record.observation), None, scale), policy, **options
         )
-        self.record, self.remembers = record, self.reads_last_visit
+        self.record = record
 
 
 def load_agent(folder: Path, market: Market, deterministic: bool, seed: int) -> TrainedAgent:

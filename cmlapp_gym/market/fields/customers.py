@@ -1,9 +1,7 @@
 """How customers really choose, where that is not the logit rule: a built-in kind, or a user's function."""
 
-import inspect
 import json
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -112,7 +110,8 @@ def parse_customers(given: Any) -> Customers | None:
     if isinstance(given, Customers):
         return given
     if callable(given):
-        _require_four_arguments(given)
+        if not checks.takes(given, 4):
+            raise InputError(f"the customers {_name_of(given)} must take (market, ranking, downloads, step)")
         return Customers(given, {"function": _name_of(given)})
     table = {"kind": given} if isinstance(given, str) else given
     if isinstance(table, Mapping) and "function" in table:
@@ -134,16 +133,6 @@ def parse_customers(given: Any) -> Customers | None:
     parameters = {key: _checked(key, table[key]) for key in KINDS[kind]}
     description = {"kind": kind} | {key: np.asarray(value).tolist() for key, value in parameters.items()}
     return Customers(partial(getattr(built_in, kind), **parameters), description)
-
-
-def _require_four_arguments(function: Any) -> None:
-    try:
-        with suppress(ValueError):  # it does not say
-            inspect.signature(function).bind("market", "ranking", "downloads", "step")
-    except TypeError as error:
-        raise InputError(
-            f"the customers {_name_of(function)} must take (market, ranking, downloads, step), but do not: {error}"
-        ) from None
 
 
 def _checked(key: str, value: Any) -> Any:

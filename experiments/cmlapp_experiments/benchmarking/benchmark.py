@@ -1,11 +1,10 @@
 """Run a training function over the tasks and seeds, and score what it returns."""
 
-import inspect
 import logging
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import islice
 from numbers import Real
@@ -98,11 +97,8 @@ def benchmark(
 
 def _checked_function(train: Any) -> Callable[..., Any]:
     train = import_function(train) if isinstance(train, str) else train
-    try:
-        with suppress(ValueError):  # it does not say
-            inspect.signature(train).bind("task", 0, 0)
-    except TypeError:
-        raise InputError(f"train must be a function of (task, seed, steps), and {brief(train)} is not") from None
+    if not checks.takes(train, 3):
+        raise InputError(f"train must be a function of (task, seed, steps), and {brief(train)} is not")
     return train
 
 

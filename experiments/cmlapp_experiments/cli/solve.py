@@ -139,7 +139,7 @@ def _answer(now: Now, player: Agent | None, segment: str | None) -> tuple[dict[s
     elif market.customers:
         (display,) = describe_to_other_customers(market, state, player.act(counts, step)[None])
     else:
-        believed = with_values_of(market, state.known) if player.learns else market
+        believed = with_values_of(market, state.known) if player.needs.learns else market
         display = describe_display(believed, player.act(counts, step, misses=misses, segment=segment), counts, segment)
 
     data: dict[str, Any] = {
@@ -184,7 +184,7 @@ def _rule_costs(
     market, counts = now.market, now.counts
     if market.is_drawn:
         market = with_values_of(market, checked_states(market, counts, now.step, now.misses, None)[0].known)
-    plans = player is not None and agent in AGENT_NAMES and not player.learns
+    plans = player is not None and agent in AGENT_NAMES and not player.needs.learns
     to_come = market.horizon - now.step if plans else 1
     market = market.replace(downloads=counts, stock=market.stock_left(counts), horizon=to_come)
     if not plans and market.personalised and segment is not None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from cmlapp_agents import Agent
 from cmlapp_agents.built_in.learner import Learner
 from cmlapp_agents.built_in.planner import Planner, SolvingPlanner
+from cmlapp_agents.elsewhere import Believer
 from cmlapp_experiments.report.figures import amount
 from cmlapp_gym import Display, Market
 from cmlapp_gym.market.states import States
@@ -21,6 +22,7 @@ class Addition(NamedTuple):
 
 
 def additions(market: Market, player: Agent | None, state: States, display: Display) -> list[Addition]:
+    player = player.inner if isinstance(player, Believer) else player
     found = _shadow_prices(player, state, display), _trials(player, state, display), _stock(market, state, display)
     return list(filter(None, found))
 

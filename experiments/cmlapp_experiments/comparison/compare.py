@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_agents import Agent, Evaluation, make_agent
-from cmlapp_agents.believer import TrueOptimum
 from cmlapp_agents.built_in import AGENT_NAMES, suited_names
 from cmlapp_agents.episodes.estimates import EXACT, estimate
 from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats, episode_returns
 from cmlapp_agents.evaluation.evaluate import Measured, episodes_to_compare, measure
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_agents.evaluation.reference import NO_REFERENCE, Reference, as_played, informed_planner, reference_for
+from cmlapp_agents.strategies.lookup import TrueOptimum
 from cmlapp_experiments.comparison.compiling_ahead import compiling_ahead
 from cmlapp_experiments.comparison.page import save_comparison
 from cmlapp_experiments.comparison.standings import NOT_AGENTS, Personalising, Row, Standings

@@ -107,7 +107,7 @@ def _is_affordable(agent: Agent) -> bool:
 
 
 def _exactly(agent: Agent, watched: Watched, critic: Critic | None, progress: bool, insists: bool) -> Findings | None:
-    if agent.has_exact_value:
+    if agent.needs.has_exact_value:
         with suppress(UnrepeatableError, *() if insists else (TooLargeError,)):
             return exact_findings(agent, watched, critic or own_critic(agent), progress)
     if insists:

@@ -34,7 +34,7 @@ def exact_findings(agent: Agent, watched: Watched, critic: Critic | None, progre
     solution, graph = shared_solution(market, progress), StateGraph(market)
     layers = []
     with progress_bar(agent.name, market.horizon, progress) as advance:
-        for layer in follow(graph, watched.random_display, max(1, agent.known_options), with_exposure=True):
+        for layer in follow(graph, watched.random_display, max(1, agent.needs.known_options), with_exposure=True):
             layers.append(layer)
             advance(1)
 

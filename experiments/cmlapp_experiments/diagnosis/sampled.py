@@ -3,11 +3,10 @@
 import numpy as np
 
 from cmlapp_agents import Agent
-from cmlapp_agents.believer import TrueOptimum
 from cmlapp_agents.episodes.estimates import MONTE_CARLO, estimate
 from cmlapp_agents.evaluation.by_regret import Decisions, judged_decisions, states_of
 from cmlapp_agents.evaluation.reference import optimal_agent
-from cmlapp_agents.strategies.lookup import Solved
+from cmlapp_agents.strategies.lookup import Solved, TrueOptimum
 from cmlapp_experiments.comparison.traces import trace
 from cmlapp_experiments.diagnosis.findings import MOST_MISTAKES, Findings, Mistake
 from cmlapp_experiments.diagnosis.mistakes import is_a_loss, mistake_in

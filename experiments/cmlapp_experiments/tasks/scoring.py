@@ -68,7 +68,7 @@ def score(agent: Any, task: str, *, customers: Any = None, deterministic: bool =
     if known.reference <= 0:
         raise InputError(f"the best that these customers allow is {known.reference:g}, so a share of it means nothing")
     player = make_agent(agent, problem, deterministic=deterministic, progress=progress)
-    if isinstance(player, PolicyAgent) and player is not agent and not player.is_ours:
+    if isinstance(player, PolicyAgent) and player is not agent and not player.needs.is_ours:
         _require_the_tasks_forms(player, TASKS[name])
     result, returns, _ = measure_on_task([player], progress)[0]
     share, stderr = result.value / known.reference, result.stderr
