@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from cmlapp_agents import evaluate, make_agent
 from cmlapp_agents.built_in import Options
 from cmlapp_agents.built_in.planner import pricing_planner
-from cmlapp_agents.evaluation.on_tasks import baselines
-from cmlapp_experiments.tasks.scoring import computed_baselines
+from cmlapp_agents.evaluation.reference import baselines
+from cmlapp_experiments.tasks.rivals import computed_baselines
 from cmlapp_gym import Market, random_market, random_shop, solve_dp, upper_bound
 from cmlapp_gym.market.tasks import TASKS
 from measuring import EPISODES, MARKETS, Result, in_new_process

@@ -38,7 +38,7 @@ class Needs(NamedTuple):
     @property
     def sequential_steps(self) -> bool:
         """Whether it must be asked as an environment asks: about all worlds of a batch at every step."""
-        return self.remembers or not (self.needs.is_ours or self.deterministic)
+        return self.remembers or not (self.is_ours or self.deterministic)
 
 
 class Agent:

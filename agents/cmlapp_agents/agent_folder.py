@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_gym import InputError, Market, checks
-from cmlapp_gym.envs.actions import ACTIONS, MOST_INDICES, numbered_displays
+from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.envs.interface import OBSERVATIONS
 from cmlapp_gym.errors import brief
+from cmlapp_gym.market.enumeration import MOST_INDICES, numbered_displays
 from cmlapp_gym.market.fields.customers import STATES_TO_TELL, described
 from cmlapp_gym.market.tasks import TASKS
 from cmlapp_gym.storage.encoding import read_toml

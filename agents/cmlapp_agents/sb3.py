@@ -1,10 +1,15 @@
 """For Stable-Baselines3: the native vector environment, and a learning curve. Needs the `train` extra."""
 
+from contextlib import suppress
 from typing import Any
 
-from cmlapp_agents.evaluation.scorer import Scorer
+from cmlapp_agents.evaluation.method import has_a_small_table
+from cmlapp_agents.evaluation.reference import measure_held_out, reference_to_score
+from cmlapp_agents.factory import make_agent
 from cmlapp_agents.installation import require_train_extra
-from cmlapp_gym import checks
+from cmlapp_gym import TooLargeError, checks
+from cmlapp_gym.market.problem import resolve
+from cmlapp_gym.solvers.exact.solution import shared_solution
 
 require_train_extra()
 
@@ -19,7 +24,7 @@ class ScoreCallback(BaseCallback):
     """The model's share of the optimum as training begins, after ``every`` steps, and as it ends.
 
     ``task`` is a task's id, or any market, which is then solved once. Where there is no optimum, the share is of the
-    reference that ``compare`` would use. It is that of the most likely actions: exact where it can be, and otherwise
+    reference that ``compare`` would use. It is what ``score`` gives: exact where it can be, and otherwise
     on the same held-out episodes each time. It goes to SB3's logger as `score/share`.
     """
 
@@ -27,7 +32,12 @@ class ScoreCallback(BaseCallback):
 
     def __init__(self, task: Any, every: int = 10_000, *, customers: Any = None) -> None:
         super().__init__()
-        self._every, self._scorer, self.history = checks.whole("every", every, 1), Scorer(task, customers), []
+        self._every, self.history = checks.whole("every", every, 1), []
+        self._problem = resolve(task, customers=customers)
+        if has_a_small_table(self._problem.market):
+            with suppress(TooLargeError):  # while it is held, every score finds it again
+                self._table = shared_solution(self._problem.market)
+        self._reference = reference_to_score(self._problem).value
 
     def _on_training_start(self) -> None:
         if not self.history or self.history[-1][0] != self.model.num_timesteps:
@@ -44,7 +54,8 @@ class ScoreCallback(BaseCallback):
         self._score(self.model.num_timesteps)
 
     def _score(self, steps: int) -> None:
-        self.history.append((steps, self._scorer.share(self.model)))
+        (found,) = measure_held_out([make_agent(self.model, self._problem)])
+        self.history.append((steps, found.evaluation.value / self._reference))
         self.logger.record("score/share", self.history[-1][1])
         self.logger.record("time/total_timesteps", steps, exclude="tensorboard")
         self.logger.dump(steps)  # or it would be written under the step count of the next dump

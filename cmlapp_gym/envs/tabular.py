@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_gym.envs.actions import MOST_INDICES, numbered_displays
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.errors import InputError, TooLargeError
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.drawn import states_at
+from cmlapp_gym.market.enumeration import MOST_INDICES, numbered_displays
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.outcomes import as_shown, outcomes_by_slot
 from cmlapp_gym.market.problem import resolve

@@ -14,9 +14,10 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.fields.declared import PRODUCT_FIELDS, RANGES
 from cmlapp_gym.market.fields.rule_values import BY_NAME
 from cmlapp_gym.market.fields.segment_tables import BY_PRODUCT, segment_tables
+from cmlapp_gym.storage.encoding import TableOptions
 from cmlapp_gym.tables.cells import are_numbers, is_total
 from cmlapp_gym.tables.headers import Schema
-from cmlapp_gym.tables.table import InputTable, TableOptions
+from cmlapp_gym.tables.table import InputTable
 
 CATALOGUE = Schema(
     kind="catalogue",

@@ -10,6 +10,7 @@ from cmlapp_agents import Agent, evaluate, make_agent, simulate
 from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes import rollouts
 from cmlapp_agents.episodes.rollouts import Purpose, episode_returns
+from cmlapp_agents.evaluation.method import checked_episodes
 from cmlapp_gym import InputError, Market, TooLargeError, fit_market, random_market, solve_dp
 from seeds import over_seeds
 
@@ -173,8 +174,8 @@ def test_a_simulated_log_replays_the_evaluated_episodes(suffix, tmp_path, monkey
 def test_the_limit_that_a_refusal_states_is_the_one_applied():
     market = random_market(100_000, 5, 1)
     with pytest.raises(TooLargeError, match="limit is") as refusal:
-        rollouts.checked_episodes(market, 5_000_000)
+        checked_episodes(market, 5_000_000)
     limit = int(str(refusal.value).split("limit is ")[1].split()[0].replace(",", ""))
-    assert rollouts.checked_episodes(market, limit) == limit
+    assert checked_episodes(market, limit) == limit
     with pytest.raises(TooLargeError):
-        rollouts.checked_episodes(market, limit + 1)
+        checked_episodes(market, limit + 1)

@@ -9,7 +9,7 @@ import pytest
 
 import brute_force
 from cmlapp_agents import make_agent
-from cmlapp_agents.episodes import rollouts
+from cmlapp_agents.evaluation import method
 from cmlapp_experiments.sweeps.jobs import run_job
 from cmlapp_experiments.sweeps.plan import plan
 from cmlapp_gym import InputError, Market, fit_market
@@ -87,7 +87,7 @@ def near(value, *errors):
 def test_every_command(
     draw, segments, rules, action, observation, stock, no_purchase, display, cmlapp, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(rollouts, "PLANNED_DRAWS", 3)
+    monkeypatch.setattr(method, "PLANNED_DRAWS", 3)
     monkeypatch.setenv("CMLAPP_THREADS", "1")
     fields = {"stock": stock, "no_purchase": no_purchase, "display": display, **DRAWS[draw], **SEGMENTS[segments]}
     (market := Market(**SHOP, horizon=3, **fields, **RULES[rules])).save(tmp_path / "m.toml")

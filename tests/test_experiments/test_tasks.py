@@ -9,12 +9,12 @@ from stable_baselines3 import PPO
 
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_agents.episodes.rollouts import told_markets
-from cmlapp_agents.evaluation.on_tasks import HELD_OUT_SEED, baselines, shipped
-from cmlapp_agents.evaluation.reference import is_solved_exactly
+from cmlapp_agents.evaluation.method import is_solved_exactly
+from cmlapp_agents.evaluation.reference import HELD_OUT_SEED, baselines, shipped
 from cmlapp_agents.sb3 import MarketVecEnv
 from cmlapp_experiments import score, score_runs
 from cmlapp_experiments.sweeps.plan import read_plan
-from cmlapp_experiments.tasks.scoring import computed_baselines, computed_rivals, rivals
+from cmlapp_experiments.tasks.rivals import computed_baselines, computed_rivals, rivals
 from cmlapp_gym import InputError, InputWarning, Market, best_display, candidate_displays, solve_dp, upper_bound
 from cmlapp_gym.market.tasks import TASKS
 

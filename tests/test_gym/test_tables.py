@@ -9,7 +9,8 @@ import pytest
 
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError
 from cmlapp_gym.market import catalogue
-from cmlapp_gym.tables.table import InputTable, TableOptions
+from cmlapp_gym.storage.encoding import TableOptions
+from cmlapp_gym.tables.table import InputTable
 
 COLUMNS = {
     "name": ["007", "NA", "4710154012144", "Café"],

@@ -90,25 +90,20 @@ class Batch:
         self._scratch, self._returns = new_scratch(market.model), np.zeros(count)
 
     @property
+    def _in_play(self) -> tuple[Model, Worlds, Truth | None, Arrivals | None, Memory, Scratch, Floats]:
+        model = self._agent.market.model
+        return model, self._worlds, self._truth, self._arrivals, self._memory, self._scratch, self._returns
+
+    @property
     def ended(self) -> bool:
         return bool(self._worlds.ended.all())
 
     def play(self, steps: range, recording: bool) -> Run:
         agent, worlds, known = self._agent, self._worlds, self._known
-        state = (agent.market.model, worlds, self._truth, self._arrivals, self._memory, self._scratch, self._returns)
         visits = _new_visits(len(steps) * recording, len(worlds.step), agent.market.capacity)
         if isinstance(agent, CompiledAgent) and self._strategy is not None:
-            _play(
-                self._strategy,
-                *state,
-                self._rules,
-                agent.mixture(),
-                self._believed,
-                known,
-                steps.start,
-                len(steps),
-                visits,
-            )
+            told = self._rules, agent.mixture(), self._believed, known
+            _play(self._strategy, *self._in_play, *told, steps.start, len(steps), visits)
         else:
             for row, step in enumerate(steps):
                 if len(live := np.flatnonzero(~worlds.ended | self._sequential)):
@@ -118,18 +113,20 @@ class Batch:
                     kept = live if self._seen is None else live * agent.market.audience.displays + self._seen[live]
                     self._memory.ranking[kept] = agent.rankings(states.among(live))
                 visit = Visits._make(array[row : row + 1] for array in visits)
-                if agent.market.customers:
-                    self._serve_other_customers(visit)
-                else:
-                    _play(DecidedInPython(), *state, None, None, None, None, step, 1, visit)
+                self._serve_displays(step, visit)
                 if known:
                     learn_from_visits(agent.believed_market.model, worlds, known)
         returns = self._returns.reshape(len(self._episodes), -1).mean(axis=1)
         profit = np.broadcast_to((self._truth or agent.market).profit, worlds.downloads.shape)
         return Run(self._episodes, steps, returns, worlds.downloads, profit, visits)
 
-    def _serve_other_customers(self, visit: Visits) -> None:
+    def _serve_displays(self, step: int, visit: Visits) -> None:
+        """Those that an agent in Python has put in the memory."""
         market, worlds = self._agent.market, self._worlds
+        if not market.customers:
+            nothing_to_go_by = None, None, None, None  # for a strategy: no rules, mixture, belief or evidence
+            _play(DecidedInPython(), *self._in_play, *nothing_to_go_by, step, 1, visit)
+            return
         shown = np.where(worlds.ended[:, None], np.uint32(market.n_products), self._memory.ranking)
         if len(visit.picked):
             visit.ranking[0], visit.counts[0] = shown, in_slots(worlds.downloads, shown)

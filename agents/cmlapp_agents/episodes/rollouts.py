@@ -9,18 +9,14 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.episodes.batch import Batch, Run
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
-from cmlapp_gym import Market, TooLargeError, checks
+from cmlapp_gym import Market, checks
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.kernels.streams import Streams
 from cmlapp_gym.market.drawn import first_told
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans, thread_count
-from cmlapp_gym.runtime.work import GLANCE, SECOND
-from cmlapp_gym.solvers.exact.state_space import StateSpace
+from cmlapp_gym.runtime.work import GLANCE
 
-MOST_EPISODES = 10**8
-MOST_WORK = 500 * SECOND
-PLANNED_DRAWS = 100
 _WORK_IN_A_CALL = 2**21  # about two milliseconds, after which Ctrl-C is heard
 _LEAST_WORK_IN_A_BATCH = 2**18  # to set one up costs about as much
 _SHARE_WHO_BUY = 0.25  # after which a display is sought again
@@ -35,40 +31,10 @@ class Purpose(IntEnum):
     DATA = 3
 
 
-def default_episodes(market: Market) -> int:
-    """A thousand, or fewer where that would take long. Draws add noise, and may each need a plan."""
-    most = 10_000 if market.is_drawn else 1000
-    if is_judged_by_draw(market):
-        most = PLANNED_DRAWS
-    return int(np.clip(SECOND / episode_work(market), 10, most))
-
-
-def is_judged_by_draw(market: Market) -> bool:
-    """Whether its reference is a mean over the draws, which must then be few."""
-    return market.is_drawn and not StateSpace(market, for_optimum=True).is_quick
-
-
-def affordable_repeats(agent: Agent) -> int:
-    """How many streams of customers to send into each of few draws."""
-    most = min(64, agent.needs.largest_batch) if agent.needs.sequential_steps else 64
-    return int(np.clip(0.025 * SECOND / (PLANNED_DRAWS * episode_work(agent.market)), 1, most))
-
-
 def told_markets(market: Market, episodes: int, seed: int) -> Iterator[Market]:
     """What agents are told in each episode of this seed."""
     for stream in generator_for(seed, Purpose.EVALUATION).integers(2**64, size=episodes, dtype=np.uint64):
         yield first_told(market, stream)
-
-
-def checked_episodes(market: Market, episodes: int | None) -> int:
-    episodes = default_episodes(market) if episodes is None else checks.whole("episodes", episodes, 1, MOST_EPISODES)
-    work = episode_work(market, searching=False)
-    if episodes * work > MOST_WORK:
-        raise TooLargeError(
-            f"{episodes:,} episodes of {market.horizon:,} customers are too many to simulate. "
-            f"For this market the limit is {int(MOST_WORK // work):,} episodes."
-        )
-    return episodes
 
 
 def episode_returns(

@@ -17,9 +17,6 @@ from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.drawn import states_at
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.progress import progress_bar
-from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
-
-_FEWEST_EPISODES = 50  # much regret may lie in rare slips, which fewer would miss, and call the result certain
 
 
 class Decisions(NamedTuple):
@@ -38,19 +35,6 @@ class Judged(NamedTuple):
     optimum: float  # of these decisions' market
     decisions: Decisions
     regrets: Floats
-
-
-def work_of_a_table(market: Market) -> float:
-    """That of one episode's exact optimum."""
-    return StateSpace(next(told_markets(market, 1, 0)) if market.shows_draw else market, for_optimum=True).work
-
-
-def can_use_regret(market: Market, episodes: int, most_work: float) -> bool:
-    """Whether the exact table of each episode's market can be had, and would take out any luck."""
-    work = work_of_a_table(market)
-    has_luck = market.counts_matter or market.hides_draw or market.personalised or market.no_purchase == "stop"
-    worth_it = episodes * work <= most_work if market.shows_draw else episodes >= _FEWEST_EPISODES
-    return has_luck and worth_it and work <= TABLE_WORK
 
 
 def optima_and_regrets(

@@ -7,18 +7,16 @@ from typing import Any, NamedTuple
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.episodes.estimates import EXACT, Evaluation, estimate
-from cmlapp_agents.episodes.rollouts import affordable_repeats, checked_episodes, episode_returns, is_judged_by_draw
-from cmlapp_agents.evaluation.by_regret import can_use_regret, optima_and_regrets
-from cmlapp_agents.evaluation.exact import exact_value, is_quickly_exact, no_exact_value
+from cmlapp_agents.episodes.rollouts import episode_returns
+from cmlapp_agents.evaluation.by_regret import optima_and_regrets
+from cmlapp_agents.evaluation.exact import exact_value, no_exact_value
+from cmlapp_agents.evaluation.method import Aim, episodes_to_compare, method_for
 from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
-from cmlapp_gym import InputError, Market, TooLargeError, checks, solve_dp
+from cmlapp_gym import InputError, TooLargeError, checks, solve_dp
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.problem import resolve
-from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.solution import evaluable_states
-
-_WORK_FOR_DRAWS = 10 * SECOND  # to solve them only for their regrets
 
 
 class Measured(NamedTuple):
@@ -61,8 +59,8 @@ def evaluate(
         return Evaluation(solve_dp(market, progress=progress).value, 0.0, EXACT)
     build = partial(make_agent, agent, problem, deterministic=deterministic, progress=progress)
     if not exact:
-        episodes_to_compare(market, episodes)  # like the next, refuse before an agent is built
-        return measure([build()], episodes, seed, progress, prefer_exact=wants_exact)[0].evaluation
+        episodes_to_compare(market, episodes)  # to refuse before an agent is built
+        return measure([build()], episodes, seed, progress, may_choose=wants_exact)[0].evaluation
     evaluable_states(market)
     player = build()
     if (value := exact_value(player, check_for_memory(player), progress)) is None:
@@ -71,29 +69,20 @@ def evaluate(
 
 
 def measure(
-    agents: Sequence[Agent],
-    episodes: int | None,
-    seed: int,
-    progress: bool,
-    *,
-    prefer_exact: bool,
-    work_for_draws: float = _WORK_FOR_DRAWS,
+    agents: Sequence[Agent], episodes: int | None, seed: int, progress: bool, *, may_choose: bool, aim: Aim = Aim.VALUE
 ) -> list[Measured]:
-    """For agents of one market. Those that get Monte Carlo meet the same episodes."""
-    market, results = agents[0].market, dict[int, Measured]()
-    episodes = episodes_to_compare(market, episodes)
+    """For agents of one market, as ``method_for`` says. Those that get Monte Carlo meet the same episodes."""
+    episodes = episodes_to_compare(agents[0].market, episodes)
+    results, rest = dict[int, Measured](), dict[int, tuple[Agent, int]]()
     for index, agent in enumerate(agents):
         rehearsal = check_for_memory(agent, episodes)
-        value = exact_value(agent, rehearsal, progress) if prefer_exact and is_quickly_exact(agent) else None
-        if value is not None:
+        method = method_for(agent, episodes, may_choose=may_choose, aim=aim)
+        if method.exactly and (value := exact_value(agent, rehearsal, progress)) is not None:
             results[index] = Measured(Evaluation(value, 0.0, EXACT))
-    repeated = prefer_exact and is_judged_by_draw(market)
-    rest = {
-        index: (agent, affordable_repeats(agent) if repeated else 1)
-        for index, agent in enumerate(agents)
-        if index not in results
-    }
-    if rest and can_use_regret(market, episodes, work_for_draws):
+        else:
+            rest[index] = agent, method.repeats
+
+    if rest and method.by_regret:  # which goes by the market alone
         with suppress(TooLargeError):  # for the memory that is free
             optima, regrets = optima_and_regrets(list(rest.values()), episodes, seed, progress)
             for index, returns in zip(rest, optima - regrets, strict=True):
@@ -103,10 +92,3 @@ def measure(
         returns = episode_returns(agent, episodes, seed, progress=progress, repeats=repeats)
         results[index] = Measured(estimate(returns), returns)
     return [results[index] for index in range(len(agents))]
-
-
-def episodes_to_compare(market: Market, episodes: int | None) -> int:
-    episodes = checked_episodes(market, episodes)
-    if episodes < 2:
-        raise InputError("episodes is 1, but a standard error needs at least 2")
-    return episodes

@@ -7,20 +7,16 @@ import numpy as np
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.evaluation.rehearsal import Rehearsal
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
-from cmlapp_agents.strategies.strategy import ForAll
 from cmlapp_gym import InputError
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.outcomes import RandomDisplay, mean_visibility
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.progress import progress_bar
-from cmlapp_gym.runtime.work import SECOND, WEIGHED_SLOT
 from cmlapp_gym.solvers.exact.forward import follow
 from cmlapp_gym.solvers.exact.graph import StateGraph
 from cmlapp_gym.solvers.exact.solution import evaluable_states, policy_value
-from cmlapp_gym.solvers.exact.state_space import StateSpace, work_to_ask
 
 _ASKED_AGAIN = 32  # states of each piece
-_WORK_FOR_CHANCES = 2 * SECOND
 
 
 class UnrepeatableError(Exception):
@@ -73,21 +69,6 @@ class Watched:
 
 def _sample_of(states: States) -> Ints:
     return np.arange(_ASKED_AGAIN) * len(states.steps) // _ASKED_AGAIN
-
-
-def is_quickly_exact(agent: Agent) -> bool:
-    """Asking Python costs far more than a backup, so those budgets are smaller. Each comes to a few seconds."""
-    market, seconds = agent.market, 0.12 if agent.needs.takes_batches else 0.002
-    space = StateSpace(market, for_optimum=False)
-    work = space.work
-    if market.customers:
-        seconds *= 4  # a backup is counted as more than that
-    elif isinstance(agent, CompiledAgent):
-        seconds = 0.4
-        work += space.backups * market.audience.step_work if isinstance(agent.played, ForAll) else 0
-    of_an_option = work_to_ask(market) if market.customers else market.capacity * WEIGHED_SLOT
-    weighing = agent.needs.known_options and space.backups * agent.needs.known_options * of_an_option
-    return work <= seconds * SECOND and weighing * len(market.audience.shares) <= _WORK_FOR_CHANCES
 
 
 def exact_value(agent: Agent, rehearsal: Rehearsal | None, progress: bool) -> float | None:

@@ -9,10 +9,10 @@ from gymnasium import spaces
 from cmlapp_agents.agent import Agent, Wrapper
 from cmlapp_agents.policies.chances import ActionChances, Array, Listed, every_ranking
 from cmlapp_agents.policies.policy import PolicyAgent
-from cmlapp_gym.envs.actions import MOST_INDICES
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints, sums_by
 from cmlapp_gym.market.arguments import display_rows
+from cmlapp_gym.market.enumeration import MOST_INDICES
 from cmlapp_gym.market.outcomes import RandomDisplay
 from cmlapp_gym.market.states import States
 

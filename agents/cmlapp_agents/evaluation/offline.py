@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlapp_agents.episodes.rollouts import Purpose, checked_episodes, default_episodes, generator_for
+from cmlapp_agents.episodes.rollouts import Purpose, generator_for
 from cmlapp_agents.evaluation.evaluate import measure
 from cmlapp_agents.evaluation.exploring import Exploring
+from cmlapp_agents.evaluation.method import checked_episodes, default_episodes
 from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_agents.policies.policy import PolicyAgent
@@ -92,7 +93,7 @@ def collect(
 
     check_for_memory(player)
     behaviour = Exploring(player, interface, epsilon)
-    (measured,) = measure([behaviour], default_episodes(market), seed, progress, prefer_exact=True)
+    (measured,) = measure([behaviour], default_episodes(market), seed, progress, may_choose=True)
     settings = Settings(market, **forms, reward_scale=1.0, regret=False)
     generator, batches = generator_for(seed, Purpose.DATA), []
     with progress_bar("episodes", episodes, progress) as advance:

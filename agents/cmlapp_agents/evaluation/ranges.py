@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from cmlapp_agents.agent import Agent
-from cmlapp_agents.episodes.rollouts import affordable_repeats, episode_returns, episode_work
+from cmlapp_agents.episodes.rollouts import episode_returns, episode_work
+from cmlapp_agents.evaluation.method import affordable_repeats
 from cmlapp_agents.factory import make_agent
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_gym import Market

@@ -1,20 +1,36 @@
-"""What results are measured against."""
+"""What results are measured against: a market's reference, and our best agent in it."""
 
 import warnings
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmlapp_agents.agent import Agent
+from cmlapp_agents.built_in import support_of
 from cmlapp_agents.episodes.rollouts import told_markets
-from cmlapp_agents.evaluation.evaluate import episodes_to_compare, measure
-from cmlapp_agents.evaluation.on_tasks import HELD_OUT_SEED
+from cmlapp_agents.evaluation.evaluate import Measured, measure
+from cmlapp_agents.evaluation.method import (
+    PLANNED_DRAWS,
+    episodes_to_compare,
+    has_a_small_table,
+    is_judged_by_draw,
+    is_solved_exactly,
+)
 from cmlapp_agents.factory import make_agent
 from cmlapp_agents.strategies.lookup import TrueOptimum
-from cmlapp_gym import InputWarning, Market, TooLargeError, solve_dp, upper_bound
+from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, solve_dp, upper_bound
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.market.problem import Problem
 from cmlapp_gym.runtime.progress import progress_bar
-from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
+from cmlapp_gym.solvers.exact.solution import optimum_of
+from cmlapp_gym.storage.paths import read_json
+
+FORMAT, VALUES = 1, Path(__file__).with_name("task_values.json")
+HELD_OUT_SEED = 2026  # evaluation's streams are apart from those of every environment and every training
+_HELD_OUT_EPISODES = 10_000
 
 NAMES = {"optimum": "the exact optimum", "bound": "the proven bound", "informed": "the planner that is told the truth"}
 _OVER_DRAWS = {"optimum": "the draws' mean optimum", "bound": "the draws' mean bound"}
@@ -43,8 +59,35 @@ class Reference(NamedTuple):
 NO_REFERENCE = Reference("none", 0.0)  # the bound's proof does not hold for other customers
 
 
-def is_solved_exactly(market: Market) -> bool:
-    return StateSpace(market, for_optimum=True).is_quick
+class Baselines(NamedTuple):
+    """Of a task, as shipped."""
+
+    reference: float
+    kind: str
+    fixed: float
+    greedy: float
+
+
+@cache
+def shipped() -> dict[str, Any]:
+    return read_json(VALUES, FORMAT)
+
+
+def baselines() -> dict[str, Baselines]:
+    return {name: Baselines(**values) for name, values in shipped()["tasks"].items()}
+
+
+def measure_held_out(agents: Sequence[Agent], progress: bool = False) -> list[Measured]:
+    """As for a score: exactly, or on episodes that are the same for everyone."""
+    episodes = PLANNED_DRAWS if is_judged_by_draw(agents[0].market) else _HELD_OUT_EPISODES
+    return measure(agents, episodes, HELD_OUT_SEED, progress, may_choose=True)
+
+
+def best_agent(market: Market) -> str:
+    """Of ours, where the optimum is out of reach."""
+    if market.hides_draw:
+        return "learner"
+    return "greedy" if support_of("planner").obstacle(market) else "planner"
 
 
 def optimal_agent(market: Market, progress: bool = False) -> Agent:
@@ -58,16 +101,29 @@ def informed_planner(market: Market) -> Agent:
 
 
 def reference_for(
-    market: Market, progress: bool = False, episodes: int | None = None, seed: int = 0, optima: Floats | None = None
+    market: Market,
+    *,
+    task: str | None = None,
+    insist: bool = False,
+    episodes: int | None = None,
+    seed: int = 0,
+    optima: Floats | None = None,
+    progress: bool = False,
 ) -> Reference:
     """The exact optimum where it takes seconds. Otherwise the bound; or if anything is hidden, the informed planner.
 
-    A mean over draws is over those that ``evaluate`` plays with these ``episodes`` and this ``seed``. Their
-    ``optima`` may be known already.
+    That of an unchanged ``task`` ships with us. Other customers have none but the optimum, and with ``insist`` that is
+    sought for as long as the solver allows. A mean over draws is over those that ``evaluate`` plays with these
+    ``episodes`` and this ``seed``. Their ``optima`` may be known already.
     """
+    if task:
+        by_draw = shipped()["draws"].get(task)
+        return Reference(baselines()[task].kind, baselines()[task].reference, by_draw and np.array(by_draw))
+    if market.customers and insist:
+        return Reference("optimum", optimum_of(market, progress))
     if is_solved_exactly(market):
         try:
-            return Reference("optimum", solve_dp(market, progress=progress).value)
+            return Reference("optimum", optimum_of(market, progress))
         except TooLargeError:
             warnings.warn(
                 "the exact optimum needs more memory than is free, so shares are of another reference", InputWarning, 2
@@ -81,18 +137,19 @@ def reference_for(
     return Reference("bound", upper_bound(market, progress=progress).value)
 
 
-def required_reference(market: Market, progress: bool = False) -> Reference:
-    """For a score. Other customers have none but the optimum, so that is sought for as long as the solver allows."""
-    if market.customers:
-        return Reference("optimum", solve_dp(market, progress=progress).value)
-    return reference_for(market, progress, seed=HELD_OUT_SEED)
+def reference_to_score(problem: Problem, progress: bool = False) -> Reference:
+    task = problem.unchanged_task
+    found = reference_for(problem.market, task=task, insist=True, seed=HELD_OUT_SEED, progress=progress)
+    if found.value <= 0:
+        raise InputError(f"the best that this market allows is {found.value:g}, so a share of it means nothing")
+    return found
 
 
 def _over_draws(market: Market, episodes: int | None, seed: int, progress: bool) -> Reference:
     draws = episodes_to_compare(market, episodes)
-    solvable = StateSpace(next(told_markets(market, 1, seed)), for_optimum=True).work <= TABLE_WORK
+    solvable = has_a_small_table(market)
     if market.hides_draw and not (solvable and market.shows_draw):
-        (informed,) = measure([informed_planner(market)], draws, seed, progress, prefer_exact=episodes is None)
+        (informed,) = measure([informed_planner(market)], draws, seed, progress, may_choose=episodes is None)
         return Reference("informed", informed.evaluation.value, informed.returns)
     values = np.empty(draws)
     with progress_bar("draws", draws, progress) as advance:
@@ -102,17 +159,13 @@ def _over_draws(market: Market, episodes: int | None, seed: int, progress: bool)
     return Reference("optimum" if solvable else "bound", float(values.mean()), values)
 
 
-def without_influence(market: Market) -> Market:
-    return market.replace(influence="none")
-
-
 def as_played(agent: Any, market: Market) -> tuple[Any, Market]:
     """`no-influence` is no agent: it stands for the best that can be had in the market without influence."""
     if agent != "no-influence":
         return agent, market
-    calm = without_influence(market)
+    calm = market.replace(influence="none")
     if calm.customers and is_solved_exactly(calm):
         return TrueOptimum(calm), calm
     if is_solved_exactly(calm) or not (calm.counts_matter or calm.hides_draw):
         return "optimal", calm
-    return "learner" if calm.hides_draw else "planner", calm
+    return best_agent(calm), calm

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cmlapp_agents.episodes.rollouts import Run, checked_episodes, recorded_runs
+from cmlapp_agents.episodes.batch import Run
+from cmlapp_agents.episodes.rollouts import recorded_runs
 from cmlapp_agents.evaluation.log_writer import log_writer
+from cmlapp_agents.evaluation.method import checked_episodes
 from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import Market, TooLargeError

@@ -24,10 +24,10 @@ from cmlapp_agents.policies.origin import Origin, model_behind
 from cmlapp_agents.policies.sb3_noise import NoiseByEpisode, epsilon_greedy_chances
 from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym import InputError
-from cmlapp_gym.envs.actions import MOST_INDICES
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, state_text
 from cmlapp_gym.market.drawn import states_at
+from cmlapp_gym.market.enumeration import MOST_INDICES
 from cmlapp_gym.market.outcomes import RandomDisplay
 from cmlapp_gym.market.states import States
 

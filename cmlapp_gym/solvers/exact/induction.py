@@ -23,7 +23,14 @@ NOTHING_ABOVE = np.empty((0, 0))
 NO_RANKINGS = np.empty((0, 0, 0), np.uint32)
 
 
-def induct(space: StateSpace, table: ValueTable | None, policy: Policy | None, parallel: bool, progress: bool) -> float:
+def induct(
+    space: StateSpace,
+    *,
+    table: ValueTable | None = None,
+    policy: Policy | None = None,
+    parallel: bool = True,
+    progress: bool,
+) -> float:
     """The value of the start: under ``policy``, or else at the optimum, which goes into ``table`` if there is one."""
     horizon, sizes = space.market.horizon, space.level_sizes.astype(np.int64).tolist()
     in_a_pass = horizon if table else space.steps_in_a_pass

@@ -126,7 +126,7 @@ def solve_dp(market: Market | str, *, customers: Any = None, keep: bool = False,
     others = "the agent learner" if space.learns else "upper_bound (cmlapp bound) and the planner agent"
     space.require_room(keep, f"Shorten the horizon, or at this size use {others}.")
     table = new_table(space) if keep else None
-    return Solution(induct(space, table, None, True, progress), int(space.backups), space, table)
+    return Solution(induct(space, table=table, progress=progress), int(space.backups), space, table)
 
 
 _in_use: WeakValueDictionary[tuple[Market, int], Solution] = WeakValueDictionary()
@@ -134,15 +134,23 @@ _in_use: WeakValueDictionary[tuple[Market, int], Solution] = WeakValueDictionary
 
 def shared_solution(market: Market, progress: bool = False) -> Solution:
     """With its table, of which environments, agents and evaluations of one market then hold only one."""
-    has_a_function = market.customers and not market.customers.is_built_in  # it may answer otherwise in a later call
-    key = market, id(market.customers) if has_a_function else 0
-    solution = _in_use[key] = _in_use.get(key) or solve_dp(market, keep=True, progress=progress)
+    solution = _in_use[_key(market)] = _in_use.get(_key(market)) or solve_dp(market, keep=True, progress=progress)
     return solution
+
+
+def optimum_of(market: Market, progress: bool = False) -> float:
+    """Without solving a market again whose table is in use."""
+    return (_in_use.get(_key(market)) or solve_dp(market, progress=progress)).value
+
+
+def _key(market: Market) -> tuple[Market, int]:
+    """A function of the user's may answer otherwise when it is given again."""
+    return market, id(market.customers) if market.customers and not market.customers.is_built_in else 0
 
 
 def policy_value(market: Market, policy: Policy, *, parallel: bool, progress: bool) -> float:
     """The exact expected profit of a deterministic policy. ``parallel`` says that threads may share it."""
-    return induct(evaluable_states(market), None, policy, parallel, progress)
+    return induct(evaluable_states(market), policy=policy, parallel=parallel, progress=progress)
 
 
 def evaluable_states(market: Market) -> StateSpace:

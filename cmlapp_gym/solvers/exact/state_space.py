@@ -31,7 +31,6 @@ SUPPORT = EVALUATION._replace(
     }
 )
 MOST_WORK = 400 * SECOND
-TABLE_WORK = 0.4 * SECOND  # a table that is kept unasked: it then takes under half a gigabyte
 _QUICK_WORK = 10 * SECOND  # five products over 80 customers
 MOST_STEPS = 10**6
 _MOST_COUNTED = 1e15

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from cmlapp_agents import Training, train
-from cmlapp_agents.evaluation.on_tasks import baselines
+from cmlapp_agents.evaluation.reference import baselines
 from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym.market.problem import market_of
 from cmlapp_gym.market.tasks import TASKS

@@ -16,15 +16,16 @@ from typing import Any
 from cmlapp_agents.policies.function import name_of
 from cmlapp_agents.policies.loading import import_function
 from cmlapp_experiments.benchmarking.page import History, reuse_text
-from cmlapp_experiments.benchmarking.runs import entries_of
 from cmlapp_experiments.benchmarking.scores import Scores, score_runs
 from cmlapp_experiments.report.writing import DATA
 from cmlapp_experiments.report.writing import FORMAT as REPORT_FORMAT
-from cmlapp_experiments.sweeps.plan import MOST_JOBS
+from cmlapp_experiments.sweeps.jobs import REFERENCE, Jobs, Player
+from cmlapp_experiments.sweeps.plan import MOST_JOBS, Entry
 from cmlapp_experiments.sweeps.sweep import read_job, run_sweep, saved_jobs
 from cmlapp_experiments.users_code.sending import SentFunction, send
 from cmlapp_gym import InputError, InputWarning, checks
 from cmlapp_gym.errors import brief
+from cmlapp_gym.market.problem import market_of
 from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS, task_id
 from cmlapp_gym.storage.paths import naming_damage, read_json
 
@@ -71,8 +72,13 @@ def benchmark(
     old_label = None if out is None or overwrite else _keep_other_results(Path(out), name, function, steps)
     label = old_label if old_label and resume else function.fingerprint
 
+    entries = []
+    for task in tasks:
+        jobs = Jobs(market_of(task))
+        player = Player(training={"function": label, "steps": steps}, task=task, function=function)
+        reference = jobs.new(Player(REFERENCE, task=task))
+        entries += [Entry(task, {}, name, jobs.new(player, seed), reference) for seed in seeds]
     with TemporaryDirectory() if out is None else nullcontext(out) as folder:
-        entries = list(entries_of(name, function, tasks, seeds, steps, label))
         swept = run_sweep(entries, Path(folder), workers, scheduler, progress, overwrite, resume)
 
     failures = {(row["market"], row["seed"]): row["error"] for row in swept.rows if row["error"]}

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_agents.episodes.estimates import estimate
-from cmlapp_agents.evaluation.on_tasks import baselines
+from cmlapp_agents.evaluation.reference import baselines
 from cmlapp_experiments.benchmarking.aggregates import COVERAGE, Estimate, chance_of_improvement, profile, summed_up
 from cmlapp_experiments.benchmarking.published import Runs, published
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Chart, Records, Report, Section, TextTable
 from cmlapp_experiments.report.figures import half_width, percent, versions_text
-from cmlapp_experiments.tasks.scoring import rivals
+from cmlapp_experiments.tasks.rivals import rivals
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.tasks import FIRST_ELEVEN, SEEDS, STEPS
 

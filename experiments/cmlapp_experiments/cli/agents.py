@@ -54,11 +54,8 @@ def evaluate(
     player, market = as_played(agent, problem.market)
     options |= {"deterministic": not sample, "exact": exact or None, "episodes": episodes}
     result = cmlapp_agents.evaluate(player, problem._replace(market=market), progress=True, **options)
-    agent += (
-        f" (the {player}, since the optimum is out of reach)"
-        if player in ("planner", "learner") and player != agent
-        else ""
-    )
+    if isinstance(player, str) and player not in (agent, "optimal"):
+        agent += f" (the {player}, since the optimum is out of reach)"
     if result.method == EXACT:
         text = f"{agent} earns {result.value:.10g} (exact)."
     else:
@@ -137,7 +134,7 @@ def train(problem: Problem, out: Path, as_json: bool, **options: Any) -> None:
         click.echo("To go on from the last checkpoint, give --resume and no --overwrite.", err=True)
         raise
     market, (record, _) = problem.market, open_folder(out)
-    reference = reference_for(market, progress=True)
+    reference = reference_for(market, task=problem.unchanged_task, progress=True)
     fixed, greedy = (cmlapp_agents.evaluate(name, market) for name in ("fixed", "greedy"))
     top = {} if reference is NO_REFERENCE else {reference.kind: reference.value}
     marks = top | {"fixed": fixed.value, "greedy": greedy.value}

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlapp_agents import Agent, make_agent
 from cmlapp_agents.built_in import AGENT_NAMES
-from cmlapp_agents.episodes.rollouts import default_episodes
+from cmlapp_agents.evaluation.method import default_episodes
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.held import holding

@@ -7,8 +7,7 @@ from typing import Any
 import click
 
 from cmlapp_agents.episodes.estimates import EXACT
-from cmlapp_agents.evaluation.on_tasks import baselines
-from cmlapp_agents.evaluation.reference import name_of
+from cmlapp_agents.evaluation.reference import baselines, name_of
 from cmlapp_experiments.benchmarking.benchmark import benchmark as run_benchmark
 from cmlapp_experiments.benchmarking.scores import report_of
 from cmlapp_experiments.cli import flags
@@ -17,7 +16,8 @@ from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, percent
 from cmlapp_experiments.report.writing import PAGE
 from cmlapp_experiments.tasks import scoring
-from cmlapp_gym import Market
+from cmlapp_experiments.tasks.rivals import rivals as shipped_rivals
+from cmlapp_gym.market.problem import market_of
 from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
 
 
@@ -30,25 +30,19 @@ def tasks(as_json: bool) -> None:
     Examples:
       cmlapp tasks --json
     """
-    values, rivals = baselines(), scoring.rivals()
-    columns, rows = (
-        ("Task", "Tests", "Against", "Reference", "Fixed", "Greedy", "Simple", "Thompson", "UCB", "Our best"),
-        [],
-    )
+    values, rivals = baselines(), shipped_rivals()
+    columns = ("Task", "Tests", "Against", "Reference", "Fixed", "Greedy", "Simple", "Thompson", "UCB", "Our best")
+    rows, data = [], []
     for name, task in TASKS.items():
         reference, kind, fixed, greedy = values[name]
         own = rivals[name]
         earned = (fixed, greedy, own.simple, own.thompson, own.mnl_ucb, own.best)
         shares = (percent(value and value / reference) for value in earned)
         rows.append((name, task.ability, kind, amount(reference), *shares))
+        data.append({"id": name, **task._asdict(), **values[name]._asdict(), **own._asdict()})
     show(
         as_json,
-        {
-            "rows": [
-                {"id": name, **task._asdict(), **values[name]._asdict(), **rivals[name]._asdict()}
-                for name, task in TASKS.items()
-            ]
-        },
+        {"rows": data},
         TextTable(columns, rows, labels=3),
         "informed is the planner that is told the truth: a yardstick, and no proof.",
         "Simple is the best of fixed, greedy and the sorts, also on what is known so far. None of them explores.",
@@ -72,7 +66,7 @@ def score(task: str, agent: str, customers: Any, sample: bool, as_json: bool) ->
       cmlapp score CMLAPP-Explore-v0 --agent my_ppo.zip
     """
     result = scoring.score(agent, task, customers=customers, deterministic=not sample, progress=True)
-    reference = name_of(baselines()[result.task].kind, Market.load(TASKS[result.task].market))
+    reference = name_of(baselines()[result.task].kind, market_of(result.task))
     known = result.method if result.method == EXACT else f"Monte Carlo, standard error {result.share_stderr:.2%}"
     if result.customers:
         reference = f"the exact optimum for the customers {result.customers}"

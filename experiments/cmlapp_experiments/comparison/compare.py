@@ -11,8 +11,15 @@ from typing import Any
 from cmlapp_agents import Agent, Evaluation, make_agent
 from cmlapp_agents.built_in import AGENT_NAMES, suited_names
 from cmlapp_agents.episodes.estimates import EXACT, estimate
-from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats, episode_returns
-from cmlapp_agents.evaluation.evaluate import Measured, episodes_to_compare, measure
+from cmlapp_agents.episodes.rollouts import episode_returns
+from cmlapp_agents.evaluation.evaluate import Measured, measure
+from cmlapp_agents.evaluation.method import (
+    PLANNED_DRAWS,
+    Aim,
+    affordable_repeats,
+    episodes_to_compare,
+    has_a_small_table,
+)
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_agents.evaluation.reference import NO_REFERENCE, Reference, as_played, informed_planner, reference_for
 from cmlapp_agents.strategies.lookup import TrueOptimum
@@ -27,7 +34,6 @@ from cmlapp_gym.market.problem import Problem, resolve
 from cmlapp_gym.market.variants import with_rules_lifted
 from cmlapp_gym.solvers.bound.upper_bound import SUPPORT as BOUND
 from cmlapp_gym.solvers.bound.upper_bound import what_is_ignored
-from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 
 _LISTED = (*AGENT_NAMES, *NOT_AGENTS)
 
@@ -66,18 +72,17 @@ def compare(
 def _compare(problem: Problem, agents: Iterable[Any], episodes: int | None, seed: int, progress: bool) -> Comparison:
     market, notes = problem.market, []
     count = episodes_to_compare(market, episodes)
-    measured = partial(measure, episodes=count, seed=seed, progress=progress, prefer_exact=episodes is None)
+    measured = partial(measure, episodes=count, seed=seed, progress=progress, may_choose=episodes is None)
     players = _players(problem, agents)
     try:
         players["planner"] = make_agent("planner", market, progress=progress)
     except TooLargeError as error:
         notes.append(f"No planner: {error}.")
-    if market.customers and StateSpace(market.believed, for_optimum=True).work <= TABLE_WORK:
+    if market.customers and has_a_small_table(market.believed):
         players["optimal"] = make_agent("optimal", market)
-    # The reference needs each draw solved in any case.
-    scores = dict(zip(players, measured(list(players.values()), work_for_draws=math.inf), strict=True))
+    scores = dict(zip(players, measured(list(players.values()), aim=Aim.COMPARISON), strict=True))
 
-    reference = reference_for(market, progress, episodes, seed, scores["random"].optima)
+    reference = reference_for(market, episodes=episodes, seed=seed, optima=scores["random"].optima, progress=progress)
     first, cost = _row_of(reference, market), None
     if first:
         scores[first] = _as_score(reference)

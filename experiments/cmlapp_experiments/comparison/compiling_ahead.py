@@ -18,12 +18,12 @@ from cmlapp_agents.built_in import suited_names
 from cmlapp_agents.episodes.rollouts import episode_returns
 from cmlapp_agents.evaluation.by_regret import optima_and_regrets
 from cmlapp_agents.evaluation.exact import exact_value
+from cmlapp_agents.evaluation.method import has_a_small_table
 from cmlapp_gym import Market, upper_bound
 from cmlapp_gym.kernels.compiler import TUNED
 from cmlapp_gym.market.drawn import without_draws
 from cmlapp_gym.runtime.compiling import before_compiling
 from cmlapp_gym.runtime.threads import thread_count
-from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 
 _MOST_HELPERS = 4
 _WITH_THEIR_OWN_STRATEGY = ("popularity", "balancing", "thompson", "learner", "mnl-ucb")
@@ -71,10 +71,9 @@ def _options_like(market: Market) -> dict[str, Any]:
 
 def _tasks(market: Market) -> list[Task]:
     """In about the order that a comparison needs them, but for the very first, which it has begun by itself."""
-    is_small = StateSpace(market, for_optimum=False).work <= TABLE_WORK
     own = [name for name in suited_names(market) if name in _WITH_THEIR_OWN_STRATEGY]
     playing = [("play", "greedy"), ("play", "random")]
-    if not is_small:
+    if market.shows_draw or not has_a_small_table(market):
         return [*playing, *(("play", name) for name in own), ("bound", "")]
     evaluating = [("evaluate", name) for name in own]
     return [("evaluate", "greedy"), *playing, *evaluating, ("regret", "random"), ("bound", "")]

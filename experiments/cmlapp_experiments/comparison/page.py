@@ -7,7 +7,7 @@ import numpy as np
 
 from cmlapp_agents import Agent
 from cmlapp_agents.agent_folder import MARKET, RECORD, holds_market
-from cmlapp_agents.episodes.rollouts import PLANNED_DRAWS, affordable_repeats
+from cmlapp_agents.evaluation.method import PLANNED_DRAWS, affordable_repeats, has_a_small_table
 from cmlapp_agents.evaluation.reference import as_played, name_of, optimal_agent
 from cmlapp_agents.training.trained import TrainedAgent
 from cmlapp_experiments.comparison import summary
@@ -24,7 +24,6 @@ from cmlapp_experiments.report.writing import reserve, write_report
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.solvers.blocks import centres
-from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
 from cmlapp_gym.storage.paths import require_writable
 
 _BESIDE_AN_AGENT = "report-market.toml"
@@ -82,7 +81,7 @@ def _agents_to_trace(comparison: Standings) -> Iterator[tuple[str, Agent]]:
             yield row.agent, comparison.agents[row.agent]
             continue
         agent, market = as_played(row.agent, comparison.market)
-        if agent in ("optimal", "true-optimum") and StateSpace(market, for_optimum=True).work <= TABLE_WORK:
+        if agent in ("optimal", "true-optimum") and has_a_small_table(market) and not market.shows_draw:
             yield row.agent, optimal_agent(market)
 
 

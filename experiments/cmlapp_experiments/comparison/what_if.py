@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from cmlapp_agents import Agent, Evaluation, make_agent
-from cmlapp_agents.built_in import support_of
 from cmlapp_agents.episodes.estimates import EXACT, estimate
 from cmlapp_agents.evaluation.evaluate import Measured, measure
-from cmlapp_agents.evaluation.reference import is_solved_exactly
+from cmlapp_agents.evaluation.method import is_solved_exactly
+from cmlapp_agents.evaluation.reference import best_agent
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import half_width, interval, percent
 from cmlapp_gym import Market, solve_dp
@@ -66,12 +66,10 @@ def difference(one: Measured, other: Measured) -> Evaluation:
 
 
 def best_method(markets: Sequence[Market]) -> str:
-    """The best agent that all of them allow."""
+    """For variants of one market."""
     if all(map(is_solved_exactly, markets)):
         return "optimal"
-    if any(support_of("planner").obstacle(market) for market in markets):
-        return "greedy"
-    return "learner" if markets[0].hides_draw else "planner"
+    return best_agent(markets[0])
 
 
 class Sides:
@@ -104,7 +102,7 @@ class Sides:
                 self._measured[market] = Measured(Evaluation(one_step_value(market), 0.0, EXACT))
             else:
                 options = self._episodes, self._seed, self._progress
-                (self._measured[market],) = measure([self.agent(market)], *options, prefer_exact=True)
+                (self._measured[market],) = measure([self.agent(market)], *options, may_choose=True)
         return self._measured[market]
 
 

@@ -8,12 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_agents import Agent, make_agent
-from cmlapp_agents.built_in import support_of
-from cmlapp_agents.episodes.rollouts import affordable_repeats, is_judged_by_draw
-from cmlapp_agents.evaluation.by_regret import work_of_a_table
-from cmlapp_agents.evaluation.evaluate import episodes_to_compare
-from cmlapp_agents.evaluation.exact import UnrepeatableError, Watched, is_quickly_exact, no_exact_value
-from cmlapp_agents.evaluation.rehearsal import check_for_memory
+from cmlapp_agents.evaluation.exact import UnrepeatableError, Watched, no_exact_value
+from cmlapp_agents.evaluation.method import Aim, episodes_to_compare, method_for
+from cmlapp_agents.evaluation.reference import best_agent
+from cmlapp_agents.evaluation.rehearsal import Rehearsal, check_for_memory
 from cmlapp_agents.policies.critic import Critic, own_critic, users_critic
 from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_experiments.diagnosis import summary
@@ -26,10 +24,8 @@ from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, checks
 from cmlapp_gym.envs.interface import Interface
 from cmlapp_gym.market.problem import Problem, resolve
 from cmlapp_gym.runtime.memory import free_memory, require_memory
-from cmlapp_gym.runtime.work import SECOND
-from cmlapp_gym.solvers.exact.state_space import TABLE_WORK, StateSpace
+from cmlapp_gym.solvers.exact.state_space import StateSpace
 
-_WORK_TO_SOLVE = 10 * SECOND  # with the whole table kept, if the memory allows
 _ARRAYS_BY_STEP = 8  # of (T, N), at the peak
 
 
@@ -70,21 +66,35 @@ def diagnose(
     if exact and episodes is not None:
         raise InputError("ask for an exact diagnosis or for a number of episodes, not both")
     _require_room(market, bool(exact))
-    count = 0 if exact else episodes_to_compare(market, episodes)
+    count = None if exact else episodes_to_compare(market, episodes)
     player = make_agent(agent, problem, deterministic=deterministic, progress=progress)
     judge = None if critic is None else users_critic(critic, _interface_of(player, problem))
 
-    wants_exact = exact or (exact is None and episodes is None and _is_affordable(player))
-    watched = Watched(player, check_for_memory(player) if wants_exact else check_for_memory(player, count))
-    findings = _exactly(player, watched, judge, progress, insists=bool(exact)) if wants_exact else None
-    if findings is None:
-        repeats = affordable_repeats(player) if episodes is None and is_judged_by_draw(market) else 1
-        findings = _by_monte_carlo(player, count, repeats, seed, progress)
-        if judge:
-            warnings.warn(
-                "the critic is left out: Monte Carlo gives no true values to hold it against", InputWarning, 2
-            )
+    if count is None:
+        findings = _exactly(player, check_for_memory(player), judge, progress)
+        if findings is None:
+            raise no_exact_value(player)
+    else:
+        may_choose = exact is None and episodes is None
+        findings = _as_affordable(player, judge, count, may_choose, seed, progress)
     return Diagnosis(**vars(findings))
+
+
+def _as_affordable(
+    agent: Agent, critic: Critic | None, episodes: int, may_choose: bool, seed: int, progress: bool
+) -> Findings:
+    rehearsal = check_for_memory(agent, episodes)
+    method = method_for(agent, episodes, may_choose=may_choose, aim=Aim.DIAGNOSIS)
+    with suppress(TooLargeError):  # here and below, for the memory that is free
+        if method.exactly and (findings := _exactly(agent, rehearsal, critic, progress)):
+            return findings
+    if critic:
+        warnings.warn("the critic is left out: Monte Carlo gives no true values to hold it against", InputWarning, 3)
+    with suppress(TooLargeError):
+        if method.by_regret:
+            return findings_by_regret(agent, episodes, method.repeats, seed, progress)
+    rival = make_agent(best_agent(agent.market), agent.market, progress=progress)
+    return findings_against(rival, agent, episodes, method.repeats, seed, progress)
 
 
 def _require_room(market: Market, exact: bool) -> None:
@@ -102,25 +112,9 @@ def _interface_of(agent: Agent, problem: Problem) -> Interface:
     return Interface(agent.market, "ranking", problem.forms_of_an_environment()["observation"])
 
 
-def _is_affordable(agent: Agent) -> bool:
-    return is_quickly_exact(agent) and work_of_a_table(agent.market) <= _WORK_TO_SOLVE
-
-
-def _exactly(agent: Agent, watched: Watched, critic: Critic | None, progress: bool, insists: bool) -> Findings | None:
-    if agent.needs.has_exact_value:
-        with suppress(UnrepeatableError, *() if insists else (TooLargeError,)):
-            return exact_findings(agent, watched, critic or own_critic(agent), progress)
-    if insists:
-        raise no_exact_value(agent)
+def _exactly(agent: Agent, rehearsal: Rehearsal | None, critic: Critic | None, progress: bool) -> Findings | None:
+    """None if the agent has no exact value, or proves to keep a memory."""
+    with suppress(UnrepeatableError):
+        if agent.needs.has_exact_value:
+            return exact_findings(agent, Watched(agent, rehearsal), critic or own_critic(agent), progress)
     return None
-
-
-def _by_monte_carlo(agent: Agent, episodes: int, repeats: int, seed: int, progress: bool) -> Findings:
-    market = agent.market
-    if work_of_a_table(market) <= (TABLE_WORK if market.shows_draw else _WORK_TO_SOLVE):
-        with suppress(TooLargeError):  # for the memory that is free
-            return findings_by_regret(agent, episodes, repeats, seed, progress)
-    name = "learner" if market.hides_draw else "planner"
-    if support_of("planner").obstacle(market) and market.counts_matter and not market.hides_draw:
-        name = "greedy"
-    return findings_against(make_agent(name, market, progress=progress), agent, episodes, repeats, seed, progress)

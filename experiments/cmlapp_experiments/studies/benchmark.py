@@ -1,30 +1,25 @@
-"""The reference table: each published baseline on its tasks, by the same runs as ``benchmark`` makes."""
+"""The reference table: ``benchmark`` of each published baseline on its tasks, each into a folder of its name."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from cmlapp_agents.agent_folder import open_folder
-from cmlapp_agents.evaluation.on_tasks import baselines
-from cmlapp_agents.installation import require_extra, require_train_extra
+from cmlapp_agents.evaluation.reference import baselines
 from cmlapp_experiments.benchmarking import page
-from cmlapp_experiments.benchmarking.baselines import BASELINES, OURS, PLAIN, RECURRENT
+from cmlapp_experiments.benchmarking.baselines import BASELINES, OURS, PLAIN
+from cmlapp_experiments.benchmarking.benchmark import benchmark
 from cmlapp_experiments.benchmarking.published import Runs
-from cmlapp_experiments.benchmarking.runs import entries_of
+from cmlapp_experiments.benchmarking.scores import report_of
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Chart, Records, Report, Section
 from cmlapp_experiments.studies import Settings, run_as_script
-from cmlapp_experiments.sweeps.jobs import REFERENCE, Jobs, Player
-from cmlapp_experiments.sweeps.page import sweep_report
-from cmlapp_experiments.sweeps.plan import Entry
-from cmlapp_experiments.sweeps.sweep import AGENTS, run_sweep
-from cmlapp_experiments.tasks.rivals import best_agent
-from cmlapp_experiments.tasks.scoring import rivals
-from cmlapp_experiments.users_code.sending import send
-from cmlapp_gym.market.problem import market_of
+from cmlapp_experiments.sweeps.sweep import AGENTS
+from cmlapp_experiments.tasks.rivals import rivals
 from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
+from cmlapp_gym.runtime.extras import require_extra
 
 TITLE = "The benchmark"
 # Tasks, seeds and steps.
@@ -33,30 +28,29 @@ QUICK = ("CMLAPP-React-v0", "CMLAPP-Explore-v0"), 2, 2000
 
 
 def run(settings: Settings) -> Report:
-    require_train_extra()
+    require_extra("train", "The baselines", "stable_baselines3", "sb3_contrib", "tensorboard")
     tasks, count, steps = QUICK if settings.quick else FULL
     seeds = list(range(settings.seed, settings.seed + count))
-    entries = list(map(_best_agents_entry, tasks))
-    for name, baseline in BASELINES.items():
-        entries += entries_of(name, send(baseline.train), [t for t in tasks if t in baseline.tasks], seeds, steps)
-    if any(entry.agent == RECURRENT for entry in entries):
-        require_extra("train", "Recurrent policies", "sb3_contrib")
-    swept = run_sweep(entries, settings.out, settings.workers, settings.scheduler, settings.progress)
-    if swept.failed:
-        return sweep_report(TITLE, entries, swept)
+    options: dict[str, Any] = {key: getattr(settings, key) for key in ("workers", "scheduler", "progress")}
+    options |= {"seeds": seeds, "steps": steps, "overwrite": True}
+    agents, rows = {}, []
+    for name, (title, train, its_tasks, described, keeps_the_protocol) in BASELINES.items():
+        if own := [task for task in tasks if task in its_tasks]:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "these are")  # fewer tasks than the protocol's, on purpose
+                found = benchmark(train, tasks=own, out=settings.out / name, **options)
+            report = report_of(found)
+            if found.failures:
+                return report
+            shares, used = report.data["shares"], report.data["versions"]
+            agents[name] = Runs(title, shares, steps, seeds, described, used, keeps_the_protocol)
+            rows += [row | {"agent": name} for row in report.data["rows"]]
 
-    rows: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))  # by agent, then task
-    for row in swept.rows:
-        rows[row["agent"]][row["market"]].append(row)
-    agents = {}
-    for name, (title, _, _, described, keeps_the_protocol) in BASELINES.items():
-        if shares := {task: [row["share"] for row in each] for task, each in rows[name].items()}:
-            agents[name] = Runs(title, shares, steps, seeds, described, swept.versions, keeps_the_protocol)
     fair = {name: runs for name, runs in agents.items() if runs.keeps_the_protocol}
-    means = [_mean(task, fair, rows[best_agent(TASKS[task])][task][0]["share"]) for task in tasks]
+    means = [_mean(task, fair) for task in tasks]
     overall = {name: {**page.means_of(agents[name], tasks), "tasks": len(tasks)} for name in (PLAIN, OURS)}
     profile = page.profile_chart({name: agents[name] for name in overall}, tasks)
-    curves = [_curve(settings, mean, rows[OURS][mean["task"]]) for mean in means]
+    curves = [_curve(settings, mean, rows) for mean in means]
     on_curves = "What our trainer's episodes earned while it still explored, for each seed."
     sections = [
         page.by_task(fair, tasks),
@@ -65,16 +59,11 @@ def run(settings: Settings) -> Report:
         Section("Learning curves", on_curves, charts=curves),
         page.settings_section(agents),
     ]
-    data = {"rows": swept.rows, "tasks": means, "overall": overall, "versions": swept.versions}
+    data = {"rows": rows, "tasks": means, "overall": overall, "versions": agents[OURS].versions}
     return Report(TITLE, _finding(means, overall), sections, data)
 
 
-def _best_agents_entry(task: str) -> Entry:
-    jobs, best = Jobs(market_of(task)), best_agent(TASKS[task])
-    return Entry(task, {}, best, jobs.new(Player(best, task=task)), jobs.new(Player(REFERENCE, task=task)))
-
-
-def _mean(task: str, agents: Mapping[str, Runs], best: float) -> dict[str, Any]:
+def _mean(task: str, agents: Mapping[str, Runs]) -> dict[str, Any]:
     """Its own share is our trainer's."""
     shipped = baselines()[task]
     shares = {
@@ -88,7 +77,7 @@ def _mean(task: str, agents: Mapping[str, Runs], best: float) -> dict[str, Any]:
         **shares[OURS],
         "gap_closed": (shares[OURS]["share"] - fixed) / (1 - fixed),
         "agents": shares,
-        "best": best,
+        "best": rivals()[task].best / shipped.reference,
         "simple": rivals()[task].simple / shipped.reference,
         "fixed": fixed,
         "greedy": shipped.greedy / shipped.reference,
@@ -107,10 +96,10 @@ def _finding(means: Records, overall: Mapping[str, Any]) -> str:
     return " ".join(parts)
 
 
-def _curve(settings: Settings, mean: Mapping[str, Any], rows: Sequence[Any]) -> Chart:
+def _curve(settings: Settings, mean: Mapping[str, Any], rows: Records) -> Chart:
     series = {}
-    for row in rows:
-        curve = open_folder(settings.out / AGENTS / row["cell"])[0].curve
+    for row in (row for row in rows if (row["agent"], row["market"]) == (OURS, mean["task"])):
+        curve = open_folder(settings.out / OURS / AGENTS / row["cell"])[0].curve
         shares = 100 * np.array([point["value"] for point in curve]) / row["reference"]
         series[f"seed {row['seed']}"] = [point["step"] for point in curve], shares
     marks, name = {"the reference": 100, "simple rules": 100 * mean["simple"]}, page.short(mean["task"])

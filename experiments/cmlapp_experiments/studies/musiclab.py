@@ -9,7 +9,6 @@ import numpy as np
 from cmlapp_agents import make_agent
 from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.episodes.rollouts import recorded_runs
-from cmlapp_agents.evaluation.reference import without_influence
 from cmlapp_experiments.fit_report.charts import fit_charts
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Report, Section, TextTable
@@ -61,7 +60,7 @@ def run(settings: Settings) -> Report:
     if settings.data:
         return _against_the_experiment(settings.data, worlds, settings)
     market = Market.load("musiclab")
-    markets = {"on": market, "off": without_influence(market)}
+    markets = {"on": market, "off": market.replace(influence="none")}
     rows = [
         {"condition": f"{ranking}, influence {state}", **simulated(ranking, markets[state], worlds, settings)}
         for ranking, state in product(RANKINGS, markets)
@@ -84,7 +83,7 @@ def _against_the_experiment(folder: Path, worlds: int, settings: Settings) -> Re
     one_each = PriceList(list(logs[0].names), np.ones(SONGS), None, [], [])
     # Plain maximum likelihood, which is what published fits can be set against.
     fit = fit_log(*logs, FitOptions(one_each, round(observed[:8].sum() / 8), shrink=False), settings.progress)
-    independent = without_influence(fit.market).replace(horizon=len(picks[8]))
+    independent = fit.market.replace(influence="none").replace(horizon=len(picks[8]))
     order = "by popularity" if ranked else "with counts"
     rows = [
         {"condition": f"observed, {order}", **measures(observed[:8])},

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from cmlapp_agents import evaluate
-from cmlapp_agents.evaluation.reference import without_influence
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Report, Section, TextTable
 from cmlapp_experiments.report.figures import amount
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_gym import Display, Market, best_display, candidate_displays, random_market, solve_dp
-from cmlapp_gym.envs.actions import numbered_displays
 from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.market.enumeration import numbered_displays
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.solvers.one_step import describe_display
 
@@ -54,7 +53,7 @@ def theorem_5_1(market: Market) -> bool:
 
 
 def corollary_1(market: Market) -> bool:
-    return evaluate("greedy", market, exact=True).value >= solve_dp(without_influence(market)).value - ROUNDING
+    return evaluate("greedy", market, exact=True).value >= solve_dp(market.replace(influence="none")).value - ROUNDING
 
 
 CLAIMS: list[tuple[str, str, Callable[[Market], bool], tuple[str, ...]]] = [
@@ -151,7 +150,9 @@ def _two_readings() -> Section:
         (agent, *(amount(evaluate(agent, market, exact=True).value) for market in markets.values()))
         for agent in ("optimal", "greedy", "fixed", "static")
     ]
-    rows.append(("no-influence", *(amount(solve_dp(without_influence(market)).value) for market in markets.values())))
+    rows.append(
+        ("no-influence", *(amount(solve_dp(market.replace(influence="none")).value) for market in markets.values()))
+    )
     series = {reading: (np.arange(1, 16), greedy_profit_by_customer(market)) for reading, market in markets.items()}
     chart = charts.lines("readings", "Greedy's profit per customer", ("Customer", "Expected profit"), series)
     text = (

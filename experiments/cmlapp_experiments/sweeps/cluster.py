@@ -8,10 +8,10 @@ from importlib.util import find_spec
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from cmlapp_agents.installation import require_extra
 from cmlapp_experiments.sweeps.jobs import Job, Outcome, failure, run_job
 from cmlapp_experiments.sweeps.own_process import run_apart
 from cmlapp_gym import InputError, InputWarning
+from cmlapp_gym.runtime.extras import require_extra
 from cmlapp_gym.runtime.threads import sharing_cores
 
 _SECONDS_BETWEEN_LOOKS = 2.0

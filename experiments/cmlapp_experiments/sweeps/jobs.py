@@ -10,13 +10,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
-from cmlapp_agents import Evaluation, evaluate
+from cmlapp_agents import evaluate
 from cmlapp_agents.agent_folder import BEST, MARKET, RECORD
-from cmlapp_agents.evaluation.on_tasks import baselines
-from cmlapp_agents.evaluation.reference import as_played, reference_for, required_reference
+from cmlapp_agents.evaluation.reference import as_played, reference_for
 from cmlapp_agents.installation import versions
 from cmlapp_agents.training.train import train
-from cmlapp_experiments.tasks.scoring import Score, score
 from cmlapp_experiments.users_code.sending import SentFunction
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.market.problem import Problem
@@ -35,7 +33,7 @@ class Player:
     name: str | None = None
     training: dict[str, Any] = field(default_factory=dict)  # for ``train``; or a function's fingerprint, and its steps
     files: dict[str, bytes] = field(default_factory=dict)
-    task: str | None = None  # the benchmark's, if it is scored as there
+    task: str | None = None  # the benchmark's, for a function and its reference
     function: SentFunction | None = None
 
     @cached_property
@@ -101,12 +99,8 @@ def as_result(value: float, stderr: float, method: str) -> dict[str, Any]:
 
 def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     market, player = job.market, job.player
-    if job.is_looked_up and player.task:
-        return baselines()[player.task].reference, 0.0, baselines()[player.task].kind
     if player.name == REFERENCE:
-        reference = (
-            required_reference(market) if market.customers else reference_for(market, False, job.episodes, job.seed)
-        )
+        reference = reference_for(market, task=player.task, insist=True, episodes=job.episodes, seed=job.seed)
         return reference.value, 0.0, reference.kind
     name, market = as_played(player.name, market)
     for file, content in player.files.items():
@@ -116,10 +110,7 @@ def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
         trained_in, task = market.believed if options.pop("believed", False) else market, options.pop("task", None)
         problem = Problem(trained_in, task, options.pop("action", None), options.pop("observation", None))
         train(problem, folder, seed=job.seed, **options)
-    result: Evaluation | Score
-    if player.task:
-        result = score(name or folder, player.task)
-    elif name == "optimal" and not (market.shows_draw or market.customers):
+    if name == "optimal" and not (market.shows_draw or market.customers):
         result = evaluate(name, market, exact=True)
     else:
         with warnings.catch_warnings():

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_agents.episodes.estimates import estimate
-from cmlapp_agents.episodes.rollouts import default_episodes
+from cmlapp_agents.evaluation.method import default_episodes
 from cmlapp_agents.evaluation.reference import Reference, name_of
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Records, Report, Section, TextTable

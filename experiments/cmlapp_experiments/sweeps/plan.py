@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from cmlapp_agents.agent_folder import ALGORITHMS, open_folder
 from cmlapp_agents.built_in import AGENT_NAMES
-from cmlapp_agents.episodes.rollouts import is_judged_by_draw
+from cmlapp_agents.evaluation.method import is_judged_by_draw
 from cmlapp_agents.training.train import DEFAULT_STEPS, check_options, forms_of_the_protocol
 from cmlapp_experiments.sweeps.jobs import AGENT_FILES, REFERENCE, Job, Jobs, Player
 from cmlapp_gym import InputError, TooLargeError, checks

@@ -7,7 +7,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cmlapp_agents.evaluation.reference import Reference, is_solved_exactly
+from cmlapp_agents.evaluation.method import is_solved_exactly
+from cmlapp_agents.evaluation.reference import Reference
 from cmlapp_experiments.report.writing import reserve
 from cmlapp_experiments.sweeps.cluster import run_on_cluster
 from cmlapp_experiments.sweeps.jobs import REFERENCE, Job, Outcome, run_job

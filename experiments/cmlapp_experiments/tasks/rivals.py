@@ -1,18 +1,41 @@
-"""What a task's scores are set beside: the simple rules, and our best agent."""
+"""What a task's scores are set beside: the simple rules, the bandits and our best agent.
 
-from typing import Any
+Run as a script, it measures the values that we ship.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from cmlapp_agents import Agent, make_agent
+from cmlapp_agents.built_in import support_of
 from cmlapp_agents.built_in.learner import Optimistic
+from cmlapp_agents.evaluation import reference
+from cmlapp_agents.evaluation.reference import HELD_OUT_SEED, Baselines, best_agent, measure_held_out, shipped
 from cmlapp_agents.strategies.compiled_agent import LearningAgent
 from cmlapp_agents.strategies.priced import pricing_only_the_future
-from cmlapp_gym import Market
 from cmlapp_gym.envs.product_rows import MARGIN, PICK_CHANCE
+from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.drawn import without_draws
-from cmlapp_gym.market.tasks import Task
+from cmlapp_gym.market.problem import market_of
+from cmlapp_gym.market.tasks import TASKS
+from cmlapp_gym.storage.paths import write_json
 
 _WITHOUT_MEMORY = ("fixed", "static", "quality", "independent-ctr")
 _BY_THE_COUNTS = ("greedy", "popularity", "balancing")
+
+
+class Rivals(NamedTuple):
+    simple: float
+    simple_rule: str  # the best of them
+    best: float
+    best_agent: str
+    thompson: float | None  # None where it cannot play
+    mnl_ucb: float | None
+
+
+def rivals() -> dict[str, Rivals]:
+    return {name: Rivals(**values) for name, values in shipped()["rivals"].items()}
 
 
 def by_known_margin(rows: Any) -> Any:
@@ -24,11 +47,11 @@ def by_known_earnings(rows: Any) -> Any:
     return rows[:, :, MARGIN] / 4 * rows[:, :, PICK_CHANCE] ** 2
 
 
-def simple_agents(task: Task) -> dict[str, Agent]:
+def simple_agents(task: str) -> dict[str, Agent]:
     """None explores, and the one that plans never reacts. Each knows only what the task's observation tells."""
-    market = Market.load(task.market, customers=task.customers)
+    market = market_of(task)
     agents = {name: make_agent(name, market) for name in _WITHOUT_MEMORY}
-    if task.observation == "last-visit":
+    if TASKS[task].observation == "last-visit":
         return agents
     agents |= {name: make_agent(name, market) for name in _BY_THE_COUNTS}
     for name, sort in (("sort by known margin", by_known_margin), ("sort by known earnings", by_known_earnings)):
@@ -39,5 +62,36 @@ def simple_agents(task: Task) -> dict[str, Agent]:
     return agents
 
 
-def best_agent(task: Task) -> str:
-    return "learner" if Market.load(task.market).hides_draw else "planner"
+def computed_rivals(task: str) -> Rivals:
+    market, agents = market_of(task), simple_agents(task)
+    best = best_agent(market)
+    *simple, ours = (each.evaluation.value for each in measure_held_out([*agents.values(), make_agent(best, market)]))
+    thompson, mnl_ucb = (
+        None if support_of(name).obstacle(market) else measure_held_out([make_agent(name, market)])[0].evaluation.value
+        for name in ("thompson", "mnl-ucb")
+    )
+    return Rivals(max(simple), list(agents)[int(np.argmax(simple))], ours, best, thompson, mnl_ucb)
+
+
+def computed_baselines(task: str) -> tuple[Baselines, Floats | None]:
+    """Also the reference of each draw, if it is a mean over those."""
+    market = market_of(task)
+    fixed, greedy = measure_held_out([make_agent("fixed", market), make_agent("greedy", market)])
+    found = reference.reference_for(market, seed=HELD_OUT_SEED, optima=greedy.optima)
+    return Baselines(found.value, found.kind, fixed.evaluation.value, greedy.evaluation.value), found.by_draw
+
+
+def _ship_new_tasks() -> None:
+    """A released task keeps its baselines. The rivals of all are measured again, as our agents may improve."""
+    tasks, draws = dict(shipped()["tasks"]), dict(shipped()["draws"])
+    for name in TASKS:
+        if name not in tasks:
+            values, by_draw = computed_baselines(name)
+            tasks[name] = values._asdict()
+            draws |= {} if by_draw is None else {name: by_draw.round(4).tolist()}
+    found = {name: computed_rivals(name)._asdict() for name in TASKS}
+    write_json(reference.VALUES, {"format": reference.FORMAT, "tasks": tasks, "rivals": found, "draws": draws})
+
+
+if __name__ == "__main__":
+    _ship_new_tasks()
