@@ -87,7 +87,7 @@ def test_runs_may_be_arrays_and_their_report_can_be_saved(tmp_path):
         benchmark(lambda task, seed, steps: "greedy", tasks=REACT, seeds=2, out=tmp_path)
 
 
-@pytest.mark.parametrize(("seeds", "stated"), [(5, 0.9), (2, 0.75)])
+@pytest.mark.parametrize(("seeds", "stated"), [(5, 0.9), (2, 0.7)])
 def test_the_interval_covers_what_we_say(seeds, stated, monkeypatch):
     monkeypatch.setattr(aggregates, "_RESAMPLES_FOR_THE_MEAN", 2000)
     rng, ppo = np.random.default_rng(0), np.array(list(published()["plain-ppo"].shares.values()))

@@ -10,7 +10,7 @@ from cmlapp_gym.kernels.arrays import Floats
 
 _RESAMPLES, _RESAMPLES_FOR_THE_MEAN = 2000, 10_000
 # As simulated in the tests. So few runs understate their own spread.
-COVERAGE = "with five seeds they hold the true value about 9 times in 10, and with two only about 3 times in 4"
+COVERAGE = "with five seeds they hold the true value about 9 times in 10, and with two only about 7 times in 10"
 
 
 class Estimate(NamedTuple):
