@@ -118,7 +118,7 @@ def test_names_stay_text(cmlapp, tmp_path):
     assert "b" not in page.tags
     assert set(SHOWN) < set(ElementTree.parse(tmp_path / "report" / "shares.svg").getroot().itertext())
     with (tmp_path / "report" / "shares.csv").open(encoding="utf-8-sig", newline="") as file:
-        assert {row["product"] for row in csv.DictReader(file)} == {*NAMES, "'=1+1"} - {"=1+1"}
+        assert {row["product"] for row in csv.DictReader(file)} == {*SHOWN, "'=1+1"} - {"=1+1"}
 
 
 def test_rounding_is_no_difference():
