@@ -6,6 +6,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from cmlapp_gym.market.problem import USUAL_FORMS
+
 MODULES = ("cmlapp_gym", "cmlapp_gym.customers", "cmlapp_agents", "cmlapp_agents.sb3", "cmlapp_experiments")
 # Users build these. The other classes are only handed to them.
 CONSTRUCTED = ("Market", "Influence", "MarketEnv", "MarketVecEnv", "ScoreCallback")
@@ -25,6 +27,10 @@ SHARED = {
     "Fit": ("evidence", "remarks"),
     "Comparison": ("agents", "personalising", "rule_costs"),
 }
+
+
+# An environment's forms default to None, which stands for the task's, or else for these.
+_MEANT_BY_NONE = {f"{key}=None": f"{key}={form!r}" for key, form in USUAL_FORMS.items()}
 
 
 def signature(function: Any) -> str:
@@ -76,6 +82,7 @@ def still_holds(old: str, line: str) -> bool:
     if name != same:
         return False
     earlier, present = (text.removesuffix(")").split(", ") for text in (before, now))
+    present = [usual if (usual := _MEANT_BY_NONE.get(part)) in earlier else part for part in present]
     keywords = present[present.index("*") :] if "*" in present else []
     added = {part for part in keywords if part not in earlier and ("=" in part or part == "*")}
     return [part for part in present if part not in added] == earlier

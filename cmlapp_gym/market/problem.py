@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.tasks import TASKS, id_of
 
-_USUAL_FORMS = {"action": "ranking", "observation": "downloads", "reward": "sampled"}
+USUAL_FORMS = {"action": "ranking", "observation": "downloads", "reward": "sampled"}
 
 
 class Problem(NamedTuple):
@@ -22,7 +22,7 @@ class Problem(NamedTuple):
         return getattr(TASKS[self.task], key) if asked is None and self.task else asked
 
     def forms_of_an_environment(self) -> dict[str, str]:
-        return {key: usual if (form := self.form(key)) is None else form for key, usual in _USUAL_FORMS.items()}
+        return {key: usual if (form := self.form(key)) is None else form for key, usual in USUAL_FORMS.items()}
 
     @property
     def unchanged_task(self) -> str | None:

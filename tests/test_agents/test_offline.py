@@ -134,6 +134,14 @@ def test_a_chance_too_small_for_a_float_is_not_given_as_0():
     assert np.log(np.unique(chances)) == pytest.approx([np.log(0.5) - 100 * np.log(151), np.log(0.5)])
 
 
+def test_the_callback_agrees_with_score_where_markets_are_drawn():
+    task = "CMLAPP-Catalogues-v0"
+    model = PPO("MlpPolicy", MarketVecEnv(2, task), n_steps=2, batch_size=4, seed=0)
+    before = score(model, task).share
+    model.learn(0, callback := ScoreCallback(task))
+    assert callback.history[0] == (0, before)
+
+
 def test_the_callback_gives_the_score_along_the_way_and_leaves_training_alone(tmp_path):
     task = "CMLAPP-React-v0"
     model = PPO("MlpPolicy", MarketVecEnv(8, task), n_steps=24, batch_size=96, seed=0)

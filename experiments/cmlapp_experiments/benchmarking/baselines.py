@@ -73,8 +73,8 @@ BASELINES = {
         "Our trainer, with the model",
         our_trainer_with_the_model,
         tuple(name for name in TASKS if name not in _REMEMBERING),
-        "train(market) on the task's market and observation. It gets the expected reward, scaled by 10 / (T × the "
-        "largest margin), takes luck out of that with the true chances, and keeps its best checkpoint.",
+        "train(market) on the task's market and observation. It has the networks and settings of train(task), gets "
+        "the expected reward, takes luck out of that with the true chances, and keeps its best checkpoint.",
         keeps_the_protocol=False,
     ),
 }
