@@ -9,7 +9,7 @@ import pytest
 import shops
 import splits
 from cmlapp_agents import evaluate, simulate
-from cmlapp_experiments.fit_report.next_steps import next_steps
+from cmlapp_experiments.fit_report.page import next_steps
 from cmlapp_experiments.fit_report.summary import display_notes
 from cmlapp_gym import Market, fit_market
 from cmlapp_shop.advice.advice import advise

@@ -1,5 +1,7 @@
 """Write an agent's episodes as a log."""
 
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,14 +10,17 @@ import numpy as np
 
 from cmlapp_agents.episodes.batch import Run
 from cmlapp_agents.episodes.rollouts import recorded_runs
-from cmlapp_agents.evaluation.log_writer import log_writer
 from cmlapp_agents.evaluation.method import checked_episodes
 from cmlapp_agents.evaluation.rehearsal import check_for_memory
 from cmlapp_agents.factory import make_agent
 from cmlapp_gym import Market, TooLargeError
+from cmlapp_gym.errors import InputError
 from cmlapp_gym.market.problem import resolve
+from cmlapp_gym.storage.paths import atomic, require_writable
+from cmlapp_gym.storage.safe_text import as_cell
 
 MOST_ROWS = 10**9
+_WRITTEN: tuple[str, ...] = ("visit", "product", "position", "chosen", "world", "downloads", "converted", "profit")
 
 
 def simulate(
@@ -73,3 +78,41 @@ def _rows(market: Market, run: Run) -> dict[str, Any]:
         "stock": market.stock[product] - (counts - market.downloads[product]),
         "segment": run.visits.segment[step, world],
     }
+
+
+@contextmanager
+def log_writer(
+    path: Path, names: Sequence[str], segments: Sequence[str], with_stock: bool, overwrite: bool
+) -> Iterator[Callable[[Mapping[str, Any]], None]]:
+    """Yield a function that appends rows, given every field's column, with products and segments by index."""
+    import pyarrow as pa
+    from pyarrow import csv, parquet
+
+    kind = path.suffix.lower()
+    if kind not in (".csv", ".parquet"):
+        raise InputError(f"{path}: the name of a log must end in .csv or .parquet")
+    words = {"product": names, "segment": segments} if segments else {"product": names}
+    labels = {field: pa.array([*map(as_cell, texts)] if kind == ".csv" else [*texts]) for field, texts in words.items()}
+    types = {"product": pa.string(), "segment": pa.string(), "profit": pa.float64()}
+    fields, version = _WRITTEN, "1"
+    if with_stock:
+        fields, version = (*fields, "stock"), "2"
+    if segments:
+        fields, version = (*fields, "segment"), "3"
+    schema = pa.schema([(field, types.get(field, pa.int64())) for field in fields], {"cmlapp_log_format": version})
+
+    def append(columns: Mapping[str, Any]) -> None:
+        named = {**columns, **{field: texts.take(columns[field]) for field, texts in labels.items()}}
+        if with_stock:  # blank where it is unlimited
+            named["stock"] = pa.array(columns["stock"], mask=np.isinf(columns["stock"]))
+        writer.write_table(pa.table(named, schema))
+
+    require_writable([path], overwrite)
+    with atomic(path, overwrite) as draft, draft.open("wb") as file:
+        if kind == ".csv":
+            file.write(",".join(fields).encode() + b"\n")
+            writer = csv.CSVWriter(file, schema, write_options=csv.WriteOptions(include_header=False))
+        else:
+            writer = parquet.ParquetWriter(file, schema)
+        with writer:
+            yield append

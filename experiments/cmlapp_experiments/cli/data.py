@@ -11,8 +11,7 @@ from cmlapp_experiments.cli.export import write_display
 from cmlapp_experiments.cli.output import show
 from cmlapp_experiments.fit_report import summary
 from cmlapp_experiments.fit_report.charts import CHART_NAMES
-from cmlapp_experiments.fit_report.next_steps import next_steps
-from cmlapp_experiments.fit_report.page import fit_report
+from cmlapp_experiments.fit_report.page import fit_report, next_steps
 from cmlapp_experiments.report.writing import chart_paths, write_beside
 from cmlapp_gym import InputError
 from cmlapp_gym.market.market_file import require_toml_name

@@ -12,8 +12,7 @@ from cmlapp_agents import Agent
 from cmlapp_agents.episodes.estimates import EXACT
 from cmlapp_agents.evaluation.exact import Watched
 from cmlapp_agents.policies.critic import Critic
-from cmlapp_experiments.diagnosis.findings import MOST_MISTAKES, CriticError, Findings, Mistake
-from cmlapp_experiments.diagnosis.mistakes import is_a_loss, mistake_in
+from cmlapp_experiments.diagnosis.findings import MOST_MISTAKES, CriticError, Findings, Mistake, is_a_loss, mistake_in
 from cmlapp_gym import Solution
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.outcomes import RandomDisplay

@@ -8,8 +8,7 @@ from cmlapp_agents.evaluation.by_regret import Decisions, judged_decisions, stat
 from cmlapp_agents.evaluation.reference import optimal_agent
 from cmlapp_agents.strategies.lookup import Solved, TrueOptimum
 from cmlapp_experiments.comparison.traces import trace
-from cmlapp_experiments.diagnosis.findings import MOST_MISTAKES, Findings, Mistake
-from cmlapp_experiments.diagnosis.mistakes import is_a_loss, mistake_in
+from cmlapp_experiments.diagnosis.findings import MOST_MISTAKES, Findings, Mistake, is_a_loss, mistake_in
 from cmlapp_gym import Solution
 from cmlapp_gym.kernels.arrays import Floats, Ints, sums_by
 from cmlapp_gym.market.outcomes import RandomDisplay

@@ -14,6 +14,9 @@ from cmlapp_gym.errors import InputError, InputWarning, brief
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_shop.catalogues.attribute_columns import PRICE, is_price
 from cmlapp_shop.catalogues.price_list import PriceList, mean_by
+from cmlapp_shop.fitting.estimation import Estimate
+from cmlapp_shop.fitting.population import Population
+from cmlapp_shop.fitting.posterior import Posterior
 from cmlapp_shop.logs.log import Log
 
 MOST_ATTRIBUTES = 20
@@ -22,6 +25,7 @@ _MOST_BLANK = 0.2  # of the rows, for a price that is used unasked
 _ALMOST_ALWAYS, _UNLIKELY = 0.99, 1e-6
 _SHARED = 0.7  # of a variance
 _OTHER_UNITS = 3.0  # a catalogue whose values are so many times the log's
+_WEIGHT = 4.0  # a trait that the user names may do so much more than one that we try unasked
 
 
 class Attribute(NamedTuple):
@@ -163,3 +167,47 @@ def _in_the_same_units(header: str, listed: Floats, log: Log) -> bool:
             2,
         )
     return same
+
+
+def backward_price(attributes: Sequence[Attribute], estimate: Estimate) -> Attribute | None:
+    """One by which dearer sells better. Then the price follows demand, and its effect would be false."""
+    effects = zip(_varying(attributes), estimate.parameters[estimate.layout.effects], strict=True)
+    return next((attribute for attribute, effect in effects if is_price(attribute.header) and effect > 0), None)
+
+
+def as_traits(attributes: Sequence[Attribute]) -> list[Floats]:
+    """For the prior. A product whose value is not known stands at the mean."""
+    return [
+        np.nan_to_num(each.present - np.nanmean(each.present)) / _unit(each)
+        for each in _telling_products_apart(attributes)
+    ]
+
+
+def effects_of(
+    attributes: Sequence[Attribute], estimate: Estimate, posterior: Posterior, population: Population | None
+) -> dict[str, tuple[float, float]]:
+    """By name, each with its standard error. The prior's come last among its slopes."""
+    block, constant = estimate.layout.effects, _telling_products_apart(attributes) if population else []
+    within = zip(_varying(attributes), estimate.parameters[block], posterior.deviation[block], strict=True)
+    found = {each.name: (effect / each.scale, error / each.scale) for each, effect, error in within}
+    if population:
+        errors = np.linalg.norm(population.root, axis=1)
+        for index, each in enumerate(constant, len(errors) - len(constant)):
+            found[each.name] = population.slopes[index] / _unit(each), errors[index] / _unit(each)
+    return {
+        each.name: (float(found[each.name][0]), float(found[each.name][1])) for each in attributes if each.name in found
+    }
+
+
+def _varying(attributes: Sequence[Attribute]) -> list[Attribute]:
+    return [each for each in attributes if each.scale]
+
+
+def _telling_products_apart(attributes: Sequence[Attribute]) -> list[Attribute]:
+    return [
+        each for each in attributes if not each.scale and np.fmax.reduce(each.present) > np.fmin.reduce(each.present)
+    ]
+
+
+def _unit(attribute: Attribute) -> float:
+    return float(np.nanstd(attribute.present)) / _WEIGHT

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmlapp_gym.errors import listing
-from cmlapp_gym.market.remarks import Kind, Remark
+from cmlapp_gym.market.estimated import Kind, Remark
 from cmlapp_shop.fitting.checking.screen import never_moved
 from cmlapp_shop.fitting.evidence import Evidence
 from cmlapp_shop.fitting.likelihood import Likelihood

@@ -8,7 +8,6 @@ from cmlapp_gym.kernels.arrays import Flags, Floats
 from cmlapp_gym.runtime.progress import Advance
 from cmlapp_shop.fitting.layout import Layout
 from cmlapp_shop.fitting.likelihood import Likelihood, crowding
-from cmlapp_shop.fitting.prior import Prior
 from cmlapp_shop.logs.log import Log
 
 EXPONENTS = (0.05, 3.0)
@@ -16,6 +15,40 @@ MODELS = ("appeal only", "no influence", "no position", "full")
 _LOG_REACH = 25.0  # how far a logarithm may go from its start
 _VAGUE = 0.01  # a precision this low moves no estimate that the data supports, and keeps the others finite
 _LINE_SEARCH_FAILED = 2  # L-BFGS-B's status
+
+
+class Prior(NamedTuple):
+    centre: Floats
+    precision: Floats
+    coupling: float = 0.0  # the matrix of precisions is diag(precision), less this between any appeals of one product
+
+    def pull(self, layout: Layout, away: Floats) -> Floats:
+        """That matrix times ``away``."""
+        pull = self.precision * away
+        if self.coupling:
+            layout.appeals(pull)[:] -= self.coupling * layout.appeals(away).sum(axis=0)
+        return pull
+
+    def matrix(self, layout: Layout, among: Flags) -> Floats:
+        matrix, product = np.diag(self.precision[among]), np.flatnonzero(among[layout.appeal]) % layout.products
+        matrix[: len(product), : len(product)] -= self.coupling * (product == product[:, None])
+        return matrix
+
+    def variances(self, layout: Layout, curvature: Floats) -> Floats:
+        """Of each appeal's logarithm, with this much information on each, by the Sherman-Morrison formula."""
+        alone, shared = self._inverse(layout, curvature)
+        return (alone + shared * alone**2).ravel()
+
+    def response(self, layout: Layout, curvature: Floats, shifts: Floats) -> Floats:
+        """How far the appeals' estimates move, if their centres move by each column of ``shifts``."""
+        (alone, shared), by_segment = self._inverse(layout, curvature), layout.appeals(shifts)
+        pulled = layout.appeals(self.precision)[..., None] * by_segment - self.coupling * by_segment.sum(axis=0)
+        moved = alone[..., None] * pulled
+        return (moved + (shared * alone)[..., None] * moved.sum(axis=0)).reshape(shifts.shape)
+
+    def _inverse(self, layout: Layout, curvature: Floats) -> tuple[Floats, Floats]:
+        alone = 1 / (layout.appeals(curvature) + layout.appeals(self.precision))
+        return alone, self.coupling / (1 - self.coupling * alone.sum(axis=0))
 
 
 class Estimate(NamedTuple):

@@ -9,9 +9,8 @@ import numpy as np
 from cmlapp_gym import checks
 from cmlapp_gym.errors import InputError, TooLargeError, brief
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.estimated import thin_remark
+from cmlapp_gym.market.estimated import Kind, Remark, thin_remark
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.remarks import Kind, Remark
 from cmlapp_gym.runtime.progress import Advance, progress_bar
 from cmlapp_gym.runtime.threads import one_blas_thread
 from cmlapp_gym.solvers.one_step import best_display
@@ -19,19 +18,21 @@ from cmlapp_gym.tables.table import TableOptions, has_column
 from cmlapp_shop.catalogues.price_list import read_price_list
 from cmlapp_shop.fitting.attributes import (
     Attribute,
+    as_traits,
     at_present_prices,
     attributes_of,
+    backward_price,
     checked_names,
+    effects_of,
     header_of,
     with_effects,
 )
 from cmlapp_shop.fitting.cautions import cautions
 from cmlapp_shop.fitting.checking import Check, run_checks
-from cmlapp_shop.fitting.effects import as_traits, backward_price, effects_of
 from cmlapp_shop.fitting.estimation import Estimate, Estimator, layout_of
 from cmlapp_shop.fitting.evidence import Evidence
 from cmlapp_shop.fitting.explanations import Explanation, explanations
-from cmlapp_shop.fitting.fitted_market import FitOptions, fitted_market, names_of, product_traits
+from cmlapp_shop.fitting.fitted_market import FitOptions, fitted_market, names_of, product_traits, rules_of
 from cmlapp_shop.fitting.holdout import Holdout
 from cmlapp_shop.fitting.likelihood import Likelihood, visits_behind
 from cmlapp_shop.fitting.population import Population
@@ -40,7 +41,6 @@ from cmlapp_shop.fitting.sales import conversion_of
 from cmlapp_shop.fitting.scrolling import reach_of
 from cmlapp_shop.fitting.segment_estimates import traits_by_segment
 from cmlapp_shop.fitting.shrinkage import shrunk
-from cmlapp_shop.fitting.wanted_rules import rules_of
 from cmlapp_shop.logs.log import Log, read_log
 from cmlapp_shop.logs.rows import LogOptions
 from cmlapp_shop.logs.schemas import FIELDS, LOG

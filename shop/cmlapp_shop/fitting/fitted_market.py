@@ -5,25 +5,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.errors import listing
-from cmlapp_gym.kernels.arrays import Floats
+from cmlapp_gym.errors import InputError, brief, listing
+from cmlapp_gym.kernels.arrays import Flags, Floats
+from cmlapp_gym.market.estimated import Kind, Remark
+from cmlapp_gym.market.fields.rule_values import BY_NAME
 from cmlapp_gym.market.fields.segment_tables import mean_by_share
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.remarks import Kind, Remark
+from cmlapp_gym.market.pins_and_caps import warn_of_idle_caps
+from cmlapp_gym.tables.cells import as_text
+from cmlapp_gym.tables.headers import keys_of
 from cmlapp_shop.catalogues.price_list import PriceList
 from cmlapp_shop.fitting.evidence import on_screen, shared_fields, slots_of
 from cmlapp_shop.fitting.layout import Layout
 from cmlapp_shop.fitting.likelihood import segment_shares, visits_behind
-from cmlapp_shop.fitting.on_sale import final_stock
 from cmlapp_shop.fitting.population import Population
 from cmlapp_shop.fitting.posterior import Posterior
 from cmlapp_shop.fitting.sales import Conversion, listed_profit, profit_of, starting_counts, units_of
 from cmlapp_shop.fitting.segment_estimates import tables_of
 from cmlapp_shop.logs.log import Log
+from cmlapp_shop.logs.times import DAY
 
 _LONGEST_DEFAULT_HORIZON = 1000
 _FEWEST_FOR_TRAITS = 12  # products
 _WIDEST_SPREAD = 3.0  # past it, nearly all draws lie far under the mean
+_LONG_GONE = 0.2  # of the log's visits
+_MISSED = 30  # showings that its earlier rate would have brought since
+_SURELY_GONE = 90 * DAY
+_HEADERS = {"category", "itemcategory", "productcategory"}
 
 
 class FitOptions(NamedTuple):
@@ -166,3 +174,92 @@ def _of_buyers_only(market: Market, log: Log, reach: Any, share: float | None) -
     outside_weight = (1 / share - 1) / np.average(1 / weights, weights=log.weight)
     said = f"The log has buyers only, who are taken to be {100 * share:.3g}% of the visitors."
     return market.replace(outside_weight=outside_weight), said
+
+
+def final_stock(log: Log, names: list[str], prices: PriceList | None, units: Floats) -> tuple[Floats, list[Remark]]:
+    """In sales, each of which takes its product's usual ``units``; 0 for what is off sale."""
+    stock, remarks = np.pad(_logged_stock(log), (0, len(names) - len(log.names)), constant_values=np.inf), []
+    on_sale = np.full(len(names), np.nan)
+    if prices and prices.stock is not None:
+        listed = prices.by_name(prices.stock, names)
+        stock, on_sale = listed, np.where(listed < np.inf, listed > 0, np.nan)
+    if prices and prices.on_sale is not None:
+        on_sale = np.fmin(on_sale, prices.by_name(prices.on_sale, names))
+    if prices is None or prices.stock is None:
+        stock[np.isin(names, log.sold_out) & (on_sale != 1) & (not log.world.any())] = 0
+    if (off := (on_sale == 0) | (stock == 0)).any():
+        remarks.append(f"Not on sale or sold out, and so left out of the advice: {listing(names, off)}.")
+    gone, when = _withdrawn(log)
+    if (gone := np.pad(gone, (0, len(names) - len(gone))) & ~off & (on_sale != 1)).any():
+        off |= gone
+        remarks.append(
+            f"Not shown {when}, so taken as withdrawn and left out of the advice: {listing(names, gone)}. "
+            "A catalogue with a status or a stock can say that it is on sale."
+        )
+    if (units[stock < np.inf] != 1).any():
+        remarks.append("The stock is counted in sales, each of a product's mean quantity.")
+    return np.where(off, 0, np.floor(stock / units + 1e-9)), list(map(Remark, remarks))
+
+
+def _logged_stock(log: Log) -> Floats:
+    """With one world, what its last rows leave. With several, the most that each product was shown with."""
+    if log.stock is None:
+        return np.full(len(log.names), np.inf)
+    stock = np.zeros(len(log.names))
+    if log.world.any():
+        np.maximum.at(stock, log.product, log.stock)
+    else:
+        units = 1 if log.quantity is None else np.fmax(log.quantity, 1)
+        stock[log.product] = np.maximum(log.stock - log.sold * units, 0)
+    return stock
+
+
+def _withdrawn(log: Log) -> tuple[Flags, str]:
+    """The products that vanished long before the end, while most others went on being shown; and since when."""
+    visits, count = len(log.weight), len(log.names)
+    if log.world.any() or not log.is_in_order:
+        return np.zeros(count, bool), ""
+    last = np.zeros(count, np.int64)
+    last[log.product] = np.arange(visits).repeat(log.sizes)
+    since = visits - 1 - last
+    absent = since >= _LONG_GONE * visits
+    vanished = absent & (since * np.bincount(log.product) / (last + 1) >= _MISSED)
+    # Where many vanish, a ranking has settled, or the long tail is seldom shown.
+    gone = vanished & (absent.mean() < 0.5)
+    if log.time is None:
+        return gone, f"in the last {since[gone].min(initial=visits):,} visits"
+    seconds = np.nanmax(log.time) - log.time[last]
+    gone |= vanished & (seconds >= _SURELY_GONE)
+    return gone, f"in the last {np.nanmin(seconds[gone], initial=np.inf) / DAY:,.0f} days"
+
+
+def rules_of(log: Log, names: list[str], prices: PriceList | None, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The market's fields, from what is ``given``, or else the catalogue, or for categories the log.
+
+    They are tried on a stand-in, so that rules that cannot hold are refused before the fit.
+    """
+    fields: dict[str, Any] = {"category_cap": given.get("category_cap")}
+    known = set(names)
+    for field in BY_NAME:
+        if not isinstance(changes := given.get(field) or {}, Mapping):
+            raise InputError(f"{field} must be a dict by the products' names, not {brief(changes)}")
+        listed = prices.rules.get(field, {}) if prices else {}
+        if field == "category":
+            listed = {name: cell for name, cell in (listed or _categories(log)).items() if name in known}
+        fields[field] = {**listed, **changes} or None
+    if any(value is not None for value in fields.values()):
+        screen = np.arange(1, 1 + (log.position.max() if log.has_positions else log.sizes.max()))
+        pinned_first = 1 + np.isin(screen, [*(fields["pin"] or {}).values()])
+        warn_of_idle_caps(Market(name=names, appeal=np.ones(len(names)), profit=1, visibility=pinned_first, **fields))
+    return fields
+
+
+def _categories(log: Log) -> dict[str, str]:
+    """From a column in which each product has one."""
+    for column in log.unused:
+        if keys_of(column.header) & _HEADERS:
+            last = np.zeros(len(log.names), np.int64)
+            last[log.product] = column.codes
+            if (last[log.product] == column.codes).all():
+                return dict(zip(log.names, (as_text(column.distinct[code]) for code in last), strict=True))
+    return {}

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlapp_gym.errors import InputError, brief, listing
 from cmlapp_gym.kernels.arrays import Floats, Ints, sums_by
-from cmlapp_gym.market.remarks import Remark
+from cmlapp_gym.market.estimated import Remark
 from cmlapp_shop.catalogues.attribute_columns import PRICE
 from cmlapp_shop.catalogues.price_list import PriceList, mean_by
 from cmlapp_shop.fitting.drift import PERIODS, Drift, find_drift, periods_of

@@ -6,9 +6,8 @@ Choosing the best of many noisy estimates picks the luckiest. Posterior means do
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_shop.fitting.estimation import Estimate, Estimator
+from cmlapp_shop.fitting.estimation import Estimate, Estimator, Prior
 from cmlapp_shop.fitting.population import Population, population_of, population_of_segments
-from cmlapp_shop.fitting.prior import Prior
 
 _ROUNDS = 2
 
