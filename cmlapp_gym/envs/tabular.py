@@ -69,7 +69,7 @@ class _Rows(NamedTuple):
     """For some states and every action. They lead to the states of the next step, which are numbered from 0."""
 
     rewards: Floats  # (states, A)
-    chances: Floats  # like the next two, as in a CSR matrix
+    chances: Floats  # with targets and starts, the three arrays of a CSR matrix
     targets: NDArray[np.integer]
     starts: Ints
 

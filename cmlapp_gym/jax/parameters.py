@@ -33,7 +33,7 @@ class InfluenceParams(struct.PyTreeNode):
 
 @struct.dataclass
 class MarketParams(environment.EnvParams):
-    appeal: jax.Array = struct.field(kw_only=True)  # (N,) like the next four
+    appeal: jax.Array = struct.field(kw_only=True)  # (N,), as are all up to stock
     profit: jax.Array = struct.field(kw_only=True)
     conversion: jax.Array = struct.field(kw_only=True)
     downloads: jax.Array = struct.field(kw_only=True)  # at the start

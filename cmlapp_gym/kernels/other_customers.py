@@ -69,7 +69,7 @@ def _fill_attractions(model: Model, customers: BuiltIn, worlds: Worlds, shown: I
 
 @inline
 def _choose(model: Model, chances: Floats, weights: Floats) -> None:
-    """Like the next, it turns attractions into chances."""
+    """Turn the attractions in ``chances`` into chances, by the logit rule."""
     for world in range(len(weights)):
         weights[world] = 0.0
     for slot, visibility in enumerate(model.visibility):

@@ -44,7 +44,7 @@ class Market(Fields):
 
     Args:
         appeal: each product's weight, at least 0. Or give its logarithm as ``log_appeal``.
-        profit: what a sale earns. Like the next six, a list or one number for all.
+        profit: what a sale earns. It and the other values of products are each a list, or one number for all.
         conversion: the chance that a pick becomes a sale.
         downloads: the counts at the start.
         stock: how many more can be sold, or ``inf``. A sold-out product has weight 0 wherever it is shown.
@@ -67,8 +67,8 @@ class Market(Fields):
         segments: kinds of customer, as dicts. Each has a ``name`` and a ``share``, and may have its own ``appeal``,
             ``conversion``, ``outside_weight`` and spreads. If all have an appeal, the market needs none.
         personalised: whether the seller sees each customer's segment before choosing the display.
-        pin: for each product, the screen position that it always has until it is sold out, or 0. Like the next, it
-            may be a dict for some products by name.
+        pin: for each product, the screen position that it always has until it is sold out, or 0. ``pin`` and
+            ``category`` may also be dicts, for some products by name.
         category: for each product, a name or ``""``.
         category_cap: the most products of one category on show: one number for all, or a dict by category.
         customers: how they choose, if not by the rule above: a function, or a built-in's name or dict. Wherever

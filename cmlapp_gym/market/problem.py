@@ -12,7 +12,7 @@ USUAL_FORMS = {"action": "ranking", "observation": "downloads", "reward": "sampl
 class Problem(NamedTuple):
     market: Market  # with its true customers
     task: str | None = None  # the id, if that is how the market was given. The user may have changed it since
-    action: str | None = None  # this form and the next two are None unless the user asked for them
+    action: str | None = None  # each of the three forms is None unless the user asked for it
     observation: str | None = None
     reward: str | None = None
 

@@ -1,4 +1,4 @@
-"""The values of a shop's own rules, each by itself. ``market/rules.py`` checks that they can hold together."""
+"""The values of a shop's own rules, each by itself. ``pins_and_caps.py`` checks that they can hold together."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -22,7 +22,7 @@ class Layer(NamedTuple):
     nodes: Ints
     chance: Floats  # (rows,) that an episode meets the state
     profit: Floats  # (rows,) expected from the next customer
-    moving: Floats  # (rows, successors) like the next, as from ``graph.moves``
+    moving: Floats  # (rows, successors) from ``graph.moves``, as is staying
     staying: Floats  # (rows,)
     exposure: Floats  # (N,) the expected visibility of each product, if that was asked for
 

@@ -37,8 +37,8 @@ class Solution:
         Where conversions are hidden, ``misses`` are each product's picks that did not sell. In a personalised market,
         it is the value once the arriving ``segment`` is seen, or without one the mean over them.
 
-        Like the next two, it also takes a row of counts for each of many states, with one step, segment or row of
-        misses for all or one for each. The answer is then an array.
+        ``value_at``, ``display_at`` and ``value_of`` also take a row of counts for each of many states, with one step,
+        segment or row of misses for all or one for each. The answer is then an array.
         """
         market = self.space.market
         unseen = market.personalised and segment is None

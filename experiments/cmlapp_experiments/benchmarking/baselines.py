@@ -67,7 +67,7 @@ BASELINES = {
         "Our trainer",
         our_trainer,
         tuple(TASKS),
-        "train(task) at its defaults, which docs/tasks.md lists. Its reward scale comes from the first rewards.",
+        "train(task) at its defaults, which docs/training.md lists. Its reward scale comes from the first rewards.",
     ),
     WITH_THE_MODEL: Baseline(
         "Our trainer, with the model",

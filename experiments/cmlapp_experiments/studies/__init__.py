@@ -15,7 +15,7 @@ class Settings(NamedTuple):
     seed: int = 0
     data: Path | None = None
     progress: bool = False
-    workers: int | None = None  # like the next, for a study that is a sweep
+    workers: int | None = None  # only a study that is a sweep takes workers or a scheduler
     scheduler: str | None = None
 
 

@@ -21,7 +21,7 @@ class _Customers(NamedTuple):
 
 
 class _Path(NamedTuple):
-    sales: Floats  # (N + 1,) like the next three, with an entry for a gap
+    sales: Floats  # all but the rates are (N + 1,), with an entry for a gap
     influence: Floats
     attraction: Floats  # to one segment
     exposure: Floats  # its visibility over the choice denominator, summed over that segment's displays

@@ -12,7 +12,7 @@ from cmlapp_shop.fitting.influence_test import shows_influence
 from cmlapp_shop.fitting.likelihood import Likelihood
 from cmlapp_shop.fitting.residuals import FALSE_ALARMS, Cells, residuals
 
-_COST_OF_INFLUENCE = 3.0  # in log-likelihood, like the next two
+_COST_OF_INFLUENCE = 3.0  # all three are differences in log-likelihood
 _CLOSE = 3.0
 # An appeal that is fitted to a product's own sales absorbs their influence, so a real one may trail by this much.
 _ABSORBED = 15.0

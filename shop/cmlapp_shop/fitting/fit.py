@@ -94,7 +94,7 @@ def fit_market(
     """Estimate appeals, visibilities, conversions and a power influence, and how well each is known.
 
     Args:
-        log: a file or a frame, like the next two.
+        log: a file or a frame, as ``catalogue`` and ``holdout`` are too.
         catalogue: names and profits.
         holdout: a log to score, not to fit.
         attributes: columns that act on appeal, such as a badge; ``"log:NAME"`` takes the logarithm first. A price
@@ -109,7 +109,8 @@ def fit_market(
         include_unseen: whether the catalogue's products that the log never shows are included, on the prior.
         share_who_picked: for a log of buyers only, their share of all visitors.
         scrolling: whether displays of varying length were cut short by scrolling. False if the shop showed fewer.
-        pin: like the next two, a rule for the market to keep, by name. The catalogue may give pins and categories too.
+        pin: with ``category`` and ``category_cap``, the rules for the market to keep, by name. The catalogue may give
+            pins and categories too.
         columns: like the other reading options, as for ``Market.load``. ``name``, ``price``, ``cost`` and
             ``status`` are the catalogue's, and so is ``profit`` if there is one, and a ``stock`` that the log lacks.
     """
