@@ -1,7 +1,6 @@
 """Build, save and load Stable-Baselines3 models. Loading reads tensors only, so it runs no stored code."""
 
 import io
-import os
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -29,6 +28,7 @@ from cmlapp_gym.market.tasks import TASKS
 from cmlapp_gym.storage.paths import atomic, naming_damage
 
 _CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3, "dqn": DQN}
+_ENTROPY_OF_OTHER_ACTIONS = 0.03  # theirs is summed over every product or slot, shown or not
 _MOST_SLOTS_TO_STEADY = 8  # the control variate asks the critic about a sale from every slot
 _MOST_TO_RANK = 20_000  # products times slots. The likelihood of a display holds a number for each pair
 
@@ -96,7 +96,7 @@ def _settings(record: Record, size: Size) -> dict[str, Any]:
             settings["use_rms_prop"] = True
         if _samples_displays(record, size):
             return settings
-        return settings | {"ent_coef": float(os.environ.get("ENT", 0.03))}
+        return settings | {"ent_coef": _ENTROPY_OF_OTHER_ACTIONS}
     replayed = {
         "learning_rate": 1e-3,
         "buffer_size": min(200_000, 2**24 // size.products),
