@@ -157,6 +157,11 @@ def test_personalised_agent(stored):
 
 
 @format_4
+def test_market_with_customers(stored):
+    assert Market.load(stored / "market.toml") == MARKET.replace(customers={"kind": "fad", "peak": 1.5})
+
+
+@format_4
 def test_agents_that_were_trained_on_tasks(stored):
     for name, value in json.loads((stored / "agent-values.json").read_text()).items():
         task = json.loads((stored / name / "agent.json").read_text())["task"]
