@@ -140,7 +140,7 @@ def test_a_task_brings_its_customers_wherever_it_goes():
     changed.reset(options={"market": task})
     for env in (gym.make(task, regret=True), MarketEnv(task, regret=True), changed):
         env.reset(seed=0)
-        assert env.unwrapped.market == Market.load("fad")
+        assert env.unwrapped.market == Market.load("fad", customers=FAD)
         assert env.step(-np.ones(4))[4]["regret"] == pytest.approx(
             optimum - solve_dp(task, keep=True).value_at([0] * 4, 1)
         )

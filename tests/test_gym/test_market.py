@@ -124,7 +124,7 @@ def test_a_market_file_may_name_its_catalogue(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("format = 4", "format 4"),
+        ("format = 5", "format 5"),
         ("horizn = 2", "Did you mean 'horizon'?"),
         ("[products]\nappeal = [1]\nprofit = [1]\nhorizon = 3", "Settings go above"),
         ("horizon = ", "not valid TOML"),
