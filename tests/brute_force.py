@@ -269,7 +269,6 @@ def any_market(seed):
 def outcomes(market, state, display, customers=None):
     """A state is (downloads, misses, step, the segment if it is seen). Yields (chance, profit, next state or None)."""
     downloads, misses, step, segment = state
-    kinds = list(kinds_of_customer(market))
     hidden = market.draw == "hidden"
 
     def arrivals(chance, profit, downloads, misses):
@@ -283,12 +282,7 @@ def outcomes(market, state, display, customers=None):
     def plus_one(counts, product):
         return tuple(count + (index == product) for index, count in enumerate(counts))
 
-    for share, kind in kinds if segment is None else [(1, kinds[segment][1])]:
-        picks = (
-            other_chances(market, customers, display, downloads, step)
-            if customers
-            else chances(kind, display, downloads)
-        )
+    for share, kind, picks in arrivals_and_picks(market, display, downloads, step, segment, customers):
         if market.no_purchase == "continue":
             yield from arrivals(share * (1 - sum(picks.values())), 0, downloads, misses)
         for i, chance in picks.items():
@@ -360,3 +354,35 @@ def other_chances(market, kind, display, downloads, step):
             still_looking *= 1 - liked
     total = 1 if kind["kind"] == "cascade" else market.outside_weight + sum(found.values())
     return {i: weight / total for i, weight in found.items()} if total else {}
+
+
+def with_customers(market, seed):
+    """Other customers for the market, for some of its segments, or for both."""
+    rng = np.random.default_rng([seed, 5])
+    season = {"kind": "season", "peaks": rng.uniform(0, 4, market.n_products).tolist(), "width": 2}
+    kinds = [{"kind": "cascade"}, season, {"kind": "fad", "peak": 1.5}, "logit", None]
+    segments = [{**table, "customers": kinds[rng.integers(5)]} for table in market.segments]
+    if segments and rng.random() < 0.5:
+        return market.replace(segments=[{**segments[0], "customers": kinds[rng.integers(3)]}, *segments[1:]])
+    return market.replace(segments=segments, customers=kinds[rng.integers(3)])
+
+
+def mixed_market(seed):
+    """Every option but draws."""
+    market = (stocked_market, segmented_market, ruled_market)[seed % 3](seed // 3, 5)
+    return market if seed % 4 == 0 else with_customers(market, seed)
+
+
+def arrivals_and_picks(market, display, downloads, step, segment=None, customers=None):
+    """Yields the chance that each kind of customer comes, that kind, and its chances."""
+    tables = market.segments or [{}]
+    for index, ((share, kind), table) in enumerate(zip(kinds_of_customer(market), tables, strict=True)):
+        own = table.get("customers", customers or market.customers)
+        own = getattr(own, "description", own)
+        picks = (
+            chances(kind, display, downloads)
+            if own in (None, "logit")
+            else other_chances(kind, own, display, downloads, step)
+        )
+        if segment in (None, index):
+            yield share if segment is None else 1, kind, picks

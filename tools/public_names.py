@@ -17,6 +17,7 @@ SHARED = {
         *("model", "allowed", "attraction", "plain_fields", "among", "reordered", "counts_matter", "influenced"),
         *("has_stock", "can_run_out", "stock_left", "spreads", "audience", "is_plain", "identity_fields"),
         *("segment_markets", "is_drawn", "shows_draw", "hides_draw", "customers_table", "as_json_texts"),
+        *("has_other_customers", "customer_functions", "customers_text"),
     ),
     "Solution": ("table", "space", "answers", "values", "best_rankings"),
     "Agent": (

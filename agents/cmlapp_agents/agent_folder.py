@@ -82,8 +82,11 @@ class TrainedIn(NamedTuple):
 
     @classmethod
     def of(cls, market: Market) -> "TrainedIn":
-        answers = market.customers.answers(market.believed) if market.customers else None
-        return cls(market.believed, market.customers_table, answers)
+        each = [alone.customers.answers(alone.believed) for alone in market.segment_markets if alone.customers]
+        of_functions = [answers for answers in each if answers]
+        return cls(
+            market.believed, market.customers_table, np.mean(of_functions, axis=0).tolist() if of_functions else None
+        )
 
     def differences(self, market: Market) -> dict[str, str]:
         """Of the market and of the customers, each as it follows "was trained"."""
@@ -92,7 +95,7 @@ class TrainedIn(NamedTuple):
             ours, theirs = described(self.customers), described(market.customers_table)
             found["customers"] = f"with the customers {ours}, and meets {theirs} here"
         elif self.answers and not found and not np.allclose(self.answers, self.of(market).answers or 0, 1e-5, 0):
-            found["customers"] = f"with other customers of the same name, {market.customers}"
+            found["customers"] = f"with other customers of the same name, {market.customers_text}"
         return found
 
 

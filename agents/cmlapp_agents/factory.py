@@ -55,7 +55,7 @@ def make_agent(
     if isinstance(agent, str | PathLike):
         if agent in AGENT_NAMES:
             built_in = make_built_in(str(agent), market.believed, Options(seed, checks.effort_value(effort), progress))
-            return Believer(built_in, market) if market.customers else built_in
+            return Believer(built_in, market) if market.has_other_customers else built_in
         if Path(agent).is_dir():
             return load_agent(Path(agent), market, deterministic, seed)
         agent = _load_policy(str(agent))

@@ -8,19 +8,12 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from cmlapp_gym.errors import InputError, InputWarning, TooLargeError
-from cmlapp_gym.kernels.allowed import write_ranking
-from cmlapp_gym.kernels.arrays import Flags, Floats, Indices, Ints
-from cmlapp_gym.kernels.arrivals import Segments, segment_model
-from cmlapp_gym.kernels.compiler import inline, step_kernel
-from cmlapp_gym.kernels.house_rules import HouseRules, rules_at
-from cmlapp_gym.kernels.knowledge import Knowledge, told_model
-from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
-from cmlapp_gym.kernels.one_step import COLD, best_ranking
+from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.market.enumeration import MOST_INDICES, numbered_displays
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.variants import by_display
-from cmlapp_gym.solvers.for_all import solve_for_all
+from cmlapp_gym.solvers.with_bonus import best_by_the_logit
 
 _LARGEST_ENTRY = float(np.finfo(np.float32).max)
 
@@ -142,14 +135,7 @@ class Prices(_ByProduct):
     """A bonus on each profit, before the one-step optimum is taken at the values that the agent is told."""
 
     def rankings(self, actions: Array, states: States) -> Ints:
-        bonus = self._finite(actions) * self._unit(states)
-        if self.market.audience.shares_a_display:
-            return solve_for_all(self.market, states.downloads, bonus)[0]
-        model, segments = self.market.model, self.market.audience.values
-        rankings = np.empty((len(actions), self.market.capacity), np.int64)
-        state, work = (states.downloads, states.known, segments, states.segments), np.empty((2, len(model.margin)))
-        _rank_prices(model, self.market.allowed.rules(), *state, bonus, work, new_scratch(model), rankings)
-        return rankings
+        return best_by_the_logit(self.market, states, self._finite(actions) * self._unit(states))[0]
 
     def actions(self, rankings: Ints, states: States) -> Array:
         """All zeros for greedy's display."""
@@ -218,35 +204,3 @@ def _looks_like_rankings(actions: Array) -> bool:
     if highest <= 1:
         return actions.dtype.kind != "f" and actions.shape[1] == 2 and bool((actions.sum(axis=1) == 1).all())
     return bool(highest <= actions.shape[1] and actions.min() >= 0 and not (actions % 1).any())
-
-
-@inline
-def _forget(order: Indices) -> None:
-    """Start each row afresh, so that its display cannot depend on the rest of the batch."""
-    for product in range(len(order)):
-        order[product] = product
-
-
-@step_kernel
-def _rank_prices(
-    stated: Model,
-    rules: HouseRules | None,
-    downloads: Ints,
-    known: Knowledge | None,
-    segments: Segments | None,
-    arriving: Any,
-    bonus: Floats,
-    work: Floats,
-    scratch: Scratch,
-    rankings: Ints,
-) -> None:
-    for row in range(len(bonus)):
-        model, attraction = told_model(stated, known, row, work[0]), work[1]
-        if segments is not None:
-            model = segment_model(stated, segments, arriving[row])
-        fill_attraction(model, downloads[row], attraction)
-        for product in range(len(model.profit)):
-            scratch.reward[product] = model.conversion[product] * (model.profit[product] + bonus[row, product])
-        _forget(scratch.order)
-        shown, _, _ = best_ranking(model, rules_at(rules, downloads[row]), attraction, scratch.reward, scratch, COLD)
-        write_ranking(scratch.order, shown, rankings[row])

@@ -24,7 +24,7 @@ from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.storage.encoding import TableOptions
 
 _FOR_THE_MARKET = (*FIELDS, *TableOptions._fields)
-_OPTIONS = ("downloads", "step", "market")
+_OPTIONS = ("downloads", "step", "misses", "market")
 
 
 class UnknownKeywordError(InputError, TypeError):
@@ -97,7 +97,7 @@ class Configured:
 
     def _in_market(self, source: Any) -> Simulator:
         market = resolve(source).market
-        if self.market.customers and not market.customers:
+        if self.market.customers and not market.has_other_customers:
             market = market.replace(customers=self.market.customers)
         require_same_shape("the environment", self.market, market)
         changed = self._changed(market=market)
@@ -127,14 +127,14 @@ class Configured:
         simulator = self._next if whole else self.simulator
         if "market" in options:
             simulator = self._in_market(options["market"])
-        start = simulator.start_from(options.get("downloads"), options.get("step", 0), mask)
+        start = simulator.start_from(options.get("downloads"), options.get("step", 0), options.get("misses"), mask)
         if whole:
             simulator.worlds.stream[:] = self.simulator.worlds.stream
             simulator.draw_streams[:] = self.simulator.draw_streams
             self.simulator = self._next = simulator
         simulator.restart(mask, start)
         if simulator.settings.observation == "downloads" and mask.any():  # its space must hold all counts to come
-            highest = (start[0] + simulator.market.horizon - start[1][:, None]).max(axis=0)
+            highest = (start.downloads + simulator.market.horizon - start.steps[:, None]).max(axis=0)
             if (highest > self._seen_in.high).any():
                 self._widen_observation_space(np.maximum(highest, self._seen_in.high))
 
@@ -158,6 +158,8 @@ def _scale(scale: Any) -> float:
 
 def _plain_keywords(keywords: Mapping[str, Any], market: Market) -> dict[str, Any]:
     plain = {key: value.value if isinstance(value, Enum) else value for key, value in keywords.items()}
+    if market.segments and market.customer_functions:  # which fields would hold only by their names
+        return plain
     if customers := market.customers:
         plain["customers"] = customers.description if customers.is_built_in else customers.function
     try:

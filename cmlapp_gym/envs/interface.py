@@ -45,7 +45,7 @@ class Interface:
         if self.observation == "downloads":
             return spaces.Box(0, market.downloads + market.horizon, dtype=np.int64)
         if self.observation == "products":
-            return rows_space(market)
+            return rows_space(market.n_products)
         return spaces.Box(0, 1, (self._features,), np.float32)
 
     def observe(self, states: States) -> NDArray[Any]:
@@ -65,7 +65,7 @@ class Interface:
             return bool(((observations >= 0) & (observations % 1 == 0)).all())
         if self.observation == "products":
             rows = observations.reshape(len(observations), -1, COLUMNS)
-            space = rows_space(self.market)
+            space = rows_space(self.market.n_products)
             return bool(((rows >= space.low[0]) & (rows <= space.high[0])).all())
         if self.observation == "last-visit":
             happened = observations[:, self.market.n_products : 3 * self.market.n_products]

@@ -38,9 +38,8 @@ COLUMNS = 10
 _LARGEST_MARGIN = 4.0
 
 
-def rows_space(market: Market) -> spaces.Box:
-    low = np.zeros((market.n_products, COLUMNS), np.float32)
-    high = np.ones((market.n_products, COLUMNS), np.float32)
+def rows_space(products: int) -> spaces.Box:
+    low, high = np.zeros((products, COLUMNS), np.float32), np.ones((products, COLUMNS), np.float32)
     low[:, MARGIN], high[:, MARGIN] = -_LARGEST_MARGIN, _LARGEST_MARGIN
     return spaces.Box(low, high)
 

@@ -18,8 +18,8 @@ from cmlapp_gym.kernels.dynamics import Worlds, new_worlds, serve
 from cmlapp_gym.kernels.house_rules import HouseRules
 from cmlapp_gym.kernels.knowledge import Knowledge, learn
 from cmlapp_gym.kernels.model import Model, attractions
-from cmlapp_gym.market.arguments import numeric_array, state_rows
-from cmlapp_gym.market.drawn import Draws
+from cmlapp_gym.market.arguments import checked_misses, numeric_array, state_rows
+from cmlapp_gym.market.drawn import Draws, states_at
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import LastVisit, States
 from cmlapp_gym.market.visits import serve_other_customers
@@ -39,6 +39,14 @@ class Settings(NamedTuple):
     reward: str
     reward_scale: float
     regret: bool
+
+
+class Start(NamedTuple):
+    """A row for each world that starts."""
+
+    downloads: Ints
+    steps: Ints
+    misses: Ints
 
 
 class Simulator:
@@ -74,7 +82,7 @@ class Simulator:
             2**64, size=streams[where].shape, dtype=np.uint64
         )
 
-    def start_from(self, downloads: Any, step: Any, mask: Flags) -> tuple[Ints, Ints]:
+    def start_from(self, downloads: Any, step: Any, misses: Any, mask: Flags) -> Start:
         """Check a state for the worlds in ``mask``: one for all, or a row for every world."""
         market, count = self.market, len(mask)
         counts = numeric_array("downloads", market.downloads if downloads is None else downloads)
@@ -83,24 +91,30 @@ class Simulator:
             raise InputError(f"downloads has {len(counts):,} rows for {count:,} environments")
         if (oversold := counts[mask].max(axis=0, initial=0) - market.downloads > market.stock).any():
             raise InputError(f"downloads has more sales than the stock of {listing(market.name, oversold)}")
+        if misses is not None and not market.hides_draw:
+            raise InputError(
+                'misses are evidence on hidden conversions, and this market hides nothing. Give draw="hidden".'
+            )
+        missed = np.broadcast_to(checked_misses(misses, counts), counts.shape)
+        start = Start(counts[mask], steps[mask], missed[mask])
         if self._regret:
-            self._regret.require_known(States(counts[mask], steps[mask]))
-        return counts[mask], steps[mask]
+            self._regret.require_known(states_at(market, *start))
+        return start
 
-    def restart(self, mask: Flags, start: tuple[Ints, Ints] | None = None) -> None:
+    def restart(self, mask: Flags, start: Start | None = None) -> None:
         worlds = self.worlds
         _restart_worlds(self.market.model, worlds, self.market.attraction, mask.copy())
         if self._regret:
             self.regrets[mask] = 0.0
         if start:
-            worlds.downloads[mask], worlds.step[mask] = start
-            worlds.attraction[mask] = attractions(self.market.model, start[0])
+            worlds.downloads[mask], worlds.step[mask] = start.downloads, start.steps
+            worlds.attraction[mask] = attractions(self.market.model, start.downloads)
         if self._truth or self._arrivals or self._rows:
-            self.begin(np.flatnonzero(mask))
+            self.begin(np.flatnonzero(mask), start.misses if start else 0)
 
-    def begin(self, worlds: Ints) -> None:
+    def begin(self, worlds: Ints, misses: Ints | int = 0) -> None:
         """Draw the markets, or the first customers, of worlds that stand at their start."""
-        self.draws.begin(worlds)
+        self.draws.begin(worlds, misses)
         if self._rows:
             self._rows.begin(worlds)
 
@@ -109,7 +123,7 @@ class Simulator:
         worlds = self.worlds
         rankings = self.interface.form.rankings(actions, self._now)
         before = self.states() if self._regret else None
-        if self.market.customers:
+        if self.market.has_other_customers:
             served = self._serve_other_customers(rankings)
         else:
             served = entry_for(_step_worlds, self._kind)(
@@ -136,7 +150,8 @@ class Simulator:
         market, worlds = self.market, self.worlds
         if rankings.view(np.uint64).max() > market.n_products:  # a negative index becomes a huge one
             return False
-        serve_other_customers(market, worlds, market.allowed.in_columns(rankings, worlds.downloads), self._expected)
+        shown = market.allowed.in_columns(rankings, worlds.downloads)
+        serve_other_customers(market, worlds, self._arrivals, shown, self._expected)
         return True
 
     def states(self) -> States:

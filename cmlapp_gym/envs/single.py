@@ -53,6 +53,7 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
     ## Start and end
 
     An episode starts from the market's counts, unless `reset` is given the options `downloads`, `step` or `market`.
+    Where conversions are hidden, it also takes `misses`: each product's picks so far that did not sell.
     It is `terminated` after T customers, or when one picks nothing in a market with `no_purchase="stop"`.
     It is never `truncated`.
 
@@ -105,7 +106,8 @@ class MarketEnv(Configured, gym.Env[NDArray[Any], Any]):
         if self._seeded_from is not self.np_random:
             self._seeded_from = self.np_random
             self.simulator.seed(0, self.np_random)
-            self.simulator.begin(np.zeros(1, np.int64))
+            known = self.simulator.draws.known
+            self.simulator.begin(np.zeros(1, np.int64), known.misses.copy() if known else 0)
         return self.simulator.observe()[0], self._report()
 
     def step(self, action: Any) -> tuple[NDArray[Any], float, bool, bool, dict[str, Any]]:

@@ -133,7 +133,7 @@ def _rewards_and_transitions(graph: StateGraph, rankings: Ints, edges: list[int]
     index = np.int32 if max(most_entries, edges[-1] * actions) < 2**31 else np.int64
     rewards, starts = np.empty((edges[-1], actions)), np.zeros(edges[-1] * actions + 1, index)
     chances, targets = np.empty(most_entries), np.empty(most_entries, index)
-    for_all_steps = [] if market.customers else list(_rows_by_node(graph, rankings, index, last))
+    for_all_steps = [] if market.has_other_customers else list(_rows_by_node(graph, rankings, index, last))
     filled = 0
     for step in range(market.horizon):
         state = edges[step]
@@ -179,7 +179,7 @@ def _rows_by_node(graph: StateGraph, rankings: Ints, index: type, step: int) -> 
         return _Rows((outcomes.sale * profit[shown]).sum(axis=2), rows.data, rows.indices, rows.indptr)
 
     pieces = spans(graph.nodes_at(step), max(1, _PAIRS_AT_ONCE // len(rankings) // displays))
-    with Threads(not market.customers) as threads:
+    with Threads(not market.has_other_customers) as threads:
         yield from threads.map(rows_of, pieces)
 
 

@@ -59,14 +59,16 @@ def updated_conversion(mean: float, trials: float, sales: float, misses: float) 
 def first_draws(model: Model, spreads: Spreads, streams: Streams) -> Truth:
     """The first market of each stream."""
     worlds, products = len(streams), len(model.appeal)
-    truth, no_sales = new_truth(worlds, products), np.zeros((worlds, products), np.int64)
-    draw_markets(model, spreads, streams.copy(), no_sales, np.arange(worlds), truth)
+    truth, none = new_truth(worlds, products), np.zeros((worlds, products), np.int64)
+    draw_markets(model, spreads, streams.copy(), none, none, np.arange(worlds), truth)
     return truth
 
 
 @kernel
-def draw_markets(model: Model, spreads: Spreads, streams: Streams, evidence: Ints, worlds: Ints, truth: Truth) -> None:
-    """Draw the next market of these worlds, given the sales in their rows of ``evidence``.
+def draw_markets(
+    model: Model, spreads: Spreads, streams: Streams, sales: Ints, misses: Ints, worlds: Ints, truth: Truth
+) -> None:
+    """Draw the next market of these worlds, given their rows of ``sales`` and ``misses``.
 
     Each value has random numbers of its own, so it stays the same whichever others are drawn.
     """
@@ -77,7 +79,7 @@ def draw_markets(model: Model, spreads: Spreads, streams: Streams, evidence: Int
             appeal = log_normal(branch(key, 3 * product), model.appeal[product], spreads.appeal[product])
             profit = log_normal(branch(key, 3 * product + 1), model.profit[product], spreads.profit[product])
             mean, trials = updated_conversion(
-                model.conversion[product], spreads.trials[product], evidence[row, product], 0
+                model.conversion[product], spreads.trials[product], sales[row, product], misses[row, product]
             )
             conversion = beta(branch(key, 3 * product + 2), mean, trials)
             truth.appeal[world, product] = _within(appeal, 1e100)

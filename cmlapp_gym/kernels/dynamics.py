@@ -84,7 +84,7 @@ def serve(model: Model, worlds: Worlds, truth: Truth | None, arrivals: Arrivals 
 
 
 @inline
-def serve_by_chances(model: Model, worlds: Worlds, chances: Floats, expected: bool) -> None:
+def serve_by_chances(model: Model, worlds: Worlds, arrivals: Arrivals | None, chances: Floats, expected: bool) -> None:
     """The same, where the chance of a pick in each slot is given, as (c, worlds). It is 0 in a world that has ended."""
     start, stop = np.uint64(0), np.uint64(len(worlds.step))
     for world in range(start, stop):
@@ -96,7 +96,9 @@ def serve_by_chances(model: Model, worlds: Worlds, chances: Floats, expected: bo
             worlds.reward[world] += chances[slot, world] * model.margin[shown[world]]
     _throw(worlds, start, stop)
     _find_slots(worlds, start, stop)
-    _sell(model, worlds, None, None, expected, start, stop)
+    _sell(model, worlds, None, arrivals, expected, start, stop)
+    if arrivals is not None:
+        arrive(arrivals, worlds.ended, worlds.work[POINT], start, stop)
     _count_the_customers(model, worlds)
 
 

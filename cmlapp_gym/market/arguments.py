@@ -52,11 +52,15 @@ def state_rows(market: Market, downloads: Any, step: Any) -> tuple[Ints, Ints, b
 def checked_states(market: Market, downloads: Any, step: Any, misses: Any, segment: Any) -> tuple[States, bool]:
     """The same, with each product's picks that did not sell and the arriving segment, if the user has them."""
     counts, steps, single = state_rows(market, downloads, step)
+    states = states_at(market, counts, steps, checked_misses(misses, counts))
+    return states._replace(segments=market.audience.seen(segment, len(steps))), single
+
+
+def checked_misses(misses: Any, counts: Ints) -> Ints:
     missed = whole_array("misses", 0 if misses is None else misses, checks.LARGEST_COUNT)
     if missed.shape not in ((), counts.shape[1:], counts.shape):
         raise InputError(f"misses has shape {missed.shape}, but must have that of downloads")
-    states = states_at(market, counts, steps, missed)
-    return states._replace(segments=market.audience.seen(segment, len(steps))), single
+    return missed
 
 
 def first_states(market: Market) -> States:

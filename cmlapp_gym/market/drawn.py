@@ -71,7 +71,7 @@ class Draws:
         self.arrivals = market.audience.values and new_arrivals(market.audience.values, streams)
         self.seen = self.arrivals.segment if self.arrivals and market.personalised else None  # by the seller
 
-    def begin(self, rows: Ints) -> None:
+    def begin(self, rows: Ints, misses: Ints | int = 0) -> None:
         """Give these worlds their next markets, or their first customers."""
         market, truth, known = self._market, self.truth, self.known
         if self.arrivals:
@@ -79,10 +79,13 @@ class Draws:
         if truth is None or known is None:
             return
         counts = self._worlds.downloads[rows]
-        evidence = np.maximum(counts - market.downloads, 0) * known.hidden
-        draw_markets(market.model, market.spreads, self._streams, evidence, rows, truth)
+        sales = np.maximum(counts - market.downloads, 0) * known.hidden
+        missed = misses + np.zeros_like(sales)
+        draw_markets(market.model, market.spreads, self._streams, sales, missed, rows, truth)
         _fill_true_attraction(market.model, truth, rows, self._worlds)
-        start = knowledge_at(market, counts if evidence.any() else counts[:1])
+        start = (
+            knowledge_at(market, counts, missed) if sales.any() or missed.any() else knowledge_at(market, counts[:1])
+        )
         for values, stated in zip(known.arrays, start.arrays, strict=True):
             values[rows] = stated
         for field in ("profit",) if known.hidden else DRAWN_FIELDS:

@@ -20,6 +20,7 @@ from cmlapp_gym.kernels.streams import Streams, first_stream
 from cmlapp_gym.market import market_file
 from cmlapp_gym.market.allowed import AllowedDisplays
 from cmlapp_gym.market.audience import Audience, of_products
+from cmlapp_gym.market.fields.customers import Customers, described, overriding
 from cmlapp_gym.market.fields.declared import DEFAULT, FIELDS, RANGES, checked_fields
 from cmlapp_gym.market.fields.influence import Influence, as_table
 from cmlapp_gym.market.fields.record import Fields, new_fields, plain
@@ -65,14 +66,14 @@ class Market(Fields):
         warnings: sentences that go with the market, as from a fit. Commands repeat them with their advice.
         verdict: on the advice of the fit that wrote the market: ``"act"``, ``"test"`` or ``"none"``. They repeat it.
         segments: kinds of customer, as dicts. Each has a ``name`` and a ``share``, and may have its own ``appeal``,
-            ``conversion``, ``outside_weight`` and spreads. If all have an appeal, the market needs none.
+            ``conversion``, ``outside_weight``, spreads and ``customers``. If all have an appeal, the market needs none.
         personalised: whether the seller sees each customer's segment before choosing the display.
         pin: for each product, the screen position that it always has until it is sold out, or 0. ``pin`` and
             ``category`` may also be dicts, for some products by name.
         category: for each product, a name or ``""``.
         category_cap: the most products of one category on show: one number for all, or a dict by category.
         customers: how they choose, if not by the rule above: a function, or a built-in's name or dict. Wherever
-            this is a keyword, None changes nothing, and ``"logit"`` gives the rule above.
+            this is a keyword, None changes nothing, and ``"logit"`` gives the rule above, to every segment too.
     """
 
     allowed: AllowedDisplays
@@ -168,11 +169,28 @@ class Market(Fields):
     @property
     def believed(self) -> "Market":
         """The same market with logit customers, which is what the built-in agents plan for."""
-        return self._with_logit_customers if self.customers else self
+        names_any = self.customers or any("customers" in table for table in self.segments)
+        return self._with_logit_customers if names_any else self
 
     @cached_property
     def _with_logit_customers(self) -> "Market":
         return self.replace(customers="logit")
+
+    @cached_property
+    def _all_customers(self) -> tuple[Customers, ...]:
+        """The market's and the segments' own, but for the logit's."""
+        given = self.customers, *(table.get("customers") for table in self.segments)
+        return tuple(each for each in given if isinstance(each, Customers))
+
+    @cached_property
+    def has_other_customers(self) -> bool:
+        """Whether any do not follow the logit rule."""
+        return bool(self._all_customers)
+
+    @property
+    def customer_functions(self) -> list[Customers]:
+        """Those that are the user's own."""
+        return [each for each in self._all_customers if not each.is_built_in]
 
     def segment(self, name: str | int) -> "Market":
         """That segment alone, as a plain market."""
@@ -213,12 +231,12 @@ class Market(Fields):
     @cached_property
     def is_plain(self) -> bool:
         """Whether ``model`` is all that there is to it."""
-        return not (self.is_drawn or self.segments or self.allowed.has_rules or self.customers)
+        return not (self.is_drawn or self.segments or self.allowed.has_rules or self.has_other_customers)
 
     @property
     def counts_matter(self) -> bool:
         """Whether a sale may change what later customers do."""
-        return self.influenced or bool(self.can_run_out.any() or self.customers)
+        return self.influenced or bool(self.can_run_out.any()) or self.has_other_customers
 
     @property
     def influenced(self) -> bool:
@@ -290,7 +308,14 @@ class Market(Fields):
     @property
     def customers_table(self) -> dict[str, Any] | None:
         """As JSON can hold them. None for the logit's."""
+        if any("customers" in table for table in self.segments) and self.has_other_customers:
+            each = (alone.customers_table or {"kind": "logit"} for alone in self.segment_markets)
+            return {"segments": dict(zip(self.audience.names, each, strict=True))}
         return plain(self.customers)
+
+    @property
+    def customers_text(self) -> str:
+        return described(self.customers_table)
 
     def as_json_texts(self) -> dict[str, str]:
         """For a file of results."""
@@ -309,7 +334,7 @@ class Market(Fields):
             return NotImplemented
         pairs = ((getattr(self, key), getattr(other, key)) for key in self._given if self._matters(key))
         same = (np.array_equal(a, b) if isinstance(a, np.ndarray) else plain(a) == plain(b) for a, b in pairs)
-        return self.customers == other.customers and all(same)
+        return self._all_customers == other._all_customers and all(same)
 
     def __hash__(self) -> int:
         sums = self.profit.sum(), self.appeal.sum(), self.conversion.sum()
@@ -319,7 +344,7 @@ class Market(Fields):
         shape = f"N={self.n_products:,}, c={self.capacity:,}, T={self.horizon:,}"
         more = f", {self.draw} draws" if self.is_drawn else ""
         more += f", {len(self.segments)} segments{', personalised' * self.personalised}" if self.segments else ""
-        more += f", with the customers {self.customers}" if self.customers else ""
+        more += f", with the customers {self.customers_text}" if self.has_other_customers else ""
         return f"<Market {shape}, {self.influence.kind} influence{more}>"
 
     def __setattr__(self, key: str, value: object = None) -> NoReturn:
@@ -346,6 +371,8 @@ def _require_known(fields: Mapping[str, Any]) -> None:
 
 def _override(fields: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     overrides = {key: value for key, value in overrides.items() if not (key == "customers" and value is None)}
+    if "customers" in overrides and "segments" not in overrides:
+        overrides |= overriding(fields, overrides["customers"])
     if "appeal" in overrides or "log_appeal" in overrides:
         fields = {**fields, "appeal": None, "log_appeal": None}
     by_name = {

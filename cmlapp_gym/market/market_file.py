@@ -48,7 +48,8 @@ def write_fields(path: Path, fields: Mapping[str, Any], overwrite: bool) -> None
     require_toml_name(path)
     settings = {key: fields[key] for key in SETTINGS if key in fields}
     products = {key: fields[key] for key in PRODUCT_FIELDS if key in fields}
-    version = max(FIELDS[key].format for key in fields)
+    keys = {*fields, *(key for table in fields.get("segments", ()) for key in table if key in FIELDS)}
+    version = max(FIELDS[key].format for key in keys)
     text = tomli_w.dumps({"format": version, **settings, "products": products})
     if len(text.encode()) > LARGEST_TOML:
         raise TooLargeError(f"{path} would pass the limit of {LARGEST_TOML / 1e6:.0f} MB for a market file")

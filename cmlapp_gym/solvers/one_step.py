@@ -2,28 +2,28 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmlapp_gym.errors import TooLargeError
+from cmlapp_gym import checks
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import weigh
 from cmlapp_gym.kernels.compiler import kernel
 from cmlapp_gym.kernels.model import Model, attractions
 from cmlapp_gym.market.arguments import is_plain_state, one_state
 from cmlapp_gym.market.audience import Segment
-from cmlapp_gym.market.enumeration import MOST_INDICES, numbered_displays
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.outcomes import RandomDisplay, as_shown, outcomes_by_product, outcomes_by_slot
+from cmlapp_gym.market.outcomes import RandomDisplay, outcomes_by_product
 from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.support import Support, Trait
 from cmlapp_gym.market.variants import display_markets
-from cmlapp_gym.solvers.for_all import solve_for_all
 from cmlapp_gym.solvers.shortlist import solve_one_step
 from cmlapp_gym.solvers.shortlist_by_rules import solve_by_rules
-from cmlapp_gym.solvers.ties import first_best
+from cmlapp_gym.solvers.trying import best_by_trying
+from cmlapp_gym.solvers.with_bonus import best_by_the_logit
 
 SWEEP_SUPPORT = Support(
     "candidate_displays, unlike best_display,",
@@ -57,12 +57,14 @@ def best_display(
     A personalised market needs the arriving customer's ``segment``, by name or index. One display for all segments
     maximises the mean by share: exactly where displays are few, and otherwise by a local search.
 
-    Under other customers, who may go by the ``step``, every display is tried.
+    Other customers may go by the ``step``. They too get a local search, unless displays are few.
     """
     if not isinstance(market, Market):
         market = resolve(market).market
-    if market.customers and segment is None:
-        return _best_for_other_customers(market, downloads, step)
+    if type(step) is not int or not 0 <= step < market.horizon:
+        step = checks.whole("step", step, 0, market.horizon - 1)
+    if market.has_other_customers:
+        return _best_for_other_customers(market, downloads, step, segment)
     if market.segments or segment is not None:
         return _best_for_segments(market, downloads, segment)
     model = market.model
@@ -79,19 +81,17 @@ def best_display(
     return _display(market, ranking[:shown], market.positions[slots if rules else slice(shown)], value, weights)
 
 
-def _best_for_other_customers(market: Market, downloads: ArrayLike | None, step: int) -> Display:
-    if (displays := numbered_displays(market)) is None:
-        raise TooLargeError(
-            f"other customers' best display is found among at most {MOST_INDICES:,}, and this market has more. "
-            "For the logit's, give market.believed (--customers logit)."
-        )
-    counts, step = one_state(market, market.downloads if downloads is None else downloads, step)
-    state, shown = States(counts[None], np.array([step])), as_shown(market, displays[::-1], counts[None])
-    profits = (outcomes_by_slot(market, state, shown).sale * np.append(market.profit, 0)[shown]).sum(axis=2)
-    return describe_to_other_customers(market, state, shown[:, first_best(profits[0])].astype(np.int64))[0]
+def _best_for_other_customers(market: Market, downloads: ArrayLike | None, step: int, segment: Segment) -> Display:
+    counts = one_state(market, market.downloads if downloads is None else downloads)[0][None]
+    state = States(counts, np.array([step]), segments=market.audience.seen(segment, 1))
+    rankings, proven = best_by_trying(market, state, np.zeros(counts.shape))
+    return replace(describe_to_other_customers(market, state, rankings, segment)[0], proven=proven)
 
 
-def describe_to_other_customers(market: Market, states: States, rankings: Ints) -> list[Display]:
+def describe_to_other_customers(market: Market, states: States, rankings: Ints, segment: Any) -> list[Display]:
+    """To the given segments, or else on average."""
+    if segment is not None:
+        states = states._replace(segments=market.audience.indices(segment, len(rankings)))
     sale, miss = outcomes_by_product(market, states, RandomDisplay.certain(rankings))
     profits, leaving = (sale @ market.profit).tolist(), (1 - (sale + miss).sum(axis=1)).tolist()
     return [
@@ -104,7 +104,7 @@ def _best_for_segments(market: Market, downloads: ArrayLike | None, segment: Seg
     if (seen := market.audience.seen(segment, 1)) is not None:
         return best_display(market.segment(seen.item()), downloads)
     counts = one_state(market, market.downloads if downloads is None else downloads)[0][None]
-    (ranking,), (proven,) = solve_for_all(market, counts, np.zeros(counts.shape))
+    (ranking,), (proven,) = best_by_the_logit(market, States(counts, np.zeros(1, np.int64)), np.zeros(counts.shape))
     return replace(describe_display(market, ranking, downloads, segment), proven=bool(proven))
 
 
@@ -156,7 +156,7 @@ def ranking_of(market: Market, display: Display) -> Ints:
     return ranking
 
 
-def best_rankings(market: Market, downloads: ArrayLike | None = None) -> Ints:
+def greedy_actions(market: Market, downloads: ArrayLike | None = None) -> Ints:
     """The one-step optimum as `ranking` actions: a row for each segment if personalised, or else one."""
     return np.array([ranking_of(market, best_display(seen, downloads)) for seen in display_markets(market)])
 

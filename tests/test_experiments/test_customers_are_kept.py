@@ -56,6 +56,8 @@ PROFIT_OF_A_CUSTOMER = {
     ),
     "MarketVecEnv": lambda market, _: first_reward(lambda **form: MarketVecEnv(1, market, **form), [[0, 1]]),
     "best_display": lambda market, _: best_display(market).expected_profit,
+    "next_customer": lambda market, _: cmlapp_gym.next_customer(market, [0, 1], [0, 0, 0]).profit,
+    "best_rankings": lambda market, _: cmlapp_gym.best_rankings(market, [0, 0, 0], bonus=[0, 0.01, 0])[0],
     "solve_dp": lambda market, _: solve_dp(market).value / 4,
     "tabulate": lambda market, _: tabulate(market).rewards[0].max(),
     "make_agent": lambda market, _: solve_dp(make_agent("greedy", market).market).value / 4,

@@ -257,7 +257,6 @@ def test_the_displays_of_a_large_catalogue_are_tried_in_little_memory():
 
 def test_what_cannot_go_with_them_is_refused_with_the_reason():
     for reason, attempt in {
-        "with segments": lambda: MarketEnv("audiences", customers="cascade"),
         "with draws": lambda: evaluate("greedy", "launch", customers=picky),
         "rests on the logit": lambda: upper_bound("CMLAPP-Fad-v0"),
         "does not hold for other customers": lambda: upper_bound(RACE, customers="cascade"),

@@ -25,7 +25,7 @@ from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.exact.solution import policy_value
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.held.search import HeldSearch
-from cmlapp_gym.solvers.one_step import best_rankings
+from cmlapp_gym.solvers.one_step import greedy_actions
 from cmlapp_gym.solvers.ties import first_best
 
 SUPPORT = Support("fixed", remade=True)
@@ -41,7 +41,7 @@ _EPISODES_TO_TELL = 1000  # with fewer, trials judge no better than the mean pat
 def make(market: Market, options: Options) -> Agent:
     stated = without_idle_segments(without_draws(market))
     if market.horizon == 1 or not (market.counts_matter or market.no_purchase == "stop"):
-        order = best_rankings(stated)
+        order = greedy_actions(stated)
     else:
         order = best_to_hold(stated, HeldSearch(stated, options.effort), options.effort)
     return CompiledAgent("fixed", market, holding(stated, order))

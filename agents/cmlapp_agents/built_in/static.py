@@ -8,10 +8,10 @@ from cmlapp_agents.strategies.compiled_agent import CompiledAgent
 from cmlapp_agents.strategies.held import Held
 from cmlapp_gym import Market
 from cmlapp_gym.market.support import Support
-from cmlapp_gym.solvers.one_step import best_rankings
+from cmlapp_gym.solvers.one_step import greedy_actions
 
 SUPPORT = Support("static", remade=True)
 
 
 def make(market: Market, options: Options) -> Agent:
-    return CompiledAgent("static", market, Held(best_rankings(market).astype(np.uint32), keeps_sold_out=True))
+    return CompiledAgent("static", market, Held(greedy_actions(market).astype(np.uint32), keeps_sold_out=True))

@@ -123,14 +123,16 @@ class Batch:
     def _serve_displays(self, step: int, visit: Visits) -> None:
         """Those that an agent in Python has put in the memory."""
         market, worlds = self._agent.market, self._worlds
-        if not market.customers:
+        if not market.has_other_customers:
             nothing_to_go_by = None, None, None, None  # for a strategy: no rules, mixture, belief or evidence
             _play(DecidedInPython(), *self._in_play, *nothing_to_go_by, step, 1, visit)
             return
-        shown = np.where(worlds.ended[:, None], np.uint32(market.n_products), self._memory.ranking)
+        rows = np.arange(len(worlds.step)) * market.audience.displays + (0 if self._seen is None else self._seen)
+        shown = np.where(worlds.ended[:, None], np.uint32(market.n_products), self._memory.ranking[rows])
         if len(visit.picked):
             visit.ranking[0], visit.counts[0] = shown, in_slots(worlds.downloads, shown)
-        serve_other_customers(market, worlds, shown.T.copy(), expected=True)
+            visit.segment[0] = self._arrivals.segment if self._arrivals else 0
+        serve_other_customers(market, worlds, self._arrivals, shown.T.copy(), expected=True)
         self._returns += worlds.reward
         if len(visit.picked):
             visit.picked[0], visit.sold[0], visit.expected_profit[0] = worlds.picked, worlds.sold, worlds.reward

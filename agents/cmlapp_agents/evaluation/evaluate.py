@@ -54,7 +54,12 @@ def evaluate(
     if exact and episodes is not None:
         raise InputError("ask for an exact value or for a number of episodes, not both")
     wants_exact = exact or (exact is None and episodes is None)
-    if wants_exact and isinstance(agent, str) and agent == "optimal" and not (market.shows_draw or market.customers):
+    if (
+        wants_exact
+        and isinstance(agent, str)
+        and agent == "optimal"
+        and not (market.shows_draw or market.has_other_customers)
+    ):
         # Its value needs no table of displays.
         return Evaluation(solve_dp(market, progress=progress).value, 0.0, EXACT)
     build = partial(make_agent, agent, problem, deterministic=deterministic, progress=progress)

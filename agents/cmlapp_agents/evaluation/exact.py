@@ -75,7 +75,7 @@ def exact_value(agent: Agent, rehearsal: Rehearsal | None, progress: bool) -> fl
     """None if the agent has none, or proves to keep a memory."""
     watched, market = Watched(agent, rehearsal), agent.market
     with suppress(UnrepeatableError):
-        if agent.deterministic and not market.customers:
+        if agent.deterministic and not market.has_other_customers:
             return policy_value(market, watched.rankings, parallel=isinstance(agent, CompiledAgent), progress=progress)
         if agent.needs.has_exact_value:
             value = 0.0

@@ -57,14 +57,15 @@ def _is_quickly_exact(agent: Agent) -> bool:
     market, seconds = agent.market, 0.12 if agent.needs.takes_batches else 0.002
     space = StateSpace(market, for_optimum=False)
     work = space.work
-    if market.customers:
+    if market.has_other_customers:
         seconds *= 4  # a backup is counted as more than that
     elif isinstance(agent, CompiledAgent):
         seconds = 0.4
         work += space.backups * market.audience.step_work if isinstance(agent.played, ForAll) else 0
-    of_an_option = work_to_ask(market) if market.customers else market.capacity * WEIGHED_SLOT
+    by_the_logit = market.capacity * WEIGHED_SLOT * len(market.audience.shares)
+    of_an_option = work_to_ask(market) if market.has_other_customers else by_the_logit
     weighing = agent.needs.known_options and space.backups * agent.needs.known_options * of_an_option
-    return work <= seconds * SECOND and weighing * len(market.audience.shares) <= _WORK_FOR_CHANCES
+    return work <= seconds * SECOND and weighing <= _WORK_FOR_CHANCES
 
 
 def is_solved_exactly(market: Market) -> bool:

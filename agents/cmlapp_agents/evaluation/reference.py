@@ -92,7 +92,11 @@ def best_agent(market: Market) -> str:
 
 def optimal_agent(market: Market, progress: bool = False) -> Agent:
     """For the true customers."""
-    return TrueOptimum(market, progress) if market.customers else make_agent("optimal", market, progress=progress)
+    return (
+        TrueOptimum(market, progress)
+        if market.has_other_customers
+        else make_agent("optimal", market, progress=progress)
+    )
 
 
 def informed_planner(market: Market) -> Agent:
@@ -119,7 +123,7 @@ def reference_for(
     if task:
         by_draw = shipped()["draws"].get(task)
         return Reference(baselines()[task].kind, baselines()[task].reference, by_draw and np.array(by_draw))
-    if market.customers and insist:
+    if market.has_other_customers and insist:
         return Reference("optimum", optimum_of(market, progress))
     if is_solved_exactly(market):
         try:
@@ -128,7 +132,7 @@ def reference_for(
             warnings.warn(
                 "the exact optimum needs more memory than is free, so shares are of another reference", InputWarning, 2
             )
-    if market.customers:
+    if market.has_other_customers:
         return NO_REFERENCE
     if market.shows_draw and optima is not None:
         return Reference("optimum", float(optima.mean()), optima)
@@ -164,7 +168,7 @@ def as_played(agent: Any, market: Market) -> tuple[Any, Market]:
     if agent != "no-influence":
         return agent, market
     calm = market.replace(influence="none")
-    if calm.customers and is_solved_exactly(calm):
+    if calm.has_other_customers and is_solved_exactly(calm):
         return TrueOptimum(calm), calm
     if is_solved_exactly(calm) or not (calm.counts_matter or calm.hides_draw):
         return "optimal", calm

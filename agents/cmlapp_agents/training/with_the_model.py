@@ -17,14 +17,13 @@ from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvObs, VecEnvStepReturn, VecEnvWrapper
 
 from cmlapp_gym import Market
-from cmlapp_gym.definition.market import in_slots
+from cmlapp_gym.definition.market import choose, in_slots
 from cmlapp_gym.envs.product_rows import margin_units
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.kernels.compiler import uncompiled
 from cmlapp_gym.kernels.draws import Truth, updated_conversion
-from cmlapp_gym.kernels.model import Model
 from cmlapp_gym.market.arguments import display_rows
-from cmlapp_gym.market.outcomes import outcomes_by_slot, pick_chances
+from cmlapp_gym.market.outcomes import outcomes_by_slot
 from cmlapp_gym.market.states import States
 
 
@@ -55,7 +54,7 @@ class ControlVariate(_RewardWrapper):
         states, truth = simulator.states(), simulator.draws.truth
         self._shown = shown = display_rows(market, simulator.interface.form.rankings(actions, states), states.downloads)
         if truth:
-            chances = _in_drawn_markets(market.model, truth, simulator.worlds.attraction, shown)
+            chances = _in_drawn_markets(market, truth, simulator.worlds.attraction, shown)
         else:
             arrivals = simulator.draws.arrivals  # given who comes, whether or not the agent sees that
             arriving = states._replace(segments=arrivals and arrivals.segment)
@@ -91,8 +90,8 @@ def _outcomes(market: Market, states: States, shown: Ints) -> States:
     return States(downloads + sales, steps + 1, known, segments)
 
 
-def _in_drawn_markets(stated: Model, truth: Truth, attraction: Floats, rankings: Ints) -> Floats:
+def _in_drawn_markets(market: Market, truth: Truth, attraction: Floats, rankings: Ints) -> Floats:
     """(worlds, 2, c) the chances of a sale, and of a miss."""
-    picks = pick_chances(stated, attraction, rankings[:, None].astype(np.uint32))[:, 0]
+    picks = choose(market, rankings, in_slots(attraction, rankings))
     converts = in_slots(truth.conversion, rankings)
     return np.stack([picks * converts, picks * (1 - converts)], axis=1)

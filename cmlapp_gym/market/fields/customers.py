@@ -100,7 +100,7 @@ def _unpickled(function: bytes, description: dict[str, Any]) -> Customers:
 
 def described(description: Mapping[str, Any] | None) -> str:
     """As ``--customers`` takes them."""
-    if description and len(description) > 1:
+    if description and (len(description) > 1 or "segments" in description):
         return json.dumps(description)
     return str(*description.values()) if description else "logit"
 
@@ -117,7 +117,8 @@ def parse_customers(given: Any) -> Customers | None:
     if isinstance(table, Mapping) and "function" in table:
         raise InputError(
             f"the customers are the function {brief(table['function'])}, and a file never imports code. Give that "
-            "function as customers= (--customers module:name), or give logit for the seller's belief."
+            "function as customers= (--customers module:name), or give logit for the seller's belief. If segments "
+            "have several functions, give segments= with them."
         )
     if not isinstance(table, Mapping) or "kind" not in table:
         raise InputError(
@@ -133,6 +134,26 @@ def parse_customers(given: Any) -> Customers | None:
     parameters = {key: _checked(key, table[key]) for key in KINDS[kind]}
     description = {"kind": kind} | {key: np.asarray(value).tolist() for key, value in parameters.items()}
     return Customers(partial(getattr(built_in, kind), **parameters), description)
+
+
+def overriding(fields: Mapping[str, Any], given: Any) -> dict[str, Any]:
+    """The fields that the keyword ``customers=given`` changes. A segment keeps its own, with two exceptions.
+
+    The logit replaces them all. And a function that a file has recorded for some segments goes just where its name is.
+    """
+    tables = fields.get("segments")
+    if not (isinstance(tables, list | tuple) and all(isinstance(table, Mapping) for table in tables)):
+        return {"customers": given}
+    if isinstance(given, str | Mapping) and given in ("logit", {"kind": "logit"}):
+        return {"customers": given, "segments": [{**table, "customers": None} for table in tables]}
+    recorded = {"function": _name_of(given)} if callable(given) else None
+    if not (recorded and any(table.get("customers") == recorded for table in tables)):
+        return {"customers": given}
+
+    def filled(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {"customers": given if table.get("customers") == recorded else table.get("customers")}
+
+    return filled(fields) | {"segments": [{**table, **filled(table)} for table in tables]}
 
 
 def _checked(key: str, value: Any) -> Any:

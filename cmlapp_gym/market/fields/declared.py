@@ -12,7 +12,7 @@ from cmlapp_gym import checks
 from cmlapp_gym.checks import COUNT, WEIGHT, Range
 from cmlapp_gym.errors import InputError, TooLargeError, brief
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.fields.customers import parse_customers
+from cmlapp_gym.market.fields.customers import Customers, parse_customers
 from cmlapp_gym.market.fields.influence import parse_influence
 from cmlapp_gym.market.fields.rule_values import BY_NAME, caps, for_each_product
 from cmlapp_gym.market.fields.segment_tables import VALUES, Tables, mean_by_share, segment_tables
@@ -110,10 +110,6 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
     others = (name for name in FIELDS if name not in ("appeal", "log_appeal", "segments", *BY_NAME))
     fields = {"appeal": appeal, **{name: _checked(name, given[name], len(appeal)) for name in others}}
     fields |= {name: _by_name(name, given[name], fields["name"], len(appeal)) for name in BY_NAME}
-    if fields["customers"]:
-        fields["customers"].require_products(len(appeal))
-    if fields["customers"] and segments:
-        raise InputError("customers= cannot go with segments, which say in their own way how customers choose")
     if not segments:
         return fields | {"personalised": None, "segments": None}
     if fields["draw"]:
@@ -155,9 +151,10 @@ def _mean_appeal(segments: Tables) -> Floats:
 
 def _checked_segment(table: Mapping[str, Any], products: int) -> dict[str, Any]:
     try:
-        return {key: _value(key, value, products) if key in VALUES else value for key, value in table.items()}
+        own = {key: _value(key, value, products) if key in VALUES else value for key, value in table.items()}
     except InputError as error:
         raise type(error)(f"segment {brief(table['name'])}: {error}") from None
+    return {key: "logit" if value is None else value for key, value in own.items()}  # which overrides the market's too
 
 
 def _appeals(appeal: Any, log_appeal: Any) -> Floats:
@@ -188,6 +185,8 @@ def _value(name: str, value: Any, products: int) -> Any:
         value = np.full(products, checks.number(name, value, field.check))
     else:
         value = checks.numbers(name, value, field.check)
+    if isinstance(value, Customers):
+        value.require_products(products)
     if name in PRODUCT_FIELDS and len(value) != products:
         raise InputError(f"{name} has {len(value):,} entries, but appeal has {products:,}")
     return value

@@ -13,7 +13,7 @@ from cmlapp_gym.kernels.arrays import Floats
 MOST_SEGMENTS = 100
 # What a segment may have of its own.
 BY_PRODUCT = ("appeal", "conversion", "appeal_spread", "conversion_trials")
-VALUES = (*BY_PRODUCT, "outside_weight")
+VALUES = (*BY_PRODUCT, "outside_weight", "customers")
 
 Tables = tuple[dict[str, Any], ...]
 

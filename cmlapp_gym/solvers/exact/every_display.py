@@ -5,102 +5,81 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
-from cmlapp_gym.kernels.compiler import kernel
-from cmlapp_gym.kernels.model import Model
 from cmlapp_gym.market.enumeration import numbered_displays
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.outcomes import as_shown, picks_of_other_customers
+from cmlapp_gym.market.outcomes import as_shown
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.exact.graph import StateGraph
 from cmlapp_gym.solvers.exact.table import Answers
-
-_SLOTS_AT_ONCE = 2**15  # so that the customers' arrays stay in the cache
+from cmlapp_gym.solvers.trying import SLOTS_AT_ONCE, best_of, worth_of
 
 
 class TriedTable(NamedTuple):
-    """Step after step, and within a step node after node."""
+    """Step after step, and within a step node after node. If personalised, a node has a display for each segment."""
 
     graph: StateGraph
     starts: Ints  # (T + 1,) of each step
-    values: Floats  # with a row of zeros for the end
-    rankings: Indices
+    values: Floats  # before the segment is seen; with zeros for the end
+    rankings: Indices  # (nodes, displays, c)
 
     def values_at(self, states: States) -> Floats:
+        if states.segments is not None:
+            return self.answers(states, None).best
         return self.values[self.starts[states.steps] + self.graph.nodes_of(states.downloads)]
 
-    def answers(self, states: States, shown: Ints) -> Answers:
-        nodes, displays = self.graph.nodes_of(states.downloads), shown[:, None].astype(np.uint32)
+    def answers(self, states: States, shown: Ints | None) -> Answers:
+        nodes = self.graph.nodes_of(states.downloads)
         here, later = (self.starts[states.steps + ahead] for ahead in (0, 1))
-        after_shown, _ = _best_of(self.graph, nodes, states, displays, self.values, later)
-        return Answers(self.values[here + nodes], self.rankings[here + nodes], after_shown)
+        best = self.rankings[here + nodes, 0 if states.segments is None else states.segments]
+        both = np.stack([best, best if shown is None else shown.astype(np.uint32)], axis=1)
+        unmoved, worth = _backups(self.graph, nodes, states, both, self.values, later)
+        value = self.values[here + nodes] if states.segments is None else unmoved + worth[:, 0]
+        return Answers(value, best, unmoved + worth[:, 1])
 
 
 def try_every_display(market: Market, keep: bool, progress: bool) -> tuple[float, TriedTable | None]:
-    graph, displays = StateGraph(market), numbered_displays(market)
-    assert displays is not None and market.customers
+    graph, listed, audience = StateGraph(market), numbered_displays(market), market.audience
+    assert listed is not None
     sizes = [graph.nodes_at(step) for step in range(market.horizon + 1)]
     values, rankings = [np.zeros(sizes[-1])], list[Indices]()
     with (
-        Threads(market.customers.is_built_in) as threads,
+        Threads(not market.customer_functions) as threads,
         progress_bar("backups", sum(sizes[:-1]), progress) as advance,
     ):
         for step in reversed(range(market.horizon)):
 
             def back_up(piece: range, step: int = step, later: Floats = values[-1]) -> tuple[Floats, Indices]:
                 states = graph.states(nodes := np.arange(piece.start, piece.stop), step)
-                return _best_of(graph, nodes, states, as_shown(market, displays, states.downloads), later, 0 * nodes)
+                nodes, displays = nodes.repeat(audience.displays), as_shown(market, listed, states.downloads)
+                unmoved, worth = _backups(graph, nodes, states, displays, later, 0 * nodes)
+                most, best = best_of(displays, worth)
+                return unmoved + most, best
 
-            pieces = spans(sizes[step], max(1, _SLOTS_AT_ONCE // displays.size))
+            pieces = spans(sizes[step], max(1, SLOTS_AT_ONCE // listed.size))
             best, attaining = map(np.concatenate, zip(*threads.map(back_up, pieces), strict=True))
             if not keep:
                 values, rankings = [], []
-            values.append(best)
-            rankings.append(attaining)
+            values.append(
+                (best.reshape(sizes[step], -1) * audience.shares).sum(axis=1) if market.personalised else best
+            )
+            rankings.append(attaining.reshape(sizes[step], audience.displays, -1))
             advance(sizes[step])
     starts = np.append(0, np.cumsum(sizes[:-1]))
     table = TriedTable(graph, starts, np.concatenate(values[::-1]), np.concatenate(rankings[::-1])) if keep else None
     return float(values[-1][0]), table
 
 
-def _best_of(
+def _backups(
     graph: StateGraph, nodes: Ints, states: States, displays: Indices, later: Floats, offsets: Ints
-) -> tuple[Floats, Indices]:
-    """In each state, the best of K displays and its value. At the next step, a node is worth later[offset + node]."""
-    picks = picks_of_other_customers(graph.market, states, displays)
+) -> tuple[Floats, Floats]:
+    """What is still to come if nothing is picked, and what each of K displays adds to that.
+
+    At the next step, a node is worth later[offset + node].
+    """
     unchanged, after_a_sale = later[offsets + nodes], later[offsets[:, None] + graph.successors[nodes]]
-    values, rankings = np.empty(len(nodes)), np.empty((len(nodes), displays.shape[2]), np.uint32)
-    by_slot = np.ascontiguousarray(picks.transpose(2, 0, 1))
-    _maximise(graph.market.model, by_slot, displays, unchanged, after_a_sale, values, rankings)
-    return values, rankings
-
-
-@kernel
-def _maximise(
-    model: Model,
-    picks: Floats,
-    displays: Indices,
-    unchanged: Floats,
-    after_a_sale: Floats,
-    values: Floats,
-    rankings: Indices,
-) -> None:
-    """``picks`` is (c, rows, K). Of equally good displays the last wins, which shows least."""
-    slots, rows, options = picks.shape
-    for row in range(rows):
-        own, gain, future = displays[min(row, len(displays) - 1)], after_a_sale[row], unchanged[row]
-        without_a_pick = 0.0 if model.stops else future
-        for product in range(len(gain)):  # from here on, what a pick of it adds
-            sale = model.profit[product] + gain[product] - future
-            gain[product] = model.conversion[product] * sale + (future - without_a_pick)
-        most, best = -np.inf, 0
-        for option in range(options):
-            value = 0.0
-            for slot in range(slots):
-                value += picks[slot, row, option] * gain[min(own[option, slot], len(gain) - 1)]
-            if value >= most:
-                most, best = value, option
-        values[row] = without_a_pick + most
-        for slot in range(slots):
-            rankings[row, slot] = own[best, slot]
+    bonus = after_a_sale - unchanged[:, None]
+    if graph.market.no_purchase == "stop":  # only a pick keeps the market alive
+        return 0 * unchanged, worth_of(graph.market, states, displays, bonus, of_a_pick=unchanged)
+    return unchanged, worth_of(graph.market, states, displays, bonus)

@@ -48,17 +48,16 @@ class Solution:
 
     def display_at(self, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike = 0, segment: Any = None) -> Any:
         """The ``Display`` that attains ``value_at``, or a list of them. A personalised market needs the ``segment``."""
-        market = self.space.market
-        states, single = checked_states(market, downloads, step, misses, segment)
+        states, single = checked_states(self.space.market, downloads, step, misses, segment)
         rankings = self.best_rankings(states)
-        segments = [None] * len(rankings) if segment is None else market.audience.indices(segment, len(rankings))
-        displays = self._described(states, rankings, segments)
+        displays = self._described(states, rankings, segment)
         return displays[0] if single else displays
 
-    def _described(self, states: States, rankings: Ints, segments: Any) -> list[Display]:
+    def _described(self, states: States, rankings: Ints, segment: Any) -> list[Display]:
         market = self.space.market
-        if market.customers:
-            return describe_to_other_customers(market, states, rankings)
+        if market.has_other_customers:
+            return describe_to_other_customers(market, states, rankings, segment)
+        segments = [None] * len(rankings) if segment is None else market.audience.indices(segment, len(rankings))
         return [
             describe_display(with_values_of(market, states.known, row), ranking, states.downloads[row], segments[row])
             for row, ranking in enumerate(rankings)
@@ -116,7 +115,7 @@ def solve_dp(market: Market | str, *, customers: Any = None, keep: bool = False,
     Raises ``TooLargeError`` at once if the work or the memory is past the limit, or the draws leave no exact answer.
     """
     market = resolve(market, customers=customers).market
-    if market.customers:
+    if market.has_other_customers:
         (space := StateSpace(market, for_optimum=True)).require_room(keep, "Shorten the horizon, or give fewer slots.")
         value, tried = try_every_display(market, keep, progress)
         return Solution(value, int(space.backups), space, tried)
@@ -145,7 +144,7 @@ def optimum_of(market: Market, progress: bool = False) -> float:
 
 def _key(market: Market) -> tuple[Market, int]:
     """A function of the user's may answer otherwise when it is given again."""
-    return market, id(market.customers) if market.customers and not market.customers.is_built_in else 0
+    return market, hash(tuple(map(id, market.customer_functions)))
 
 
 def policy_value(market: Market, policy: Policy, *, parallel: bool, progress: bool) -> float:

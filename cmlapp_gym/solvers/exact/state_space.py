@@ -41,7 +41,7 @@ _BYTES_OF_A_NODE = 80  # for each product, while a ``StateGraph`` is built
 
 def work_to_ask(market: Market) -> float:
     """Its other customers, about one display in one state."""
-    return ASKED_ENTRY * (market.n_products + market.capacity)
+    return ASKED_ENTRY * (market.n_products + market.capacity) * len(market.audience.shares)
 
 
 class StateSpace:
@@ -53,7 +53,7 @@ class StateSpace:
 
     def __init__(self, market: Market, *, for_optimum: bool) -> None:
         self.market, self.learns = market, market.hides_draw
-        all_counts = market.influenced or bool(market.customers) or not for_optimum
+        all_counts = market.influenced or market.has_other_customers or not for_optimum
         unknown = np.isfinite(market.spreads.trials) & (market.stock > 0) if self.learns else False
         self._followed = (market.stock < math.inf) | unknown | all_counts  # the counts that a state must get right
         caps = np.minimum(market.stock, market.horizon - 1).astype(np.int64) * (
@@ -68,7 +68,7 @@ class StateSpace:
         self.dimensions, self.obstacle = len(self._products), self._support.obstacle(market)
         weighing = len(market.audience.shares) * market.n_products * BACKUP
         self.work_of_a_backup = max(weighing, market.audience.step_work) if for_optimum else weighing
-        if market.customers:
+        if market.has_other_customers:
             self.work_of_a_backup = work_to_ask(market) * (self._displays_to_try if for_optimum else 1)
 
     @cached_property
@@ -109,7 +109,7 @@ class StateSpace:
     @property
     def is_quick(self) -> bool:
         """Whether the optimum takes seconds, given the memory."""
-        if self.dimensions or self.obstacle or self.market.customers:
+        if self.dimensions or self.obstacle or self.market.has_other_customers:
             return self.work <= _QUICK_WORK
         return self.market.no_purchase == "continue" or self.within_limits
 
@@ -134,7 +134,7 @@ class StateSpace:
         count = f"{self.backups:,.0f}" if math.isfinite(self.backups) else "too many"
         problem = f"{market.n_products:,} products over {market.horizon:,} customers take {count} backups"
         problem += ", as hidden conversions make misses count too" * self.learns
-        if market.customers and not self.within_limits:
+        if market.has_other_customers and not self.within_limits:
             raise TooLargeError(f"too large to solve exactly: {problem}{self._past_the_limit_on_displays()} {advice}")
         if not self.within_limits:
             raise TooLargeError(
@@ -143,7 +143,7 @@ class StateSpace:
             )
         kept = 8 * float(self.level_sizes.sum()) + self.backups * (8 + 4 * market.capacity * market.audience.displays)
         needed = kept if keep else self._memory(self.steps_in_a_pass)
-        if market.customers:
+        if market.has_other_customers:
             needed = 2 * kept * keep + _BYTES_OF_A_NODE * market.n_products * float(self.level_sizes.sum())
         require_memory(needed, f"too large to solve exactly: {problem}, which", advice)
 

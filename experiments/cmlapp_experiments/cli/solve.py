@@ -136,8 +136,10 @@ def _answer(now: Now, player: Agent | None, segment: str | None) -> tuple[dict[s
     state, _ = checked_states(market, counts, step, misses, segment)
     if not player:
         display = best_display(market, counts, step=step, segment=segment)
-    elif market.customers:
-        (display,) = describe_to_other_customers(market, state, player.act(counts, step)[None])
+    elif market.has_other_customers:
+        (display,) = describe_to_other_customers(
+            market, state, player.act(counts, step, segment=segment)[None], segment
+        )
     else:
         believed = with_values_of(market, state.known) if player.needs.learns else market
         display = describe_display(believed, player.act(counts, step, misses=misses, segment=segment), counts, segment)
@@ -160,7 +162,7 @@ def _answer(now: Now, player: Agent | None, segment: str | None) -> tuple[dict[s
     ]
     earns, leaves = f"{display.expected_profit:.8g}", percent(display.no_purchase)
     estimated = estimated if segment is None else estimated.segment(segment)
-    if is_estimated(estimated) and misses is None and not market.customers:
+    if is_estimated(estimated) and misses is None and not market.has_other_customers:
         data["range"] = low, high = _range_of(estimated, counts, display)
         earns = f"about {as_known(display.expected_profit, low, high)} (90% range {span(low, high)})"
         leaves = f"{display.no_purchase:.0%}"
@@ -179,7 +181,7 @@ def _rule_costs(
     now: Now, agent: str, player: Agent | None, segment: str | None, effort: float
 ) -> tuple[str, dict[str, Worth]]:
     """To a built-in agent, over the customers to come. To any other, or one that learns, at the one-step optimum."""
-    if not now.market.allowed.has_rules or now.market.customers:  # who would count their steps anew from here
+    if not now.market.allowed.has_rules or now.market.has_other_customers:  # who would count their steps anew from here
         return "", {}
     market, counts = now.market, now.counts
     if market.is_drawn:
@@ -223,7 +225,7 @@ def _as_the_seller_knows_it(market: Market, agent: str) -> Market:
     """There is no episode here to draw for. What is shown stands at its stated values."""
     learns = (
         market.spreads.on_customers
-        and not (market.segments or market.customers)
+        and not (market.segments or market.has_other_customers)
         and (market.draw == "hidden" or agent in ("learner", "thompson"))
     )
     return market.replace(draw="hidden", profit_spread=None) if learns else without_draws(market)

@@ -78,7 +78,7 @@ def _compare(problem: Problem, agents: Iterable[Any], episodes: int | None, seed
         players["planner"] = make_agent("planner", market, progress=progress)
     except TooLargeError as error:
         notes.append(f"No planner: {error}.")
-    if market.customers and has_a_small_table(market.believed):
+    if market.has_other_customers and has_a_small_table(market.believed):
         players["optimal"] = make_agent("optimal", market)
     scores = dict(zip(players, measured(list(players.values()), aim=Aim.COMPARISON), strict=True))
 
@@ -102,7 +102,7 @@ def _compare(problem: Problem, agents: Iterable[Any], episodes: int | None, seed
         if isinstance(stand_in, TrueOptimum):
             players["no-influence"] = stand_in
             scores["no-influence"] = Measured(Evaluation(stand_in.solution.value, 0.0, EXACT))
-        elif stand_in == "optimal" and not (calm.shows_draw or calm.customers):
+        elif stand_in == "optimal" and not (calm.shows_draw or calm.has_other_customers):
             scores["no-influence"] = Measured(Evaluation(solve_dp(calm).value, 0.0, EXACT))
         else:
             players["no-influence"] = make_agent(stand_in, calm, progress=progress)
@@ -120,7 +120,7 @@ def _compare(problem: Problem, agents: Iterable[Any], episodes: int | None, seed
     ranges = {
         name: plausible_range(players[name], progress)
         for name in players
-        if name not in NOT_AGENTS and is_estimated(market) and not market.customers
+        if name not in NOT_AGENTS and is_estimated(market) and not market.has_other_customers
     }
     cautions = _warnings(next(players[row.agent] for row in rows if row.agent not in NOT_AGENTS))
     if bound is not None and (ignored := what_is_ignored(market)):
@@ -154,7 +154,7 @@ def _row_of(reference: Reference, market: Market) -> str | None:
         return None
     if reference.kind != "optimum":
         return reference.kind
-    return "true-optimum" if market.customers else "optimal"
+    return "true-optimum" if market.has_other_customers else "optimal"
 
 
 def _personalising(market: Market, sides: Callable[[str], Sides], notes: list[str]) -> Personalising | None:

@@ -19,7 +19,7 @@ _NEAR = 0.1  # within this share of the bound, the best agent shows that it is t
 
 def finding(comparison: Standings) -> str:
     """The best agent that a shop could run, against greedy and against the best possible."""
-    no_longer_the_best = {"optimal"} if comparison.market.customers else set()
+    no_longer_the_best = {"optimal"} if comparison.market.has_other_customers else set()
     rows = [row for row in comparison.rows if row.agent not in {*NOT_AGENTS} - no_longer_the_best]
     found = _best_agent(comparison, rows) + _looseness(comparison, rows[0])
     found += f" {worth}" if (worth := personalising_text(comparison)) else ""
@@ -77,7 +77,7 @@ def _against_fixed(comparison: Standings, best: Row) -> str:
     if best is fixed or fixed.share is None:
         return ""
     closes = f", and {best.agent} closes {percent(best.gap_closed)} of the gap above that" if best.gap_closed else ""
-    held = "The agent fixed" if comparison.market.customers else "The best fixed display"
+    held = "The agent fixed" if comparison.market.has_other_customers else "The best fixed display"
     return f" {held} earns {percent(fixed.share)}{closes}."
 
 
@@ -128,8 +128,8 @@ def method(comparison: Standings) -> str:
         parts.append(f"± is a 95% interval over {sample}, in which all agents meet the same {shared}.")
     if market.hides_draw:
         parts.append(f"informed is {NAMES['informed']}: a yardstick, and no proof. {cost_text(comparison)}")
-    if market.customers:
-        parts.append(f"The customers are {market.customers}, but the built-in agents take them for the logit's.")
+    if market.has_other_customers:
+        parts.append(f"The customers are {market.customers_text}, but the built-in agents take them for the logit's.")
     if comparison.share_of:
         top = name_of(comparison.share_of, market)
         parts.append(f"The gap is from fixed, the best display to hold throughout, up to {top}.")
@@ -160,6 +160,6 @@ def as_data(comparison: Standings) -> dict[str, Any]:
         **({"personalising": worth.worth._asdict()} if (worth := comparison.personalising) else {}),
         **cost_data(comparison.rule_costs),
         **({"verdict": verdict} if (verdict := comparison.market.verdict) else {}),
-        **({"customers": customers.description} if (customers := comparison.market.customers) else {}),
+        **({"customers": customers} if (customers := comparison.market.customers_table) else {}),
         "versions": versions(trained),
     }

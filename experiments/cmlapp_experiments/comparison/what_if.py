@@ -98,7 +98,7 @@ class Sides:
         if market not in self._measured:
             if self._by == "optimal":
                 self._measured[market] = Measured(Evaluation(solve_dp(market).value, 0.0, EXACT))
-            elif self._by == "greedy" and market.horizon == 1 and not (market.is_drawn or market.customers):
+            elif self._by == "greedy" and market.horizon == 1 and not (market.is_drawn or market.has_other_customers):
                 self._measured[market] = Measured(Evaluation(one_step_value(market), 0.0, EXACT))
             else:
                 options = self._episodes, self._seed, self._progress

@@ -26,7 +26,10 @@ def diagnosis_report(found: Findings, folder: Path) -> Report:
     market, data = found.market, summary.as_data(found)
     edges = np.unique(np.linspace(0, market.horizon, _MOST_PERIODS + 1).round().astype(np.int64))
     sections = [_loss(found, edges), *_mistakes(found), _exposure(found, edges), *_critic(found, edges)]
-    if notes := [*found.notes, *([f"The customers are {market.customers}."] if market.customers else [])]:
+    if notes := [
+        *found.notes,
+        *([f"The customers are {market.customers_text}."] if market.has_other_customers else []),
+    ]:
         sections.append(Section("Notes", "", points=notes))
     tables = {"exposure": _exposure_records(found, edges)} | (
         {"mistakes": _mistake_records(found)} if found.mistakes else {}

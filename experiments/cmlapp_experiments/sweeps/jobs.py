@@ -110,7 +110,7 @@ def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
         trained_in, task = market.believed if options.pop("believed", False) else market, options.pop("task", None)
         problem = Problem(trained_in, task, options.pop("action", None), options.pop("observation", None))
         train(problem, folder, seed=job.seed, **options)
-    if name == "optimal" and not (market.shows_draw or market.customers):
+    if name == "optimal" and not (market.shows_draw or market.has_other_customers):
         result = evaluate(name, market, exact=True)
     else:
         with warnings.catch_warnings():

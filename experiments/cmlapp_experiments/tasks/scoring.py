@@ -51,7 +51,7 @@ def score(agent: Any, task: str, *, customers: Any = None, deterministic: bool =
         fixed, other = baselines()[name].fixed, None
     else:
         fixed = measure_held_out([make_agent("fixed", problem)])[0].evaluation.value
-        other = str(problem.market.customers or "logit")
+        other = problem.market.customers_text
     gap = reference.value - fixed
     closed = (result.value - fixed) / gap if gap > 1e-9 * reference.value else None
     return Score(name, share, closed, result.value, stderr, result.method, stderr / reference.value, other)

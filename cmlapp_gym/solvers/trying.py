@@ -1,0 +1,108 @@
+"""The best display for customers of whom we know only the chances. We try all displays, or one change at a time."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from cmlapp_gym.errors import TooLargeError
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
+from cmlapp_gym.kernels.compiler import kernel
+from cmlapp_gym.market.audience import MOST_DISPLAYS_TO_TRY
+from cmlapp_gym.market.enumeration import every_display
+from cmlapp_gym.market.market import Market
+from cmlapp_gym.market.outcomes import as_shown, kinds_of_customer
+from cmlapp_gym.market.states import States
+from cmlapp_gym.runtime.threads import spans
+from cmlapp_gym.solvers.with_bonus import best_by_the_logit
+
+SLOTS_AT_ONCE = 2**15  # so that the customers' arrays stay in the cache
+_MOST_ENTRIES_TO_CLIMB = 10**8  # N² × c: the counts that one pass over the slots hands to the customers' function
+_ROUNDING = 1e-12
+
+
+def worth_of(
+    market: Market, states: States, displays: Indices, bonus: Floats, of_a_pick: Floats | None = None
+) -> Floats:
+    """(rows, K) what each of K displays earns from the next customer.
+
+    A sale earns its profit and its ``bonus``. Any pick, sold or not, earns that row's ``of_a_pick``.
+    """
+    worth = np.zeros((len(bonus), displays.shape[1]))
+    for rows, shown, picks, conversion in kinds_of_customer(market, states, displays):
+        gain = conversion * (market.profit + bonus[rows]) + (0 if of_a_pick is None else of_a_pick[rows, None])
+        _add_worth(np.ascontiguousarray(picks.transpose(2, 0, 1)), shown, gain, np.arange(len(worth))[rows], worth)
+    return worth
+
+
+def best_of(displays: Indices, worth: Floats) -> tuple[Floats, Indices]:
+    """The highest worth in each row, and its display. Of those that are as good as equal, the last shows least."""
+    most = worth.max(axis=1, keepdims=True)
+    last = -1 - (worth >= most - _ROUNDING * np.abs(most))[:, ::-1].argmax(axis=1)
+    return most[:, 0], displays[np.arange(len(worth)) % len(displays), last]
+
+
+def best_by_trying(market: Market, states: States, bonus: Floats) -> tuple[Ints, bool]:
+    """The best ranking found in each row, and whether all were tried."""
+    listed = _few_displays(market.believed)
+    if listed is None and market.n_products**2 * market.capacity > _MOST_ENTRIES_TO_CLIMB:
+        raise TooLargeError(
+            f"under other customers, the search for a display needs products² × slots ≤ {_MOST_ENTRIES_TO_CLIMB:,}. "
+            "For the logit's display, give market.believed (--customers logit)."
+        )
+    slots_of_a_row = (market.n_products + 1) * market.capacity if listed is None else listed.size
+    rankings = np.empty((len(bonus), market.capacity), np.int64)
+    for piece in spans(len(bonus), max(1, SLOTS_AT_ONCE // slots_of_a_row)):
+        rows = slice(piece.start, piece.stop)
+        some = states.among(rows)
+        if listed is None:
+            rankings[rows] = climb(market, some, bonus[rows], best_by_the_logit(market, some, bonus[rows])[0])
+        else:
+            displays = as_shown(market, listed, some.downloads)
+            rankings[rows] = best_of(displays, worth_of(market, some, displays, bonus[rows]))[1]
+    return rankings, listed is not None
+
+
+@lru_cache(maxsize=8)
+def _few_displays(market: Market) -> Ints | None:
+    return every_display(market.allowed, MOST_DISPLAYS_TO_TRY, np.isinf(market.stock))
+
+
+def climb(market: Market, states: States, bonus: Floats, start: Ints) -> Ints:
+    """Give one slot after another its best entry, until none changes. That adds, drops, replaces and swaps."""
+    rankings, slot = start.astype(np.uint32), 0
+    worth = worth_of(market, states, rankings[:, None], bonus)[:, 0]
+    slots_to_try = np.full(len(rankings), market.capacity)
+    while len(rows := np.flatnonzero(slots_to_try)):
+        some = states.among(rows)
+        displays = _with_each_entry(market, rankings[rows], slot, some.downloads)
+        most, best = best_of(displays, worth_of(market, some, displays, bonus[rows]))
+        gains = most > worth[rows] + _ROUNDING * np.abs(most)
+        rankings[rows[gains]], worth[rows[gains]] = best[gains], most[gains]
+        slots_to_try[rows] = np.where(gains, market.capacity, slots_to_try[rows] - 1)
+        slot = (slot + 1) % market.capacity
+    return rankings.astype(np.int64)
+
+
+def _with_each_entry(market: Market, rankings: Indices, slot: int, downloads: Ints) -> Indices:
+    """(rows, entries, c). A product that is on show in another slot changes places with what is in this one."""
+    entries = np.arange(market.n_products + (not market.allowed.exactly), dtype=np.uint32)
+    is_moved = (rankings[:, None] == entries[:, None]) & (entries[:, None] < market.n_products)
+    displays = np.where(is_moved, rankings[:, None, slot, None], rankings[:, None])
+    displays[:, :, slot] = entries
+    if not market.allowed.has_rules:
+        return displays
+    each = displays.reshape(-1, market.capacity).astype(np.int64)
+    return (
+        market.allowed.repaired(each, downloads.repeat(len(entries), axis=0)).astype(np.uint32).reshape(displays.shape)
+    )
+
+
+@kernel
+def _add_worth(picks: Floats, displays: Indices, gain: Floats, rows: Ints, worth: Floats) -> None:
+    """``picks`` is (c, rows, K). Only ``worth`` has more than these ``rows``."""
+    last = gain.shape[1] - 1
+    for row, target in enumerate(rows):
+        own, gains, totals = displays[min(row, len(displays) - 1)], gain[row], worth[target]
+        for slot in range(len(picks)):
+            for option in range(len(totals)):
+                totals[option] += picks[slot, row, option] * gains[min(own[option, slot], last)]
