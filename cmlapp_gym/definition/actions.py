@@ -1,4 +1,4 @@
-"""From a batch of actions to the displays that they stand for, in a market without pins and caps."""
+"""From a batch of actions to the displays that they stand for, in a market without ``rules``."""
 
 from typing import Any
 

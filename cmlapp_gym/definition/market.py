@@ -10,7 +10,7 @@ Every function takes a batch of B states, as NumPy or JAX arrays:
     downloads  (B, N)
     step       (B,)
 
-``market`` is a ``Market``, of which only the plain fields are read. Pins, caps, segments and draws are left out.
+``market`` is a ``Market``, of which only the plain fields are read. Each further option has a file beside this one.
 """
 
 import itertools
