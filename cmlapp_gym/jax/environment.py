@@ -1,34 +1,26 @@
-"""The gymnax environment. Each method takes one state, which it hands to the definition as a batch of one."""
+"""The gymnax environment: its spaces, its checks, and what an action stands for."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from flax import struct
 from gymnax.environments import environment, spaces
 
 from cmlapp_gym import checks
-from cmlapp_gym.definition import actions
+from cmlapp_gym.definition import actions, segments
 from cmlapp_gym.definition import market as definition
 from cmlapp_gym.envs.actions import Index
 from cmlapp_gym.envs.configured import settings_of
-from cmlapp_gym.envs.interface import REWARDS
+from cmlapp_gym.envs.interface import REWARDS, Interface
+from cmlapp_gym.envs.product_rows import rows_space
 from cmlapp_gym.envs.simulator import Settings
 from cmlapp_gym.errors import InputError
+from cmlapp_gym.jax import episode
+from cmlapp_gym.jax.episode import MarketState
 from cmlapp_gym.jax.parameters import MarketParams, params_of
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.support import IN_JAX
-
-_FORMS = {"action": ("ranking", "scores", "index"), "observation": ("downloads", "features"), "reward": REWARDS}
-_ONLY_IN_GYMNASIUM = ("prices", "products", "last-visit")
-
-
-@struct.dataclass
-class MarketState(environment.EnvState):
-    """``time`` counts the customers so far."""
-
-    downloads: jax.Array  # (N,)
-    ended: jax.Array
 
 
 class Rankings(spaces.Box):
@@ -54,17 +46,18 @@ def make(
 ) -> tuple["MarketEnvironment", MarketParams]:
     """A gymnax environment and its parameters. The arguments, and a task's id, are as for ``MarketEnv``.
 
-    Draws, segments, pins and caps are refused, and so are the forms `prices`, `products` and `last-visit`.
+    Pins and caps are refused, and so is the action `prices`.
     """
     if "regret" in overrides or "render_mode" in overrides:
         raise InputError("the environment in JAX takes no regret or render_mode. Use diagnose, or the Gymnasium form.")
     asked = {"action": action, "observation": observation, "reward": reward, "customers": customers}
     settings = settings_of(market, reward_scale=reward_scale, regret=False, **asked, **overrides)
     IN_JAX.require(settings.market)
-    for key, known in _FORMS.items():
-        if (form := getattr(settings, key)) in _ONLY_IN_GYMNASIUM:
-            raise InputError(f"the {key} {form} is not in JAX. Choose from: {', '.join(known)}.")
-        checks.option(key, form, known)
+    if settings.action == "prices":
+        raise InputError(
+            "the action prices is not in JAX: its search is a compiled loop. Use ranking, scores or index."
+        )
+    checks.option("reward", settings.reward, REWARDS)
     env = MarketEnvironment(settings)
     return env, env.default_params
 
@@ -79,11 +72,17 @@ class MarketEnvironment(environment.Environment):
     def __init__(self, settings: Settings) -> None:
         market, self._action, self._observation, self._reward, reward_scale, _ = settings
         self._params = params_of(market, reward_scale)
-        self._displays = Index(market).displays if self._action == "index" else None
-        self._customers = market.customers.function if market.customers else definition.logit
-        self._checks_customers = bool(market.customers and not market.customers.is_built_in)
-        if self._checks_customers:
-            self._require_traceable(market)
+        interface = Interface(market, self._action, self._observation)
+        self._displays = interface.form.displays if isinstance(interface.form, Index) else None
+        self._customers = [
+            each.customers.function if each.customers else definition.logit for each in market.segment_markets
+        ]
+        self._has_other_customers, self._checks_customers = market.has_other_customers, bool(market.customer_functions)
+        for alone, its_params in zip(
+            market.segment_markets, segments.each(self._params) or [self._params], strict=True
+        ):
+            if alone.customer_functions:
+                _require_traceable(alone, its_params)
 
     @property
     def default_params(self) -> MarketParams:
@@ -94,22 +93,28 @@ class MarketEnvironment(environment.Environment):
         return "CMLAPP-v0"
 
     def reset_env(self, key: jax.Array, params: MarketParams) -> tuple[jax.Array, MarketState]:
-        state = MarketState(time=jnp.zeros((), int), downloads=params.downloads, ended=jnp.array(False))
+        state = episode.start(key, params, keeps_last_visit=self._observation == "last-visit")
         return self.observe(key, state, None, params), state
 
     def step_env(
         self, key: jax.Array, state: MarketState, action: jax.Array, params: MarketParams
     ) -> tuple[jax.Array, MarketState, jax.Array, jax.Array, dict[str, jax.Array]]:
         self._require_fitting(params)
-        downloads, step = jnp.asarray(state.downloads)[None], jnp.asarray(state.time)[None]
+        downloads = jnp.asarray(state.downloads)[None]
         ranking, is_valid = self._ranking(jnp.asarray(action), downloads, params)
-        chances = definition.pick_chances(params, ranking, downloads, step, self._customers)
-        visit = definition.visit(params, ranking, downloads, step, chances, jax.random.uniform(key, (1, 2)))
-        profit = definition.expected_profit(params, ranking, chances) if self._reward == "expected" else visit.profit
+        state, served = episode.serve(key, state, ranking, params, self._customers)
+        profit = served.expected_profit if self._reward == "expected" else served.visit.profit
         if self._checks_customers:
-            profit = jnp.where(_are_chances(chances, ranking, downloads, params), profit, jnp.nan)
-        state = MarketState(time=step[0] + 1, downloads=visit.downloads[0], ended=visit.ended[0])
-        info = {"step": state.time, "picked": visit.picked[0], "ranking": ranking[0], "invalid_action": ~is_valid}
+            profit = jnp.where(_are_chances(served.chances, ranking, downloads, params), profit, jnp.nan)
+
+        info = {
+            "step": state.time,
+            "picked": served.visit.picked[0],
+            "ranking": ranking[0],
+            "invalid_action": ~is_valid,
+        }
+        if params.personalised:
+            info["segment"] = state.segment
         info["discount"] = self.discount(state, params)
         # Weakly typed, like a Python float: with 64 bits it keeps them, and still adds to a wrapper's float32 sums.
         reward = jax.lax.full_like(0.0, params.reward_scale * profit[0])
@@ -121,8 +126,7 @@ class MarketEnvironment(environment.Environment):
     def get_obs(self, state: MarketState, params: MarketParams | None = None, key: Any = None) -> jax.Array:
         if self._observation == "downloads":
             return state.downloads
-        batch = jnp.asarray(state.downloads)[None], jnp.asarray(state.time)[None]
-        return definition.features(params or self._params, *batch)[0].astype(jnp.float32)
+        return episode.observe(self._observation, state, params or self._params).astype(jnp.float32)
 
     def is_terminated(self, state: MarketState, params: MarketParams) -> jax.Array:
         return state.ended
@@ -145,9 +149,14 @@ class MarketEnvironment(environment.Environment):
 
     def observation_space(self, params: MarketParams | None = None) -> spaces.Box:
         params = params or self._params
-        if self._observation == "features":
-            return spaces.Box(0, 1, (params.n_products + 1,), jnp.float32)
-        return _counts(params)
+        if self._observation == "downloads":
+            return _counts(params)
+        if self._observation == "products":
+            rows = rows_space(params.n_products)
+            return spaces.Box(jnp.array(rows.low), jnp.array(rows.high), rows.shape, jnp.float32)
+        by_product = 3 if self._observation == "last-visit" else 1
+        size = by_product * params.n_products + 1 + len(params.segments) * params.personalised
+        return spaces.Box(0, 1, (size,), jnp.float32)
 
     def state_space(self, params: MarketParams | None = None) -> spaces.Dict:
         params = params or self._params
@@ -170,21 +179,22 @@ class MarketEnvironment(environment.Environment):
         """The numbers of the displays, and other customers' values, are those of the market that it was made for."""
         params.require_fitting()
         ours, theirs = ((each.n_products, each.capacity) for each in (self._params, params))
-        if ours != theirs and (self._displays is not None or self._customers is not definition.logit):
+        if ours != theirs and (self._displays is not None or self._has_other_customers):
             raise InputError("this environment was made for {} products in {} slots. Make another.".format(*ours))
 
-    def _require_traceable(self, market: Market) -> None:
-        """And that it answers well at the start, where an error can still be raised."""
-        state = jnp.arange(market.capacity)[None], self._params.downloads[None], jnp.zeros(1, int)
-        try:
-            jax.eval_shape(self._customers, self._params, *state)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, AttributeError, TypeError) as error:
-            raise InputError(
-                f"JAX cannot trace the customers {market.customers}: {str(error).splitlines()[0]}. Write them with "
-                "jax.numpy and the parts in cmlapp_gym.customers, with no change in place and no `if` on an array."
-            ) from error
-        assert market.customers
-        market.customers.chances(market.believed, *jax.device_get(state))
+
+def _require_traceable(market: Market, params: Any) -> None:
+    """And that its customers answer well at the start, where an error can still be raised."""
+    assert market.customers
+    state = jnp.arange(market.capacity)[None], params.downloads[None], jnp.zeros(1, int)
+    try:
+        jax.eval_shape(partial(market.customers.function, params), *state)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"JAX cannot trace the customers {market.customers}: {str(error).splitlines()[0]}. Write them with "
+            "jax.numpy and the parts in cmlapp_gym.customers, with no change in place and no `if` on an array."
+        ) from error
+    market.customers.chances(market.believed, *jax.device_get(state))
 
 
 def _counts(params: MarketParams) -> spaces.Box:
@@ -193,4 +203,4 @@ def _counts(params: MarketParams) -> spaces.Box:
 
 def _are_chances(chances: jax.Array, ranking: jax.Array, downloads: jax.Array, params: MarketParams) -> jax.Array:
     on_sale = definition.on_sale(params, ranking, downloads) < params.n_products
-    return jnp.where(on_sale, chances >= 0, chances == 0).all() & (chances.sum() <= 1 + 1e-5)
+    return jnp.where(on_sale, chances >= 0, chances == 0).all() & (chances.sum(axis=-1) <= 1 + 1e-5).all()

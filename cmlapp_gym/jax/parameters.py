@@ -10,12 +10,15 @@ from flax import struct
 from gymnax.environments import environment
 
 from cmlapp_gym.definition import market as definition
+from cmlapp_gym.definition.segments import OWN_VALUES
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.market.fields.influence import KINDS
 from cmlapp_gym.market.market import Market
 
-_BY_PRODUCT = ("profit", "conversion", "downloads", "stock")
+_SPREADS = ("appeal_spread", "profit_spread", "conversion_trials")
+_BY_PRODUCT = ("profit", "conversion", "downloads", "stock", *_SPREADS)
 
+_WIDEST_SPREAD = 4
 _ADVICE = 'Call jax.config.update("jax_enable_x64", True) first.'
 
 
@@ -44,6 +47,13 @@ class MarketParams(environment.EnvParams):
     outside_weight: jax.Array = struct.field(kw_only=True)
     horizon: jax.Array = struct.field(kw_only=True)
     reward_scale: jax.Array = struct.field(kw_only=True)
+    # (N,) each; None unless the market is drawn
+    appeal_spread: jax.Array | None = struct.field(kw_only=True, default=None)
+    profit_spread: jax.Array | None = struct.field(kw_only=True, default=None)
+    conversion_trials: jax.Array | None = struct.field(kw_only=True, default=None)
+    segments: tuple[dict[str, jax.Array], ...] = struct.field(kw_only=True, default=())  # a share, and any own values
+    draw: str = struct.field(kw_only=True, pytree_node=False, default="none")
+    personalised: bool = struct.field(kw_only=True, pytree_node=False, default=False)
     display: str = struct.field(kw_only=True, pytree_node=False)
     no_purchase: str = struct.field(kw_only=True, pytree_node=False)
 
@@ -60,10 +70,17 @@ class MarketParams(environment.EnvParams):
         """Traced values cannot tell."""
         return True
 
+    @property
+    def hides_draw(self) -> bool:
+        return self.draw == "hidden"
+
     def require_fitting(self) -> None:
         """JAX clamps an index that is out of range, so an array that is too short would raise no error."""
-        for name in _BY_PRODUCT:
-            if (shape := jnp.shape(getattr(self, name))) != self.appeal.shape:
+        arrays = {name: getattr(self, name) for name in _BY_PRODUCT if self.draw != "none" or name not in _SPREADS}
+        for index, table in enumerate(self.segments):
+            arrays |= {f"segments[{index}][{key!r}]": table[key] for key in ("appeal", "conversion") if key in table}
+        for name, array in arrays.items():
+            if (shape := np.shape(array)) != self.appeal.shape:
                 raise InputError(f"params.{name} has shape {shape}, but appeal has {self.appeal.shape}")
         _require_positions(self.visibility, self.capacity)
         for name in ("strength", "exponent", "values"):
@@ -93,7 +110,8 @@ def _require_positions(visibility: jax.Array, slots: int) -> None:
 
 def params_of(market: Market, reward_scale: float) -> MarketParams:
     _require_range(market, reward_scale)
-    floats = ("appeal", "profit", "conversion", "stock", "visibility", "outside_weight")
+    floats = ("appeal", "profit", "conversion", "stock", "visibility", "outside_weight", *_SPREADS * market.is_drawn)
+    tables = ({key: table[key] for key in ("share", *OWN_VALUES) if key in table} for table in market.segments)
     given = vars(market.influence)
     of_influence = {
         key: given[key] if given[key] is None else jnp.array(given[key], float) for key in given.keys() - {"kind"}
@@ -104,6 +122,9 @@ def params_of(market: Market, reward_scale: float) -> MarketParams:
         **{key: jnp.array(getattr(market, key), int) for key in ("downloads", "positions", "horizon")},
         influence=InfluenceParams(kind=market.influence.kind, **of_influence),
         reward_scale=jnp.array(reward_scale, float),
+        segments=tuple({key: jnp.array(value, float) for key, value in table.items()} for table in tables),
+        draw="hidden" if market.hides_draw else "shown" if market.shows_draw else "none",
+        personalised=market.personalised,
         display=market.display,
         no_purchase=market.no_purchase,
     )
@@ -118,10 +139,12 @@ def _require_range(market: Market, reward_scale: float) -> None:
         return
     influences = market.influence([1, highest])
     unscaled = np.divide(influences, market.influence.strength or 1)
+    if market.is_drawn and max(market.appeal_spread.max(), market.profit_spread.max()) > _WIDEST_SPREAD:
+        raise InputError(f"a spread over {_WIDEST_SPREAD} draws values too far out for JAX's 32-bit floats. {_ADVICE}")
     for name, values in {
-        "appeal": market.appeal,
+        "appeal": [alone.appeal for alone in market.segment_markets],
         "influence": np.append(influences, unscaled),
-        "outside_weight": market.outside_weight,
+        "outside_weight": [alone.outside_weight for alone in market.segment_markets],
         "visibility": market.visibility,
         "profit": market.profit,
         "reward_scale": reward_scale,

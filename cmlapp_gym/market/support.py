@@ -32,7 +32,7 @@ def traits_of(market: Market) -> Trait:
         Trait.HIDDEN_APPEALS: market.hides_draw and market.spreads.appeal.any(),
         Trait.SEGMENTS: market.segments,
         Trait.ONE_DISPLAY_OF_MANY: not market.audience.steps_are_proven,
-        Trait.OTHER_CUSTOMERS: market.customers,
+        Trait.OTHER_CUSTOMERS: market.has_other_customers,
         Trait.PINS_AND_CAPS: market.allowed.has_rules,
         Trait.FORCED_CHOICE: not market.outside_weight,
     }
@@ -58,11 +58,4 @@ class Support(NamedTuple):
 
 
 # It stands here so that the table can be written without JAX.
-IN_JAX = Support(
-    "the environment in JAX",
-    {
-        Trait.SHOWN_DRAWS | Trait.HIDDEN: "it has no draws. Use the Gymnasium form, or one draw from market.sample.",
-        Trait.SEGMENTS | Trait.ONE_DISPLAY_OF_MANY: "it has no segments. Use the Gymnasium form.",
-        Trait.PINS_AND_CAPS: "it has no pins or caps. Use the Gymnasium form.",
-    },
-)
+IN_JAX = Support("the environment in JAX", {Trait.PINS_AND_CAPS: "it has no pins or caps. Use the Gymnasium form."})

@@ -60,7 +60,7 @@ def test_chances_rewards_and_observations_match_state_by_state(seed):
         expected = theirs.step(action)[1]
         assert np.array_equal(info["ranking"][live], worlds.shown.T[live]) and not info["invalid_action"].any()
         assert np.array(reward)[live] == pytest.approx(expected[live], rel=1e-5, abs=2e-6)
-        chances = plain.pick_chances(params, info["ranking"], state.downloads, state.time, env._customers)
+        chances = plain.pick_chances(params, info["ranking"], state.downloads, state.time, *env._customers)
         for row in np.flatnonzero(live)[:5] if not callable(kind := options["customers"]) else ():
             shown, kind = np.array(info["ranking"][row]), {"kind": kind} if isinstance(kind, str) else kind
             if kind:
@@ -105,18 +105,74 @@ def test_mean_returns_are_the_exact_values(seed):
     assert found.mean() == pytest.approx(exact, abs=4 * found.std() / 200 + 1e-4)
 
 
+def reading_it_all(env, params):
+    """Scores that depend on every entry of the observation."""
+    shape, rng = env.observation_space(params).shape, np.random.default_rng(0)
+    weights = rng.normal(size=(np.prod(shape), params.n_products)) / np.prod(shape) ** 0.5
+    return jax.jit(lambda seen: jnp.tanh(0.3 + 2 * seen.reshape(len(seen), -1) @ weights))
+
+
 @pytest.mark.parametrize("task", TASKS)
-@pytest.mark.quick_cases(1, 4)
-def test_every_task_without_draws_or_segments_runs_and_is_scored_with_no_glue(task):
-    market = Market.load(task)
-    if market.is_drawn or market.segments:
-        with pytest.raises(InputError, match=r"in JAX: it has no (draws|segments)"):
-            make(task)
-        return
+@pytest.mark.quick_cases("CMLAPP-Explore-v0", "CMLAPP-Audiences-v0")
+def test_a_policy_earns_the_same_as_in_gymnasium_on_every_task(task):
     env, params = make(task)
-    found, scored = returns(env, params, reacting, 4000), score(jax.jit(reacting), task)
+    policy, episodes = reading_it_all(env, params), min(8000, 600_000 // int(params.horizon))
+    found, theirs = returns(env, params, policy, episodes), gym.make_vec(task, episodes)
+    seen, earned = theirs.reset(seed=0)[0], 0
+    for _ in range(int(params.horizon)):
+        seen, reward, *_ = theirs.step(np.array(policy(seen)))
+        earned += reward
     assert isinstance(env, Environment) and env.default_params is params
-    assert found.mean() == pytest.approx(scored.value, abs=4 * np.hypot(found.std() / 63, scored.stderr))
+    assert found.mean() == pytest.approx(earned.mean(), abs=4 * np.hypot(found.std(), earned.std()) / episodes**0.5)
+
+
+def with_the_luck_of(simulator, state):
+    """The state of Gymnasium's worlds, as JAX holds it."""
+    worlds, drawn, changes = simulator.worlds, simulator.draws, {}
+    if drawn.arrivals:
+        changes["segment"] = jnp.array(drawn.arrivals.segment)
+    if state.last_visit is not None:
+        changes["last_visit"] = jnp.array(worlds.shown.T, int), jnp.array(worlds.picked), jnp.array(worlds.sold)
+    for name, values in (("truth", drawn.truth), ("belief", drawn.known)) if drawn.truth else ():
+        ours = getattr(state, name)
+        changes[name] = ours._make(jnp.array(getattr(values, field)) for field in ours._fields)
+    return state.replace(time=jnp.array(worlds.step), downloads=jnp.array(worlds.downloads), **changes)
+
+
+MIXED = {
+    f"{name}, {form}": {"market": market, "observation": form, "action": "scores", "reward": "expected"}
+    for form in ("products", "last-visit", "features")
+    for name, market in {
+        "shared": brute_force.with_customers(Market.load("audiences", personalised=False, stock=2), 1),
+        "personalised": brute_force.with_customers(Market.load("audiences", outside_weight=0), 2),
+        "hidden": Market.load("unknown-quality", appeal_spread=0.5, profit_spread=0.3, stock=3),
+    }.items()
+}
+
+
+@pytest.mark.parametrize("case", [*TASKS, *MIXED])
+@pytest.mark.quick_cases("CMLAPP-Catalogues-v0", "CMLAPP-Memory-v0", "shared, products", "hidden, products")
+def test_the_same_states_give_the_same_observations_rewards_and_evidence(case):
+    options = MIXED.get(case, {"market": case, "reward": "expected"})
+    (env, params), theirs = make(**options), gym.make_vec("CMLAPP-v0", 60, **options)
+    seen, keys = theirs.reset(seed=0)[0], jax.random.split(KEY, 60)
+    theirs.action_space.seed(0)
+    start, observe = jax.vmap(env.reset)(keys)[1], jax.jit(jax.vmap(env.get_obs))
+    step, agreeing = jax.jit(jax.vmap(partial(env.step_env, params=params))), 0
+    assert gymnax_space_to_gym_space(env.observation_space(params)) == theirs.single_observation_space
+    for _ in range(min(int(params.horizon), 14)):
+        state, action = with_the_luck_of(theirs.simulator, start), theirs.action_space.sample()
+        assert observe(state) == pytest.approx(seen, abs=2e-5)
+        ours, after, reward, _, info = step(keys, state, action)
+        seen, expected, _, _, reported = theirs.step(action)
+        assert reward == pytest.approx(expected, rel=1e-4, abs=1e-6)
+        same = (info["picked"] == reported["picked"]) & (after.downloads == theirs.simulator.worlds.downloads).all(
+            axis=1
+        )
+        same = np.array(same & (info.get("segment", 0) == reported.get("segment", 0)))
+        assert np.array(ours)[same] == pytest.approx(seen[same], abs=2e-5)
+        agreeing += same.sum()
+    assert agreeing > 30
 
 
 def test_a_policy_and_a_critic_are_compiled_for_few_sizes_of_batch():
@@ -291,8 +347,8 @@ def test_the_rest_is_refused_by_name():
     for cause, options in {
         "no pins or caps": {"pin": [1, 0, 0, 0]},
         "action prices is not in JAX": {"action": "prices"},
-        "observation products is not in JAX": {"observation": "products"},
-        "observation last-visit is not in JAX": {"observation": "last-visit"},
+        "unknown observation": {"observation": "counts"},
+        "a spread over 4": {"appeal_spread": 9, "draw": "shown"},
         "no regret": {"regret": True},
         "unknown reward": {"reward": "mean"},
         "32-bit integers": {"downloads": 2**31},
@@ -329,8 +385,15 @@ def test_the_manuals_page_runs():
 
 
 @pytest.mark.slow
-def test_the_recipe_nears_the_optimum_on_every_seed():
+@pytest.mark.parametrize("task", ["CMLAPP-LookAhead-v0", "CMLAPP-Explore-v0", "CMLAPP-Memory-v0"])
+def test_the_recipe_nears_the_optimum(task):
     recipe = brute_force.ROOT / "examples" / "ppo_jax.py"
-    printed = subprocess.run([sys.executable, recipe], capture_output=True, text=True, check=True).stdout
-    shares = [float(share) for share in re.findall(r"([\d.]+)% .*\(exact\)", printed)]
-    assert len(shares) == 4 and min(shares) > 95 and np.median(shares) > 99
+    printed = subprocess.run([sys.executable, recipe, task], capture_output=True, text=True, check=True).stdout
+    assert float(printed.partition("%")[0]) > 95
+
+
+@pytest.mark.slow
+def test_the_recipe_runs_in_a_benchmark(cmlapp):
+    train = f"{brute_force.ROOT / 'examples' / 'ppo_jax.py'}:train"
+    found = cmlapp("benchmark", train, "--tasks", "CMLAPP-Memory-v0", "--seeds", 2, "--steps", 6000, "--json").json
+    assert not found["failed"] and len(set(found["shares"]["CMLAPP-Memory-v0"])) == 2 and found["iqm"] > 0.5
