@@ -1,6 +1,5 @@
-"""The environment and the recipe in JAX, beside their peers: `make bench-jax`. Compiling is timed apart."""
+"""The environment and the recipe in JAX, beside their peers: `make bench-jax`."""
 
-import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,25 +8,14 @@ from typing import Any
 import gymnax
 import jax
 import numpy as np
-from stable_baselines3 import PPO
 
 import cmlapp_gym.jax
-from cmlapp_agents.sb3 import MarketVecEnv
-from cmlapp_experiments import score
 from cmlapp_gym import random_market
-from measuring import ROOT, Result, duration, faster, report, side_by_side, within
-
-sys.path.append(str(ROOT / "examples"))
-import ppo_jax
+from cmlapp_gym.market.tasks import STEPS as PROTOCOL
+from cmlapp_gym.market.tasks import TASKS
+from measuring import ROOT, Result, duration, faster, in_new_process, report, side_by_side, within
 
 ENVS, STEPS = 1024, 200
-TASK, GOAL, SEEDS = "CMLAPP-LookAhead-v0", 0.99, range(100, 105)
-BUDGETS = [20_000 * round(1.3**power, 1) for power in range(18)]
-TUNED_SB3 = {
-    "n_steps": 48,
-    "batch_size": 512,
-    "learning_rate": 2e-3,
-}  # as in docs/recipes.md; the defaults are far slower
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], float]:
@@ -61,32 +49,19 @@ def stepping() -> Iterator[Result]:
         yield faster(f"a step of 1,024 in JAX, {name}; {duration(seconds)} to compile", ours, "CartPole", theirs, 0.5)
 
 
-def recipe_seconds() -> tuple[float, int, float]:
-    """For one seed, at the least budget where the median seed reaches the goal. Also that budget, and the compiling."""
-    for steps in map(int, BUDGETS):
-        network, train = ppo_jax.trainer(TASK, steps)
-        job, seconds = compiled(train, jax.random.key(0))
-        shares = [score(ppo_jax.policy_of(network, job(jax.random.key(seed))), TASK).share for seed in SEEDS]
-        if np.median(shares) >= GOAL:
-            return side_by_side(job, rounds=5)[0], steps, seconds
-    raise SystemExit("the recipe never reached the goal")
-
-
-def sb3_seconds(seed: int) -> float:
-    """Of training alone, until a score first reaches the goal."""
-    model, seconds = PPO("MlpPolicy", MarketVecEnv(32, TASK, reward_scale=0.03), gamma=1, seed=seed, **TUNED_SB3), 0.0
-    while model.num_timesteps < 1_000_000 and (not seconds or score(model, TASK).share < GOAL):
-        start = time.perf_counter()
-        model.learn(12_288, reset_num_timesteps=False)
-        seconds += time.perf_counter() - start
-    return seconds
-
-
 def training() -> Iterator[Result]:
-    ours, steps, compiling = recipe_seconds()
-    work = f"the recipe to 99% on LookAhead, in {steps:,} steps; {duration(compiling)} to compile"
-    theirs = np.median(list(map(sb3_seconds, SEEDS)))
-    yield within(work, ours, "SB3's PPO, tuned", theirs, 0.2)
+    """One seed of each task, each in a new process with one core. Compiling counts, and scoring does not."""
+    setup = f"import os, sys\nos.sched_setaffinity(0, [0])\nsys.path.append({str(ROOT / 'examples')!r})\n"
+    trainers = "from ppo_jax import train", "from cmlapp_experiments.benchmarking.baselines import our_trainer as train"
+    seconds = []
+    for task in TASKS:
+        ours, theirs = (
+            in_new_process(setup + each, f"train({task!r}, 0, {PROTOCOL}) and None").seconds for each in trainers
+        )
+        seconds.append((ours, theirs))
+        yield within(f"the recipe on {task}", ours, "our SB3 trainer", theirs, 1)
+    ours, theirs = np.sum(seconds, axis=0)
+    yield within("the recipe on all tasks", ours, "our SB3 trainer", theirs, 1 / 3)
 
 
 if __name__ == "__main__":
