@@ -15,6 +15,7 @@ import numpy as np
 from quantecon.markov import backward_induction
 from scipy.optimize import linear_sum_assignment, linprog
 
+import asking
 import ground_truth
 import waiting
 from cmlapp_agents import evaluate, make_agent, simulate
@@ -347,6 +348,7 @@ if __name__ == "__main__":
         event_fitting,
         attributes,
         wide_fitting,
+        *asking.GROUPS,
         *ground_truth.GROUPS,
         *waiting.GROUPS,
     )
