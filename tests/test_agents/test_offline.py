@@ -134,6 +134,7 @@ def test_a_chance_too_small_for_a_float_is_not_given_as_0():
     assert np.log(np.unique(chances)) == pytest.approx([np.log(0.5) - 100 * np.log(151), np.log(0.5)])
 
 
+@pytest.mark.slow
 def test_the_callback_agrees_with_score_where_markets_are_drawn():
     task = "CMLAPP-Catalogues-v0"
     model = PPO("MlpPolicy", MarketVecEnv(2, task), n_steps=2, batch_size=4, seed=0)

@@ -64,7 +64,7 @@ def test_every_way_to_value_an_agent_gives_that_of_brute_force(seed):
 
 
 @pytest.mark.parametrize("personalised", [False, True])
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 def test_training_data_and_reports(personalised, tmp_path, cmlapp):
     plain = Market.load("audiences", horizon=4, personalised=personalised)
     market = plain.replace(segments=[{**plain.segments[0], "customers": "cascade"}, *plain.segments[1:]])
