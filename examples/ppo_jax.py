@@ -78,9 +78,8 @@ def network(weights: dict[str, Any], seen: jax.Array, size: Size) -> tuple[jax.A
     summary = jnp.concatenate([codes.mean(axis=1), codes.max(axis=1)], axis=1) @ weights["summary"] + weights["bias"]
     outputs = jax.nn.silu(codes @ weights["hidden"] + summary[:, None]) @ weights["last"] + weights["last_bias"]
     ahead = jnp.minimum(shared[:, 0] * size.horizon / size.look_ahead, 1)
-    return jnp.where(is_sold_out, NEVER, 3 * outputs[..., 0] + 1), ahead * outputs[..., 1].sum(
-        axis=1
-    ) / size.products**0.5
+    value = ahead * outputs[..., 1].sum(axis=1) / size.products**0.5
+    return jnp.where(is_sold_out, NEVER, 3 * outputs[..., 0] + 1), value
 
 
 # A display is sampled slot by slot. Each slot takes one of the remaining products, or ends the display, by a softmax.
@@ -99,10 +98,10 @@ def likelihood(logits: jax.Array, chosen: jax.Array) -> tuple[jax.Array, jax.Arr
     """The log chance of each row of choices, and an estimate of the policy's entropy."""
     is_chosen = jax.nn.one_hot(chosen, logits.shape[1] + 1)  # by state, slot and choice
     is_taken = is_chosen.cumsum(axis=1) - is_chosen
-    log_chances, counts = jax.nn.log_softmax(with_ending(logits)[:, None] + NEVER * is_taken), 1 - is_taken[..., :1]
-    return (counts * is_chosen * log_chances).sum(axis=(1, 2)), -(counts * jnp.exp(log_chances) * log_chances).sum(
-        axis=(1, 2)
-    )
+    log_chances = jax.nn.log_softmax(with_ending(logits)[:, None] + NEVER * is_taken)
+    is_open = 1 - is_taken[..., :1]  # the display has not ended before this slot
+    entropy = -(is_open * jnp.exp(log_chances) * log_chances).sum(axis=(1, 2))
+    return (is_open * is_chosen * log_chances).sum(axis=(1, 2)), entropy
 
 
 def train(task: str, seed: int, steps: int) -> Any:
