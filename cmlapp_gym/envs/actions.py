@@ -13,7 +13,7 @@ from cmlapp_gym.market.enumeration import MOST_INDICES, numbered_displays
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.variants import by_display
-from cmlapp_gym.solvers.with_bonus import best_by_the_logit
+from cmlapp_gym.solvers.with_bonus import Bonus, best_by_the_logit
 
 _LARGEST_ENTRY = float(np.finfo(np.float32).max)
 
@@ -135,7 +135,7 @@ class Prices(_ByProduct):
     """A bonus on each profit, before the one-step optimum is taken at the values that the agent is told."""
 
     def rankings(self, actions: Array, states: States) -> Ints:
-        return best_by_the_logit(self.market, states, self._finite(actions) * self._unit(states))[0]
+        return best_by_the_logit(self.market, states, Bonus.on_sales(self._finite(actions) * self._unit(states)))[0]
 
     def actions(self, rankings: Ints, states: States) -> Array:
         """All zeros for greedy's display."""

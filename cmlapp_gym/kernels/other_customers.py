@@ -42,6 +42,19 @@ def _factor_at(customers: BuiltIn, at: int, column: np.uint64) -> float:
 
 
 @inline
+def as_they_see_it(
+    model: Model, customers: BuiltIn, attraction: float, product: np.uint64, count: int, step: int
+) -> float:
+    """A product's attraction to these customers, from that to the logit's."""
+    if customers.kind == SEASON:
+        return attraction * _factor_at(customers, step, product)
+    if customers.kind == FAD:
+        freshness = _factor_at(customers, count, np.uint64(0))
+        return in_stock(model, product, count) * (model.appeal[product] + freshness * influence_at(model, count))
+    return attraction
+
+
+@inline
 def fill_chances(model: Model, customers: BuiltIn, worlds: Worlds, chances: Floats) -> None:
     """(c, worlds) of a pick in each slot of ``worlds.shown``."""
     for slot, shown in enumerate(worlds.shown):
@@ -57,14 +70,9 @@ def _fill_attractions(model: Model, customers: BuiltIn, worlds: Worlds, shown: I
     last = np.uint32(len(model.appeal) - 1)
     for world in range(np.uint64(len(shown))):
         attraction, product = worlds.attraction[world, shown[world]], np.uint64(min(shown[world], last))
-        if customers.kind == SEASON:
-            attraction *= _factor_at(customers, worlds.step[world], product)
-        elif customers.kind == FAD:
-            count = worlds.downloads[world, product]
-            freshness = _factor_at(customers, count, np.uint64(0))
-            on_sale = (shown[world] <= last) & in_stock(model, product, count)
-            attraction = on_sale * (model.appeal[product] + freshness * influence_at(model, count))
-        attractions[world] = 0.0 if worlds.ended[world] else attraction
+        count, step = worlds.downloads[world, product], worlds.step[world]
+        is_idle = worlds.ended[world] | (shown[world] > last)
+        attractions[world] = (not is_idle) * as_they_see_it(model, customers, attraction, product, count, step)
 
 
 @inline

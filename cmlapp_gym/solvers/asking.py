@@ -2,17 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
+from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.outcomes import picks_and_sales
 from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.market.questions import checked_question
-from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.trying import best_by_trying
-from cmlapp_gym.solvers.with_bonus import best_by_the_logit
+from cmlapp_gym.solvers.with_bonus import Bonus, best_by_the_logit
 
 
 class NextCustomer(NamedTuple):
@@ -51,14 +49,7 @@ def best_rankings(
     """
     market = resolve(market).market
     states, bonus, is_one = checked_question(market, downloads, step, segment, "bonus", bonus)
-    seen = market.audience.seen(states.segments, len(bonus))
-    rankings, _ = best_with_bonus(market, states._replace(segments=seen), bonus)
+    states = states._replace(segments=market.audience.seen(states.segments, len(bonus)))
+    search = best_by_trying if market.has_other_customers else best_by_the_logit
+    rankings, _ = search(market, states, Bonus.on_sales(bonus))
     return rankings[0] if is_one else rankings
-
-
-def best_with_bonus(market: Market, states: States, bonus: Floats) -> tuple[Ints, Flags]:
-    """For checked states. Also whether each ranking is proven the best."""
-    if not market.has_other_customers:
-        return best_by_the_logit(market, states, bonus)
-    rankings, proven = best_by_trying(market, states, bonus)
-    return rankings, np.full(len(rankings), proven)

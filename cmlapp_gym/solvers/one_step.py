@@ -23,7 +23,7 @@ from cmlapp_gym.market.variants import display_markets
 from cmlapp_gym.solvers.shortlist import solve_one_step
 from cmlapp_gym.solvers.shortlist_by_rules import solve_by_rules
 from cmlapp_gym.solvers.trying import best_by_trying
-from cmlapp_gym.solvers.with_bonus import best_by_the_logit
+from cmlapp_gym.solvers.with_bonus import Bonus, best_by_the_logit
 
 SWEEP_SUPPORT = Support(
     "candidate_displays, unlike best_display,",
@@ -84,7 +84,7 @@ def best_display(
 def _best_for_other_customers(market: Market, downloads: ArrayLike | None, step: int, segment: Segment) -> Display:
     counts = one_state(market, market.downloads if downloads is None else downloads)[0][None]
     state = States(counts, np.array([step]), segments=market.audience.seen(segment, 1))
-    rankings, proven = best_by_trying(market, state, np.zeros(counts.shape))
+    rankings, proven = best_by_trying(market, state, Bonus.on_sales(np.zeros(counts.shape)))
     return replace(describe_to_other_customers(market, state, rankings, segment)[0], proven=proven)
 
 
@@ -104,7 +104,8 @@ def _best_for_segments(market: Market, downloads: ArrayLike | None, segment: Seg
     if (seen := market.audience.seen(segment, 1)) is not None:
         return best_display(market.segment(seen.item()), downloads)
     counts = one_state(market, market.downloads if downloads is None else downloads)[0][None]
-    (ranking,), (proven,) = best_by_the_logit(market, States(counts, np.zeros(1, np.int64)), np.zeros(counts.shape))
+    state = States(counts, np.zeros(1, np.int64))
+    (ranking,), (proven,) = best_by_the_logit(market, state, Bonus.on_sales(np.zeros(counts.shape)))
     return replace(describe_display(market, ranking, downloads, segment), proven=bool(proven))
 
 

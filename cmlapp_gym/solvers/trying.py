@@ -13,23 +13,18 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.outcomes import as_shown, kinds_of_customer
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.threads import spans
-from cmlapp_gym.solvers.with_bonus import best_by_the_logit
+from cmlapp_gym.solvers.with_bonus import Bonus, best_by_the_logit
 
 SLOTS_AT_ONCE = 2**15  # so that the customers' arrays stay in the cache
 _MOST_ENTRIES_TO_CLIMB = 10**8  # N² × c: the counts that one pass over the slots hands to the customers' function
 _ROUNDING = 1e-12
 
 
-def worth_of(
-    market: Market, states: States, displays: Indices, bonus: Floats, of_a_pick: Floats | None = None
-) -> Floats:
-    """(rows, K) what each of K displays earns from the next customer.
-
-    A sale earns its profit and its ``bonus``. Any pick, sold or not, earns that row's ``of_a_pick``.
-    """
-    worth = np.zeros((len(bonus), displays.shape[1]))
+def worth_of(market: Market, states: States, displays: Indices, bonus: Bonus) -> Floats:
+    """(rows, K) what each of K displays earns from the next customer, with the bonus."""
+    worth = np.zeros((len(states.steps), displays.shape[1]))
     for rows, shown, picks, conversion in kinds_of_customer(market, states, displays):
-        gain = conversion * (market.profit + bonus[rows]) + (0 if of_a_pick is None else of_a_pick[rows, None])
+        gain = conversion * (market.profit + bonus.of_a_sale[rows]) + bonus.of_a_pick[rows, None]
         _add_worth(np.ascontiguousarray(picks.transpose(2, 0, 1)), shown, gain, np.arange(len(worth))[rows], worth)
     return worth
 
@@ -41,33 +36,35 @@ def best_of(displays: Indices, worth: Floats) -> tuple[Floats, Indices]:
     return most[:, 0], displays[np.arange(len(worth)) % len(displays), last]
 
 
-def best_by_trying(market: Market, states: States, bonus: Floats) -> tuple[Ints, bool]:
+def best_by_trying(
+    market: Market, states: States, bonus: Bonus, most_to_list: int = MOST_DISPLAYS_TO_TRY
+) -> tuple[Ints, bool]:
     """The best ranking found in each row, and whether all were tried."""
-    listed = _few_displays(market.believed)
+    listed = few_displays(market.believed, most_to_list)
     if listed is None and market.n_products**2 * market.capacity > _MOST_ENTRIES_TO_CLIMB:
         raise TooLargeError(
             f"under other customers, the search for a display needs products² × slots ≤ {_MOST_ENTRIES_TO_CLIMB:,}. "
             "For the logit's display, give market.believed (--customers logit)."
         )
     slots_of_a_row = (market.n_products + 1) * market.capacity if listed is None else listed.size
-    rankings = np.empty((len(bonus), market.capacity), np.int64)
-    for piece in spans(len(bonus), max(1, SLOTS_AT_ONCE // slots_of_a_row)):
+    rankings = np.empty((len(states.steps), market.capacity), np.int64)
+    for piece in spans(len(rankings), max(1, SLOTS_AT_ONCE // slots_of_a_row)):
         rows = slice(piece.start, piece.stop)
-        some = states.among(rows)
+        some, its_bonus = states.among(rows), bonus.among(rows)
         if listed is None:
-            rankings[rows] = climb(market, some, bonus[rows], best_by_the_logit(market, some, bonus[rows])[0])
+            rankings[rows] = climb(market, some, its_bonus, best_by_the_logit(market, some, its_bonus)[0])
         else:
             displays = as_shown(market, listed, some.downloads)
-            rankings[rows] = best_of(displays, worth_of(market, some, displays, bonus[rows]))[1]
+            rankings[rows] = best_of(displays, worth_of(market, some, displays, its_bonus))[1]
     return rankings, listed is not None
 
 
 @lru_cache(maxsize=8)
-def _few_displays(market: Market) -> Ints | None:
-    return every_display(market.allowed, MOST_DISPLAYS_TO_TRY, np.isinf(market.stock))
+def few_displays(market: Market, most: int) -> Ints | None:
+    return every_display(market.allowed, most, np.isinf(market.stock))
 
 
-def climb(market: Market, states: States, bonus: Floats, start: Ints) -> Ints:
+def climb(market: Market, states: States, bonus: Bonus, start: Ints) -> Ints:
     """Give one slot after another its best entry, until none changes. That adds, drops, replaces and swaps."""
     rankings, slot = start.astype(np.uint32), 0
     worth = worth_of(market, states, rankings[:, None], bonus)[:, 0]
@@ -75,7 +72,7 @@ def climb(market: Market, states: States, bonus: Floats, start: Ints) -> Ints:
     while len(rows := np.flatnonzero(slots_to_try)):
         some = states.among(rows)
         displays = _with_each_entry(market, rankings[rows], slot, some.downloads)
-        most, best = best_of(displays, worth_of(market, some, displays, bonus[rows]))
+        most, best = best_of(displays, worth_of(market, some, displays, bonus.among(rows)))
         gains = most > worth[rows] + _ROUNDING * np.abs(most)
         rankings[rows[gains]], worth[rows[gains]] = best[gains], most[gains]
         slots_to_try[rows] = np.where(gains, market.capacity, slots_to_try[rows] - 1)

@@ -1,6 +1,6 @@
 """The one-step optimum of logit customers for rows of states, where each sale earns a bonus on top of its profit."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,45 +14,102 @@ from cmlapp_gym.kernels.knowledge import Knowledge, told_model
 from cmlapp_gym.kernels.model import Model, Scratch, fill_attraction, new_scratch
 from cmlapp_gym.kernels.one_for_all import Mixture, best_for_all, set_counts, set_prices
 from cmlapp_gym.kernels.one_step import COLD, best_ranking
+from cmlapp_gym.kernels.other_customers import CASCADE, BuiltIn, as_they_see_it
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.states import States
+from cmlapp_gym.market.variants import by_display, display_markets
 
 
-def best_by_the_logit(market: Market, states: States, bonus: Floats) -> tuple[Ints, Flags]:
+class Bonus(NamedTuple):
+    """What is earned beyond the profit."""
+
+    of_a_sale: Floats  # (rows, N)
+    of_a_pick: Floats  # (rows,) sold or not. It is 0 unless the market stops
+
+    @classmethod
+    def on_sales(cls, of_a_sale: Floats) -> "Bonus":
+        return cls(of_a_sale, np.zeros(len(of_a_sale)))
+
+    def among(self, rows: Any) -> "Bonus":
+        return Bonus(self.of_a_sale[rows], self.of_a_pick[rows])
+
+
+def future_as_a_bonus(market: Market, unchanged: Floats, after_a_sale: Floats) -> tuple[Floats, Bonus]:
+    """What is still to come if nothing is picked, and what a pick adds to that, from the values at the next step."""
+    shadow_prices = after_a_sale - unchanged[:, None]
+    if market.no_purchase == "stop":  # only a pick keeps the market alive
+        return np.zeros(len(unchanged)), Bonus(shadow_prices, np.ascontiguousarray(unchanged))
+    return unchanged, Bonus.on_sales(shadow_prices)
+
+
+def best_by_the_logit(market: Market, states: States, bonus: Bonus) -> tuple[Ints, Flags]:
     """The best ranking found in each row, and whether it is proven. Only one display for all segments may not be."""
-    model, rules, rows = market.model, market.allowed.rules(), len(bonus)
-    rankings, proven = np.empty((rows, market.capacity), np.int64), np.ones(rows, bool)
-    if market.audience.shares_a_display:
-        shared, mixture = np.empty(rankings.shape, np.uint32), market.audience.mixture()
-        assert mixture
-        _best_for_all(model, rules, mixture, states.downloads, bonus, new_scratch(model), shared, proven)
-        return shared.astype(np.int64), proven
-    state = states.downloads, states.known, market.audience.values, states.segments
-    _best_for_each(model, rules, *state, bonus, np.zeros((2, len(model.margin))), new_scratch(model), rankings)
-    return rankings, proven
+    model, rows = market.model, len(states.steps)
+    proven = np.ones(rows, bool)
+    if not market.audience.shares_a_display:
+        return _best_by_attractions(market, None, states, bonus), proven
+    shared, mixture = np.empty((rows, market.capacity), np.uint32), market.audience.mixture()
+    assert mixture
+    _best_for_all(model, market.allowed.rules(), mixture, states.downloads, *bonus, new_scratch(model), shared, proven)
+    return shared.astype(np.int64), proven
+
+
+def has_only_other_attractions(market: Market) -> bool:
+    """Whether each display is for one kind of customer who follows the logit rule, as under a season or a fad."""
+
+    def follows_the_rule(alone: Market) -> bool:
+        return not alone.customers or bool(alone.customers.compiled and alone.customers.compiled.kind != CASCADE)
+
+    return not market.audience.shares_a_display and all(map(follows_the_rule, display_markets(market)))
+
+
+def best_by_other_attractions(market: Market, states: States, bonus: Bonus) -> Ints:
+    """Exact, in a market that ``has_only_other_attractions``."""
+    rankings = np.empty((len(states.steps), market.capacity), np.int64)
+    for _, alone, rows in by_display(market, states):
+        customers = alone.customers.compiled if alone.customers else None
+        some = States(states.downloads[rows], states.steps[rows])
+        rankings[rows] = _best_by_attractions(alone, customers, some, bonus.among(rows))
+    return rankings
+
+
+def _best_by_attractions(market: Market, customers: BuiltIn | None, states: States, bonus: Bonus) -> Ints:
+    model, rankings = market.model, np.empty((len(states.steps), market.capacity), np.int64)
+    state = states.downloads, states.steps if customers else None, states.known, states.segments
+    work = np.zeros((2, len(model.margin))), new_scratch(model)
+    _best_for_each(model, market.allowed.rules(), market.audience.values, customers, *state, *bonus, *work, rankings)
+    return rankings
 
 
 @step_kernel
 def _best_for_each(
     stated: Model,
     rules: HouseRules | None,
-    downloads: Ints,
-    known: Knowledge | None,
     segments: Segments | None,
+    customers: BuiltIn | None,
+    downloads: Ints,
+    steps: Any,
+    known: Knowledge | None,
     arriving: Any,
-    bonus: Floats,
+    of_a_sale: Floats,
+    of_a_pick: Floats,
     work: Floats,
     scratch: Scratch,
     rankings: Ints,
 ) -> None:
     """``work`` is scratch, with 0 for a gap."""
-    for row in range(len(bonus)):
+    for row in range(len(rankings)):
         model, attraction = told_model(stated, known, row, work[0]), work[1]
         if segments is not None:
             model = segment_model(stated, segments, arriving[row])
         fill_attraction(model, downloads[row], attraction)
+        if customers is not None:
+            for product in range(np.uint64(len(model.profit))):
+                count, step = downloads[row, product], steps[row]
+                attraction[product] = as_they_see_it(model, customers, attraction[product], product, count, step)
         for product in range(len(model.profit)):
-            scratch.reward[product] = model.conversion[product] * (model.profit[product] + bonus[row, product])
+            earned = model.profit[product] + of_a_sale[row, product]
+            scratch.reward[product] = model.conversion[product] * earned + of_a_pick[row]
         _forget(scratch.order)
         shown = _guess(model, attraction, scratch) if rules is None else COLD
         shown, _, _ = best_ranking(model, rules_at(rules, downloads[row]), attraction, scratch.reward, scratch, shown)
@@ -86,12 +143,13 @@ def _best_for_all(
     rules: HouseRules | None,
     mixture: Mixture,
     downloads: Ints,
-    bonus: Floats,
+    of_a_sale: Floats,
+    of_a_pick: Floats,
     scratch: Scratch,
     rankings: Indices,
     proven: Flags,
 ) -> None:
     for row in range(len(downloads)):
         set_counts(model, mixture, downloads[row])
-        set_prices(model, mixture, bonus[row], 0.0)
+        set_prices(model, mixture, of_a_sale[row], of_a_pick[row])
         _, proven[row] = best_for_all(model, rules_at(rules, downloads[row]), mixture, scratch, rankings[row])

@@ -21,6 +21,7 @@ from cmlapp_gym import (
 )
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.trying import climb
+from cmlapp_gym.solvers.with_bonus import Bonus
 
 RACE = Market.load("race", stock=[2, 9, 9, 9], downloads=[0, 1, 0, 0])
 
@@ -81,7 +82,7 @@ def test_the_local_search_keeps_the_rules_and_ends_where_no_slot_can_gain(seed):
     market, rng = mixed_market(seed).replace(personalised=False), np.random.default_rng(seed)
     downloads, steps = some_states(market, rng)
     start = np.array([rng.permutation(list(brute_force.displays(market, counts)))[0] for counts in downloads])
-    found = climb(market, States(downloads, steps), np.zeros(downloads.shape), start)
+    found = climb(market, States(downloads, steps), Bonus.on_sales(np.zeros(downloads.shape)), start)
     for ranking, counts, step in zip(found, downloads, steps, strict=True):
         worth = {
             display: by_brute_force(market, display, counts, step, None)[1] @ market.profit

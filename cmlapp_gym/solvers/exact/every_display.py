@@ -14,6 +14,7 @@ from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.solvers.exact.graph import StateGraph
 from cmlapp_gym.solvers.exact.table import Answers
 from cmlapp_gym.solvers.trying import SLOTS_AT_ONCE, best_of, worth_of
+from cmlapp_gym.solvers.with_bonus import future_as_a_bonus
 
 
 class TriedTable(NamedTuple):
@@ -79,7 +80,5 @@ def _backups(
     At the next step, a node is worth later[offset + node].
     """
     unchanged, after_a_sale = later[offsets + nodes], later[offsets[:, None] + graph.successors[nodes]]
-    bonus = after_a_sale - unchanged[:, None]
-    if graph.market.no_purchase == "stop":  # only a pick keeps the market alive
-        return 0 * unchanged, worth_of(graph.market, states, displays, bonus, of_a_pick=unchanged)
-    return unchanged, worth_of(graph.market, states, displays, bonus)
+    unmoved, bonus = future_as_a_bonus(graph.market, unchanged, after_a_sale)
+    return unmoved, worth_of(graph.market, states, displays, bonus)
