@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.envs.interface import OBSERVATIONS
 from cmlapp_gym.errors import brief
 from cmlapp_gym.market.enumeration import MOST_INDICES, numbered_displays
-from cmlapp_gym.market.fields.customers import STATES_TO_TELL, described
+from cmlapp_gym.market.fields.customers import STATES_TO_TELL
+from cmlapp_gym.market.remembered import Remembered
 from cmlapp_gym.market.tasks import TASKS
 from cmlapp_gym.storage.encoding import read_toml
 from cmlapp_gym.storage.paths import read_json, write_json
@@ -73,33 +74,7 @@ class Record:
         write_json(folder / RECORD, {"format": FORMAT, **content})
 
 
-class TrainedIn(NamedTuple):
-    """A market as an agent's folder remembers it."""
-
-    believed: Market
-    customers: dict[str, Any] | None
-    answers: list[float] | None
-
-    @classmethod
-    def of(cls, market: Market) -> "TrainedIn":
-        each = [alone.customers.answers(alone.believed) for alone in market.segment_markets if alone.customers]
-        of_functions = [answers for answers in each if answers]
-        return cls(
-            market.believed, market.customers_table, np.mean(of_functions, axis=0).tolist() if of_functions else None
-        )
-
-    def differences(self, market: Market) -> dict[str, str]:
-        """Of the market and of the customers, each as it follows "was trained"."""
-        found = {} if self.believed == market.believed else {"market": "on another market"}
-        if self.customers != market.customers_table:
-            ours, theirs = described(self.customers), described(market.customers_table)
-            found["customers"] = f"with the customers {ours}, and meets {theirs} here"
-        elif self.answers and not found and not np.allclose(self.answers, self.of(market).answers or 0, 1e-5, 0):
-            found["customers"] = f"with other customers of the same name, {market.customers_text}"
-        return found
-
-
-def open_folder(folder: Path) -> tuple[Record, TrainedIn]:
+def open_folder(folder: Path) -> tuple[Record, Remembered]:
     recover_result(folder / RECORD)
     for name in (RECORD, MARKET, BEST):
         if not (folder / name).is_file():
@@ -129,7 +104,9 @@ def open_folder(folder: Path) -> tuple[Record, TrainedIn]:
         raise InputError(f"{folder / RECORD} is damaged: {error} is missing") from None
     except (TypeError, ValueError) as error:
         raise InputError(f"{folder / RECORD} is damaged: {error}") from None
-    return record, TrainedIn(Market.load(folder / MARKET, customers="logit"), record.customers, record.customer_answers)
+    return record, Remembered(
+        Market.load(folder / MARKET, customers="logit"), record.customers, record.customer_answers
+    )
 
 
 def holds_market(folder: Path, market: Market) -> bool:

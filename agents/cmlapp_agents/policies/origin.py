@@ -10,12 +10,12 @@ import gymnasium as gym
 import numpy as np
 
 from cmlapp_agents.agent import require_fitting
-from cmlapp_agents.agent_folder import TrainedIn
 from cmlapp_agents.policies.normalising import require_same_normalising
 from cmlapp_agents.policies.wrappers import find_wrappers
 from cmlapp_gym import InputError, InputWarning
 from cmlapp_gym.envs.interface import FORMS_OF_A_SPACE, Interface
 from cmlapp_gym.market.problem import Problem
+from cmlapp_gym.market.remembered import Remembered
 
 TRAINED_BY_US = "cmlapp_trained_by_us"  # an attribute of a policy from our trainer, which hides no wrapper
 _WAY_OUT = (
@@ -70,7 +70,7 @@ def origin_of(name: str, policy: Any, problem: Problem) -> Origin:
     if hasattr(model, "action_space") and not (trained_in or getattr(model, TRAINED_BY_US, False)):
         warnings.warn(_assumption(name, model, closed), InputWarning, 4)
     if trained_in and trained_in.market != market:
-        for difference in TrainedIn.of(trained_in.market).differences(market).values():
+        for difference in Remembered.of(trained_in.market).differences(market).values():
             warnings.warn(f"{name} was trained {difference}", InputWarning, 4)
     prepare = normaliser.normalize_obs if normaliser else None
     return Origin(interface, partial(_flatten, prepare) if flattened else prepare)

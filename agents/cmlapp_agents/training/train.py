@@ -25,7 +25,6 @@ from cmlapp_agents.agent_folder import (
     RECORD,
     REPLACEMENT,
     Record,
-    TrainedIn,
     holds_market,
     older_reward_scale,
     open_folder,
@@ -36,6 +35,7 @@ from cmlapp_agents.policies.torch_settings import one_thread, seeded
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, checks
 from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.market.problem import resolve
+from cmlapp_gym.market.remembered import Remembered
 from cmlapp_gym.market.support import Support
 from cmlapp_gym.market.tasks import STEPS, TASKS
 from cmlapp_gym.runtime.memory import require_memory
@@ -143,7 +143,7 @@ def _new_record(market: Market, steps: int | None, given: dict[str, Any]) -> Rec
     network, layers = ("ranking", [32, 32]) if has_towers else ("plain", [64, 64])
     planned = STEPS if task else DEFAULT_STEPS
     record = Record(algo, action, observation, network, layers, seed, planned, versions(trained=True))
-    _, record.customers, record.customer_answers = TrainedIn.of(market)
+    _, record.customers, record.customer_answers = Remembered.of(market)
     record.task = task
     return _planned(record, market, steps)
 
