@@ -14,11 +14,12 @@ import pytest
 import api_reference
 import support_table
 from brute_force import ROOT
-from cmlapp_agents.policies.torch_settings import one_thread, seeded
+from cmlapp_agents.policies.torch_settings import seeded
 from cmlapp_experiments.benchmarking.baselines import BASELINES, OURS, PLAIN, RECURRENT, WITH_THE_MODEL
 from cmlapp_experiments.benchmarking.page import mean_text, means_of, share_text, short
 from cmlapp_experiments.benchmarking.published import published
 from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
+from cmlapp_gym.runtime.threads import one_torch_thread
 from libraries.run_recipes import SECTIONS, code_by_section
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -75,7 +76,7 @@ def test_the_code_runs_and_prints_the_figures_in_its_comments(pages, cmlapp, tmp
 def test_the_recipes_that_need_no_other_library_run(title, capsys):
     """With a hundredth of their training."""
     code = re.sub(r"(learn|for _ in range)\(([\d_]{4,})\)", r"\1(\2 // 100)", code_by_section()[title])
-    with seeded(0), one_thread():
+    with seeded(0), one_torch_thread():
         exec(compile(code, title, "exec"), {})
     shares = re.findall(r"([\d.]+)% of the optimum", capsys.readouterr().out)
     assert len(shares) == len(re.findall(r"(?m)^report\(", code)) > 0

@@ -6,10 +6,11 @@ so results do not either.
 """
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from itertools import chain, islice
 from typing import Self, TypeVar
@@ -48,6 +49,16 @@ def one_blas_thread() -> AbstractContextManager[object]:
     import scipy.linalg  # noqa: F401 (SciPy has a BLAS of its own, and only those that are loaded can be limited)
 
     return threadpool_limits(1, "blas")
+
+
+@contextmanager
+def one_torch_thread() -> Iterator[None]:
+    """Networks this small gain nothing from more, and their sums would depend on the number. It imports nothing."""
+    with ExitStack() as stack:
+        if torch := sys.modules.get("torch"):
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        yield
 
 
 class Threads:

@@ -12,13 +12,13 @@ from cmlapp_agents.policies.chances import Array, policy_array, require_no_nan
 from cmlapp_agents.policies.in_jax import in_one_size, runs_in_jax
 from cmlapp_agents.policies.origin import model_behind
 from cmlapp_agents.policies.policy import PolicyAgent
-from cmlapp_agents.policies.torch_settings import one_thread
 from cmlapp_agents.policies.wrappers import reward_scale_of
 from cmlapp_gym import InputError, InputWarning
 from cmlapp_gym.envs.interface import SCALE_OF_A_SPACE, Interface
 from cmlapp_gym.errors import brief
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.states import States
+from cmlapp_gym.runtime.threads import one_torch_thread
 
 
 class Critic(NamedTuple):
@@ -66,7 +66,7 @@ def own_critic(agent: Agent) -> Critic | None:
         warnings.warn(caution, InputWarning, 4)
 
     def values(states: States) -> Floats:
-        with one_thread():
+        with one_torch_thread():
             return _checked(network(agent.observe(states)), states) / scale
 
     return Critic(values, tuple(cautions))

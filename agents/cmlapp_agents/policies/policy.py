@@ -22,7 +22,7 @@ from cmlapp_agents.policies.chances import (
 from cmlapp_agents.policies.in_jax import in_one_size, runs_in_jax
 from cmlapp_agents.policies.origin import Origin, model_behind
 from cmlapp_agents.policies.sb3_noise import NoiseByEpisode, epsilon_greedy_chances
-from cmlapp_agents.policies.torch_settings import one_thread, seeded
+from cmlapp_agents.policies.torch_settings import seeded
 from cmlapp_gym import InputError
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import display_rows, state_text
@@ -30,6 +30,7 @@ from cmlapp_gym.market.drawn import states_at
 from cmlapp_gym.market.enumeration import MOST_INDICES
 from cmlapp_gym.market.outcomes import RandomDisplay
 from cmlapp_gym.market.states import States
+from cmlapp_gym.runtime.threads import one_torch_thread
 
 _PROBES = 32
 
@@ -133,7 +134,7 @@ class PolicyAgent(Agent):
         """None unless it samples, and tells its chances."""
         if (chances := self._chances) is None:
             return None
-        with one_thread():
+        with one_torch_thread():
             answer = self._naming_nans(
                 lambda some: self._answer(chances, some, **self._masks(some, for_chances=True)), states
             )
@@ -153,7 +154,7 @@ class PolicyAgent(Agent):
             actions, memory = chances.sample(self._generator), None
         else:
             seeding = seeded(int(self._generator.integers(2**32))) if self.samples else nullcontext()
-            with one_thread(), seeding, self._noise.at(states.steps) if self._noise else nullcontext():
+            with one_torch_thread(), seeding, self._noise.at(states.steps) if self._noise else nullcontext():
                 actions, memory = self._naming_nans(self._call, states)
         actions, shape = policy_array("the policy's actions", actions), (rows, *self.origin.interface.form.shape)
         if actions.shape != shape:

@@ -9,16 +9,6 @@ import numpy as np
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """Networks this small gain nothing from more, and their sums would depend on the number."""
-    with ExitStack() as stack:
-        if torch := sys.modules.get("torch"):
-            stack.callback(torch.set_num_threads, torch.get_num_threads())
-            torch.set_num_threads(1)
-        yield
-
-
-@contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators that libraries sample from, and put them back afterwards."""
     with ExitStack() as stack:

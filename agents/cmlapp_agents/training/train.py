@@ -31,7 +31,7 @@ from cmlapp_agents.agent_folder import (
     outputs,
 )
 from cmlapp_agents.installation import require_train_extra, versions
-from cmlapp_agents.policies.torch_settings import one_thread, seeded
+from cmlapp_agents.policies.torch_settings import seeded
 from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, checks
 from cmlapp_gym.envs.actions import ACTIONS
 from cmlapp_gym.market.problem import resolve
@@ -40,6 +40,7 @@ from cmlapp_gym.market.support import Support
 from cmlapp_gym.market.tasks import STEPS, TASKS
 from cmlapp_gym.runtime.memory import require_memory
 from cmlapp_gym.runtime.progress import progress_bar
+from cmlapp_gym.runtime.threads import one_torch_thread
 from cmlapp_gym.storage.paths import naming_failures, require_writable
 from cmlapp_gym.storage.results import locked, swap
 
@@ -218,7 +219,7 @@ def _learn(folder: Path, record: Record, market: Market, overwrite: bool, progre
     from cmlapp_agents.training.on_a_task import FadingEntropy
 
     remaining, is_resumed = record.planned_steps - record.steps, (folder / RECORD).exists()
-    with one_thread(), seeded(0):  # SB3 seeds the global generators, which are the user's too
+    with one_torch_thread(), seeded(0):  # SB3 seeds the global generators, which are the user's too
         model = new_model(record, market)
         if is_resumed:
             restore_model(model, folder / LATEST)

@@ -11,9 +11,10 @@ import gymnasium as gym
 
 from cmlapp_agents import Training, train
 from cmlapp_agents.evaluation.reference import baselines
-from cmlapp_agents.policies.torch_settings import one_thread, seeded
+from cmlapp_agents.policies.torch_settings import seeded
 from cmlapp_gym.market.problem import market_of
 from cmlapp_gym.market.tasks import TASKS
+from cmlapp_gym.runtime.threads import one_torch_thread
 
 _BEST_RETURN = 10
 _REMEMBERING = tuple(name for name, task in TASKS.items() if task.observation == "last-visit")
@@ -30,7 +31,7 @@ def recurrent_ppo(task: str, seed: int, steps: int) -> Any:
 def _at_its_defaults(package: str, name: str, policy: str, task: str, seed: int, steps: int) -> Any:
     algorithm = getattr(import_module(package), name)  # only a torch that is imported can be held to one thread
     env = gym.make(task, reward_scale=_BEST_RETURN / baselines()[task].reference)
-    with one_thread(), seeded(0):  # SB3 seeds the global generators, which are the user's too
+    with one_torch_thread(), seeded(0):  # SB3 seeds the global generators, which are the user's too
         return algorithm(policy, env, gamma=1, seed=seed, device="cpu").learn(steps)
 
 
@@ -50,7 +51,7 @@ def _in_a_temporary_folder(market: Any, **options: Any) -> Training:
 
 class Baseline(NamedTuple):
     title: str
-    train: Callable[[str, int, int], Any]
+    train: Callable[[str, int, int], Any] | str  # as ``benchmark`` takes it
     tasks: tuple[str, ...]
     settings: str
     keeps_the_protocol: bool = True
