@@ -5,25 +5,23 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cmlapp_gym.errors import InputError
 from cmlapp_gym.kernels.arrays import Floats, Ints
-from cmlapp_gym.market.arguments import checked_states, display_rows, numeric_array
-from cmlapp_gym.market.drawn import with_values_of
 from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.problem import resolve
 from cmlapp_gym.market.states import States
 from cmlapp_gym.market.variants import without_idle_segments
+from cmlapp_gym.solvers.by_state import ByState
 from cmlapp_gym.solvers.exact.every_display import TriedTable, try_every_display
 from cmlapp_gym.solvers.exact.induction import Policy, induct
 from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.solvers.exact.table import Answers, look_up, look_up_values, new_table
-from cmlapp_gym.solvers.one_step import Display, describe_display, describe_to_other_customers, one_step_value
+from cmlapp_gym.solvers.one_step import one_step_value
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(ByState):
     """The exact optimum of a market."""
 
     value: float  # the most expected profit that any policy earns over the horizon
@@ -31,73 +29,32 @@ class Solution:
     space: StateSpace = field(repr=False)
     table: Any = field(default=None, repr=False)
 
-    def value_at(self, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike = 0, segment: Any = None) -> Any:
-        """The most expected profit still to come at these counts, after ``step`` customers.
-
-        Where conversions are hidden, ``misses`` are each product's picks that did not sell. In a personalised market,
-        it is the value once the arriving ``segment`` is seen, or without one the mean over them.
-
-        ``value_at``, ``display_at`` and ``value_of`` also take a row of counts for each of many states, with one step,
-        segment or row of misses for all or one for each. The answer is then an array.
-        """
-        market = self.space.market
-        unseen = market.personalised and segment is None
-        states, single = checked_states(market, downloads, step, misses, 0 if unseen else segment)
-        values = self.values(states._replace(segments=None) if unseen else states)
-        return values.item() if single else values
-
-    def display_at(self, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike = 0, segment: Any = None) -> Any:
-        """The ``Display`` that attains ``value_at``, or a list of them. A personalised market needs the ``segment``."""
-        states, single = checked_states(self.space.market, downloads, step, misses, segment)
-        rankings = self.best_rankings(states)
-        displays = self._described(states, rankings, segment)
-        return displays[0] if single else displays
-
-    def _described(self, states: States, rankings: Ints, segment: Any) -> list[Display]:
-        market = self.space.market
-        if market.has_other_customers:
-            return describe_to_other_customers(market, states, rankings, segment)
-        segments = [None] * len(rankings) if segment is None else market.audience.indices(segment, len(rankings))
-        return [
-            describe_display(with_values_of(market, states.known, row), ranking, states.downloads[row], segments[row])
-            for row, ranking in enumerate(rankings)
-        ]
-
-    def value_of(
-        self, ranking: ArrayLike, downloads: ArrayLike, step: ArrayLike, *, misses: ArrayLike = 0, segment: Any = None
-    ) -> Any:
-        """The most expected profit still to come if this `ranking` action is shown now, and the best after it.
-
-        For many states, give one ranking for all or a row for each.
-        """
-        states, single = checked_states(self.space.market, downloads, step, misses, segment)
-        rankings = numeric_array("the ranking", ranking)
-        if rankings.ndim == 1:
-            rankings = np.tile(rankings, (len(states.steps), 1))
-        values = self.answers(states, display_rows(self.space.market, rankings, states.downloads)).after_shown
-        return values.item() if single else values
+    @property
+    def market(self) -> Market:
+        return self.space.market
 
     def values(self, states: States) -> Floats:
-        """For checked states. Without their segments, it is the mean over those."""
         if isinstance(self.table, TriedTable):
             return self._table_for(states).values_at(states)
         if states.segments is None:
-            return look_up_values(self.space.market, self._table_for(states), states)
+            return look_up_values(self.market, self._table_for(states), states)
         return self._after_showing_nothing(states).best
 
     def best_rankings(self, states: States) -> Ints:
         return self._after_showing_nothing(states).rankings.astype(np.int64)
 
+    def values_of(self, states: States, shown: Ints) -> Floats:
+        return self.answers(states, shown).after_shown
+
     def _after_showing_nothing(self, states: States) -> Answers:
-        market = self.space.market
-        return self.answers(states, np.full((len(states.steps), market.capacity), market.n_products))
+        return self.answers(states, np.full((len(states.steps), self.market.capacity), self.market.n_products))
 
     def answers(self, states: States, shown: Ints) -> Answers:
         """All three, for checked states and tidy rankings."""
         table = self._table_for(states)
         if isinstance(table, TriedTable):
             return table.answers(states, shown)
-        return look_up(self.space.market, table, states, shown)
+        return look_up(self.market, table, states, shown)
 
     def _table_for(self, states: States) -> Any:
         if self.table is None:
