@@ -15,12 +15,13 @@ import api_reference
 import support_table
 from brute_force import ROOT
 from cmlapp_agents.policies.torch_settings import seeded
-from cmlapp_experiments.benchmarking.baselines import BASELINES, OURS, PLAIN, RECURRENT, WITH_THE_MODEL
+from cmlapp_experiments.benchmarking.baselines import OURS, PLAIN, RECURRENT, WITH_THE_MODEL
 from cmlapp_experiments.benchmarking.page import mean_text, means_of, share_text, short
 from cmlapp_experiments.benchmarking.published import published
 from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
 from cmlapp_gym.runtime.threads import one_torch_thread
 from libraries.run_recipes import SECTIONS, code_by_section
+from publish_runs import IN_JAX, PUBLISHED
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:`(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
@@ -103,9 +104,9 @@ def test_the_readmes_table_repeats_the_tasks_and_the_benchmarks():
 
 
 def test_every_baseline_is_published_as_it_is_defined():
-    assert list(published()) == list(BASELINES)
+    assert list(published()) == list(PUBLISHED)
     for name, runs in published().items():
-        assert (tuple(runs.shares), runs.settings) == (BASELINES[name].tasks, BASELINES[name].settings)
+        assert (tuple(runs.shares), runs.settings) == (PUBLISHED[name].tasks, PUBLISHED[name].settings)
         assert runs.steps == STEPS and set(map(len, runs.shares.values())) == {SEEDS}
 
 
@@ -113,8 +114,8 @@ def test_the_tables_of_trained_agents_follow_from_the_published_runs():
     runs = published()
     fair, apart = read(ROOT / "docs" / "benchmarks.md").split("### Outside the protocol")
     for task in TASKS:
-        assert table_rows(fair)[short(task)] == [share_text(runs[name], task) for name in (PLAIN, OURS)]
-    means = [means_of(runs[name], list(TASKS)) for name in (PLAIN, OURS)]
+        assert table_rows(fair)[short(task)] == [share_text(runs[name], task) for name in (PLAIN, OURS, IN_JAX)]
+    means = [means_of(runs[name], list(TASKS)) for name in (PLAIN, OURS, IN_JAX)]
     assert table_rows(fair)["Interquartile mean of all"] == list(map(mean_text, means))
     assert table_rows(fair)["Interquartile mean of the first eleven"] == [mean_text(m["first_eleven"]) for m in means]
     assert f"recurrent PPO earns {share_text(runs[RECURRENT], 'CMLAPP-Memory-v0')}" in fair

@@ -1,6 +1,7 @@
 """Measure the published rows again: `python tools/publish_runs.py OUT [BASELINE…]`. It takes hours, and resumes.
 
 The shares of the baselines that are not named stay as they are. After a change to one, give a new folder.
+The baseline `ppo-jax` needs the extra `jax`, and the others the extra `train`.
 """
 
 import json
@@ -9,24 +10,29 @@ from pathlib import Path
 
 from cmlapp_agents.installation import versions
 from cmlapp_experiments import benchmark
-from cmlapp_experiments.benchmarking.baselines import BASELINES
+from cmlapp_experiments.benchmarking.baselines import BASELINES, Baseline
 from cmlapp_experiments.benchmarking.published import FILE, FORMAT, Runs, published
-from cmlapp_gym.market.tasks import SEEDS, STEPS
+from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
 from cmlapp_gym.storage.paths import write_text
+
+IN_JAX, RECIPE = "ppo-jax", Path(__file__).parents[1] / "examples" / "ppo_jax.py"
+PUBLISHED = BASELINES | {
+    IN_JAX: Baseline("PPO in JAX", f"{RECIPE}:train", tuple(TASKS), "train() of examples/ppo_jax.py, as it is.")
+}
 
 
 def publish(name: str, out: Path) -> None:
-    title, train, tasks, settings, keeps_the_protocol = BASELINES[name]
+    title, train, tasks, settings, keeps_the_protocol = PUBLISHED[name]
     scores = benchmark(train, tasks=tasks, out=out / name, progress=True)
     if scores.failures:
         raise SystemExit(f"{name} failed: {scores.failures}")
     shares = {task: [round(share, 6) for share in each] for task, each in scores.shares.items()}
     runs = Runs(title, shares, STEPS, list(range(SEEDS)), settings, versions(trained=True), keeps_the_protocol)
     known = published() | {name: runs}
-    agents = {each: known[each]._asdict() for each in BASELINES if each in known}
+    agents = {each: known[each]._asdict() for each in PUBLISHED if each in known}
     write_text(FILE, json.dumps({"format": FORMAT, "agents": agents}, indent=1, ensure_ascii=False) + "\n")
 
 
 if __name__ == "__main__":
-    for baseline in sys.argv[2:] or BASELINES:
+    for baseline in sys.argv[2:] or PUBLISHED:
         publish(baseline, Path(sys.argv[1]))
