@@ -40,12 +40,9 @@ def best_by_trying(
     market: Market, states: States, bonus: Bonus, most_to_list: int = MOST_DISPLAYS_TO_TRY
 ) -> tuple[Ints, bool]:
     """The best ranking found in each row, and whether all were tried."""
-    listed = few_displays(market.believed, most_to_list)
-    if listed is None and market.n_products**2 * market.capacity > _MOST_ENTRIES_TO_CLIMB:
-        raise TooLargeError(
-            f"under other customers, the search for a display needs products² × slots ≤ {_MOST_ENTRIES_TO_CLIMB:,}. "
-            "For the logit's display, give market.believed (--customers logit)."
-        )
+    listed = _few_displays(market.believed, most_to_list)
+    if listed is None:
+        require_room_to_climb(market)
     slots_of_a_row = (market.n_products + 1) * market.capacity if listed is None else listed.size
     rankings = np.empty((len(states.steps), market.capacity), np.int64)
     for piece in spans(len(rankings), max(1, SLOTS_AT_ONCE // slots_of_a_row)):
@@ -59,8 +56,16 @@ def best_by_trying(
     return rankings, listed is not None
 
 
+def require_room_to_climb(market: Market) -> None:
+    if market.n_products**2 * market.capacity > _MOST_ENTRIES_TO_CLIMB:
+        raise TooLargeError(
+            f"under other customers, the search for a display needs products² × slots ≤ {_MOST_ENTRIES_TO_CLIMB:,}. "
+            "For the logit's display, give market.believed (--customers logit)."
+        )
+
+
 @lru_cache(maxsize=8)
-def few_displays(market: Market, most: int) -> Ints | None:
+def _few_displays(market: Market, most: int) -> Ints | None:
     return every_display(market.allowed, most, np.isinf(market.stock))
 
 
@@ -77,6 +82,15 @@ def climb(market: Market, states: States, bonus: Bonus, start: Ints) -> Ints:
         rankings[rows[gains]], worth[rows[gains]] = best[gains], most[gains]
         slots_to_try[rows] = np.where(gains, market.capacity, slots_to_try[rows] - 1)
         slot = (slot + 1) % market.capacity
+    return rankings.astype(np.int64)
+
+
+def climb_once(market: Market, states: States, bonus: Bonus, starts: Indices) -> Ints:
+    """From the best of each row's (K, c) ``starts``, give every slot its best entry once."""
+    _, rankings = best_of(starts, worth_of(market, states, starts, bonus))
+    for slot in range(market.capacity):
+        displays = _with_each_entry(market, rankings, slot, states.downloads)
+        _, rankings = best_of(displays, worth_of(market, states, displays, bonus))
     return rankings.astype(np.int64)
 
 

@@ -47,7 +47,7 @@ def best_by_the_logit(market: Market, states: States, bonus: Bonus) -> tuple[Int
     model, rows = market.model, len(states.steps)
     proven = np.ones(rows, bool)
     if not market.audience.shares_a_display:
-        return _best_by_attractions(market, None, states, bonus), proven
+        return best_for_one_kind(market, states, bonus), proven
     shared, mixture = np.empty((rows, market.capacity), np.uint32), market.audience.mixture()
     assert mixture
     _best_for_all(model, market.allowed.rules(), mixture, states.downloads, *bonus, new_scratch(model), shared, proven)
@@ -69,15 +69,17 @@ def best_by_other_attractions(market: Market, states: States, bonus: Bonus) -> I
     for _, alone, rows in by_display(market, states):
         customers = alone.customers.compiled if alone.customers else None
         some = States(states.downloads[rows], states.steps[rows])
-        rankings[rows] = _best_by_attractions(alone, customers, some, bonus.among(rows))
+        rankings[rows] = best_for_one_kind(alone, some, bonus.among(rows), customers)
     return rankings
 
 
-def _best_by_attractions(market: Market, customers: BuiltIn | None, states: States, bonus: Bonus) -> Ints:
+def best_for_one_kind(market: Market, states: States, bonus: Bonus, customers: BuiltIn | None = None) -> Ints:
+    """By the logit rule, for each row's segment, or else for the mean customer."""
+    segments = None if states.segments is None else market.audience.values
     model, rankings = market.model, np.empty((len(states.steps), market.capacity), np.int64)
     state = states.downloads, states.steps if customers else None, states.known, states.segments
     work = np.zeros((2, len(model.margin))), new_scratch(model)
-    _best_for_each(model, market.allowed.rules(), market.audience.values, customers, *state, *bonus, *work, rankings)
+    _best_for_each(model, market.allowed.rules(), segments, customers, *state, *bonus, *work, rankings)
     return rankings
 
 
@@ -104,9 +106,9 @@ def _best_for_each(
             model = segment_model(stated, segments, arriving[row])
         fill_attraction(model, downloads[row], attraction)
         if customers is not None:
-            for product in range(np.uint64(len(model.profit))):
-                count, step = downloads[row, product], steps[row]
-                attraction[product] = as_they_see_it(model, customers, attraction[product], product, count, step)
+            for product, count in enumerate(downloads[row]):
+                usual = attraction[product]
+                attraction[product] = as_they_see_it(model, customers, usual, np.uint64(product), count, steps[row])
         for product in range(len(model.profit)):
             earned = model.profit[product] + of_a_sale[row, product]
             scratch.reward[product] = model.conversion[product] * earned + of_a_pick[row]
