@@ -12,6 +12,7 @@ from cmlapp_gym.market.tasks import register_environments
 __version__ = "0.1.0"
 
 _MODULE_OF = {
+    "ApproximateSolution": "cmlapp_gym.solvers.adp.solution",
     "Bound": "cmlapp_gym.solvers.bound.upper_bound",
     "Display": "cmlapp_gym.solvers.one_step",
     "Fit": "cmlapp_shop.fitting.fit",
@@ -31,6 +32,7 @@ _MODULE_OF = {
     "next_customer": "cmlapp_gym.solvers.asking",
     "random_market": "cmlapp_gym.market.generate",
     "random_shop": "cmlapp_gym.market.generate",
+    "solve_adp": "cmlapp_gym.solvers.adp.solution",
     "solve_dp": "cmlapp_gym.solvers.exact.solution",
     "tabulate": "cmlapp_gym.envs.tabular",
     "upper_bound": "cmlapp_gym.solvers.bound.upper_bound",

@@ -17,6 +17,10 @@ class TooLargeError(InputError):
     """A problem past a stated limit, refused before any work is done."""
 
 
+class DivergenceError(InputError, ArithmeticError):
+    """A fit whose numbers ran away."""
+
+
 class InputWarning(UserWarning):
     """Input that was used on an assumption that is worth checking."""
 

@@ -9,7 +9,7 @@ import pytest
 
 from brute_force import ROOT
 from cmlapp_agents import collect, evaluate, train
-from cmlapp_gym import InputError, Market, fit_market, tabulate
+from cmlapp_gym import ApproximateSolution, InputError, Market, fit_market, tabulate
 from seeded_episodes import MARKETS, digests, task_digests
 
 MARKET = Market(
@@ -61,6 +61,17 @@ def test_seeded_episodes_repeat(stored):
     for key, value in recorded["monte-carlo"].items():
         market, agent = key.split()
         assert evaluate(agent, MARKETS[market], episodes=40, seed=2).value == pytest.approx(value, rel=1e-12)
+
+
+@pytest.mark.parametrize("stored", [5], indirect=True)
+def test_learned_values(stored):
+    recorded, solution = (
+        json.loads((stored / "values.json").read_text()),
+        ApproximateSolution.load(stored / "values.npz"),
+    )
+    assert solution.market == MARKET_3.replace(customers="cascade", stock=[3, float("inf"), 2])
+    assert solution.value_at([1, 3, 1], 4) == pytest.approx(recorded["value_at"], rel=1e-6)
+    assert evaluate(solution, solution.market).value == pytest.approx(recorded["earns"], rel=1e-9)
 
 
 def test_market_file(stored):

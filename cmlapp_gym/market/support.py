@@ -45,6 +45,8 @@ class Support(NamedTuple):
     most_products: int = MOST_PRODUCTS
     remade: bool = False  # whether an agent is made anew for each shown draw
     meant_for: Trait | None = None  # elsewhere an agent is only another's twin
+    is_told_the_customers: bool = False  # the other agents plan for the logit's
+    only_when_asked: bool = False  # for an agent that takes too long to be in every comparison
 
     def obstacle(self, market: Market) -> str | None:
         if market.n_products > self.most_products:

@@ -17,8 +17,7 @@ from cmlapp_gym.solvers.one_step import Display, describe_display, describe_to_o
 class ByState(ABC):
     @property
     @abstractmethod
-    def market(self) -> Market:
-        """The one that was solved, with its true customers."""
+    def market(self) -> Market: ...
 
     @abstractmethod
     def values(self, states: States) -> Floats:

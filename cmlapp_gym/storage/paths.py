@@ -118,10 +118,14 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any], overwrite: bool) -> None:
+def require_room_for_arrays(path: Path, overwrite: bool) -> None:
     if path.suffix.lower() != ".npz":
         raise InputError(f"{path}: the name of a file of arrays must end in .npz")
     require_writable([path], overwrite)
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any], overwrite: bool) -> None:
+    require_room_for_arrays(path, overwrite)
     with atomic(path, overwrite) as draft, draft.open("wb") as file:
         np.savez(file, **arrays)
 

@@ -31,6 +31,7 @@ class Solution(ByState):
 
     @property
     def market(self) -> Market:
+        """The one that was solved, with its true customers."""
         return self.space.market
 
     def values(self, states: States) -> Floats:
@@ -73,13 +74,14 @@ def solve_dp(market: Market | str, *, customers: Any = None, keep: bool = False,
     """
     market = resolve(market, customers=customers).market
     if market.has_other_customers:
-        (space := StateSpace(market, for_optimum=True)).require_room(keep, "Shorten the horizon, or give fewer slots.")
+        space = StateSpace(market, for_optimum=True)
+        space.require_room(keep, "Shorten the horizon, give fewer slots, or at this size use solve_adp (cmlapp adp).")
         value, tried = try_every_display(market, keep, progress)
         return Solution(value, int(space.backups), space, tried)
     space = StateSpace(market if keep else without_idle_segments(market), for_optimum=True)
     if not (space.dimensions or space.obstacle or keep or market.no_purchase == "stop"):
         return Solution(market.horizon * one_step_value(market), 1, space)  # every step is the same
-    others = "the agent learner" if space.learns else "upper_bound (cmlapp bound) and the planner agent"
+    others = "the agent learner" if space.learns else "upper_bound (cmlapp bound), and solve_adp or the planner agent"
     space.require_room(keep, f"Shorten the horizon, or at this size use {others}.")
     table = new_table(space) if keep else None
     return Solution(induct(space, table=table, progress=progress), int(space.backups), space, table)
