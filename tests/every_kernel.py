@@ -9,7 +9,18 @@ import gymnasium as gym
 import numpy as np
 
 from cmlapp_agents import collect, evaluate, make_agent, simulate
-from cmlapp_gym import Market, best_display, candidate_displays, fit_market, random_market, solve_dp, upper_bound
+from cmlapp_agents.built_in.adp import SHIPPED
+from cmlapp_gym import (
+    ApproximateSolution,
+    Market,
+    best_display,
+    candidate_displays,
+    fit_market,
+    random_market,
+    solve_adp,
+    solve_dp,
+    upper_bound,
+)
 from cmlapp_gym.customers import logit
 from cmlapp_gym.market.arguments import first_states
 from cmlapp_shop.advice.mixture import mixture_value
@@ -91,6 +102,8 @@ def every():
     for customers in ("cascade", {"kind": "fad", "peak": 2}, logit):
         yield solve_dp(SMALL, customers=customers).value
         yield evaluate("greedy", MARKETS["stock"], customers=customers, episodes=3).value
+    yield solve_adp(SMALL, customers={"kind": "fad", "peak": 2}, effort=0).value
+    yield ApproximateSolution.load(SHIPPED["CMLAPP-Breakout-v0"]).value_at(np.arange(20) % 3, 40)
     yield solve_dp(SMALL, keep=True).value_at(SMALL.downloads, 1)
     yield int(make_agent("learner", HIDDEN, effort=0).on_trial(first_states(HIDDEN)).sum())
     yield int(display_starts(np.zeros(5, int), np.array([1, 2, 1, 2, 2])).sum())

@@ -22,6 +22,7 @@ CALLS = {
     "tasks": ["tasks", "score CMLAPP-React-v0", "benchmark mine:train --tasks CMLAPP-React-v0 --seeds 2 --workers 1"],
     "agents": [
         "dp tiny.toml",
+        "adp tiny.toml --effort 0",
         "bound tiny.toml",
         "evaluate tiny.toml",
         "diagnose tiny.toml",

@@ -19,7 +19,8 @@ SHARED = {
         *("segment_markets", "is_drawn", "shows_draw", "hides_draw", "customers_table", "as_json_texts"),
         *("has_other_customers", "customer_functions", "customers_text"),
     ),
-    "Solution": ("table", "space", "answers", "values", "best_rankings"),
+    "Solution": ("table", "space", "answers", "values", "values_of", "best_rankings"),
+    "ApproximateSolution": ("values", "values_of", "best_rankings", "rankings"),
     "Agent": (
         *("needs", "rankings", "random_display", "actions_in", "for_episodes", "believed_market", "mark_stateful"),
         "is_a_users_class",

@@ -6,6 +6,7 @@ from pathlib import Path
 from cmlapp_agents.built_in import AGENT_NAMES, support_of
 from cmlapp_agents.training.train import SUPPORT as TRAINING
 from cmlapp_gym.market.support import IN_JAX, Support, Trait
+from cmlapp_gym.solvers.adp.limits import SUPPORT as APPROXIMATE
 from cmlapp_gym.solvers.bound.upper_bound import SUPPORT as BOUND
 from cmlapp_gym.solvers.exact.state_space import SUPPORT as EXACT
 from cmlapp_gym.solvers.one_step import SWEEP_SUPPORT
@@ -23,8 +24,8 @@ def _cells(support: Support) -> tuple[str, ...]:
 
 
 def page() -> str:
-    supports = {"solve_dp": EXACT, "upper_bound": BOUND, "candidate_displays": SWEEP_SUPPORT, "train": TRAINING}
-    supports["jax.make"] = IN_JAX
+    supports = {"solve_dp": EXACT, "solve_adp": APPROXIMATE, "upper_bound": BOUND, "candidate_displays": SWEEP_SUPPORT}
+    supports |= {"train": TRAINING, "jax.make": IN_JAX}
     alike: dict[tuple[str, ...], list[str]] = {}
     for name, support in (supports | {name: support_of(name) for name in AGENT_NAMES}).items():
         alike.setdefault(_cells(support), []).append(f"`{name}`")

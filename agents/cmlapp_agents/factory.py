@@ -6,6 +6,7 @@ from typing import Any
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import AGENT_NAMES, Options, make_built_in
+from cmlapp_agents.built_in.adp import ByLearnedValues
 from cmlapp_agents.elsewhere import Believer, InAnotherMarket
 from cmlapp_agents.policies.function import FunctionAgent, name_of
 from cmlapp_agents.policies.in_jax import WithKeys, takes_a_key
@@ -13,10 +14,12 @@ from cmlapp_agents.policies.loading import IMPORT_PATH, import_policy, load_zip
 from cmlapp_agents.policies.origin import origin_of
 from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_agents.training.trained import load_agent
-from cmlapp_gym import InputError, checks
+from cmlapp_gym import ApproximateSolution, InputError, checks
 from cmlapp_gym.checks import takes
 from cmlapp_gym.errors import unknown
 from cmlapp_gym.market.problem import resolve
+from cmlapp_gym.market.remembered import Remembered
+from cmlapp_gym.solvers.adp.stored import require_same_market
 
 
 def make_agent(
@@ -32,18 +35,18 @@ def make_agent(
 ) -> Agent:
     """An agent for ``market``, which is as for ``Market.load``. A task's id also brings its forms and its customers.
 
-    A built-in agent plans for ``market.believed``, and meets the true customers.
+    A built-in agent plans for ``market.believed``, and meets the true customers. Only `adp` is told of those.
 
     Args:
-        agent: a built-in agent's name; the folder of a trained agent; a function ``(downloads, step) -> ranking``,
-            or an object with such an ``act``, which in a personalised market may also take the ``segment``'s index;
-            or a policy from any library. A policy has SB3's ``predict``, or is a
-            function from a batch of observations to a batch of actions, or has a method ``action_chances``.
-            ``"module:name"`` and the path of an SB3 zip load one, which runs its code.
+        agent: a built-in agent's name; the folder of a trained agent; an ``ApproximateSolution`` or its file;
+            a function ``(downloads, step) -> ranking``, or an object with such an ``act``, which in a personalised
+            market may also take the ``segment``'s index; or a policy from any library. A policy has SB3's
+            ``predict``, or is a function from a batch of observations to a batch of actions, or has a method
+            ``action_chances``. ``"module:name"`` and the path of an SB3 zip load one, which runs its code.
         action: the form of a policy's actions. An SB3 model's is read from its environment.
         observation: the form of its observations, which is read likewise.
         deterministic: if False, a policy samples its actions.
-        seed: for the ``act`` of an agent that draws random numbers.
+        seed: for the ``act`` of an agent that draws random numbers, and for the fit of `adp`.
         effort: scales the search of an agent that plans.
     """
     problem, seed = resolve(market, action=action, observation=observation), checks.seed_value(seed)
@@ -54,13 +57,17 @@ def make_agent(
         return Believer(agent, market) if agent.market.believed == market.believed else InAnotherMarket(agent, market)
     if isinstance(agent, str | PathLike):
         if agent in AGENT_NAMES:
-            built_in = make_built_in(str(agent), market.believed, Options(seed, checks.effort_value(effort), progress))
-            return Believer(built_in, market) if market.has_other_customers else built_in
+            return make_built_in(str(agent), market, Options(seed, checks.effort_value(effort), progress))
         if Path(agent).is_dir():
             return load_agent(Path(agent), market, deterministic, seed)
+        if Path(agent).suffix.lower() == ".npz":
+            return ByLearnedValues(Path(agent).name, ApproximateSolution.load(agent, market))
         agent = _load_policy(str(agent))
         if isinstance(agent, Agent):
             return make_agent(agent, market)
+    if isinstance(agent, ApproximateSolution):
+        require_same_market("this solution", Remembered.of(agent.market), market)
+        return make_agent(ByLearnedValues("learned-values", agent), market)
     if takes_a_key(agent):
         agent = WithKeys(agent, name_of(agent))
     if not _is_policy(agent, forms_given=bool(problem.form("action") or problem.form("observation"))):

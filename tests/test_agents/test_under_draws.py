@@ -6,7 +6,7 @@ import pytest
 import brute_force
 from brute_force import hidden_market
 from cmlapp_agents import evaluate, make_agent, simulate, train
-from cmlapp_agents.built_in import AGENT_NAMES
+from cmlapp_agents.built_in import AGENT_NAMES, support_of
 from cmlapp_agents.episodes.rollouts import episode_returns, told_markets
 from cmlapp_gym import InputError, InputWarning, Market, random_market, solve_dp
 from cmlapp_gym.market.drawn import without_draws
@@ -30,7 +30,7 @@ def test_exact_values_under_hidden_conversions_match_brute_force_and_monte_carlo
 @pytest.mark.parametrize(("action", "hidden"), [("prices", {"appeal_spread": 1}), ("ranking", {})])
 def test_nothing_that_can_be_seen_changes_with_the_truth_while_the_history_stays(action, hidden):
     market = random_market(3, 2, 5, conversion=0.5, conversion_trials=2, stock=[2, 9, 9], draw="hidden", **hidden)
-    names = [name for name in AGENT_NAMES if name not in ("random", "thompson") and not (hidden and name == "optimal")]
+    names = [name for name in AGENT_NAMES if not (name in ("random", "thompson") or support_of(name).obstacle(market))]
     agents = [make_agent(name, market, effort=0.1) for name in names]
     envs = gym.make_vec(ID, 400, market=market, action=action, observation="products", regret=not hidden)
     seen, info = envs.reset(seed=0)

@@ -32,7 +32,7 @@ def test_exact_values_match_brute_force_and_monte_carlo(name):
 def test_nothing_sold_out_is_shown(name):
     for seed in range(25):
         market = stocked_market(seed, longest=9).replace(display="at-most")
-        agent, rng = make_agent(name, market, effort=0.05), np.random.default_rng(seed)
+        agent, rng = make_agent(name, market, effort=0.002 if name == "adp" else 0.05), np.random.default_rng(seed)
         counts = market.downloads + np.minimum(
             market.stock, rng.multinomial(market.horizon - 1, [1 / market.n_products] * market.n_products, 20)
         )

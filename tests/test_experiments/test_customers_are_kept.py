@@ -59,6 +59,7 @@ PROFIT_OF_A_CUSTOMER = {
     "next_customer": lambda market, _: cmlapp_gym.next_customer(market, [0, 1], [0, 0, 0]).profit,
     "best_rankings": lambda market, _: cmlapp_gym.best_rankings(market, [0, 0, 0], bonus=[0, 0.01, 0])[0],
     "solve_dp": lambda market, _: solve_dp(market).value / 4,
+    "solve_adp": lambda market, _: cmlapp_gym.solve_adp(market, effort=0).value / 4,
     "tabulate": lambda market, _: tabulate(market).rewards[0].max(),
     "make_agent": lambda market, _: solve_dp(make_agent("greedy", market).market).value / 4,
     "evaluate": lambda market, _: evaluate("greedy", market).value / 4,

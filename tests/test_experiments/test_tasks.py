@@ -82,7 +82,8 @@ def test_the_list_and_its_hard_tasks(cmlapp):
     assert sum(max(row["fixed"], row["greedy"]) < 0.9 * row["reference"] for row in rows) >= 3
     assert all(row["fixed"] <= row["simple"] < row["best"] <= row["reference"] for row in rows[:11])
     assert all(row["simple"] < 0.97 * row["best"] for row in rows[7:11])
-    assert all(max(row["simple"], row["best"]) < 0.9 * row["reference"] for row in rows[11:])  # the model is wrong
+    assert all(row["simple"] < 0.9 * row["reference"] for row in rows[11:])  # their model is wrong
+    assert all(row["best_agent"] == "adp" and row["best"] > 0.999 * row["reference"] for row in rows[11:])
 
 
 def test_a_score_is_the_share_of_the_reference_and_of_the_gap(cmlapp):

@@ -10,6 +10,7 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import support_of
+from cmlapp_agents.built_in.adp import shipped_solution
 from cmlapp_agents.episodes.rollouts import told_markets
 from cmlapp_agents.evaluation.evaluate import Measured, measure
 from cmlapp_agents.evaluation.method import (
@@ -83,8 +84,10 @@ def measure_held_out(agents: Sequence[Agent], progress: bool = False) -> list[Me
     return measure(agents, episodes, HELD_OUT_SEED, progress, may_choose=True)
 
 
-def best_agent(market: Market) -> str:
-    """Of ours, where the optimum is out of reach."""
+def best_agent(market: Market, *variants: Market) -> str:
+    """Of ours, where the optimum is out of reach. It needs no fit, here or in the ``variants`` of this market."""
+    if all(map(shipped_solution, (market, *variants))):
+        return "adp"
     if market.hides_draw:
         return "learner"
     return "greedy" if support_of("planner").obstacle(market) else "planner"

@@ -16,6 +16,7 @@ from cmlapp_gym.storage.safe_text import printable
 _COMMANDS = (
     solve.solve,
     solve.dp,
+    solve.adp,
     solve.bound,
     agents.evaluate,
     agents.diagnose,

@@ -106,7 +106,7 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace results that
 export = click.option("--export", type=PATH, metavar="FILE", help="Write the display as CSV: position,product.")
 report = click.option("--out", type=PATH, metavar="DIR", help="Write report.html, its data and its charts here.")
 seed = whole("--seed", "The seed of the random numbers.", default=0)
-effort = click.option("--effort", default=1.0, show_default=True, help="Scales the search for prices, from 0 to 100.")
+effort = click.option("--effort", default=1.0, show_default=True, help="Scales the search or the fit, from 0 to 100.")
 forms = _stacked(
     click.option("--action", metavar="FORM", help="What your own policy gives: ranking, scores, prices or index."),
     click.option(
@@ -124,7 +124,10 @@ cluster = _stacked(
     whole("--workers", "Local processes.  [default: one a core]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler. Needs the cluster extra."),
 )
-USERS_AGENT = "a trained agent's folder, module:name, or an SB3 zip. Loading either of the last two runs its code."
+USERS_AGENT = (
+    "a trained agent's folder, a file from cmlapp adp, module:name, or an SB3 zip. "
+    "Loading either of the last two runs its code."
+)
 agent = click.option(
     "--agent", default="greedy", show_default=True, metavar="AGENT", help=f"{', '.join(AGENT_NAMES)}; or {USERS_AGENT}"
 )

@@ -1,13 +1,14 @@
-"""The commands solve, dp and bound."""
+"""The commands solve, dp, adp and bound."""
 
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 import numpy as np
 
 from cmlapp_agents import Agent, make_agent
-from cmlapp_agents.built_in import AGENT_NAMES
+from cmlapp_agents.built_in import AGENT_NAMES, support_of
 from cmlapp_agents.evaluation.method import default_episodes
 from cmlapp_agents.evaluation.ranges import plausible_range
 from cmlapp_agents.strategies.compiled_agent import CompiledAgent
@@ -19,7 +20,7 @@ from cmlapp_experiments.cli.solve_columns import additions
 from cmlapp_experiments.comparison.what_if import Sides, Worth, cost_data, cost_table
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, as_known, percent, span
-from cmlapp_gym import Display, InputError, InputWarning, Market, best_display, solve_dp, upper_bound
+from cmlapp_gym import Display, InputError, InputWarning, Market, best_display, solve_adp, solve_dp, upper_bound
 from cmlapp_gym.errors import brief, listing
 from cmlapp_gym.kernels.arrays import Ints
 from cmlapp_gym.market.arguments import checked_states, one_state
@@ -29,7 +30,7 @@ from cmlapp_gym.market.problem import Problem
 from cmlapp_gym.market.variants import with_rules_lifted
 from cmlapp_gym.solvers.bound.upper_bound import why_loose
 from cmlapp_gym.solvers.one_step import describe_display, describe_to_other_customers
-from cmlapp_gym.storage.paths import require_writable
+from cmlapp_gym.storage.paths import require_room_for_arrays, require_writable
 
 
 @click.command()
@@ -102,6 +103,38 @@ def dp(problem: Problem, as_json: bool) -> None:
     solution = solve_dp(market := problem.market, progress=True)
     text = f"Exact optimum {solution.value:.10g} over a horizon of {market.horizon:,}. Backups: {solution.backups:,}."
     show(as_json, {"value": solution.value, "backups": solution.backups}, text, if_exact(market))
+
+
+@click.command()
+@flags.market
+@flags.effort
+@flags.seed
+@click.option("--out", type=flags.PATH, metavar="FILE.npz", help="Save the solution, which --agent then takes.")
+@flags.overwrite
+@flags.as_json
+def adp(problem: Problem, effort: float, seed: int, out: Path | None, overwrite: bool, as_json: bool) -> None:
+    """A policy from learned values, for markets that are too large to solve, under any customers.
+
+    It prints what that policy earns on fresh episodes. Another policy may earn more. Fitting needs the train extra.
+
+    \b
+    Examples:
+      cmlapp adp retail --out retail.npz
+      cmlapp adp retail --customers cascade --effort 0.2
+    """
+    if out:
+        require_room_for_arrays(out, overwrite)
+    solution = solve_adp(market := problem.market, effort=effort, seed=seed, progress=True)
+    if out:
+        solution.save(out, overwrite=overwrite)
+    show(
+        as_json,
+        {"value": solution.value, "stderr": solution.stderr, "out": out and str(out)},
+        f"The learned policy earns {solution.value:.7g} over a horizon of {market.horizon:,}, with a standard error of "
+        f"{solution.stderr:.2g}. This is no upper bound: another policy may earn more.",
+        if_exact(market),
+        f"Saved to {out}." if out else "Give --out to keep it.",
+    )
 
 
 @click.command()
@@ -180,13 +213,14 @@ def _answer(now: Now, player: Agent | None, segment: str | None) -> tuple[dict[s
 def _rule_costs(
     now: Now, agent: str, player: Agent | None, segment: str | None, effort: float
 ) -> tuple[str, dict[str, Worth]]:
-    """To a built-in agent, over the customers to come. To any other, or one that learns, at the one-step optimum."""
+    """To a built-in agent, over the customers to come. To any other, or one that learns or fits, for the next."""
     if not now.market.allowed.has_rules or now.market.has_other_customers:  # who would count their steps anew from here
         return "", {}
     market, counts = now.market, now.counts
     if market.is_drawn:
         market = with_values_of(market, checked_states(market, counts, now.step, now.misses, None)[0].known)
-    plans = player is not None and agent in AGENT_NAMES and not player.needs.learns
+    is_quick_to_make = agent in AGENT_NAMES and not support_of(agent).only_when_asked
+    plans = player is not None and is_quick_to_make and not player.needs.learns
     to_come = market.horizon - now.step if plans else 1
     market = market.replace(downloads=counts, stock=market.stock_left(counts), horizon=to_come)
     if not plans and market.personalised and segment is not None:

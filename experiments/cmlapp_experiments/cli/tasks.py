@@ -47,7 +47,7 @@ def tasks(as_json: bool) -> None:
         "informed is the planner that is told the truth: a yardstick, and no proof.",
         "Simple is the best of fixed, greedy and the sorts, also on what is known so far. None of them explores.",
         "Thompson and UCB are the agents thompson and mnl-ucb, which explore.",
-        "Our best is the planner, or the learner where anything is hidden.",
+        "Our best is adp where its values ship, the learner where anything is hidden, and otherwise the planner.",
     )
 
 

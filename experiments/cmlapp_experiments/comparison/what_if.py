@@ -69,7 +69,7 @@ def best_method(markets: Sequence[Market]) -> str:
     """For variants of one market."""
     if all(map(is_solved_exactly, markets)):
         return "optimal"
-    return best_agent(markets[0])
+    return best_agent(*markets)
 
 
 class Sides:

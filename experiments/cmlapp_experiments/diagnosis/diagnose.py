@@ -59,7 +59,8 @@ def diagnose(
     The arguments are as for ``evaluate``. An SB3 model's critic is held against the policy's true values. For any
     other, give ``critic``: a function from a batch of the agent's observations to the profit that it expects from each.
 
-    In a market too large to solve, the agent is compared with the planner, or with the learner if anything is hidden.
+    In a market too large to solve, the agent is compared with our best: `adp` where its values ship, the learner if
+    anything is hidden, and otherwise the planner.
     """
     problem = resolve(market, customers=customers, action=action, observation=observation)
     market, seed = problem.market, checks.seed_value(seed)
