@@ -2,6 +2,7 @@
 
 import advising
 import estimating
+import learned_values
 import learning
 import luck
 import planning
@@ -9,5 +10,6 @@ import splits
 from measuring import report
 
 if __name__ == "__main__":
-    groups = (*planning.GROUPS, *luck.GROUPS, *learning.GROUPS, *estimating.GROUPS, *advising.GROUPS, *splits.GROUPS)
+    modules = planning, luck, learned_values, learning, estimating, advising, splits
+    groups = [group for module in modules for group in module.GROUPS]
     report(("Markets", "Greedy", "Of", "Result", "Target"), {group.__name__: group for group in groups})

@@ -17,6 +17,7 @@ from scipy.optimize import linear_sum_assignment, linprog
 
 import asking
 import ground_truth
+import learned_values
 import waiting
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_gym import Market, best_display, fit_market, random_market, random_shop, solve_dp
@@ -350,6 +351,7 @@ if __name__ == "__main__":
         wide_fitting,
         *asking.GROUPS,
         *ground_truth.GROUPS,
+        learned_values.adp_cost,
         *waiting.GROUPS,
     )
     report(("Work", "Ours", "Peer", "Ratio", "Target"), {group.__name__: group for group in groups})

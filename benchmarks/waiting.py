@@ -28,7 +28,7 @@ numba.njit = njit
 FIRST_STEP = "(env := gym.make('CMLAPP-v0')).reset(), env.step(env.action_space.sample())"
 FIRST_COMPARISON = "compare('small')"
 EVERY_AGENT = (
-    "[evaluate(name, market, episodes=20) for name in AGENT_NAMES for market in "
+    "[evaluate(name, market, episodes=20) for name in AGENT_NAMES if name != 'adp' for market in "
     "(Market.load('race', horizon=5), Market.load('unknown-quality', horizon=4, pin=[1, 0, 0]))]"
 )
 
