@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.kernels.arrays import Floats, Indices
+from cmlapp_gym.kernels.arrays import Floats, Indices, Ints
 from cmlapp_gym.kernels.choice import denominator, weight_of
 from cmlapp_gym.kernels.compiler import inline, uncompiled
 from cmlapp_gym.kernels.dynamics import WEIGHTS, Worlds
@@ -42,15 +42,17 @@ def _factor_at(customers: BuiltIn, at: int, column: np.uint64) -> float:
 
 
 @inline
-def as_they_see_it(
-    model: Model, customers: BuiltIn, attraction: float, product: np.uint64, count: int, step: int
-) -> float:
-    """A product's attraction to these customers, from that to the logit's."""
+def as_they_see_it(model: Model, customers: BuiltIn, attraction: float, entry: int, counts: Ints, step: int) -> float:
+    """The attraction of a product or a gap to these customers, from that to the logit's."""
+    last = np.uint32(len(model.appeal) - 1)
+    product = np.uint64(min(np.uint32(entry), last))
     if customers.kind == SEASON:
         return attraction * _factor_at(customers, step, product)
     if customers.kind == FAD:
+        count = counts[product]
         freshness = _factor_at(customers, count, np.uint64(0))
-        return in_stock(model, product, count) * (model.appeal[product] + freshness * influence_at(model, count))
+        on_sale = (entry <= last) & in_stock(model, product, count)
+        return on_sale * (model.appeal[product] + freshness * influence_at(model, count))
     return attraction
 
 
@@ -67,12 +69,10 @@ def fill_chances(model: Model, customers: BuiltIn, worlds: Worlds, chances: Floa
 
 @inline
 def _fill_attractions(model: Model, customers: BuiltIn, worlds: Worlds, shown: Indices, attractions: Floats) -> None:
-    last = np.uint32(len(model.appeal) - 1)
     for world in range(np.uint64(len(shown))):
-        attraction, product = worlds.attraction[world, shown[world]], np.uint64(min(shown[world], last))
-        count, step = worlds.downloads[world, product], worlds.step[world]
-        is_idle = worlds.ended[world] | (shown[world] > last)
-        attractions[world] = (not is_idle) * as_they_see_it(model, customers, attraction, product, count, step)
+        usual, counts = worlds.attraction[world, shown[world]], worlds.downloads[world]
+        attraction = as_they_see_it(model, customers, usual, shown[world], counts, worlds.step[world])
+        attractions[world] = 0.0 if worlds.ended[world] else attraction
 
 
 @inline

@@ -1,6 +1,7 @@
 """The chances of what the next customer does, for rows of states and any displays."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,12 +97,13 @@ def _picks_of_other_customers(market: Market, states: States, rankings: Indices)
     if market.has_stock:
         sold_out = np.pad(market.stock_left(states.downloads) == 0, ((0, 0), (0, 1)))
         on_sale[sold_out[np.arange(rows)[:, None], on_sale]] = empty
-    shown, picks = on_sale.reshape(slots, -1), np.empty((slots, rows * options))
-    for piece in spans(rows * options, max(1, _COUNTS_AT_ONCE // market.n_products)):
-        pairs, of_state = slice(piece.start, piece.stop), np.arange(piece.start, piece.stop) // options
-        state = states.downloads.take(of_state, axis=0), states.steps[of_state]
-        picks[:, pairs] = market.customers.chances(market.believed, shown[:, pairs].T, *state).T
-    return picks.reshape(on_sale.shape).transpose(1, 2, 0)
+    shown, ask = on_sale.reshape(slots, -1).T, partial(market.customers.chances, market.believed)
+    if len(shown) * market.n_products <= _COUNTS_AT_ONCE:
+        picks = ask(shown, states.downloads.repeat(options, axis=0), states.steps.repeat(options))
+    else:
+        pieces = map(np.array, spans(len(shown), max(1, _COUNTS_AT_ONCE // market.n_products)))
+        picks = np.concatenate([ask(shown[each], *states.among(each // options)[:2]) for each in pieces])
+    return picks.T.reshape(on_sale.shape).transpose(1, 2, 0)
 
 
 def _picks_by_the_logit(model: Model, downloads: Ints, rankings: Indices) -> Floats:

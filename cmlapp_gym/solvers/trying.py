@@ -13,7 +13,7 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.outcomes import as_shown, kinds_of_customer
 from cmlapp_gym.market.states import States
 from cmlapp_gym.runtime.threads import spans
-from cmlapp_gym.solvers.with_bonus import Bonus, best_by_the_logit
+from cmlapp_gym.solvers.with_bonus import Bonus, best_by_the_logit, fill_rewards
 
 SLOTS_AT_ONCE = 2**15  # so that the customers' arrays stay in the cache
 _MOST_ENTRIES_TO_CLIMB = 10**8  # N² × c: the counts that one pass over the slots hands to the customers' function
@@ -24,16 +24,28 @@ def worth_of(market: Market, states: States, displays: Indices, bonus: Bonus) ->
     """(rows, K) what each of K displays earns from the next customer, with the bonus."""
     worth = np.zeros((len(states.steps), displays.shape[1]))
     for rows, shown, picks, conversion in kinds_of_customer(market, states, displays):
-        gain = conversion * (market.profit + bonus.of_a_sale[rows]) + bonus.of_a_pick[rows, None]
-        _add_worth(np.ascontiguousarray(picks.transpose(2, 0, 1)), shown, gain, np.arange(len(worth))[rows], worth)
+        by_slot, targets = np.ascontiguousarray(picks.transpose(2, 0, 1)), np.arange(len(worth))[rows]
+        values = conversion[0].copy(), market.model.profit, *bonus
+        _add_worth(by_slot, shown, *values, targets, np.zeros(market.n_products + 1), worth)
     return worth
 
 
 def best_of(displays: Indices, worth: Floats) -> tuple[Floats, Indices]:
     """The highest worth in each row, and its display. Of those that are as good as equal, the last shows least."""
-    most = worth.max(axis=1, keepdims=True)
-    last = -1 - (worth >= most - _ROUNDING * np.abs(most))[:, ::-1].argmax(axis=1)
-    return most[:, 0], displays[np.arange(len(worth)) % len(displays), last]
+    most, last = np.empty(len(worth)), np.empty(len(worth), np.int64)
+    _find_best(worth, most, last)
+    return most, displays[np.arange(len(worth)) % len(displays), last]
+
+
+@kernel
+def _find_best(worth: Floats, most: Floats, last: Ints) -> None:
+    for row, each in enumerate(worth):
+        highest, option = -np.inf, len(each) - 1
+        for value in each:
+            highest = max(highest, value)
+        while option > 0 and each[option] < highest - _ROUNDING * abs(highest):
+            option -= 1
+        most[row], last[row] = highest, option
 
 
 def best_by_trying(
@@ -109,11 +121,21 @@ def _with_each_entry(market: Market, rankings: Indices, slot: int, downloads: In
 
 
 @kernel
-def _add_worth(picks: Floats, displays: Indices, gain: Floats, rows: Ints, worth: Floats) -> None:
-    """``picks`` is (c, rows, K). Only ``worth`` has more than these ``rows``."""
-    last = gain.shape[1] - 1
+def _add_worth(
+    picks: Floats,
+    displays: Indices,
+    conversion: Floats,
+    profit: Floats,
+    of_a_sale: Floats,
+    of_a_pick: Floats,
+    rows: Ints,
+    rewards: Floats,
+    worth: Floats,
+) -> None:
+    """``picks`` is (c, rows, K). It and ``displays`` have only these ``rows``. ``rewards`` is scratch."""
     for row, target in enumerate(rows):
-        own, gains, totals = displays[min(row, len(displays) - 1)], gain[row], worth[target]
+        own, totals = displays[min(row, len(displays) - 1)], worth[target]
+        fill_rewards(conversion, profit, of_a_sale[target], of_a_pick[target], rewards)
         for slot in range(len(picks)):
             for option in range(len(totals)):
-                totals[option] += picks[slot, row, option] * gains[min(own[option, slot], last)]
+                totals[option] += picks[slot, row, option] * rewards[own[option, slot]]

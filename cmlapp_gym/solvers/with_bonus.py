@@ -106,16 +106,21 @@ def _best_for_each(
             model = segment_model(stated, segments, arriving[row])
         fill_attraction(model, downloads[row], attraction)
         if customers is not None:
-            for product, count in enumerate(downloads[row]):
+            for product in range(len(model.profit)):
                 usual = attraction[product]
-                attraction[product] = as_they_see_it(model, customers, usual, np.uint64(product), count, steps[row])
-        for product in range(len(model.profit)):
-            earned = model.profit[product] + of_a_sale[row, product]
-            scratch.reward[product] = model.conversion[product] * earned + of_a_pick[row]
+                attraction[product] = as_they_see_it(model, customers, usual, product, downloads[row], steps[row])
+        fill_rewards(model.conversion, model.profit, of_a_sale[row], of_a_pick[row], scratch.reward)
         _forget(scratch.order)
         shown = _guess(model, attraction, scratch) if rules is None else COLD
         shown, _, _ = best_ranking(model, rules_at(rules, downloads[row]), attraction, scratch.reward, scratch, shown)
         write_ranking(scratch.order, shown, rankings[row])
+
+
+@inline
+def fill_rewards(conversion: Floats, profit: Floats, of_a_sale: Floats, of_a_pick: float, rewards: Floats) -> None:
+    """What a pick of each product earns."""
+    for product in range(len(profit)):
+        rewards[product] = conversion[product] * (profit[product] + of_a_sale[product]) + of_a_pick
 
 
 @inline
