@@ -1,4 +1,7 @@
-"""How near ``solve_adp`` comes to the optimum and to the planner, and what it costs. No market here was tuned on."""
+"""How near ``solve_adp`` comes to the optimum and to the planner, and what it costs.
+
+Its settings were chosen with the tasks and the flights in view, and with none of the random markets here.
+"""
 
 import itertools
 import sys
