@@ -1,11 +1,12 @@
-"""Measure the published rows again: `python tools/publish_runs.py OUT [BASELINE…]`. It takes hours, and resumes.
+"""Measure the published rows: `python tools/publish_runs.py OUT [BASELINE…] [TASK…]`. It takes hours, and resumes.
 
-The shares of the baselines that are not named stay as they are. After a change to one, give a new folder.
+If baselines or tasks are named, the shares of the others stay as they are. After a change to one, give a new folder.
 The baseline `ppo-jax` needs the extra `jax`, and the others the extra `train`.
 """
 
 import json
 import sys
+from collections.abc import Collection
 from pathlib import Path
 
 from cmlapp_agents.installation import versions
@@ -21,12 +22,15 @@ PUBLISHED = BASELINES | {
 }
 
 
-def publish(name: str, out: Path) -> None:
-    title, train, tasks, settings, keeps_the_protocol = PUBLISHED[name]
+def publish(name: str, out: Path, only: Collection[str]) -> None:
+    title, train, its_tasks, settings, keeps_the_protocol = PUBLISHED[name]
+    if not (tasks := [task for task in its_tasks if task in only]):
+        return
     scores = benchmark(train, tasks=tasks, out=out / name, progress=True)
     if scores.failures:
         raise SystemExit(f"{name} failed: {scores.failures}")
-    shares = {task: [round(share, 6) for share in each] for task, each in scores.shares.items()}
+    shares = published()[name].shares if name in published() else {}
+    shares |= {task: [round(share, 6) for share in each] for task, each in scores.shares.items()}
     runs = Runs(title, shares, STEPS, list(range(SEEDS)), settings, versions(trained=True), keeps_the_protocol)
     known = published() | {name: runs}
     agents = {each: known[each]._asdict() for each in PUBLISHED if each in known}
@@ -34,5 +38,6 @@ def publish(name: str, out: Path) -> None:
 
 
 if __name__ == "__main__":
-    for baseline in sys.argv[2:] or PUBLISHED:
-        publish(baseline, Path(sys.argv[1]))
+    out, *names = sys.argv[1:]
+    for baseline in [name for name in names if name not in TASKS] or PUBLISHED:
+        publish(baseline, Path(out), TASKS.keys() & names or TASKS)

@@ -61,13 +61,14 @@ def make_agent(
         if Path(agent).is_dir():
             return load_agent(Path(agent), market, deterministic, seed)
         if Path(agent).suffix.lower() == ".npz":
-            return ByLearnedValues(Path(agent).name, ApproximateSolution.load(agent, market))
+            return ByLearnedValues(Path(agent).name, market, ApproximateSolution.load(agent, market))
         agent = _load_policy(str(agent))
         if isinstance(agent, Agent):
             return make_agent(agent, market)
     if isinstance(agent, ApproximateSolution):
-        require_same_market("this solution", Remembered.of(agent.market), market)
-        return make_agent(ByLearnedValues("learned-values", agent), market)
+        if agent.market != market:  # it may be another copy of the same function
+            require_same_market("this solution", Remembered.of(agent.market), market)
+        return ByLearnedValues("learned-values", market, agent)
     if takes_a_key(agent):
         agent = WithKeys(agent, name_of(agent))
     if not _is_policy(agent, forms_given=bool(problem.form("action") or problem.form("observation"))):

@@ -17,6 +17,7 @@ class Task(NamedTuple):
     customers: dict[str, Any] | None = None  # the true ones, if they are not the logit's
 
 
+_SEASONS = [20, 101, 36, 89, 34, 65, 9, 79, 109, 83, 105, 93, 68, 111, 57, 17, 66, 75, 21, 17]
 TASKS = {
     "CMLAPP-LookAhead-v0": Task("looking ahead", "small"),
     "CMLAPP-React-v0": Task("reacting", "race"),
@@ -33,8 +34,15 @@ TASKS = {
         "seasons that the model lacks", "season", customers={"kind": "season", "peaks": [2, 5, 14, 17], "width": 5}
     ),
     "CMLAPP-Fad-v0": Task("a fad that the model lacks", "fad", customers={"kind": "fad", "peak": 1.5}),
+    "CMLAPP-Trends-v0": Task("fads at size", "trends", customers={"kind": "fad", "peak": 3}),
+    "CMLAPP-Calendar-v0": Task(
+        "seasons and stock at size", "calendar", customers={"kind": "season", "peaks": _SEASONS, "width": 15}
+    ),
 }
-FIRST_ELEVEN = tuple(TASKS)[:11]  # those with logit customers. A mean over them is a result of the protocol too
+# A mean over any of these three sets is a result of the protocol.
+THIRTEEN = tuple(TASKS)[:13]  # the default
+FIRST_ELEVEN = THIRTEEN[:11]  # those with logit customers
+LARGE = tuple(f"CMLAPP-{name}-v0" for name in ("Size", "Breakout", "Clearance", "Launch", "Trends", "Calendar"))
 STEPS, SEEDS = 200_000, 5  # the protocol's
 
 

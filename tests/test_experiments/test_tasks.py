@@ -7,6 +7,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3 import PPO
 
+from brute_force import MARKETS
 from cmlapp_agents import evaluate, make_agent, simulate
 from cmlapp_agents.episodes.rollouts import told_markets
 from cmlapp_agents.evaluation.method import is_solved_exactly
@@ -16,7 +17,7 @@ from cmlapp_experiments import score, score_runs
 from cmlapp_experiments.sweeps.plan import read_plan
 from cmlapp_experiments.tasks.rivals import computed_baselines, computed_rivals, rivals
 from cmlapp_gym import InputError, InputWarning, Market, best_display, candidate_displays, solve_dp, upper_bound
-from cmlapp_gym.market.tasks import TASKS
+from cmlapp_gym.market.tasks import TASKS, THIRTEEN
 
 
 def nearly(record):
@@ -60,7 +61,7 @@ def test_the_reference_of_a_draw_is_its_optimum():
 
 def test_runs_are_summed_up_by_the_middle_half_and_a_bootstrap():
     rng = np.random.default_rng(0)
-    runs = {task: list(rng.normal(0.5 + 0.04 * index, 0.03, 8)) for index, task in enumerate(TASKS)}
+    runs = {task: list(rng.normal(0.5 + 0.04 * index, 0.03, 8)) for index, task in enumerate(THIRTEEN)}
     result, ordered = score_runs(runs), np.sort(list(runs.values()), axis=None)
     assert result.iqm == pytest.approx(ordered[26:78].mean())
     again = [
@@ -83,7 +84,20 @@ def test_the_list_and_its_hard_tasks(cmlapp):
     assert all(row["fixed"] <= row["simple"] < row["best"] <= row["reference"] for row in rows[:11])
     assert all(row["simple"] < 0.97 * row["best"] for row in rows[7:11])
     assert all(row["simple"] < 0.9 * row["reference"] for row in rows[11:])  # their model is wrong
-    assert all(row["best_agent"] == "adp" and row["best"] > 0.999 * row["reference"] for row in rows[11:])
+    assert all(row["best_agent"] == "adp" and row["best"] > 0.999 * row["reference"] for row in rows[11:13])
+    bounded = [row for row in rows if row["kind"] == "bound"]
+    assert len(bounded) == 3 and all(row["best"] < row["tighter_bound"] <= row["reference"] for row in bounded)
+
+
+@pytest.mark.parametrize("name", ["trends", "calendar"])
+def test_the_large_tasks_with_other_customers_are_held_against_learned_values(name):
+    task, market = f"CMLAPP-{name.capitalize()}-v0", Market.load(MARKETS / f"{name}.toml")
+    assert gym.make(task).unwrapped.market == market != Market.load(task) == market.believed
+    played = evaluate("adp", task, episodes=300)
+    assert played.value == pytest.approx(baselines()[task].reference, abs=3.5 * played.stderr)
+    assert baselines()[task][:2] == (make_agent("adp", task).solution.value, "best-known")
+    found = score("greedy", task)
+    assert (found.reference_kind, found.value) == ("best-known", pytest.approx(baselines()[task].greedy))
 
 
 def test_a_score_is_the_share_of_the_reference_and_of_the_gap(cmlapp):

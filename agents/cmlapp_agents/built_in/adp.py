@@ -14,13 +14,13 @@ from cmlapp_gym.solvers.adp import limits
 SUPPORT = limits.SUPPORT._replace(is_told_the_customers=True, only_when_asked=True)
 SHIPPED = {
     f"CMLAPP-{name}-v0": Path(__file__).with_name("learned_values") / f"{name.lower()}.npz"
-    for name in ("Size", "Breakout", "Clearance", "Season", "Fad")
+    for name in ("Size", "Breakout", "Clearance", "Season", "Fad", "Trends", "Calendar")
 }
 
 
 class ByLearnedValues(Agent):
-    def __init__(self, name: str, solution: ApproximateSolution) -> None:
-        super().__init__(name, solution.market)
+    def __init__(self, name: str, market: Market, solution: ApproximateSolution) -> None:
+        super().__init__(name, market)
         self.solution = solution
 
     def rankings(self, states: States) -> Ints:
@@ -31,11 +31,16 @@ def make(market: Market, options: Options) -> Agent:
     """Another effort than the default asks for a fit, even of a task."""
     seed, effort, progress = options
     known = shipped_solution(market) if effort == 1 else None
-    return ByLearnedValues("adp", known or solve_adp(market, effort=effort, seed=seed, progress=progress))
+    return ByLearnedValues("adp", market, known or solve_adp(market, effort=effort, seed=seed, progress=progress))
+
+
+def task_with_values(market: Market) -> str | None:
+    """The task whose market this is, if its values ship."""
+    return next((task for task in SHIPPED if market_of(task) == market), None)
 
 
 def shipped_solution(market: Market) -> ApproximateSolution | None:
-    return next((_shipped_for(task) for task in SHIPPED if market_of(task) == market), None)
+    return _shipped_for(task) if (task := task_with_values(market)) else None
 
 
 @cache

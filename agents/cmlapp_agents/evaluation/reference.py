@@ -10,7 +10,7 @@ import numpy as np
 
 from cmlapp_agents.agent import Agent
 from cmlapp_agents.built_in import support_of
-from cmlapp_agents.built_in.adp import shipped_solution
+from cmlapp_agents.built_in.adp import shipped_solution, task_with_values
 from cmlapp_agents.episodes.rollouts import told_markets
 from cmlapp_agents.evaluation.evaluate import Measured, measure
 from cmlapp_agents.evaluation.method import (
@@ -22,18 +22,34 @@ from cmlapp_agents.evaluation.method import (
 )
 from cmlapp_agents.factory import make_agent
 from cmlapp_agents.strategies.lookup import TrueOptimum
-from cmlapp_gym import InputError, InputWarning, Market, TooLargeError, solve_dp, upper_bound
+from cmlapp_gym import (
+    ApproximateSolution,
+    InputError,
+    InputWarning,
+    Market,
+    TooLargeError,
+    solve_adp,
+    solve_dp,
+    upper_bound,
+)
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.problem import Problem
 from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.solvers.exact.solution import optimum_of
+from cmlapp_gym.solvers.exact.state_space import StateSpace
 from cmlapp_gym.storage.paths import read_json
 
 FORMAT, VALUES = 1, Path(__file__).with_name("task_values.json")
 HELD_OUT_SEED = 2026  # evaluation's streams are apart from those of every environment and every training
 _HELD_OUT_EPISODES = 10_000
 
-NAMES = {"optimum": "the exact optimum", "bound": "the proven bound", "informed": "the planner that is told the truth"}
+BEST_KNOWN = "best-known"  # what the policy of learned values earns. It proves nothing, so a share may pass 100%
+NAMES = {
+    "optimum": "the exact optimum",
+    "bound": "the proven bound",
+    "informed": "the planner that is told the truth",
+    BEST_KNOWN: "the best known policy",
+}
 _OVER_DRAWS = {"optimum": "the draws' mean optimum", "bound": "the draws' mean bound"}
 _EFFORT_TO_BOUND_A_DRAW = 0.15
 
@@ -46,6 +62,12 @@ class Reference(NamedTuple):
     kind: str  # a key of NAMES
     value: float
     by_draw: Floats | None = None  # where it is a mean over the draws
+    fitted: ApproximateSolution | None = None  # if that had to be done for it
+
+    def for_shares(self) -> "Reference":
+        if self.value <= 0:
+            raise InputError(f"{NAMES[self.kind]} earns {self.value:g} in this market, so a share of it means nothing")
+        return self
 
     def share(self, value: float) -> float | None:
         """None where the best that can be had is no profit."""
@@ -86,7 +108,7 @@ def measure_held_out(agents: Sequence[Agent], progress: bool = False) -> list[Me
 
 def best_agent(market: Market, *variants: Market) -> str:
     """Of ours, where the optimum is out of reach. It needs no fit, here or in the ``variants`` of this market."""
-    if all(map(shipped_solution, (market, *variants))):
+    if all(map(task_with_values, (market, *variants))):
         return "adp"
     if market.hides_draw:
         return "learner"
@@ -119,13 +141,15 @@ def reference_for(
 ) -> Reference:
     """The exact optimum where it takes seconds. Otherwise the bound; or if anything is hidden, the informed planner.
 
-    That of an unchanged ``task`` ships with us. Other customers have none but the optimum, and with ``insist`` that is
-    sought for as long as the solver allows. A mean over draws is over those that ``evaluate`` plays with these
-    ``episodes`` and this ``seed``. Their ``optima`` may be known already.
+    That of an unchanged ``task`` ships with us. Other customers have no bound. They get learned values where those
+    ship, and with ``insist`` their optimum is sought for as long as the solver allows. A mean over draws is over those
+    that ``evaluate`` plays with these ``episodes`` and this ``seed``. Their ``optima`` may be known already.
     """
     if task:
         by_draw = shipped()["draws"].get(task)
         return Reference(baselines()[task].kind, baselines()[task].reference, by_draw and np.array(by_draw))
+    if market.has_other_customers and not is_solved_exactly(market) and (learned := shipped_solution(market)):
+        return Reference(BEST_KNOWN, learned.value)
     if market.has_other_customers and insist:
         return Reference("optimum", optimum_of(market, progress))
     if is_solved_exactly(market):
@@ -145,11 +169,14 @@ def reference_for(
 
 
 def reference_to_score(problem: Problem, progress: bool = False) -> Reference:
+    """Where there is neither an optimum nor a bound, it fits learned values."""
+    market = problem.market
+    is_out_of_reach = market.has_other_customers and not StateSpace(market, for_optimum=True).within_limits
+    if is_out_of_reach and not task_with_values(market):
+        fitted = solve_adp(market, progress=progress)
+        return Reference(BEST_KNOWN, fitted.value, fitted=fitted).for_shares()
     task = problem.unchanged_task
-    found = reference_for(problem.market, task=task, insist=True, seed=HELD_OUT_SEED, progress=progress)
-    if found.value <= 0:
-        raise InputError(f"the best that this market allows is {found.value:g}, so a share of it means nothing")
-    return found
+    return reference_for(market, task=task, insist=True, seed=HELD_OUT_SEED, progress=progress).for_shares()
 
 
 def _over_draws(market: Market, episodes: int | None, seed: int, progress: bool) -> Reference:

@@ -21,7 +21,14 @@ from cmlapp_agents.evaluation.method import (
     has_a_small_table,
 )
 from cmlapp_agents.evaluation.ranges import plausible_range
-from cmlapp_agents.evaluation.reference import NO_REFERENCE, Reference, as_played, informed_planner, reference_for
+from cmlapp_agents.evaluation.reference import (
+    BEST_KNOWN,
+    NO_REFERENCE,
+    Reference,
+    as_played,
+    informed_planner,
+    reference_for,
+)
 from cmlapp_agents.strategies.lookup import TrueOptimum
 from cmlapp_experiments.comparison.compiling_ahead import compiling_ahead
 from cmlapp_experiments.comparison.page import save_comparison
@@ -62,7 +69,8 @@ def compare(
     Rows are exact where that is quick. The others, or all agents if ``episodes`` is given, are Monte
     Carlo on common random numbers, and in a drawn market on the same draws.
 
-    With ``customers``, as for ``evaluate``, shares are of their optimum. If that is out of reach, there are none.
+    With ``customers``, as for ``evaluate``, shares are of their optimum. If that is out of reach there are none, but on
+    a task whose learned values ship.
     """
     problem = resolve(market, customers=customers, action=action, observation=observation)
     with compiling_ahead(problem.market):
@@ -177,7 +185,8 @@ def _warnings(best: Agent) -> tuple[str, ...]:
 
 def _as_score(reference: Reference) -> Measured:
     result = Evaluation(reference.value, 0.0, EXACT) if reference.by_draw is None else estimate(reference.by_draw)
-    return Measured(replace(result, method="bound") if reference.kind == "bound" else result, reference.by_draw)
+    method = {"bound": "bound", BEST_KNOWN: "learned values"}.get(reference.kind, result.method)
+    return Measured(replace(result, method=method), reference.by_draw)
 
 
 def _informed(players: Mapping[str, Agent], learner: Evaluation, draws: int, seed: int, progress: bool) -> Measured:

@@ -8,7 +8,8 @@ from cmlapp_agents import Agent, Evaluation
 from cmlapp_experiments.comparison.what_if import Worth
 from cmlapp_gym import Market
 
-NOT_AGENTS = ("optimal", "true-optimum", "bound", "informed", "no-influence")  # rows that no shop could run
+# Rows that no shop could run.
+NOT_AGENTS = ("optimal", "true-optimum", "bound", "best-known", "informed", "no-influence")
 
 
 class _Figures(NamedTuple):

@@ -18,12 +18,12 @@ from cmlapp_experiments.report.content import Chart, Records, Report, Section
 from cmlapp_experiments.studies import Settings, run_as_script
 from cmlapp_experiments.sweeps.sweep import AGENTS
 from cmlapp_experiments.tasks.rivals import rivals
-from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
+from cmlapp_gym.market.tasks import SEEDS, STEPS, THIRTEEN
 from cmlapp_gym.runtime.extras import require_extra
 
 TITLE = "The benchmark"
 # Tasks, seeds and steps.
-FULL = tuple(TASKS), SEEDS, STEPS
+FULL = THIRTEEN, SEEDS, STEPS
 QUICK = ("CMLAPP-React-v0", "CMLAPP-Explore-v0"), 2, 2000
 
 

@@ -1,8 +1,10 @@
 """What a task's scores are set beside: the simple rules, the bandits and our best agent.
 
-Run as a script, it measures the values that we ship.
+Run as a script, it measures the values that we ship: those of the tasks that are named, or else of all.
 """
 
+import sys
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from cmlapp_agents.evaluation import reference
 from cmlapp_agents.evaluation.reference import HELD_OUT_SEED, Baselines, best_agent, measure_held_out, shipped
 from cmlapp_agents.strategies.compiled_agent import LearningAgent
 from cmlapp_agents.strategies.priced import pricing_only_the_future
+from cmlapp_gym import upper_bound
 from cmlapp_gym.envs.product_rows import MARGIN, PICK_CHANCE
 from cmlapp_gym.kernels.arrays import Floats
 from cmlapp_gym.market.drawn import without_draws
@@ -23,6 +26,7 @@ from cmlapp_gym.storage.paths import write_json
 
 _WITHOUT_MEMORY = ("fixed", "static", "quality", "independent-ctr")
 _BY_THE_COUNTS = ("greedy", "popularity", "balancing")
+_BOUNDED, _EFFORT_TO_TIGHTEN = ("CMLAPP-Size-v0", "CMLAPP-Breakout-v0", "CMLAPP-Clearance-v0"), 10
 
 
 class Rivals(NamedTuple):
@@ -32,6 +36,7 @@ class Rivals(NamedTuple):
     best_agent: str
     thompson: float | None  # None where it cannot play
     mnl_ucb: float | None
+    tighter_bound: float | None = None  # where the reference is a bound, and stays as it was released
 
 
 def rivals() -> dict[str, Rivals]:
@@ -70,7 +75,8 @@ def computed_rivals(task: str) -> Rivals:
         None if support_of(name).obstacle(market) else measure_held_out([make_agent(name, market)])[0].evaluation.value
         for name in ("thompson", "mnl-ucb")
     )
-    return Rivals(max(simple), list(agents)[int(np.argmax(simple))], ours, best, thompson, mnl_ucb)
+    tighter = upper_bound(market, effort=_EFFORT_TO_TIGHTEN).value if task in _BOUNDED else None
+    return Rivals(max(simple), list(agents)[int(np.argmax(simple))], ours, best, thompson, mnl_ucb, tighter)
 
 
 def computed_baselines(task: str) -> tuple[Baselines, Floats | None]:
@@ -81,17 +87,17 @@ def computed_baselines(task: str) -> tuple[Baselines, Floats | None]:
     return Baselines(found.value, found.kind, fixed.evaluation.value, greedy.evaluation.value), found.by_draw
 
 
-def _ship_new_tasks() -> None:
-    """A released task keeps its baselines. The rivals of all are measured again, as our agents may improve."""
+def _ship(names: Iterable[str]) -> None:
+    """A released task keeps its baselines. Its rivals are measured again, as our agents may improve."""
     tasks, draws = dict(shipped()["tasks"]), dict(shipped()["draws"])
-    for name in TASKS:
+    for name in names:
         if name not in tasks:
             values, by_draw = computed_baselines(name)
             tasks[name] = values._asdict()
             draws |= {} if by_draw is None else {name: by_draw.round(4).tolist()}
-    found = {name: computed_rivals(name)._asdict() for name in TASKS}
+    found = shipped()["rivals"] | {name: computed_rivals(name)._asdict() for name in names}
     write_json(reference.VALUES, {"format": reference.FORMAT, "tasks": tasks, "rivals": found, "draws": draws})
 
 
 if __name__ == "__main__":
-    _ship_new_tasks()
+    _ship(sys.argv[1:] or TASKS)
