@@ -1,4 +1,4 @@
-"""Where luck rules, which is short: the planner or the bound?
+"""How near the planner and the bound come to the optimum, where chance decides which product takes off.
 
 Identical products can be solved exactly at any number, since a state is then only their sorted counts.
 """
@@ -8,8 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmlapp_agents import evaluate
-from cmlapp_gym import Market, solve_dp, upper_bound
-from measuring import Result, require_same
+from cmlapp_agents.built_in.adp import shipped_solution
+from cmlapp_gym import Market, solve_adp, solve_dp, upper_bound
+from cmlapp_gym.market.problem import market_of
+from measuring import Result, in_new_process, require_same
 
 
 def sorted_counts(products: int, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -59,4 +61,37 @@ def luck() -> Iterator[Result]:
         )
 
 
-GROUPS = (luck,)
+def like_breakout(seed: int) -> Market:
+    """The dearer a product, the more obscure it starts."""
+    rng = np.random.default_rng(seed)
+    profit = rng.uniform(1, 10, 20).round(1)
+    return Market(
+        appeal=0.002 + 3.5 * np.exp(-1.05 * profit) * rng.lognormal(0, 0.3, 20),
+        profit=profit,
+        visibility=np.arange(1.0, 9) ** -0.8,
+        horizon=int(rng.integers(80, 121)),
+        influence=f"power:{rng.uniform(0.4, 0.8):.2f},{rng.uniform(0.6, 0.9):.2f}",
+    )
+
+
+def following_on_tasks() -> Iterator[Result]:
+    setup = "from cmlapp_gym import upper_bound\nupper_bound('race', effort=2)"
+    for task in ("CMLAPP-Breakout-v0", "CMLAPP-Clearance-v0", "CMLAPP-Size-v0"):
+        usual, tight = (in_new_process(setup, f"upper_bound('{task}', effort={effort}).value") for effort in (1, 10))
+        learned = shipped_solution(market_of(task))
+        assert learned
+        times = f"{tight.seconds / usual.seconds:.1f}× the time"
+        figure = f"{usual.answer:,.1f}, then {tight.answer:,.1f} in {times}; adp {learned.value / tight.answer:.1%}"
+        yield Result(task, "", "bound, effort 10", figure, "97%", learned.value >= 0.97 * tight.answer)
+
+
+def following_elsewhere() -> Iterator[Result]:
+    """The search was tuned on none of these."""
+    for seed in range(960, 965):
+        value = solve_adp(market := like_breakout(seed)).value
+        usual, tight = (value / upper_bound(market, effort=effort).value for effort in (1, 10))
+        figure = f"{usual:.1%} of the bound at effort 1, and {tight:.1%} at 10"
+        yield Result(f"like Breakout, seed {seed}", "", "adp", figure, "97%", tight >= 0.97)
+
+
+GROUPS = (luck, following_on_tasks, following_elsewhere)

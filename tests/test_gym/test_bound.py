@@ -3,12 +3,13 @@ import itertools
 import numpy as np
 import pytest
 
-from brute_force import MARKETS, awkward_market, segmented_market, stocked_market
+from brute_force import MARKETS, awkward_market, ruled_market, segmented_market, stocked_market
 from cmlapp_gym import InputError, Market, best_display, random_market, solve_dp, upper_bound
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.blocks import block_edges
-from cmlapp_gym.solvers.bound import proof, search, shelf
+from cmlapp_gym.solvers.bound import opening, proof, search, shelf
 from cmlapp_gym.solvers.bound.ceiling import ceiling
+from cmlapp_gym.solvers.bound.following import effort_of_the_first_prices, follow_the_luck
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.proof import Proof
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
@@ -70,6 +71,62 @@ def test_searched_prices_never_prove_less_than_the_optimum(first_seed):
         assert optimum <= opened <= bound + 1e-9 * max(1, abs(bound)), market
         excess.append((bound - optimum) / max(abs(optimum), 1))
     assert np.median(excess) < 0.02  # so that an error could show
+
+
+@pytest.mark.parametrize("first_seed", [3000, 4000, 5000])
+@pytest.mark.quick_cases(0)
+def test_prices_for_a_later_state_bound_every_state(first_seed):
+    """Also those before it, and those that it cannot lead to."""
+    excess = []
+    for seed, market in enumerate(priceable_markets(range(first_seed, first_seed + 18), longest=8)):
+        if market.horizon < 3:
+            continue
+        rng, solution = np.random.default_rng(seed), solve_dp(market, keep=True)
+        plan, step = search.search(market, search.for_proving(market), 0.1, False), int(rng.integers(1, market.horizon))
+        sells = np.any([each.attraction[:-1] * each.conversion > 0 for each in market.segment_markets], axis=0)
+        sales = rng.multinomial(step, rng.dirichlet(np.ones(market.n_products)))
+        sales = np.minimum(sales * sells, market.stock).astype(int)
+        with Threads() as threads:
+            prices = search.search_on(plan.relaxation, plan.prices, sales, step, threads)
+            envelope = Proof(plan.relaxation, prices, threads).envelope(market.horizon - 1)
+        states = opening.Opening(market, market.horizon, market.horizon - 1)
+        for level in range(int(min(market.horizon - 1, market.stock[sells].sum())) + 1):
+            added = states.level(level)
+            added = added[~added[:, ~sells].any(axis=1)]
+            for later in range(level, market.horizon):
+                optima = solution.value_at(market.downloads + added, later)
+                assert (envelope.at(added)[:, later] + envelope.rounding >= optima - 1e-12).all(), market
+        optimum = solution.value_at(market.downloads + sales, step)
+        excess.append((envelope.at(sales[None])[0, step] - optimum) / max(abs(optimum), 1))
+    assert np.median(excess) < 0.02  # so that an error could show
+
+
+@pytest.mark.parametrize("first_seed", [6000, 7000, 8000, 9000])
+@pytest.mark.quick_cases(0)
+def test_a_high_effort_is_never_under_the_optimum(first_seed, monkeypatch):
+    """With an opening as short as a large market's. A longer one would solve these markets outright."""
+    monkeypatch.setattr(opening, "_MOST_SALES", 0.2)
+    monkeypatch.setattr("cmlapp_gym.solvers.bound.following.opening_sales", lambda *_: 1)
+    seeds = range(first_seed, first_seed + 2)
+    for market in [*priceable_markets(seeds, longest=10), ruled_market(first_seed), segmented_market(first_seed + 1)]:
+        assert upper_bound(market, effort=10).value >= solve_dp(market).value, market
+
+
+def test_following_the_luck_removes_much_of_the_slack_on_any_number_of_threads(monkeypatch):
+    market = Market(appeal=[0.01] * 4, profit=8, visibility=[1, 0.6, 0.4], horizon=30, influence="power:0.9,0.7")
+    plan, bounds = search.search(market, search.for_proving(market), 0.5, False), set()
+    for count in "12":
+        monkeypatch.setenv("CMLAPP_THREADS", count)
+        with Threads() as threads:
+            bounds.add(follow_the_luck(plan, 3, 2, threads, lambda _: None))
+    optimum, alone = solve_dp(market).value, proven(plan.relaxation, plan.prices, 2)
+    assert len(bounds) == 1 and 0 < bounds.pop() - optimum < 0.5 * (alone - optimum)
+
+
+def test_the_first_prices_get_all_the_effort_up_to_1_and_where_a_proof_is_dear():
+    breakout, long = Market.load("breakout"), Market.load("breakout", horizon=20_000)
+    assert [effort_of_the_first_prices(breakout, effort) for effort in (0.3, 1, 9)] == [0.3, 1, 3]
+    assert effort_of_the_first_prices(long, 9) == 9
 
 
 def test_any_prices_give_a_bound():

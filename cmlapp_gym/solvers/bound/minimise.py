@@ -17,6 +17,7 @@ from cmlapp_gym.kernels.arrays import Flags, Floats
 from cmlapp_gym.runtime.threads import one_blas_thread
 
 Objective = Callable[[Floats], tuple[float, Floats]]  # the value and its gradient, in units in which 1 is much
+Minimiser = Callable[[Objective, Floats, Floats, int], Floats]
 
 _MEMORY = 20
 _FLOOR = 0.1  # as a share of the mean, under what is known of each variable

@@ -21,11 +21,11 @@ from cmlapp_gym.runtime.progress import Advance
 from cmlapp_gym.runtime.threads import Threads, spans
 from cmlapp_gym.runtime.work import OFFER, SECOND
 from cmlapp_gym.solvers.blocks import block_edges
-from cmlapp_gym.solvers.bound.opening import opening_sales, solve_opening
+from cmlapp_gym.solvers.bound.opening import Envelope, Opening, opening_sales
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.recursion import Grid, certify
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
-from cmlapp_gym.solvers.bound.shelf import can_stop
+from cmlapp_gym.solvers.bound.shelf import can_stop, priced_slots
 
 WORK = 12 * SECOND  # on the last grid, which keeps a whole bound near a minute
 _SCREENS = (0.2, 0.03)  # the growth of the grids that show which products gain nothing
@@ -86,11 +86,19 @@ def prove(relaxation: Relaxation, prices: Prices, effort: float, threads: Thread
     return proof.total(gains)
 
 
+def exact_work(market: Market, steps: int) -> float:
+    """Of the exact recursion for all products."""
+    return steps * np.minimum(steps / 2, market.stock + 1).sum() * _offers(market) * OFFER
+
+
+def _offers(market: Market) -> int:
+    return 2 * BANDS * len(priced_slots(market)[0]) * len(market.audience.shares)
+
+
 def _can_be_exact(relaxation: Relaxation, effort: float) -> bool:
-    market, offers = relaxation.market, 2 * BANDS * len(relaxation.slots) * len(relaxation.shares)
-    states = market.horizon * np.minimum(market.horizon / 2, market.stock + 1).sum()
-    fits = market.horizon * (market.n_products + offers) <= _MOST_EXACT_ROWS
-    return relaxation.stops or bool(fits and states * offers * OFFER <= WORK * effort)
+    market = relaxation.market
+    fits = market.horizon * (market.n_products + _offers(market)) <= _MOST_EXACT_ROWS
+    return relaxation.stops or bool(fits and exact_work(market, market.horizon) <= WORK * effort)
 
 
 def _affordable_growth(steps: int, stocks: Floats, scheme: Scheme, states: float) -> float:
@@ -114,11 +122,15 @@ class Proof:
 
     def exactly(self, exact_sales: int, advance: Advance) -> float:
         """By the exact recursion, with the first sales of the market itself solved exactly."""
+        opening = Opening(self._relaxation.market, self._relaxation.steps, exact_sales)
+        return opening.bound([self.envelope(exact_sales, advance)])
+
+    def envelope(self, sales: int, advance: Advance = lambda _: None) -> Envelope:
+        """By the exact recursion, for the states in which no product has more added sales."""
         relaxation, each = self._relaxation, np.arange(self._relaxation.steps + 1)
         prices = self._prices.on_blocks(each)
-        gains = self._values(np.arange(relaxation.market.n_products), prices, each, exact_sales + 1, LIFTING, advance)
-        value = solve_opening(relaxation.market, relaxation.income(prices).to_come, gains)
-        return value + self._rounding(prices, gains[:, 0, 0])
+        gains = self._values(np.arange(relaxation.market.n_products), prices, each, sales + 1, LIFTING, advance)
+        return Envelope(relaxation.income(prices).to_come, gains, self._rounding(prices, gains[:, 0, 0]))
 
     def gains(self, products: Ints, growth: float, scheme: Scheme, advance: Advance) -> Floats:
         """Each product's from the start, on blocks and bins that widen by this share."""

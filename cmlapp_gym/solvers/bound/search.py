@@ -6,19 +6,19 @@ matter take part; others join when they would gain at the present prices.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.runtime.progress import progress_bar
+from cmlapp_gym.runtime.progress import Advance, progress_bar
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.runtime.work import SECOND
 from cmlapp_gym.solvers.blocks import block_edges
 from cmlapp_gym.solvers.bound.first_prices import first_prices
-from cmlapp_gym.solvers.bound.minimise import Objective, by_scipy, repeatably
+from cmlapp_gym.solvers.bound.minimise import Minimiser, by_scipy, repeatably
 from cmlapp_gym.solvers.bound.prices import Prices
 from cmlapp_gym.solvers.bound.proof import BANDS, priced_steps
 from cmlapp_gym.solvers.bound.relaxation import Relaxation
@@ -73,11 +73,12 @@ class Stage(NamedTuple):
     work: float  # the most
     cooling: float = 1.0  # by how much the temperature falls, from a thousand steps to a million
     split: bool = False  # whether to lay bands around the present mean of z first
+    recruits: bool = True  # whether products may join and leave the search first
 
 
 class Schedule(NamedTuple):
     stages: tuple[Stage, ...]
-    minimise: Callable[[Objective, Floats, Floats, int], Floats]
+    minimise: Minimiser
     start_effort: float = 0.1  # spent on the held display that the first prices support
 
 
@@ -95,6 +96,12 @@ _PLANNING = (
     Stage(3e-3, 0.15, 150, 0.02 * SECOND, split=True),
     Stage(1e-3, 0.15, 250, 0.02 * SECOND),
 )
+# For a later state. Either start can get stuck, so both get a rough search, and the better one goes on.
+_ROUGHLY = Stage(3e-3, 0.3, 70, 0.4 * SECOND, split=True, recruits=False)
+_FROM_OTHER_PRICES = Stage(1e-2, 0.4, 50, 0.3 * SECOND, split=True, recruits=False), _ROUGHLY
+_FROM_A_HELD_DISPLAY = Stage(1e-2, 0.4, 40, 0.2 * SECOND), Stage(3e-3, 0.3, 40, 0.2 * SECOND), _ROUGHLY
+_GOING_ON = Stage(1e-3, 0.15, 100, 0.8 * SECOND, recruits=False), Stage(4e-4, 0.08, 70, SECOND, recruits=False)
+_EFFORT_TO_START = 0.03
 _BAND_RATIOS = np.geomspace(1 / 1.5, 1.5, BANDS - 1)
 _FIRST_BLOCK = 0.02  # the share of the horizon before which blocks of steps do not widen
 _LAST_BLOCK = 0.25  # and that after which they do not, under stock
@@ -120,15 +127,37 @@ def search(market: Market, schedule: Schedule, effort: float, progress: bool) ->
     relaxation = Relaxation(market, priced_steps(market, effort))
     stages = [stage._replace(work=stage.work * min(len(relaxation.shares), _MOST_BUDGETS)) for stage in schedule.stages]
     with Threads() as threads, progress_bar("prices", len(stages), progress) as advance:
-        state = _Search(relaxation, schedule, effort, threads)
-        for stage in stages:
-            state.run(stage)
-            advance(1)
-        state.admit_the_rest(stages[-1])
+        unit, prices = _start(relaxation, schedule.start_effort * effort)
+        state = _Search(relaxation, prices, unit, schedule.minimise, effort, threads)
+        state.run(stages, advance)
         smoothed = state.smoothed(state.prices)
-        return Plan(
-            relaxation, state.prices, state.count_edges, smoothed.products.widths, smoothed.values(state.prices)
-        )
+        widths, values = smoothed.products.widths, smoothed.values(state.prices)
+        return Plan(relaxation, state.prices, state.count_edges, widths, values)
+
+
+def search_on(whole: Relaxation, known: Prices, sales: Ints, step: int, threads: Threads) -> Prices:
+    """Good prices for the state with these added sales, and for what can follow it. The ``known`` ones are a start.
+
+    They hold for the whole market, since their bands keep the outer limits of the known ones. An earlier step takes
+    this one's, which are no narrower than its own, as the least z can only fall with time.
+    """
+    market = whole.market
+    rest = market.replace(downloads=market.downloads + sales, stock=market.stock - sales, horizon=market.horizon - step)
+    relaxation = Relaxation(rest, whole.steps - step)
+    known = known._replace(edges=known.edges - step).with_members(np.setdiff1d(sales.nonzero()[0], known.members))
+    unit, fresh = _start(relaxation, _EFFORT_TO_START)
+    fresh = fresh.on_bands(known.on_blocks(fresh.edges).bands[..., [0, -1]])
+
+    def searched(prices: Prices, stages: Sequence[Stage]) -> _Search:
+        state = _Search(relaxation, prices, unit, repeatably, 1.0, threads)
+        state.set_grid(stages[0])
+        state.run(stages)
+        return state
+
+    starts = searched(known, _FROM_OTHER_PRICES), searched(fresh, _FROM_A_HELD_DISPLAY)
+    best = min(starts, key=lambda state: state.smoothed(state.prices).evaluate(state.prices).value)
+    best.run(_GOING_ON)
+    return best.prices._replace(edges=best.prices.edges + step)
 
 
 def for_proving(market: Market) -> Schedule:
@@ -156,38 +185,57 @@ def _grid(relaxation: Relaxation, growth: float) -> tuple[Ints, Ints]:
     return block_edges(steps, growth, shortest, _LAST_BLOCK * growth * steps), bins
 
 
-class _Search:
-    def __init__(self, relaxation: Relaxation, schedule: Schedule, effort: float, threads: Threads) -> None:
-        self._relaxation, self._schedule, self._effort, self._threads = relaxation, schedule, effort, threads
-        market = relaxation.market
-        influence = market.influence(market.downloads + relaxation.steps)
-        grown = np.array([(alone.appeal + influence).max() for alone in market.segment_markets])
-        weight = market.model.visibility.sum() * grown
-        self._lowest_z = 1 / (relaxation.outside_weight + weight)
-        priced = market.replace(horizon=relaxation.steps, no_purchase="continue")
-        held = HeldSearch(priced, schedule.start_effort * effort)
-        order = held.best()
-        self._unit = abs(held.values(order[None])[0]) / relaxation.steps
-        if market.allowed.exactly:  # gains and losses may cancel
-            self._unit = max(self._unit, 0.1 * np.abs(market.model.margin).max() * np.max(weight * self._lowest_z))
-        self._unit = self._unit or 1.0
-        self.prices = first_prices(relaxation, order, final_counts(priced, order))
-        spare = np.setdiff1d(held.shortlist, self.prices.members)
-        self.prices = self.prices.with_members(
-            spare[np.argsort(-market.model.margin[spare], kind="stable")[:_SPARE_MEMBERS]]
-        )
+def _heaviest_shelf(relaxation: Relaxation) -> Floats:
+    """For each segment, more than any can weigh."""
+    market = relaxation.market
+    influence = market.influence(market.downloads + relaxation.steps)
+    grown = np.array([(alone.appeal + influence).max() for alone in market.segment_markets])
+    return market.model.visibility.sum() * grown
 
-    def run(self, stage: Stage) -> None:
+
+def _start(relaxation: Relaxation, effort: float) -> tuple[float, Prices]:
+    """The unit, and the first prices. Both come from a good display to hold."""
+    market = relaxation.market
+    priced = market.replace(horizon=relaxation.steps, no_purchase="continue")
+    held = HeldSearch(priced, effort)
+    order = held.best()
+    unit = abs(held.values(order[None])[0]) / relaxation.steps
+    if market.allowed.exactly:  # gains and losses may cancel
+        weight = _heaviest_shelf(relaxation)
+        picking = np.max(weight * (1 / (relaxation.outside_weight + weight)))
+        unit = max(unit, 0.1 * np.abs(market.model.margin).max() * picking)
+    prices = first_prices(relaxation, order, final_counts(priced, order))
+    spare = np.setdiff1d(held.shortlist, prices.members)
+    dearest = spare[np.argsort(-market.model.margin[spare], kind="stable")[:_SPARE_MEMBERS]]
+    return unit or 1.0, prices.with_members(dearest)
+
+
+class _Search:
+    def __init__(
+        self, relaxation: Relaxation, prices: Prices, unit: float, minimise: Minimiser, effort: float, threads: Threads
+    ) -> None:
+        self._relaxation, self.prices, self._unit = relaxation, prices, unit
+        self._minimiser, self._effort, self._threads = minimise, effort, threads
+        self._lowest_z = 1 / (relaxation.outside_weight + _heaviest_shelf(relaxation))
+
+    def run(self, stages: Sequence[Stage], advance: Advance = lambda _: None) -> None:
+        market = self._relaxation.market
+        for stage in stages:
+            if stage.split:
+                self.prices = self.prices.on_bands(self._bands())
+            self.set_grid(stage)
+            if stage.recruits and market.n_products > market.capacity + _SPARE_MEMBERS:
+                self._change_members(stage)
+            self._minimise(stage, 1)
+            advance(1)
+        self._admit_the_rest(stages[-1])
+
+    def set_grid(self, stage: Stage) -> None:
+        """And the temperature."""
         relaxation = self._relaxation
-        if stage.split:
-            self.prices = self.prices.on_bands(self._bands())
-        growth = stage.growth / math.sqrt(max(self._effort, 0.1))
-        blocks, self.count_edges = _grid(relaxation, growth)
+        blocks, self.count_edges = _grid(relaxation, stage.growth / math.sqrt(max(self._effort, 0.1)))
         self.prices = self.prices.on_blocks(np.arange(relaxation.steps + 1) if relaxation.stops else blocks)
         self._temperature = stage.temperature * self._unit / min(relaxation.market.capacity, 4)
-        if relaxation.market.n_products > relaxation.market.capacity + _SPARE_MEMBERS:
-            self._change_members(stage)
-        self._minimise(stage, 1)
 
     def _change_members(self, stage: Stage) -> None:
         for _ in range(_ROUNDS_OF_NEWCOMERS):
@@ -197,7 +245,7 @@ class _Search:
             if not len(newcomers):
                 break
 
-    def admit_the_rest(self, stage: Stage) -> None:
+    def _admit_the_rest(self, stage: Stage) -> None:
         """The last prices may tempt a product that was left out, and all that it gains would add to the bound."""
         if len(newcomers := self._newcomers(stage)):
             self.prices = self.prices.with_members(newcomers)
@@ -249,4 +297,4 @@ class _Search:
             return value / self._unit, variables.gradient(gradient) / self._unit
 
         budget = math.ceil(self._effort * share * min(stage.evaluations, stage.work / smoothed.work))
-        self.prices = variables.prices(self._schedule.minimise(objective, variables.start, variables.lowest, budget))
+        self.prices = variables.prices(self._minimiser(objective, variables.start, variables.lowest, budget))

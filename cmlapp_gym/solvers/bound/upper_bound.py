@@ -14,6 +14,8 @@ from cmlapp_gym.runtime.progress import progress_bar
 from cmlapp_gym.runtime.threads import Threads
 from cmlapp_gym.solvers.bound.ceiling import ceiling
 from cmlapp_gym.solvers.bound.fluid import fluid_bound
+from cmlapp_gym.solvers.bound.following import effort_of_the_first_prices, follow_the_luck
+from cmlapp_gym.solvers.bound.opening import opening_sales
 from cmlapp_gym.solvers.bound.proof import priced_steps, prove
 from cmlapp_gym.solvers.bound.search import for_proving, search
 from cmlapp_gym.solvers.bound.shelf import denominator_floor
@@ -38,7 +40,8 @@ def upper_bound(market: Market | str, *, customers: Any = None, effort: float = 
 
     The constraints that tie the products together are priced, which leaves one small recursion for each
     product. Any prices give a valid bound, and a search looks for low ones. ``effort`` scales its work,
-    not a clock, so the result is repeatable. At 0 there is no search, and the bound is quick but loose.
+    not a clock, so the result is repeatable. At 0 there is no search, and the bound is quick but loose. Above 1,
+    it also searches prices that depend on the first sales, which helps where chance decides what takes off.
 
     It is the bound of the market without its pins and caps, and with any segments personalised. It refuses
     ``customers`` other than the logit's.
@@ -50,13 +53,18 @@ def upper_bound(market: Market | str, *, customers: Any = None, effort: float = 
     if market.can_run_out.any():
         value = min(value, fluid_bound(market))
     value += 1e-12 * abs(value)  # rounding must not take it under an optimum that it equals
-    if effort and can_be_priced(market):
-        plan = search(market, for_proving(market), effort, progress)
-        with Threads() as threads, progress_bar("proof", 1, progress) as advance:
-            priced = prove(plan.relaxation, plan.prices, effort, threads, advance)
-        if math.isfinite(priced):
-            value = min(value, priced)
+    if effort and can_be_priced(market) and math.isfinite(priced := _by_prices(market, effort, progress)):
+        value = min(value, priced)
     return Bound(value)
+
+
+def _by_prices(market: Market, effort: float, progress: bool) -> float:
+    first = effort_of_the_first_prices(market, effort)
+    plan, rounds = search(market, for_proving(market), first, progress), math.ceil(effort - first)
+    with Threads() as threads, progress_bar("more prices" if rounds else "proof", rounds or 1, progress) as advance:
+        if rounds:
+            return follow_the_luck(plan, rounds, opening_sales(market, plan.relaxation.steps, effort), threads, advance)
+        return prove(plan.relaxation, plan.prices, effort, threads, advance)
 
 
 def can_be_priced(market: Market) -> bool:
