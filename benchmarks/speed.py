@@ -16,6 +16,7 @@ from quantecon.markov import backward_induction
 from scipy.optimize import linear_sum_assignment, linprog
 
 import asking
+import diagnosing
 import ground_truth
 import learned_values
 import waiting
@@ -352,6 +353,7 @@ if __name__ == "__main__":
         *asking.GROUPS,
         *ground_truth.GROUPS,
         learned_values.adp_cost,
+        diagnosing.diagnosis_cost,
         *waiting.GROUPS,
     )
     report(("Work", "Ours", "Peer", "Ratio", "Target"), {group.__name__: group for group in groups})

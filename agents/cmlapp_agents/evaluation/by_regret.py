@@ -28,6 +28,7 @@ class Decisions(NamedTuple):
     misses: Ints
     segments: Ints
     ranking: Ints
+    outcome: Ints  # the product that sold; N for none; or N + 1 where the market stopped
 
 
 class Judged(NamedTuple):
@@ -51,7 +52,7 @@ def optima_and_regrets(
 def judged_decisions(agents: Sequence[tuple[Agent, int]], episodes: int, seed: int, progress: bool) -> Iterator[Judged]:
     """A piece at a time. The agents share a market, whose tables are made once for all."""
     market = agents[0][0].market
-    played = [_decisions(agent, episodes, seed, repeats, progress) for agent, repeats in agents]
+    played = [decisions_of(agent, episodes, seed, repeats, progress) for agent, repeats in agents]
     if not market.shows_draw:
         regret = Regret(market)
         for index, pieces in enumerate(played):
@@ -77,7 +78,7 @@ def states_of(market: Market, downloads: Ints, steps: Ints, misses: Ints, segmen
     return states_at(market, downloads, steps, misses)._replace(segments=segments if market.personalised else None)
 
 
-def _decisions(agent: Agent, episodes: int, seed: int, repeats: int, progress: bool) -> Iterator[Decisions]:
+def decisions_of(agent: Agent, episodes: int, seed: int, repeats: int, progress: bool) -> Iterator[Decisions]:
     market = agent.market
     for run in recorded_runs(agent, episodes, seed, progress, repeats):
         picked = run.visits.picked[..., None] == np.arange(market.n_products)
@@ -99,4 +100,5 @@ def _decisions(agent: Agent, episodes: int, seed: int, repeats: int, progress: b
             misses=misses[served],
             segments=run.visits.segment[served],
             ranking=run.visits.ranking[served].astype(np.int64),
+            outcome=np.where(run.visits.sold, run.visits.picked, market.n_products + left)[served],
         )

@@ -15,7 +15,7 @@ import numpy as np
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.adp.network import Network
-from cmlapp_gym.solvers.adp.outlook import Outlook, after
+from cmlapp_gym.solvers.adp.outlook import Outlook, after, goes_on
 from cmlapp_gym.solvers.trying import climb_once
 from cmlapp_gym.solvers.with_bonus import Bonus, best_for_one_kind, has_only_other_attractions
 
@@ -71,7 +71,7 @@ class Explorers:
         outcomes = np.where(is_random & can_sell, product, outcomes)
 
         self._states = after(states, outcomes)
-        has_ended = (outcomes > market.n_products) | (self._states.steps == market.horizon)
+        has_ended = ~goes_on(market, states, outcomes)
         self._begin_again(np.flatnonzero(has_ended))
         follows_on = ~(is_sloppy | has_ended)
         return _Step(self._network.inputs(states), backup.value, outlook.value_after(outcomes), follows_on)

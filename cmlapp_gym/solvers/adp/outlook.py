@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
+from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.outcomes import picks_and_sales
 from cmlapp_gym.market.states import States
 from cmlapp_gym.solvers.adp.network import Network
@@ -67,6 +68,10 @@ class Outlook:
             return by_display
         shares = self.market.audience.shares
         return np.sum([share * by_display[index :: len(shares)] for index, share in enumerate(shares)], axis=0)
+
+
+def goes_on(market: Market, states: States, outcomes: Ints) -> Flags:
+    return (outcomes <= market.n_products) & (states.steps + 1 < market.horizon)
 
 
 def after(states: States, outcomes: Ints) -> States:

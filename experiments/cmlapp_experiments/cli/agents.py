@@ -69,6 +69,7 @@ def evaluate(
 @flags.agent
 @flags.forms
 @flags.sample
+@click.option("--against", metavar="AGENT", help="In place of the optimum: adp, a file of its values, or any agent.")
 @click.option("--critic", metavar="MODULE:NAME", help="A function from observations to the profit that is expected.")
 @click.option("--exact", is_flag=True, help="Over every state.")
 @flags.whole("--episodes", "By Monte Carlo over this many episodes.")
@@ -77,12 +78,13 @@ def evaluate(
 @flags.overwrite
 @flags.as_json
 def diagnose(problem: Problem, out: Path | None, overwrite: bool, as_json: bool, **options: Any) -> None:
-    """Where an agent loses against the optimum: by step, by state, and in its critic.
+    """Where an agent loses against the optimum, or against learned values: by step, by state, and in its critic.
 
     \b
     Examples:
       cmlapp diagnose CMLAPP-React-v0 --agent my_ppo.zip --out runs/diagnosis
       cmlapp diagnose small --agent greedy
+      cmlapp diagnose shop.toml --agent planner --against shop.npz
     """
     if out:
         reserve_with_market(problem.market, out, overwrite)
@@ -94,6 +96,7 @@ def diagnose(problem: Problem, out: Path | None, overwrite: bool, as_json: bool,
         as_json,
         {**summary.as_data(found), "report": page and str(page)},
         str(found),
+        summary.stages_table(found),
         summary.mistakes_table(found, _MOST_MISTAKES),
         summary.method(found),
         summary.critic_text(found),

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cmlapp_agents import Agent, make_agent
+from cmlapp_agents.built_in.adp import ByLearnedValues
 from cmlapp_agents.evaluation.exact import UnrepeatableError, Watched, no_exact_value
 from cmlapp_agents.evaluation.method import Aim, episodes_to_compare, method_for
 from cmlapp_agents.evaluation.reference import best_agent
@@ -17,6 +18,7 @@ from cmlapp_agents.policies.policy import PolicyAgent
 from cmlapp_experiments.diagnosis import summary
 from cmlapp_experiments.diagnosis.exact import exact_findings
 from cmlapp_experiments.diagnosis.findings import Findings
+from cmlapp_experiments.diagnosis.handing_over import findings_by_handing_over, usual_episodes
 from cmlapp_experiments.diagnosis.page import diagnosis_report
 from cmlapp_experiments.diagnosis.sampled import findings_against, findings_by_regret
 from cmlapp_experiments.report.writing import write_report
@@ -44,6 +46,7 @@ def diagnose(
     agent: Any,
     market: Any,
     *,
+    against: Any = None,
     customers: Any = None,
     action: str | None = None,
     observation: str | None = None,
@@ -59,13 +62,16 @@ def diagnose(
     The arguments are as for ``evaluate``. An SB3 model's critic is held against the policy's true values. For any
     other, give ``critic``: a function from a batch of the agent's observations to the profit that it expects from each.
 
-    In a market too large to solve, the agent is compared with our best: `adp` where its values ship, the learner if
-    anything is hidden, and otherwise the planner.
+    In a market too large to solve, the agent is held against our best: `adp` where its values ship, the learner if
+    anything is hidden, and otherwise the planner. ``against`` names another in any market: an agent, an
+    ``ApproximateSolution``, or "adp", which fits one. Only learned values give the loss by stage, and the mistakes.
     """
     problem = resolve(market, customers=customers, action=action, observation=observation)
     market, seed = problem.market, checks.seed_value(seed)
     if exact and episodes is not None:
         raise InputError("ask for an exact diagnosis or for a number of episodes, not both")
+    if exact and against is not None:
+        raise InputError("an exact diagnosis is against the optimum, so leave out either exact or against")
     _require_room(market, bool(exact))
     count = None if exact else episodes_to_compare(market, episodes)
     player = make_agent(agent, problem, deterministic=deterministic, progress=progress)
@@ -76,25 +82,30 @@ def diagnose(
         if findings is None:
             raise no_exact_value(player)
     else:
+        rival = None if against is None else make_agent(against, problem, seed=seed, progress=progress)
         may_choose = exact is None and episodes is None
-        findings = _as_affordable(player, judge, count, may_choose, seed, progress)
+        findings = _as_affordable(player, rival, judge, count, may_choose, seed, progress)
     return Diagnosis(**vars(findings))
 
 
 def _as_affordable(
-    agent: Agent, critic: Critic | None, episodes: int, may_choose: bool, seed: int, progress: bool
+    agent: Agent, rival: Agent | None, critic: Critic | None, episodes: int, may_choose: bool, seed: int, progress: bool
 ) -> Findings:
     rehearsal = check_for_memory(agent, episodes)
     method = method_for(agent, episodes, may_choose=may_choose, aim=Aim.DIAGNOSIS)
     with suppress(TooLargeError):  # here and below, for the memory that is free
-        if method.exactly and (findings := _exactly(agent, rehearsal, critic, progress)):
+        if not rival and method.exactly and (findings := _exactly(agent, rehearsal, critic, progress)):
             return findings
     if critic:
         warnings.warn("the critic is left out: Monte Carlo gives no true values to hold it against", InputWarning, 3)
     with suppress(TooLargeError):
-        if method.by_regret:
+        if not rival and method.by_regret:
             return findings_by_regret(agent, episodes, method.repeats, seed, progress)
-    rival = make_agent(best_agent(agent.market), agent.market, progress=progress)
+    rival = rival or make_agent(best_agent(agent.market), agent.market, progress=progress)
+    if isinstance(rival, ByLearnedValues):
+        episodes = usual_episodes(agent.market) if may_choose else episodes
+        return findings_by_handing_over(rival, agent, episodes, seed, progress)
+    check_for_memory(rival, episodes)
     return findings_against(rival, agent, episodes, method.repeats, seed, progress)
 
 

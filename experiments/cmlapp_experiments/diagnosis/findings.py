@@ -11,25 +11,50 @@ from cmlapp_gym.market.outcomes import RandomDisplay
 from cmlapp_gym.market.states import States
 
 MOST_MISTAKES = 20
+LEARNED = "adp"  # as ``Findings.against``, however the learned values were given
 _ROUNDING = 1e-12
 
 
+class Stage(NamedTuple):
+    """What the agent loses in some steps, if the learned policy plays on from there. Under 0, it does better."""
+
+    first_step: int
+    last_step: int
+    loss: float
+    stderr: float
+
+
+class Habit(NamedTuple):
+    """Mistakes of one kind: in these steps, the agent shows this product more, or less, than the learned policy."""
+
+    product: str
+    too_much: bool
+    first_step: int
+    last_step: int
+    cost: float  # of all of them, in an episode on average
+    stderr: float
+
+
 class Mistake(NamedTuple):
-    """A state in which the agent's display is not the best. Both displays are `ranking` actions."""
+    """A state in which the agent's display is not the best. Both displays are `ranking` actions.
+
+    Against learned values it is an example of its ``habit``, and the learned policy stands in for the best.
+    """
 
     step: int
     downloads: Ints
-    chance: float  # that an episode meets this state
+    chance: float  # that an episode meets this state; or has this habit
     shown: Ints  # if the agent shows several there, the one that costs most
     best: Ints
     loss: float  # in this state: V*(s) − Q*(s, a), averaged over the agent's displays
     misses: Ints | None = None  # where conversions are hidden
     segment: str | None = None  # of the arriving customer, if personalised
+    habit: Habit | None = None
 
     @property
     def cost(self) -> float:
-        """Its part in the agent's whole loss."""
-        return self.chance * self.loss
+        """Its part in the agent's whole loss; or its habit's."""
+        return self.habit.cost if self.habit else self.chance * self.loss
 
 
 class CriticError(NamedTuple):
@@ -48,16 +73,17 @@ class Findings:
     stderr: float  # of the value; 0 when exact
     method: str  # "exact" or "monte-carlo"
     episodes: int  # 0 when exact
-    optimum: float | None  # None if the market is too large to solve
+    optimum: float | None  # None if the market is too large to solve, or ``against`` was given
     against: str  # "optimal"; or without an optimum, the agent that stands in for it
     # (T,) what each step loses. It sums to optimum − value, or else to that agent's lead
     loss_by_step: Floats = field(repr=False)
     loss_stderr: float = field(repr=False)  # of that sum
+    stages: tuple[Stage, ...] = field(default=(), repr=False)  # against learned values; the loss is even within each
     profit_by_step: Floats = field(repr=False)  # (T,) expected
     best_profit_by_step: Floats = field(repr=False)
     exposure: Floats = field(repr=False)  # (T, N) the expected visibility of each product's slot
     best_exposure: Floats = field(repr=False)
-    mistakes: tuple[Mistake, ...] = field(default=(), repr=False)  # the 20 states that cost most, by chance × loss
+    mistakes: tuple[Mistake, ...] = field(default=(), repr=False)  # the 20 states that cost most, or up to 8 habits
     critic: CriticError | None = field(default=None, repr=False)  # None without a critic, or an exact value
     notes: tuple[str, ...] = field(default=(), repr=False)  # what a reader should know of these figures
 

@@ -12,7 +12,8 @@ from cmlapp_experiments.comparison.traces import leaders
 from cmlapp_experiments.diagnosis import summary
 from cmlapp_experiments.diagnosis.findings import Findings
 from cmlapp_experiments.report import charts
-from cmlapp_experiments.report.content import Records, Report, Section
+from cmlapp_experiments.report.content import Chart, Records, Report, Section
+from cmlapp_experiments.report.figures import half_width
 from cmlapp_gym.kernels.arrays import Floats, Ints
 from cmlapp_gym.solvers.blocks import centres
 
@@ -48,6 +49,8 @@ def _loss(found: Findings, edges: Ints) -> Section:
     profits = {"the agent": found.profit_by_step, summary.rival_of(found): found.best_profit_by_step}
     series = {name: (centres(edges), _by_period(profit, edges)) for name, profit in profits.items()}
     drawn = [charts.lines("profit", "Profit from each customer", (_STEP, "Expected profit"), series)]
+    if found.stages:
+        return _loss_by_stage(found, drawn)
     if found.optimum is None:
         text = "An agent that earns more at first may be spending what it could have earned later."
         return Section("Profit by step", f"{summary.method(found)} {text}", charts=drawn)
@@ -61,8 +64,34 @@ def _loss(found: Findings, edges: Ints) -> Section:
     return Section("When it loses", f"{summary.method(found)} {text}", charts=[losses, *drawn])
 
 
+def _loss_by_stage(found: Findings, profits: list[Chart]) -> Section:
+    text = (
+        "Losses are measured against the learned policy of solve_adp, by letting it take over from the agent. A "
+        "stage's loss is how much less is earned if it takes over after that stage, and not before. The losses sum to "
+        "the gap between the two, and one under 0 is a stage in which the agent is the better one."
+    )
+    first, last, losses, stderrs = map(np.array, zip(*found.stages, strict=True))
+    errors = [half_width(stderr, found.episodes) for stderr in stderrs]
+    chart = charts.columns("loss", "Loss in each stage", (_STEP, "Profit lost"), [*first, last[-1] + 1], losses, errors)
+    return Section("When it loses", f"{summary.method(found)} {text}", summary.stages_table(found), [chart, *profits])
+
+
+def _habits(found: Findings) -> Iterator[Section]:
+    text = (
+        "States seldom repeat, so each display that differs from the learned policy's counts under the product that "
+        "is most to blame. The loss is for an episode on average, and is measured by playing on from both displays."
+    )
+    if not (table := summary.mistakes_table(found, _MOST_MISTAKES)):
+        yield Section("The habits that cost most", f"{text} No habit clearly loses.")
+        return
+    yield Section("The habits that cost most", text, table)
+    yield Section("An example of each", "Displays have the most visible slot first.", summary.examples_table(found))
+
+
 def _mistakes(found: Findings) -> Iterator[Section]:
-    if table := summary.mistakes_table(found, _MOST_MISTAKES):
+    if found.stages:
+        yield from _habits(found)
+    elif table := summary.mistakes_table(found, _MOST_MISTAKES):
         text = (
             "Displays have the most visible slot first. Chance is that of meeting the state in an episode, and a "
             "state's share of the loss is that chance times the loss there."
@@ -71,7 +100,10 @@ def _mistakes(found: Findings) -> Iterator[Section]:
 
 
 def _leaders(found: Findings, most: int) -> Ints:
-    return leaders(found.exposure.sum(axis=0) + found.best_exposure.sum(axis=0), most)
+    """The most shown products, and then any others that the page blames."""
+    top = leaders(found.exposure.sum(axis=0) + found.best_exposure.sum(axis=0), most)
+    in_habits = (found.market.name.index(each.habit.product) for each in found.mistakes if each.habit)
+    return np.array(list(dict.fromkeys([*top, *in_habits, *summary.furthest_from_the_best(found).values()])))
 
 
 def _exposure(found: Findings, edges: Ints) -> Section:
@@ -84,7 +116,7 @@ def _exposure(found: Findings, edges: Ints) -> Section:
     ]
     text = "A product's exposure is the mean visibility of its slot. Dark is always on top, and white is never shown."
     if len(top) < market.n_products:
-        text += f" These are the {len(top)} most shown of {market.n_products:,} products."
+        text += f" These {len(top)} of the {market.n_products:,} products are the most shown, and those named above."
     return Section("What it shows", text, charts=drawn)
 
 
@@ -142,6 +174,7 @@ def _mistake_records(found: Findings) -> Records:
             "best": summary.display_text(market, each.best),
             "chance": each.chance,
             "loss": each.loss,
+            **(each.habit._asdict() if each.habit else {}),
         }
         for each in found.mistakes
     ]

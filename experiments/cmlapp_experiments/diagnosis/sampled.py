@@ -1,4 +1,6 @@
-"""Diagnose by Monte Carlo: against the optimum's values where those can be had, and else against our best agent."""
+"""Diagnose by Monte Carlo: against the optimum's values where those can be had, or else against another agent."""
+
+from typing import Any
 
 import numpy as np
 
@@ -7,7 +9,7 @@ from cmlapp_agents.episodes.estimates import MONTE_CARLO, estimate
 from cmlapp_agents.evaluation.by_regret import Decisions, judged_decisions, states_of
 from cmlapp_agents.evaluation.reference import optimal_agent
 from cmlapp_agents.strategies.lookup import Solved, TrueOptimum
-from cmlapp_experiments.comparison.traces import trace
+from cmlapp_experiments.comparison.traces import Trace, trace
 from cmlapp_experiments.diagnosis.findings import MOST_MISTAKES, Findings, Mistake, is_a_loss, mistake_in
 from cmlapp_gym import Solution
 from cmlapp_gym.kernels.arrays import Floats, Ints, sums_by
@@ -30,48 +32,53 @@ def findings_by_regret(agent: Agent, episodes: int, repeats: int, seed: int, pro
         if met:
             met.add(decisions, regret)
     result = estimate(optima - regrets)
-    ours, theirs = (trace(each, episodes, seed, progress, repeats, market.horizon) for each in (agent, best))
     return Findings(
-        agent=agent.name,
-        market=market,
+        **side_by_side(best, agent, episodes, repeats, seed, progress)[0],
         value=result.value,
         stderr=result.stderr,
-        method=MONTE_CARLO,
-        episodes=episodes,
         optimum=estimate(optima).value,
         against="optimal",
         loss_by_step=by_step,
         loss_stderr=estimate(regrets).stderr,
-        profit_by_step=ours.profit,
-        best_profit_by_step=theirs.profit,
-        exposure=ours.exposure * market.model.visibility[0],
-        best_exposure=theirs.exposure * market.model.visibility[0],
         mistakes=met.costliest(episodes * repeats) if met else (),
         notes=(_NOISY_MISTAKES if met else _NO_COMMON_STATES,),
     )
 
 
 def findings_against(rival: Agent, agent: Agent, episodes: int, repeats: int, seed: int, progress: bool) -> Findings:
-    """Both meet the same customers."""
-    market = agent.market
-    ours, theirs = (trace(each, episodes, seed, progress, repeats, market.horizon) for each in (agent, rival))
+    fields, ours, theirs = side_by_side(rival, agent, episodes, repeats, seed, progress)
     result = estimate(ours.returns)
     return Findings(
-        agent=agent.name,
-        market=market,
+        **fields,
         value=result.value,
         stderr=result.stderr,
-        method=MONTE_CARLO,
-        episodes=episodes,
         optimum=None,
         against=rival.name,
         loss_by_step=theirs.profit - ours.profit,
         loss_stderr=estimate(theirs.returns - ours.returns).stderr,
-        profit_by_step=ours.profit,
-        best_profit_by_step=theirs.profit,
-        exposure=ours.exposure * market.model.visibility[0],
-        best_exposure=theirs.exposure * market.model.visibility[0],
     )
+
+
+def side_by_side(
+    rival: Agent, agent: Agent, episodes: int, repeats: int, seed: int, progress: bool
+) -> tuple[dict[str, Any], Trace, Trace]:
+    """The fields that all findings by Monte Carlo share, and the agent's and the rival's episodes.
+
+    Both meet the same customers.
+    """
+    market = agent.market
+    ours, theirs = (trace(each, episodes, seed, progress, repeats, market.horizon) for each in (agent, rival))
+    fields = {
+        "agent": agent.name,
+        "market": market,
+        "method": MONTE_CARLO,
+        "episodes": episodes,
+        "profit_by_step": ours.profit,
+        "best_profit_by_step": theirs.profit,
+        "exposure": ours.exposure * market.model.visibility[0],
+        "best_exposure": theirs.exposure * market.model.visibility[0],
+    }
+    return fields, ours, theirs
 
 
 class _StatesMet:

@@ -4,16 +4,22 @@ from typing import Any
 
 import numpy as np
 
+from cmlapp_agents.built_in import AGENT_NAMES
 from cmlapp_agents.episodes.estimates import EXACT
-from cmlapp_experiments.diagnosis.findings import Findings, Mistake
+from cmlapp_experiments.diagnosis.findings import LEARNED, Findings, Habit, Mistake, Stage
 from cmlapp_experiments.report.content import TextTable
 from cmlapp_experiments.report.figures import amount, half_width, interval, percent
 from cmlapp_gym import Market
 from cmlapp_gym.kernels.arrays import Floats, Ints
+from cmlapp_gym.solvers.adp.limits import SUPPORT as LEARNING_VALUES
 
 _MOST_OF_THE_LOSS = 0.9
 _FEW_STEPS = 0.6  # of the horizon
 _MOST_NAMED = 6
+_HOW_TO_FIT = (
+    'To see in which stages it loses, and by which mistakes, give against="adp" (--against adp). That fits learned '
+    "values, which takes minutes; or give those that solve_adp (cmlapp adp) has fitted."
+)
 
 
 def finding(found: Findings) -> str:
@@ -32,16 +38,63 @@ def finding(found: Findings) -> str:
 
 
 def rival_of(found: Findings) -> str:
-    return {"optimal": "the optimal policy", "greedy": "greedy"}.get(found.against, f"the {found.against}")
+    names = {"optimal": "optimal policy", LEARNED: "learned policy", "planner": "planner", "learner": "learner"}
+    return f"the {names[found.against]}" if found.against in names else found.against
 
 
 def _against_an_agent(found: Findings) -> str:
-    rival, theirs = rival_of(found), found.best_profit_by_step.sum()
-    caution = f"That is no optimum: this market is too large to solve, and a policy may earn more than {rival}."
-    if abs(found.loss) <= _noise(found):
-        return f"It cannot be told from {rival} in {found.episodes:,} episodes. {caution}"
-    lead = _share(found, theirs) if theirs > 0 else _loss(found)
-    return f"It earns {lead} {'less' if found.loss > 0 else 'more'} than {rival}. {caution} {_exposure(found)}".strip()
+    rival, theirs = rival_of(found), found.value + found.loss
+    is_clear = abs(found.loss) > _noise(found)
+    if is_clear:
+        lead = _share(found, theirs) if theirs > 0 else _loss(found)
+        result = f"It earns {lead} {'less' if found.loss > 0 else 'more'} than {rival}."
+    else:
+        result = f"It cannot be told from {rival} in {found.episodes:,} episodes."
+    if found.stages and is_clear and found.loss > 0:
+        result = f"{result[:-1]}, {_when(found.loss_by_step.clip(0))}."
+    if found.stages:
+        return " ".join(filter(None, [result, _worst_habit(found), _where_better(found), _caution(found)]))
+    return " ".join(filter(None, [result, _caution(found), _exposure(found) if is_clear else None, _advice(found)]))
+
+
+def _caution(found: Findings) -> str | None:
+    rival, market = rival_of(found), found.market
+    if market.has_other_customers and found.against in AGENT_NAMES and found.against != LEARNED:
+        return (
+            f"But the model of {rival} is wrong here: it plans for logit customers, and these are not. "
+            "So a good policy may earn far more than either."
+        )
+    return None if found.against == "optimal" else f"That is no optimum: a policy may earn more than {rival}."
+
+
+def _advice(found: Findings) -> str | None:
+    return None if LEARNING_VALUES.obstacle(found.market) else _HOW_TO_FIT
+
+
+def _worst_habit(found: Findings) -> str | None:
+    if not (found.mistakes and (habit := found.mistakes[0].habit)):
+        return None
+    cost = interval(habit.cost, half_width(habit.stderr, found.episodes))
+    return f"The costliest habit that we found loses {cost}: it shows {habit_text(habit)} in {_steps(habit)}."
+
+
+def is_better_in(found: Findings, stage: Stage) -> bool:
+    """At the level of 95% for all stages together."""
+    return stage.loss < -1.5 * half_width(stage.stderr, found.episodes) - 1e-9 * abs(found.value)
+
+
+def _where_better(found: Findings) -> str | None:
+    stages = [_steps(stage) for stage in found.stages if is_better_in(found, stage)]
+    return f"It is the better one in {', and '.join(stages)}." if stages else None
+
+
+def habit_text(habit: Habit) -> str:
+    return f"{habit.product} too {'much' if habit.too_much else 'little'}"
+
+
+def _steps(span: Stage | Habit) -> str:
+    first, last = span.first_step, span.last_step
+    return f"step {first:,}" if first == last else f"steps {first:,} to {last:,}"
 
 
 def _noise(found: Findings) -> float:
@@ -85,15 +138,16 @@ def _mistake(market: Market, mistake: Mistake) -> str:
     return f"{when} it shows {shown}{whom}, where {best} is best."
 
 
-def _exposure(found: Findings) -> str:
-    """The products whose exposure is furthest from the best, if by a tenth of the top slot."""
+def furthest_from_the_best(found: Findings) -> dict[str, int]:
+    """The product that is shown most too often, and most too seldom, if by a tenth of the top slot."""
     gap = (found.exposure - found.best_exposure).mean(axis=0) / (found.market.model.visibility[0] or 1)
-    parts = [
-        f"{found.market.name[product]} {more} often"
-        for product, more in ((gap.argmax(), "more"), (gap.argmin(), "less"))
-        if abs(gap[product]) > 0.1 and (gap[product] > 0) == (more == "more")
-    ]
-    return f"It shows {', and '.join(parts)}." if parts and not found.market.shows_draw else ""
+    sides = {"more": gap, "less": -gap} if not found.market.shows_draw else {}
+    return {side: int(excess.argmax()) for side, excess in sides.items() if excess.max() > 0.1}
+
+
+def _exposure(found: Findings) -> str:
+    parts = [f"{found.market.name[product]} {more} often" for more, product in furthest_from_the_best(found).items()]
+    return f"It shows {', and '.join(parts)}." if parts else ""
 
 
 def display_text(market: Market, ranking: Ints) -> str:
@@ -122,13 +176,53 @@ def history_text(market: Market, mistake: Mistake) -> str:
     return text
 
 
-def mistakes_table(found: Findings, most: int) -> TextTable | None:
-    market = found.market
+def _state_and_displays(market: Market, mistake: Mistake) -> tuple[str, str, str]:
+    state = f"Step {mistake.step:,}: {history_text(market, mistake)}"
+    arriving = f"; {mistake.segment} next" if mistake.segment else ""
+    return state + arriving, display_text(market, mistake.shown), display_text(market, mistake.best)
+
+
+def stages_table(found: Findings) -> TextTable | None:
     rows = [
         (
-            f"Step {each.step:,}: {history_text(market, each)}" + (f"; {each.segment} next" if each.segment else ""),
-            display_text(market, each.shown),
-            display_text(market, each.best),
+            _steps(stage).capitalize() + " (the agent is better)" * is_better_in(found, stage),
+            interval(stage.loss, half_width(stage.stderr, found.episodes)),
+        )
+        for stage in found.stages
+    ]
+    return TextTable(("Stage", "Loss"), rows) if rows else None
+
+
+def examples_table(found: Findings) -> TextTable:
+    """Of the habits."""
+    rows = [
+        (habit_text(each.habit), *_state_and_displays(found.market, each), f"{each.loss:.2g}")
+        for each in found.mistakes
+        if each.habit
+    ]
+    return TextTable(("Habit", "State", "Shows", "The learned policy shows", "Loss there"), rows, labels=4)
+
+
+def _habits_table(found: Findings, most: int) -> TextTable | None:
+    rows = [
+        (
+            habit_text(habit),
+            _steps(habit),
+            f"{each.chance:.0%}" if each.chance >= 0.01 else "under 1%",
+            interval(habit.cost, half_width(habit.stderr, found.episodes)),
+        )
+        for each in found.mistakes[:most]
+        if (habit := each.habit)
+    ]
+    return TextTable(("Shows", "When", "Episodes", "Loss"), rows, labels=2) if rows else None
+
+
+def mistakes_table(found: Findings, most: int) -> TextTable | None:
+    if found.stages:
+        return _habits_table(found, most)
+    rows = [
+        (
+            *_state_and_displays(found.market, each),
             f"{each.chance:.1%}" if each.chance >= 0.001 else f"{100 * each.chance:.1g}%",
             f"{each.loss:.3g}",
             percent(each.cost / found.loss),
@@ -141,7 +235,7 @@ def mistakes_table(found: Findings, most: int) -> TextTable | None:
 
 
 def method(found: Findings) -> str:
-    theirs = found.best_profit_by_step.sum() if found.optimum is None else found.optimum
+    theirs = found.value + found.loss if found.optimum is None else found.optimum
     rival = "the optimum is" if found.optimum is not None else f"{rival_of(found)} earns"
     if found.method == EXACT:
         return f"{found.agent} earns {amount(found.value)}, and {rival} {amount(theirs)}. Both are exact."
@@ -172,8 +266,10 @@ def as_data(found: Findings) -> dict[str, Any]:
         **{key: getattr(found, key) for key in scalars},
         "customers": found.market.customers_table,
         "loss_by_step": found.loss_by_step.tolist(),
+        "stages": [stage._asdict() for stage in found.stages],
         "mistakes": [
             {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in each._asdict().items()}
+            | {"habit": each.habit and each.habit._asdict()}
             for each in found.mistakes
         ],
         "critic": found.critic and {key: plain(values) for key, values in found.critic._asdict().items()},

@@ -78,13 +78,20 @@ def bars(
     return Chart(name, title, draw, 1.3 + 0.23 * len(rows))
 
 
-def columns(name: str, title: str, labels: tuple[str, str], edges: ArrayLike, heights: ArrayLike) -> Chart:
+def columns(
+    name: str,
+    title: str,
+    labels: tuple[str, str],
+    edges: ArrayLike,
+    heights: ArrayLike,
+    errors: ArrayLike | None = None,
+) -> Chart:
     """A column over each run of whole numbers from one edge up to the next."""
 
     def draw(axes: Any) -> None:
         widths = np.diff(edges)
-        axes.bar(np.asarray(edges)[:-1] + (widths - 1) / 2, heights, 0.85 * widths, color=BLUE)
-        axes.set(xlabel=labels[0], ylabel=labels[1], ylim=(0, None))
+        axes.bar(np.asarray(edges)[:-1] + (widths - 1) / 2, heights, 0.85 * widths, yerr=errors, color=BLUE)
+        axes.set(xlabel=labels[0], ylabel=labels[1], ylim=(0 if errors is None else None, None))
         axes.locator_params(axis="x", nbins=6, integer=True)
 
     return Chart(name, title, draw, 3.09)
