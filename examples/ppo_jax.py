@@ -104,8 +104,9 @@ def likelihood(logits: jax.Array, chosen: jax.Array) -> tuple[jax.Array, jax.Arr
     return (is_open * is_chosen * log_chances).sum(axis=(1, 2)), entropy
 
 
-def train(task: str, seed: int, steps: int) -> Any:
-    env, params = cmlapp_gym.jax.make(task)
+def train(task: Any, seed: int, steps: int) -> Any:
+    forms = {} if isinstance(task, str) else {"action": "scores", "observation": "features", "reward": "expected"}
+    env, params = cmlapp_gym.jax.make(task, **forms)  # a task's id has its own, and a Market gets those of a score
     size = Size(params.n_products, params.capacity, int(params.horizon))
     is_long = size.look_ahead < size.horizon
     copies, discount, entropy = (10, 1 - 1 / SHORT_SIGHT, ENTROPY / 2) if is_long else (40, 1.0, ENTROPY)

@@ -23,9 +23,9 @@ __all__ = ["MarketVecEnv", "ScoreCallback"]
 class ScoreCallback(BaseCallback):
     """The model's share of the optimum as training begins, after ``every`` steps, and as it ends.
 
-    ``task`` is a task's id, or any market, which is then solved once. Where there is no optimum, the share is of the
-    reference that ``compare`` would use. It is what ``score`` gives: exact where it can be, and otherwise
-    on the same held-out episodes each time. It goes to SB3's logger as `score/share`.
+    ``task`` is a task's id, or any market, whose reference is then found once. The share is what ``score`` gives:
+    exact where it can be, and otherwise on the same held-out episodes each time. It goes to SB3's logger as
+    `score/share`.
     """
 
     history: list[tuple[int, float]]  # each (steps, share) so far

@@ -4,7 +4,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from cmlapp_gym.market.market import Market
-from cmlapp_gym.market.tasks import TASKS, id_of
+from cmlapp_gym.market.tasks import TASKS, Task, id_of
 
 USUAL_FORMS = {"action": "ranking", "observation": "downloads", "reward": "sampled"}
 
@@ -15,11 +15,18 @@ class Problem(NamedTuple):
     action: str | None = None  # each of the three forms is None unless the user asked for it
     observation: str | None = None
     reward: str | None = None
+    is_scored: bool = False  # then any market has the forms that a task has by default
+
+    @property
+    def protocol(self) -> Task | None:
+        """Whose forms hold, unless others are asked for."""
+        if self.task:
+            return TASKS[self.task]
+        return Task("", "") if self.is_scored else None
 
     def form(self, key: str) -> str | None:
-        """The one that was asked for, or else the task's."""
         asked = getattr(self, key)
-        return getattr(TASKS[self.task], key) if asked is None and self.task else asked
+        return getattr(self.protocol, key) if asked is None and self.protocol else asked
 
     def forms_of_an_environment(self) -> dict[str, str]:
         return {key: usual if (form := self.form(key)) is None else form for key, usual in USUAL_FORMS.items()}

@@ -38,14 +38,14 @@ def origin_of(name: str, policy: Any, problem: Problem) -> Origin:
     trained_in = None if closed else _interface_of(env)
     saved = getattr(getattr(model, "action_space", None), FORMS_OF_A_SPACE, None)
     told = (trained_in.action, trained_in.observation) if trained_in else saved
-    if hasattr(model, "action_space") and not told and problem.task and not problem.action:
+    if hasattr(model, "action_space") and not told and problem.protocol and not problem.action:
         warnings.warn(
             f"{name} does not say which action it was trained with, so it is taken as the task's, {action}. "
             "A model of prices has the same space, and would get a wrong score.",
             InputWarning,
             4,
         )
-    if told and (problem.task or trained_in or closed):
+    if told and (problem.protocol or trained_in or closed):
         action, observation = problem.action or told[0], problem.observation or told[1]
     if trained_in:
         require_forms(name, (trained_in.action, trained_in.observation), action, observation)

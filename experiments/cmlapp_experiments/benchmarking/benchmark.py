@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import islice
@@ -11,22 +11,23 @@ from numbers import Real
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 from cmlapp_agents.policies.function import name_of
 from cmlapp_agents.policies.loading import import_function
 from cmlapp_experiments.benchmarking.page import History, reuse_text
-from cmlapp_experiments.benchmarking.scores import Scores, score_runs
+from cmlapp_experiments.benchmarking.scores import Scores, scores_of, warn_if_not_the_protocol
 from cmlapp_experiments.report.writing import DATA
 from cmlapp_experiments.report.writing import FORMAT as REPORT_FORMAT
-from cmlapp_experiments.sweeps.jobs import REFERENCE, Jobs, Player
+from cmlapp_experiments.sweeps.jobs import REFERENCE, REFERENCE_TO_SCORE, Jobs, Player
 from cmlapp_experiments.sweeps.plan import MOST_JOBS, Entry
 from cmlapp_experiments.sweeps.sweep import read_job, run_sweep, saved_jobs
+from cmlapp_experiments.tasks.scoring import label_of
 from cmlapp_experiments.users_code.sending import SentFunction, send
-from cmlapp_gym import InputError, InputWarning, checks
+from cmlapp_gym import InputError, InputWarning, Market, checks
 from cmlapp_gym.errors import brief
-from cmlapp_gym.market.problem import market_of
-from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS, task_id
+from cmlapp_gym.market.problem import Problem, resolve
+from cmlapp_gym.market.tasks import LARGE, SEEDS, STEPS, THIRTEEN
 from cmlapp_gym.storage.paths import naming_damage, read_json
 
 _MOST_SEEDS = MOST_JOBS // 100
@@ -36,10 +37,17 @@ _UNCHECKED = (
 )
 
 
+class OwnMarket(NamedTuple):
+    """A user's, as it goes along with their function."""
+
+    market: Market
+    customers: list[Any]  # its functions, so that their modules are sent too
+
+
 def benchmark(
-    train: Callable[[str, int, int], Any] | str,
+    train: Callable[[Any, int, int], Any] | str,
     *,
-    tasks: Iterable[str] | None = None,
+    tasks: Iterable[Any] | Market | str | None = None,
     seeds: int | Iterable[int] = SEEDS,
     steps: int = STEPS,
     out: str | PathLike[str] | None = None,
@@ -56,7 +64,8 @@ def benchmark(
     Args:
         train: returns a policy as for ``score``. Each run has a new process, with one thread, and with the global
             random generators seeded. Your modules go with it, as they are now. ``"module:name"`` loads one.
-        tasks: ids; by default all.
+        tasks: ids, or "large" for the six large ones; by default the first thirteen. For a market of yours, ``train``
+            gets the ``Market``. Its reference is as for ``score``, and is found once and kept with the runs.
         seeds: how many, from 0; or a list of them. An interval needs at least two.
         out: a folder that keeps each finished run, and gets a report beside the published rows. The same call then
             does only what is missing.
@@ -66,18 +75,25 @@ def benchmark(
         workers: local processes; by default one a core.
         scheduler: the address of a Dask scheduler to run on instead.
     """
-    tasks, seeds, steps = _checked_tasks(tasks), _checked_seeds(seeds), checks.whole("steps", steps, 1, 10**12)
+    problems, seeds, steps = _checked_tasks(tasks), _checked_seeds(seeds), checks.whole("steps", steps, 1, 10**12)
     train = _checked_function(train)
-    name, function = name_of(getattr(train, "func", train)), send(train)
+    own = {
+        task: OwnMarket(market, [each.function for each in market.customer_functions])
+        for task, (market, its_id, *_) in problems.items()
+        if not its_id
+    }
+    name, function = name_of(getattr(train, "func", train)), send(train, along=own)
     old_label = None if out is None or overwrite else _keep_other_results(Path(out), name, function, steps)
     label = old_label if old_label and resume else function.fingerprint
 
     entries = []
-    for task in tasks:
-        jobs = Jobs(market_of(task))
-        player = Player(training={"function": label, "steps": steps}, task=task, function=function)
-        reference = jobs.new(Player(REFERENCE, task=task))
-        entries += [Entry(task, {}, name, jobs.new(player, seed), reference) for seed in seeds]
+    for task, (market, its_id, *_) in problems.items():
+        jobs = Jobs(market)
+        player = Player(training={"function": label, "steps": steps}, task=its_id, function=function, own_market=task)
+        reference = jobs.new(Player(REFERENCE if its_id else REFERENCE_TO_SCORE, task=its_id))
+        # A run must not import the customers' modules before it has them as they were sent.
+        runs = (jobs.new(player, seed)._replace(market=market.believed) for seed in seeds)
+        entries += [Entry(task, {}, name, run, reference) for run in runs]
     with TemporaryDirectory() if out is None else nullcontext(out) as folder:
         swept = run_sweep(entries, Path(folder), workers, scheduler, progress, overwrite, resume)
 
@@ -93,7 +109,10 @@ def benchmark(
     for caution in cautions:
         warnings.warn(caution, InputWarning, 2)
     history = History(swept.rows, swept.versions, name, label, steps, seeds, cautions)
-    scores = replace(score_runs(shares), failures=failures, reused=swept.reused_runs, _history=history)
+    if len(own) < len(problems):
+        warn_if_not_the_protocol(shares, len(seeds))
+    kinds = {row["market"]: row["share_of"] for row in swept.rows}
+    scores = replace(scores_of(shares, kinds), failures=failures, reused=swept.reused_runs, _history=history)
     if reuse := reuse_text(scores.reused, history):
         logging.getLogger(__name__).warning(reuse)
     if out is not None:
@@ -108,12 +127,16 @@ def _checked_function(train: Any) -> Callable[..., Any]:
     return train
 
 
-def _checked_tasks(tasks: Any) -> list[str]:
-    given = TASKS if tasks is None else tasks
-    names = list(map(task_id, given if isinstance(given, Iterable) and not isinstance(given, str) else [given]))
-    if not names or len(set(names)) < len(names):
+def _checked_tasks(tasks: Any) -> dict[str, Problem]:
+    """By their labels."""
+    if tasks is None or (isinstance(tasks, str) and tasks == "large"):
+        given = list[Any](LARGE if tasks else THIRTEEN)
+    else:
+        given = list(tasks) if isinstance(tasks, Iterable) and not isinstance(tasks, str | Mapping) else [tasks]
+    problems = {label_of(task, f"market {number}"): resolve(task) for number, task in enumerate(given, 1)}
+    if not given or len(set(problems.values())) < len(given):
         raise InputError(f"tasks must name at least one task, and none twice; not {brief(tasks)}")
-    return names
+    return problems
 
 
 def _checked_seeds(seeds: Any) -> list[int]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_agents.episodes.estimates import estimate
-from cmlapp_agents.evaluation.reference import baselines
+from cmlapp_agents.evaluation.reference import BEST_KNOWN, NAMES, baselines
 from cmlapp_experiments.benchmarking.aggregates import COVERAGE, Estimate, chance_of_improvement, profile, summed_up
 from cmlapp_experiments.benchmarking.published import Runs, published
 from cmlapp_experiments.report import charts
@@ -15,7 +15,7 @@ from cmlapp_experiments.report.content import Chart, Records, Report, Section, T
 from cmlapp_experiments.report.figures import half_width, percent, versions_text
 from cmlapp_experiments.tasks.rivals import rivals
 from cmlapp_gym.kernels.arrays import Floats
-from cmlapp_gym.market.tasks import FIRST_ELEVEN, SEEDS, STEPS
+from cmlapp_gym.market.tasks import FIRST_ELEVEN, SEEDS, STEPS, TASKS
 
 YOURS = "yours"
 OUTSIDE = "Outside the protocol: trained with the market's model"
@@ -33,7 +33,10 @@ class History(NamedTuple):
     cautions: Sequence[str] = ()
 
 
-def benchmark_report(shares: Mapping[str, Sequence[float]], history: History, reused: int) -> Report:
+def benchmark_report(
+    shares: Mapping[str, Sequence[float]], kinds: Mapping[str, str], history: History, reused: int
+) -> Report:
+    """``kinds`` are those of the references."""
     title, listed = f"Yours ({history.name})" if history.name else "Yours", {task: [*shares[task]] for task in shares}
     own = Runs(title, listed, history.steps, list(history.seeds), "", history.versions)
     tasks, everyone = list(shares), {YOURS: own, **published()}
@@ -49,8 +52,8 @@ def benchmark_report(shares: Mapping[str, Sequence[float]], history: History, re
     failed = [row for row in history.rows if row["error"]]
     sections = [
         *_failures(failed),
-        _overall(whole, overall, chances, tasks, [*_departures(own), *history.cautions]),
-        by_task(fair, tasks, Counter(row["market"] for row in failed)),
+        _overall(whole, overall, chances, tasks, [*_departures(own, len(everyone) > 1), *history.cautions]),
+        by_task(fair, tasks, Counter(row["market"] for row in failed), kinds),
         *outside_the_protocol(everyone, tasks),
         settings_section(everyone),
     ]
@@ -58,6 +61,7 @@ def benchmark_report(shares: Mapping[str, Sequence[float]], history: History, re
         "rows": history.rows,
         **overall[YOURS],
         "shares": own.shares,
+        "reference_kinds": dict(kinds),
         "failed": len(failed),
         "steps": own.steps,
         "function": history.label,
@@ -66,7 +70,9 @@ def benchmark_report(shares: Mapping[str, Sequence[float]], history: History, re
         "chance_of_improvement": {name: chance._asdict() for name, chance in chances.items()},
         "versions": own.versions,
     }
-    finding = " ".join([*_finding(own, whole, overall, len(failed)), *filter(None, [reuse_text(reused, history)])])
+    of_own_markets = [f"On {task}, shares are of {NAMES[kind]}." for task, kind in kinds.items() if task not in TASKS]
+    parts = *_finding(own, whole, overall, len(failed)), *of_own_markets, reuse_text(reused, history)
+    finding = " ".join(filter(None, parts))
     return Report(f"The benchmark: {history.name or 'your runs'}", finding, sections, data)
 
 
@@ -107,10 +113,10 @@ def _finding(own: Runs, whole: Mapping[str, Runs], overall: Mapping[str, Any], f
     return parts
 
 
-def _departures(own: Runs) -> Iterator[str]:
+def _departures(own: Runs, is_compared: bool) -> Iterator[str]:
     if own.steps is None:
         yield f"This is an even comparison only if your runs kept the protocol, and its {STEPS:,} steps."
-    elif own.steps != STEPS:
+    elif own.steps != STEPS and is_compared:
         yield f"Your runs had {own.steps:,} steps and the published ones {STEPS:,}, so this is no even comparison."
     if (seeds := min(map(len, own.shares.values()))) < SEEDS:
         yield f"With {seeds} seeds in place of {SEEDS}, the bootstrap's intervals are likely too narrow."
@@ -159,21 +165,35 @@ def profile_chart(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Chart:
     return charts.bands("profile", "Performance profile", labels, 100 * levels, series)
 
 
-def by_task(agents: Mapping[str, Runs], tasks: Sequence[str], failed: Mapping[str, int] = {}) -> Section:
-    """``failed`` counts the user's runs that did, by task."""
+def by_task(
+    agents: Mapping[str, Runs], tasks: Sequence[str], failed: Mapping[str, int] = {}, kinds: Mapping[str, str] = {}
+) -> Section:
+    """``failed`` counts the user's runs that did, by task. ``kinds`` has the references of their own markets."""
     # Those that lack a task come last, so that the others keep the colours that they have in the profile.
     agents = dict(sorted(agents.items(), key=lambda named: not named[1].shares.keys() >= set(tasks)))
-    simple = [rivals()[task].simple / baselines()[task].reference for task in tasks]
+    kinds = {task: each.kind for task, each in baselines().items()} | dict(kinds)
+    simple = [rivals()[task].simple / baselines()[task].reference if task in TASKS else np.nan for task in tasks]
     rows = []
     for task, share in zip(tasks, simple, strict=True):
         cells = (share_text(runs, task, failed.get(task, 0) if name == YOURS else 0) for name, runs in agents.items())
-        rows.append((short(task), *cells, percent(share)))
+        rows.append(
+            (short(task), *cells, percent(share if task in TASKS else None), _reference_text(task, kinds[task]))
+        )
     means = {runs.title: 100 * np.array([mean_share(runs, task) for task in tasks]) for runs in agents.values()}
     series = {title: each[:, 0] for title, each in means.items()} | {"Simple rules": 100 * np.array(simple)}
+    columns = "Task", *series, "Reference"
+    series = {title: shares for title, shares in series.items() if not np.isnan(shares).all()}
     errors = next(iter(means.values()))[:, 1]
     chart = charts.dots("tasks", "Each task", "Percent of the reference", list(map(short, tasks)), series, errors)
     text = "The final policy's share of each task's reference. ± is a 95% interval for the mean across the seeds."
-    return Section("Each task", text, TextTable(("Task", *series), rows), [chart])
+    if any(kinds[task] == BEST_KNOWN for task in tasks):
+        text += f" A reference that is {BEST_KNOWN} is what learned values earn. It is no optimum, and may be passed."
+    return Section("Each task", text, TextTable(columns, rows), [chart])
+
+
+def _reference_text(task: str, kind: str) -> str:
+    tighter = task in TASKS and rivals()[task].tighter_bound
+    return f"{kind}; none can pass {percent(tighter / baselines()[task].reference)}" if tighter else kind
 
 
 def outside_the_protocol(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Iterator[Section]:
@@ -211,4 +231,4 @@ def share_text(runs: Runs, task: str, failed: int = 0) -> str:
 
 
 def short(task: str) -> str:
-    return task.split("-")[1]
+    return task.split("-")[1] if task in TASKS else task

@@ -1,7 +1,7 @@
 """Score a set of training runs on the tasks, as the protocol in docs/tasks.md asks."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from os import PathLike
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cmlapp_agents.evaluation.reference import baselines
 from cmlapp_agents.installation import versions
 from cmlapp_experiments.benchmarking.aggregates import summed_up
 from cmlapp_experiments.benchmarking.page import History, benchmark_report
@@ -18,7 +19,7 @@ from cmlapp_experiments.report.writing import write_report
 from cmlapp_experiments.tasks.scoring import Score, score
 from cmlapp_gym import InputError, InputWarning, checks
 from cmlapp_gym.errors import brief
-from cmlapp_gym.market.tasks import FIRST_ELEVEN, SEEDS, TASKS, task_id
+from cmlapp_gym.market.tasks import FIRST_ELEVEN, LARGE, SEEDS, THIRTEEN, task_id
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Scores:
     shares: dict[str, tuple[float, ...]]  # by task, of each run
     failures: dict[tuple[str, int], str] = field(default_factory=dict)  # of ``benchmark``: the error, by task and seed
     reused: int = field(default=0, compare=False)  # of ``benchmark``: the saved runs that were taken, and not run again
+    reference_kinds: dict[str, str] = field(default_factory=dict, compare=False)  # by task, as in ``Score``
     _history: History | None = field(default=None, compare=False, repr=False)
 
     def save(self, out: str | PathLike[str], *, overwrite: bool = False) -> Path:
@@ -44,7 +46,8 @@ def report_of(scores: Scores) -> Report:
         for task, shares in scores.shares.items()
         for run, share in enumerate(shares)
     ]
-    return benchmark_report(scores.shares, scores._history or History(rows, versions()), scores.reused)  # noqa: SLF001
+    history = scores._history or History(rows, versions())  # noqa: SLF001
+    return benchmark_report(scores.shares, scores.reference_kinds, history, scores.reused)
 
 
 def score_runs(runs: Mapping[str, Iterable[Any]], *, progress: bool = False) -> Scores:
@@ -59,12 +62,22 @@ def score_runs(runs: Mapping[str, Iterable[Any]], *, progress: bool = False) -> 
     counts = sorted(set(map(len, listed.values())))
     if len(counts) > 1 or counts[0] < 2 or len(listed) < len(runs):
         raise InputError(f"each task must come once, and with the same number of runs, at least 2. They have {counts}.")
-    if counts[0] < SEEDS or listed.keys() not in (set(TASKS), set(FIRST_ELEVEN)):
-        given = f"{counts[0]} runs on {len(listed)} of the {len(TASKS)} tasks, and the protocol has {SEEDS} on all"
-        caution = f"these are {given}, or on the first eleven. So the result does not compare with others'."
-        warnings.warn(caution, InputWarning, 2)
-    shares = {task: tuple(_share(run, task, progress) for run in each) for task, each in listed.items()}
-    return Scores(*summed_up(np.array([shares[task] for task in sorted(shares)])), shares)
+    warn_if_not_the_protocol(listed, counts[0])
+    shares = {task: [_share(run, task, progress) for run in each] for task, each in listed.items()}
+    return scores_of(shares, {task: baselines()[task].kind for task in shares})
+
+
+def scores_of(shares: Mapping[str, Sequence[float]], reference_kinds: dict[str, str]) -> Scores:
+    mean = summed_up(np.array([shares[task] for task in sorted(shares)]))
+    return Scores(*mean, {task: tuple(each) for task, each in shares.items()}, reference_kinds=reference_kinds)
+
+
+def warn_if_not_the_protocol(tasks: Collection[str], runs: int) -> None:
+    if runs < SEEDS or set(tasks) not in map(set, (THIRTEEN, FIRST_ELEVEN, LARGE)):
+        among = f" of the {len(THIRTEEN)}" if set(tasks) <= set(THIRTEEN) else ""
+        given = f"{runs} runs on {len(tasks)}{among} tasks, and the protocol has {SEEDS} on the first thirteen"
+        caution = f"these are {given}, the first eleven or the large ones. So the result does not compare with others'."
+        warnings.warn(caution, InputWarning, 3)
 
 
 def _is_a_list(runs: Any) -> bool:

@@ -12,14 +12,17 @@ from typing import Any, NamedTuple
 
 from cmlapp_agents import evaluate
 from cmlapp_agents.agent_folder import BEST, MARKET, RECORD
-from cmlapp_agents.evaluation.reference import as_played, reference_for
+from cmlapp_agents.evaluation.reference import as_played, reference_for, reference_to_score
 from cmlapp_agents.installation import versions
 from cmlapp_agents.training.train import train
 from cmlapp_experiments.users_code.sending import SentFunction
 from cmlapp_gym import InputError, Market
 from cmlapp_gym.market.problem import Problem
+from cmlapp_gym.market.remembered import Remembered
 
 REFERENCE = "reference"  # the job that finds a market's optimum or bound
+REFERENCE_TO_SCORE = "reference to score"  # of a user's market in the benchmark. It may need a fit
+FITTED = "values.npz"  # which that job then keeps
 AGENT_FILES = (MARKET, BEST, RECORD)
 
 # Training seeds global generators, so a worker with several threads must still run one job at a time.
@@ -35,6 +38,7 @@ class Player:
     files: dict[str, bytes] = field(default_factory=dict)
     task: str | None = None  # the benchmark's, for a function and its reference
     function: SentFunction | None = None
+    own_market: str | None = None  # without a task: the label under which the market went along with the function
 
     @cached_property
     def digests(self) -> dict[str, str]:
@@ -49,9 +53,10 @@ class Job(NamedTuple):
     episodes: int | None
 
     @property
-    def is_looked_up(self) -> bool:
-        """A task's reference ships with us, so it needs no worker."""
-        return self.player.name == REFERENCE and self.player.task is not None
+    def needs_no_worker(self) -> bool:
+        """A task's reference ships with us. And only this process has a user's customers just as they are."""
+        name = self.player.name
+        return name == REFERENCE_TO_SCORE or (name == REFERENCE and self.player.task is not None)
 
 
 class Jobs:
@@ -60,6 +65,8 @@ class Jobs:
     def __init__(self, market: Market) -> None:
         self._market = market
         self._opening = hashlib.sha256(f"[{json.dumps(market.identity_fields(), sort_keys=True)}, ".encode())
+        if market.customer_functions:  # of which the fields have only the names
+            self._opening.update(json.dumps(Remembered.of(market).answers).encode())
 
     def new(self, player: Player, seed: int = 0, episodes: int | None = None) -> Job:
         digest = self._opening.copy()
@@ -81,6 +88,17 @@ def text_of(error: BaseException | str) -> str:
     return str(error) if isinstance(error, InputError | str) else f"{type(error).__name__}: {error}"
 
 
+def run_here(job: Job, progress: bool) -> Outcome:
+    """One that ``needs_no_worker``. No run is worth making without its reference, so this one's errors are raised."""
+    reference = reference_to_score(Problem(job.market, job.player.task), progress)
+    files = {}
+    if reference.fitted:
+        with TemporaryDirectory() as folder:
+            reference.fitted.save(path := Path(folder, FITTED))
+            files[FITTED] = path.read_bytes()
+    return Outcome({**as_result(reference.value, 0.0, reference.kind), "versions": versions(bool(files))}, files)
+
+
 def run_job(job: Job) -> Outcome:
     """In this process. A user's function runs in ``own_process.py``."""
     try:
@@ -100,7 +118,7 @@ def as_result(value: float, stderr: float, method: str) -> dict[str, Any]:
 def _measure(job: Job, folder: Path) -> tuple[float, float, str]:
     market, player = job.market, job.player
     if player.name == REFERENCE:
-        reference = reference_for(market, task=player.task, insist=True, episodes=job.episodes, seed=job.seed)
+        reference = reference_for(market, insist=True, episodes=job.episodes, seed=job.seed)
         return reference.value, 0.0, reference.kind
     name, market = as_played(player.name, market)
     for file, content in player.files.items():

@@ -25,9 +25,10 @@ from cmlapp_agents.agent_folder import RECORD
 from cmlapp_agents.installation import versions
 from cmlapp_agents.policies.torch_settings import seeded
 from cmlapp_experiments.sweeps.jobs import AGENT_FILES, Job, Outcome, as_result, failure, text_of
-from cmlapp_experiments.tasks.scoring import score
+from cmlapp_experiments.tasks.scoring import measure_for_a_score, score
 from cmlapp_experiments.users_code.receiving import Received
-from cmlapp_gym import InputError, InputWarning
+from cmlapp_gym import InputError, InputWarning, Market
+from cmlapp_gym.market.problem import resolve
 
 _JOB, _OUTCOME = "job.pickle", "outcome.pickle"
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")  # read on import
@@ -96,12 +97,13 @@ def _end_with_parent(pipe: int, folder: Path) -> None:
 
 
 def _run(job: Job, scratch: Path) -> Outcome:
-    assert job.player.function and job.player.task
+    assert job.player.function
     received = Received(job.player.function, scratch, job.seed)
-    policy = _trained(received, job.player.task, job.seed, job.player.training["steps"])
+    task = job.player.task or received.along()[job.player.own_market].market
+    policy = _trained(received, task, job.seed, job.player.training["steps"])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        found = score(policy, job.player.task)
+        found = score(policy, task) if job.player.task else measure_for_a_score(policy, resolve(task)).evaluation
     result = as_result(found.value, found.stderr, found.method) | {"versions": versions(True), "used": received.used()}
     if cautions := sorted({str(each.message) for each in caught if each.category is InputWarning}):
         result["warnings"] = cautions
@@ -109,7 +111,7 @@ def _run(job: Job, scratch: Path) -> Outcome:
     return Outcome(result, {file: Path(policy, file).read_bytes() for file in AGENT_FILES if is_our_trainers})
 
 
-def _trained(received: Received, task: str, seed: int, steps: int) -> Any:
+def _trained(received: Received, task: Market | str, seed: int, steps: int) -> Any:
     try:
         train = received.function()
         with seeded(seed):

@@ -11,7 +11,7 @@ from cmlapp_agents.evaluation.method import is_solved_exactly
 from cmlapp_agents.evaluation.reference import Reference
 from cmlapp_experiments.report.writing import reserve
 from cmlapp_experiments.sweeps.cluster import run_on_cluster
-from cmlapp_experiments.sweeps.jobs import REFERENCE, Job, Outcome, run_job
+from cmlapp_experiments.sweeps.jobs import REFERENCE, REFERENCE_TO_SCORE, Job, Outcome, run_here
 from cmlapp_experiments.sweeps.local import run_locally
 from cmlapp_experiments.sweeps.plan import Entry
 from cmlapp_gym import InputError, checks
@@ -53,7 +53,7 @@ def run_sweep(
         saved = saved_jobs(folder)
         results = {key: read_job(path) for key, path in saved.items() if key in jobs and resume}
         missing = [job for key, job in jobs.items() if key not in results or _is_stale(job, results[key])]
-        outcomes = _outcomes(missing, workers, scheduler)
+        outcomes = _outcomes(missing, workers, scheduler, progress)
         with closing(outcomes), progress_bar("jobs", len(missing), progress and bool(missing)) as advance:
             for job, outcome in outcomes:
                 results[job.key] = outcome.result
@@ -79,9 +79,11 @@ def saved_jobs(folder: Path) -> dict[str, Path]:
     return {path.stem: path for path in (folder / JOBS).glob("*.json")}
 
 
-def _outcomes(jobs: Sequence[Job], workers: int | None, scheduler: str | None) -> Generator[tuple[Job, Outcome]]:
-    yield from ((job, run_job(job)) for job in jobs if job.is_looked_up)
-    if rest := [job for job in jobs if not job.is_looked_up]:
+def _outcomes(
+    jobs: Sequence[Job], workers: int | None, scheduler: str | None, progress: bool
+) -> Generator[tuple[Job, Outcome]]:
+    yield from ((job, run_here(job, progress)) for job in jobs if job.needs_no_worker)
+    if rest := [job for job in jobs if not job.needs_no_worker]:
         yield from run_on_cluster(rest, scheduler) if scheduler else run_locally(rest, workers)
 
 
@@ -89,7 +91,8 @@ def _is_stale(job: Job, result: Mapping[str, Any]) -> bool:
     """A run of code that has changed; or a reference that stood in for the optimum, on a day when memory was short."""
     if job.player.function and "used" in result:
         return not job.player.function.is_what_ran(result["used"])
-    return job.player.name == REFERENCE and result["method"] != "optimum" and is_solved_exactly(job.market)
+    is_a_reference = job.player.name in (REFERENCE, REFERENCE_TO_SCORE)
+    return is_a_reference and result["method"] != "optimum" and is_solved_exactly(job.market)
 
 
 def _versions(results: Sequence[Mapping[str, Any]]) -> dict[str, str]:

@@ -31,6 +31,9 @@ class Received:
     def function(self) -> Callable[..., Any]:
         return pickles.loads(self._sent.pickled)
 
+    def along(self) -> Any:
+        return pickles.loads(self._sent.along)
+
     def used(self) -> dict[str, Any]:
         """What ``SentFunction.is_what_ran`` checks. We cannot see what other processes import, so then all counts."""
         sent, has_children = self._sent, any(name.startswith("multiprocessing.popen_") for name in sys.modules)

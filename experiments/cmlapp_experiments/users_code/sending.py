@@ -28,6 +28,7 @@ class SentFunction(NamedTuple):
     settings: dict[str, Settings]  # of those that are loaded here
     path: list[str]  # where other modules of the user's are sought
     arguments: list[str]  # sys.argv
+    along: bytes  # pickled too: what else the runs need, which may refer to the user's modules
 
     def state_of(self, module: str) -> str:
         """A digest of its code and its settings."""
@@ -43,19 +44,21 @@ class SentFunction(NamedTuple):
         )
 
 
-def send(function: Callable[..., Any]) -> SentFunction:
+def send(function: Callable[..., Any], along: Any = None) -> SentFunction:
     with _scripts_by_value() as scripts:
         loaded = {name: module for name, module in loaded_modules().items() if name not in scripts}
         try:
             homes = homes_in(loaded)
             (pickled, packages), fingerprint = pickles.dumps(function, homes), pickles.fingerprint(function, homes)
+            pickled_along, its_packages = pickles.dumps(along, homes)
         except Exception as error:  # whatever the user's objects raise when they are pickled
             raise InputError(
                 f"the training function cannot be sent to another process: {error}. "
                 "Make that object inside the function."
             ) from None
 
-        sent, seen = SentFunction(fingerprint, pickled, {}, {}, search_path(), sys.argv), {""}
+        sent, seen = SentFunction(fingerprint, pickled, {}, {}, search_path(), sys.argv, pickled_along), {""}
+        packages |= its_packages
         while packages := packages - seen:
             seen.add(package := min(packages))
             for name, source in sources_of(package, sent.path).items():
