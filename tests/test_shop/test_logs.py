@@ -12,9 +12,9 @@ import pytest
 from brute_force import INPUTS
 from cmlapp_gym import InputError, InputWarning, TooLargeError, best_display, fit_market
 from cmlapp_gym.tables import sources
+from cmlapp_gym.tables.times import as_seconds, read_times
 from cmlapp_shop.logs.log import read_log
 from cmlapp_shop.logs.rows import LogOptions
-from cmlapp_shop.logs.times import as_seconds, read_times
 
 CLEAN = pd.read_csv(INPUTS / "clean.csv")
 SHORT = CLEAN[:36]

@@ -14,6 +14,7 @@ from cmlapp_gym.market.market import Market
 from cmlapp_gym.market.pins_and_caps import warn_of_idle_caps
 from cmlapp_gym.tables.cells import as_text
 from cmlapp_gym.tables.headers import keys_of
+from cmlapp_gym.tables.times import DAY
 from cmlapp_shop.catalogues.price_list import PriceList
 from cmlapp_shop.fitting.evidence import on_screen, shared_fields, slots_of
 from cmlapp_shop.fitting.layout import Layout
@@ -23,7 +24,6 @@ from cmlapp_shop.fitting.posterior import Posterior
 from cmlapp_shop.fitting.sales import Conversion, listed_profit, profit_of, starting_counts, units_of
 from cmlapp_shop.fitting.segment_estimates import tables_of
 from cmlapp_shop.logs.log import Log
-from cmlapp_shop.logs.times import DAY
 
 _LONGEST_DEFAULT_HORIZON = 1000
 _FEWEST_FOR_TRAITS = 12  # products

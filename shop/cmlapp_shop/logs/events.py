@@ -11,13 +11,13 @@ from cmlapp_gym.kernels.arrays import Flags, Floats, Ints
 from cmlapp_gym.market.fields.declared import RANGES
 from cmlapp_gym.tables.cells import is_no_name
 from cmlapp_gym.tables.table import InputTable
+from cmlapp_gym.tables.times import times_of
 from cmlapp_shop.logs.event_columns import BOUGHT, IGNORED, PICKED, SHOWN, Kinds, gather_fields, read_kinds
 from cmlapp_shop.logs.event_order import holds_several_displays, in_order_of_time, redelivered, slots_of
 from cmlapp_shop.logs.joining import combined, display_starts, latest_before
 from cmlapp_shop.logs.lists import explode, lists_of_events
 from cmlapp_shop.logs.schemas import AMOUNT, POSITIONS
 from cmlapp_shop.logs.shaped import Fault, Shaped
-from cmlapp_shop.logs.times import times_of
 
 _NEW_PAGE = 2.0  # seconds between impressions, where only time tells displays apart
 _LONG_PAUSE = 1800.0

@@ -14,6 +14,7 @@ from cmlapp_gym.kernels.arrays import Flags, Floats, first_with_key
 from cmlapp_gym.market.fields.declared import RANGES
 from cmlapp_gym.market.fields.segment_tables import MOST_SEGMENTS
 from cmlapp_gym.tables.table import Codes, InputTable, TableOptions, extra_field
+from cmlapp_gym.tables.times import times_of
 from cmlapp_shop.catalogues.attribute_columns import PRICES, read_attributes
 from cmlapp_shop.catalogues.price_list import require_no_percentages
 from cmlapp_shop.logs.event_columns import OTHER_HEADERS
@@ -21,7 +22,6 @@ from cmlapp_shop.logs.events import from_events
 from cmlapp_shop.logs.lists import from_lists, holds_lists
 from cmlapp_shop.logs.schemas import AMOUNT, LOG, POSITIONS
 from cmlapp_shop.logs.shaped import Shaped
-from cmlapp_shop.logs.times import times_of
 
 _RANGES = {"position": POSITIONS, "downloads": checks.COUNT, "profit": RANGES["profit"]}
 UNUSED, ATTRIBUTE = "unused: ", "attribute: "  # with a header, the keys of the columns that are no fields

@@ -3,7 +3,7 @@
 from cmlapp_gym.checks import Range
 from cmlapp_gym.tables.cells import are_counts, are_numbers
 from cmlapp_gym.tables.headers import Schema
-from cmlapp_shop.logs.times import are_times, as_seconds
+from cmlapp_gym.tables.times import are_times, as_seconds
 
 POSITIONS = Range(0, 10_000, whole=True)
 AMOUNT = Range(0, 1e15)

@@ -5,10 +5,10 @@ import numpy as np
 from cmlapp_gym.kernels.arrays import Flags, Ints, first_with_key
 from cmlapp_gym.tables.cells import is_total
 from cmlapp_gym.tables.headers import key_of
+from cmlapp_gym.tables.times import direction
 from cmlapp_shop.logs import tracking
 from cmlapp_shop.logs.joining import combined, display_starts
 from cmlapp_shop.logs.rows import UNUSED, Rows, visit_keys
-from cmlapp_shop.logs.times import direction
 
 _SAMPLE = 200_000  # rows
 _MANY, _FEW = 0.2, 0.02  # of the rows
