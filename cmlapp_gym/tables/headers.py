@@ -29,16 +29,20 @@ class Schema(NamedTuple):
     # Files had such columns before we read them, so one that we cannot use is left out with a warning.
     tolerated: tuple[str, ...] = ()
     # Other people's headers for a field, in order of trial. One is taken only if it has no rival.
-    guesses: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    guesses: tuple[tuple[str, Sequence[str]], ...] = ()
     exclusive: tuple[tuple[str, ...], ...] = ()  # the required groups of which only one may be there
     most_unused: int = 0  # other columns to keep, in case they matter
+    watched: str = "^$"  # a pattern for more of them, however many there are
     hints: Mapping[str, str] = {}  # by field, a pattern for the headers that must not be ignored in silence
     readable: Mapping[str, Callable[[Sequence[Any]], bool]] = {}  # by field: whether a column could be offered as it
     with_namesakes: tuple[str, ...] = ()  # fields that may lie in several nested columns of one name
     packers: Mapping[str, Packer] = {}  # by field: the same cells in less memory
     streamed: bool = False  # whether programs write it row by row, so that a short last row was cut off
-    other_shapes: tuple[tuple[str, "Schema"], ...] = ()  # each for when this field has no column
-    shape: str = ""  # shown when a column is missing
+    other_shapes: tuple[tuple[tuple[str, ...], "Schema"], ...] = ()  # each for when these fields have no column
+
+
+class MissingColumnsError(InputError):
+    """A reader that knows the shapes of such tables may have more to say."""
 
 
 def key_of(header: Any) -> str:
@@ -50,7 +54,7 @@ def key_of(header: Any) -> str:
 def keys_of(header: Any) -> set[str]:
     """A nested field also goes by its last name; and an item's ``id`` by `item id`. A remark in brackets may go."""
     *outer, last = as_text(header).split(".")
-    if not (outer and last.isidentifier()):
+    if not (outer and last.removeprefix("$").isidentifier()):  # trackers mark their own fields with a $
         return {key_of(header), key_of(_REMARK.sub("", as_text(header)))}
     if last not in ("id", "name"):
         return {key_of(header), key_of(last)} - {""}
@@ -85,21 +89,24 @@ class Headers:
         known = (*schema.fields, *schema.synonyms, *schema.ambiguous, *self._mapped.values())
         self._known = set(map(key_of, known)) - {""}
         self._usual = {key_of(header) for shape in shapes for _, usual in shape.guesses for header in usual}
+        self._doubled: set[str] = set()  # the keys of headers that stand twice
         self.guessed: dict[str, str] = {}  # by field, after ``locate``
         self.undecided: dict[str, str] = {}  # likewise, the warning where several columns could be it
         self.near_misses: list[tuple[str, int]] = []  # likewise: an absent field, and a column that may hold it
 
-    def of_its_shape(self, row: Sequence[Any]) -> "Headers":
+    def of_its_shape(self, row: Sequence[Any], first_cells: Sequence[Sequence[Any]]) -> "Headers":
         """Another shape is taken if the row lacks a field of the usual one, and has the first that the other needs."""
-        keys = set().union(*map(keys_of, row))
 
         def has(schema: Schema, field: str) -> bool:
-            return field in self._mapped or bool(keys & usual_keys(schema, field))
+            usual = {key_of(self._mapped[field])} if field in self._mapped else usual_keys(schema, field)
+            fits, columns = schema.readable.get(field, lambda _: True), zip(row, first_cells, strict=True)
+            return any(keys_of(header) & usual and fits(cells) for header, cells in columns)
 
         for lacked, other in self.schema.other_shapes:
             marker = other.required[0][0]
             asked = marker in self._mapped and marker not in self.schema.fields
-            if asked or (has(other, marker) and not has(self.schema, lacked)):
+            is_usual = any(field in self._mapped or has(self.schema, field) for field in lacked)
+            if asked or (has(other, marker) and not is_usual):
                 return Headers(other, self._mapped)
         return Headers(self.schema._replace(other_shapes=()), self._mapped)
 
@@ -114,9 +121,17 @@ class Headers:
 
     def locate(self, row: Sequence[Any], place: str) -> dict[str, int]:
         """The column of each field that is there. ``place`` names the row in messages."""
+        found, keys = self.find(row, place), list(map(key_of, row))
+        left = (at for at, key in enumerate(keys) if at not in found.values() and key not in self._doubled)
+        unused = {keys[at]: as_text(row[at]) for at in left}
+        self._require_fields(found, unused, place)
+        self._find_near_misses(found, unused, keys, place)
+        return found
+
+    def find(self, row: Sequence[Any], place: str) -> dict[str, int]:
+        """Likewise, even if some that are needed are missing."""
         keys = [key_of(cell) for cell in row]
         found: dict[str, int] = {}
-        doubled: set[str] = set()
 
         def claim(field: str, header: str) -> None:
             matches = [at for at, key in enumerate(keys) if key == key_of(header) and at not in found.values()]
@@ -127,7 +142,7 @@ class Headers:
                 if not self.tolerates(field):
                     raise InputError(twice)
                 warnings.warn(f"{twice}, so neither is used", InputWarning, 2)
-                doubled.add(key_of(header))
+                self._doubled.add(key_of(header))
             elif matches:
                 found[field] = matches[0]
 
@@ -142,11 +157,6 @@ class Headers:
                 claim(field, header)
 
         self._guess(row, keys, found, place)
-        unused = {
-            key: as_text(row[at]) for at, key in enumerate(keys) if at not in found.values() and key not in doubled
-        }
-        self._require_fields(found, unused, place)
-        self._find_near_misses(found, unused, keys, place)
         return found
 
     def namesakes(self, row: Sequence[Any], found: Mapping[str, int]) -> dict[str, list[int]]:
@@ -175,19 +185,18 @@ class Headers:
             warnings.warn(doubt, InputWarning, 2)
 
     def _require_fields(self, found: Mapping[str, int], unused: Mapping[str, str], place: str) -> None:
-        for group in self.schema.required:
-            present = [field for field in group if field in found]
-            if len(present) > 1 and group in self.schema.exclusive:
+        for group in self.schema.exclusive:
+            if len(present := [field for field in group if field in found]) > 1:
                 raise InputError(f"{place}: keep one of {' and '.join(present)}, or choose it with --column")
-            if present:
-                continue
-            for key in sorted(unused.keys() & self.schema.ambiguous.keys()):
-                if group == self.schema.required[0]:
-                    raise InputError(f"{place}: column {unused[key]!r} is ambiguous: {self.schema.ambiguous[key]}")
-            others = headers_left(list(unused.values()))
-            offer = f"{others} To use one of them, say --column {group[0]}=HEADER. " if others else ""
-            needs = f"{place}: a {self.schema.kind} needs a column {' or '.join(group)}."
-            raise InputError(f"{needs} {offer}{self.schema.shape}".rstrip())
+        if not (missing := [group for group in self.schema.required if not found.keys() & set(group)]):
+            return
+        for key in sorted(unused.keys() & self.schema.ambiguous.keys()):
+            if missing[0] == self.schema.required[0]:
+                raise InputError(f"{place}: column {unused[key]!r} is ambiguous: {self.schema.ambiguous[key]}")
+        needs = ", and a column ".join(map(" or ".join, missing))
+        flags = " ".join(f"--column {group[0]}=HEADER" for group in missing)
+        offer = f" {others} Say: {flags}" if (others := headers_left(list(unused.values()))) else ""
+        raise MissingColumnsError(f"{place}: a {self.schema.kind} needs a column {needs}.{offer}")
 
     def _find_near_misses(
         self, found: Mapping[str, int], unused: Mapping[str, str], keys: list[str], place: str

@@ -1,6 +1,7 @@
 """Nested values as flat columns. A field within a field gets a dotted name, and a list stays in its cell."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -24,6 +25,14 @@ class Leaf(NamedTuple):
             return plain
         stream = iter(plain)
         return [Items(islice(stream, size)) if size else None for size in self.sizes.to_pylist()]
+
+    def first_cells(self, rows: int) -> Sequence[Any]:
+        """Or none, if Python cannot hold them. That must not stop a table whose column nobody needs."""
+        sizes = None if self.sizes is None else self.sizes[:rows]
+        values = self.values[: rows if sizes is None else sum(filter(None, sizes.to_pylist()))]
+        with suppress(OverflowError, ValueError):
+            return Leaf(values, sizes).cells()
+        return []
 
 
 def leaves_of(table: Any) -> dict[str, Leaf]:

@@ -44,6 +44,8 @@ class Source(NamedTuple):
     header: Cells
     header_row: int  # rows count from 1, as a spreadsheet shows them; 0 where the header is not a row
     chunks: Callable[[list[int]], Iterator[list[Cells]]]  # runs of rows, as the cells of the columns asked for
+    first_cells: Sequence[Cells]  # of each column, in some fifty rows
+    nameless: int = 0  # the cells that those rows usually have beyond the header
     usual_mark: str | None = "."  # the decimal mark where no number settles it
     guards_formulas: bool = False  # whether an apostrophe may stand before text that looks like a formula
 
@@ -110,7 +112,9 @@ def _under_header(label: str, rows: Iterator[Cells], headers: Headers, usual_mar
             _require_rows(label, done - at - 1, headers)
             yield [[row[column] for row in chunk] for column in wanted]
 
-    return Source(label, top[at], at + 1, chunks, usual_mark)
+    first_cells = [[row[column] if column < len(row) else None for row in top[at + 1 :]] for column in range(width)]
+    nameless = max(0, int(np.median([len(row) for row in top[at:]])) - width)
+    return Source(label, top[at], at + 1, chunks, first_cells, nameless, usual_mark)
 
 
 def _fitted(row: Cells, width: int, place: str) -> Cells:
@@ -191,7 +195,7 @@ def _workbook(path: Path, headers: Headers, sheet: str | None) -> Iterator[Sourc
 def _json_lines(path: Path, headers: Headers, encoding: str) -> Iterator[Source]:
     file = JsonLines(path, encoding)
     _require_rows(str(path), file.rows, headers)
-    yield Source(str(path), file.header, 0, file.chunks)
+    yield Source(str(path), file.header, 0, file.chunks, file.first_cells(_ROWS_TO_SEARCH))
 
 
 @contextmanager
@@ -207,9 +211,10 @@ def _parquet(path: Path, headers: Headers) -> Iterator[Source]:
 
     with naming_damage(str(path), "Parquet"), parquet.ParquetFile(path) as file:
         _require_rows(str(path), file.metadata.num_rows, headers)
-        empty = file.schema_arrow.empty_table()
-        header = [name for index in range(empty.num_columns) for name in leaves_of(empty.select([index]))]
-        yield Source(str(path), header, 0, chunks)
+        top = next(file.iter_batches(_ROWS_TO_SEARCH, use_threads=False), file.schema_arrow.empty_table())
+        columns = [named for index in range(top.num_columns) for named in leaves_of(top.select([index])).items()]
+        header = [name for name, _ in columns]
+        yield Source(str(path), header, 0, chunks, [leaf.first_cells(_ROWS_TO_SEARCH) for _, leaf in columns])
 
 
 @contextmanager
@@ -233,13 +238,15 @@ def _frame(frame: Any, headers: Headers) -> Iterator[Source]:
         codes, distinct = frame.iloc[:, column].factorize()
         return Coded([*distinct.to_list(), *[None] * bool(codes.min(initial=0) < 0)], codes)
 
-    header, readers = list[Any](), list[Callable[[], Cells]]()
+    header, readers, top = list[Any](), list[Callable[[], Cells]](), list[Cells]()
     for column, name in enumerate(frame.columns):
-        nested = any(isinstance(cell, dict | list | np.ndarray) for cell in cells(column, slice(_ROWS_TO_SEARCH)))
+        first = cells(column, slice(_ROWS_TO_SEARCH))
+        nested = any(isinstance(cell, dict | list | np.ndarray) for cell in first)
         found = _nested_leaves(str(name), cells(column)) if nested else {}
         header += found or [name]
         readers += [leaf.cells for leaf in found.values()] or [partial(coded, column)]
-    yield Source("the frame", header, 0, lambda wanted: iter([[readers[column]() for column in wanted]]))
+        top += [leaf.first_cells(_ROWS_TO_SEARCH) for leaf in found.values()] or [hashable(first)]
+    yield Source("the frame", header, 0, lambda wanted: iter([[readers[column]() for column in wanted]]), top)
 
 
 def _is_frame_of(library: str, frame: Any) -> bool:

@@ -8,6 +8,7 @@ import unicodedata
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from itertools import count, takewhile
 from typing import Any, NamedTuple, TypeVar
@@ -22,8 +23,9 @@ from cmlapp_gym.runtime.memory import without_collection
 from cmlapp_gym.storage.encoding import TableOptions
 from cmlapp_gym.storage.safe_text import unguard_formula
 from cmlapp_gym.tables import cells
-from cmlapp_gym.tables.headers import Headers, Packer, Schema, headers_left, key_of, keys_of
-from cmlapp_gym.tables.sources import Coded, open_source
+from cmlapp_gym.tables.headers import Headers, MissingColumnsError, Packer, Schema, headers_left, key_of, keys_of
+from cmlapp_gym.tables.json_cells import with_json_cells
+from cmlapp_gym.tables.sources import Coded, Source, open_source
 
 Codes = NDArray[np.int32]
 Value = TypeVar("Value")
@@ -54,21 +56,36 @@ def _namesake(field: str, number: int) -> str:
 class InputTable:
     """The columns of ``source`` that ``schema`` asks for, without its empty rows."""
 
-    def __init__(self, source: Any, schema: Schema, options: TableOptions, extra: Sequence[str] = ()) -> None:
-        """Each ``extra`` header that is there becomes the field ``extra_field(header)``, even if it has another."""
+    def __init__(
+        self,
+        source: Any,
+        schema: Schema,
+        options: TableOptions,
+        extra: Sequence[str] = (),
+        refusal: Callable[[str, Source, Mapping[str, str]], str | None] = lambda *_: None,
+    ) -> None:
+        """Each ``extra`` header that is there becomes the field ``extra_field(header)``, even if it has another.
+
+        If columns are missing, ``refusal`` may word the error, from the header's place and the columns that were named.
+        """
         if options.decimal is not None:
             checks.option("decimal mark", options.decimal, (".", ","))
         headers = Headers(schema, options.columns)
-        with open_source(source, headers, options.encoding, options.sheet) as opened:
+        with _opened(source, headers, options) as opened:
             place = f"{opened.label}, row {opened.header_row}" if opened.header_row else opened.label
-            headers, titles = headers.of_its_shape(opened.header), list(map(cells.as_text, opened.header))
-            self.schema, found = headers.schema, headers.locate(opened.header, place)
+            headers = headers.of_its_shape(opened.header, opened.first_cells)
+            self.schema, titles = headers.schema, list(map(cells.as_text, opened.header))
+            try:
+                found = headers.locate(opened.header, place)
+            except MissingColumnsError as error:
+                raise InputError(refusal(place, opened, options.columns or {}) or str(error)) from None
             extras = {extra_field(header): at for header in extra if (at := _column_of(header, titles)) is not None}
             namesakes = headers.namesakes(opened.header, found)
             extras |= {_namesake(field, n): at for field in namesakes for n, at in enumerate(namesakes[field])}
             read = list(dict.fromkeys([*found.values(), *extras.values()]))
             others = [at for at, title in enumerate(titles) if title and at not in read and titles.count(title) == 1]
-            kept = others[: self.schema.most_unused]
+            watched = (at for at in others if re.search(self.schema.watched, key_of(titles[at]) or "_"))
+            kept = list(dict.fromkeys([*others[: self.schema.most_unused], *watched]))
             others = list(dict.fromkeys([*kept, *(at for _, at in headers.near_misses if at not in read)]))
             with without_collection():
                 packers = {
@@ -292,8 +309,12 @@ class InputTable:
 
 
 def has_column(source: Any, schema: Schema, options: TableOptions, header: str) -> bool:
-    with open_source(source, Headers(schema, None), options.encoding, options.sheet) as opened:
+    with _opened(source, Headers(schema, None), options) as opened:
         return key_of(header) in map(key_of, opened.header)
+
+
+def _opened(source: Any, headers: Headers, options: TableOptions) -> AbstractContextManager[Source]:
+    return with_json_cells(partial(open_source, source, headers, options.encoding, options.sheet))
 
 
 def _merge_equal(spellings: Iterable[str], codes: Codes) -> tuple[list[str], Codes]:

@@ -65,6 +65,15 @@ def read_times(cells: Sequence[Any], codes: NDArray[np.int32]) -> Floats:
     return readings[0][codes]
 
 
+def readings_of(cell: Any) -> list[float]:
+    """Its seconds with the day first, and with the month first, as far as it can be read so."""
+    readings = []
+    for day_first in (True, False):
+        with suppress(InputError):
+            readings.append(_seconds(as_text(cell), day_first))
+    return readings
+
+
 def are_times(cells: Sequence[Any]) -> bool:
     with suppress(InputError):
         return not np.isnan(read_times(cells, np.arange(len(cells), dtype=np.int32))).all()

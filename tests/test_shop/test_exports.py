@@ -224,7 +224,7 @@ def test_a_hint_offers_only_what_would_work(recwarn):
     fit_market(plain.drop(columns="converted").assign(purchase_channel="web", position_name="top", weighting="heavy"))
     assert [warning for warning in recwarn if warning.category is InputWarning]
     assert not any("--column" in str(warning.message) for warning in recwarn)
-    with pytest.raises(InputError, match=r"needs a column chosen\. The other columns are 'Gekauft'\. To use one"):
+    with pytest.raises(InputError, match=r"needs a column chosen\. .*'Gekauft'.* --column chosen=Gekauft$"):
         fit_market(plain.drop(columns="converted").rename(columns={"chosen": "Gekauft"}))
     with pytest.raises(InputError, match="needs both the impressions and the clicks"):
         fit_market(SECONDS[SECONDS.event == "impression"])

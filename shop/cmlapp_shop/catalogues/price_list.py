@@ -1,5 +1,6 @@
 """A price list: the names and profits that go with a log, as shops export them."""
 
+import time
 import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -15,13 +16,20 @@ from cmlapp_gym.market.fields.rule_values import BY_NAME
 from cmlapp_gym.tables.cells import are_numbers, as_text, is_total
 from cmlapp_gym.tables.table import InputTable, TableOptions, extra_field
 from cmlapp_shop.catalogues.attribute_columns import PRICE, is_price, read_attributes
-from cmlapp_shop.catalogues.shop_exports import HEADERS, are_states, first_rows, listed_stock, on_sale_of
-
-# Any of these may hold the ids that the log uses.
-_IDS = (
-    *("handle", "url handle", "sku", "variant sku", "product id", "item", "item id", "item name", "title", "id"),
-    *("reference", "product code", "item code", "article number", "ean", "ean13", "barcode", "asin"),
+from cmlapp_shop.catalogues.shop_exports import (
+    HEADERS,
+    WATCHED,
+    are_states,
+    first_rows,
+    is_in_force,
+    listed_stock,
+    on_sale_of,
+    tracked_rows,
+    unused_columns,
 )
+from cmlapp_shop.dialects import DIALECTS
+
+_IDS, _HARMLESS = DIALECTS["catalogue"]["ids"], DIALECTS["catalogue"]["looks_like"]["harmless"]
 PRICE_LIST = CATALOGUE._replace(
     fields=("name", "profit", "price", "cost", "stock", "sale_price", "status", *BY_NAME),
     required=(("name",), ("profit", "price")),
@@ -30,32 +38,14 @@ PRICE_LIST = CATALOGUE._replace(
     tolerated=("stock", "price", "cost", "sale_price", "status", *BY_NAME),
     guesses=(
         *(("name", (header,)) for header in _IDS),
-        ("profit", ("margin", "unit profit", "profit margin", "gross margin", "margin pct", "margin percent")),
-        ("price", ("variant price", "unit price", "regular price")),
-        ("price", ("price tax excluded", "price excl tax", "price ex vat", "net price", "price")),
-        ("price", ("price tax included", "price incl tax", "price inc vat", "retail price", "selling price")),
-        ("cost", ("cost per item", "unit cost", "cost price", "cost of goods", "cogs", "meta wc cog cost")),
-        ("cost", ("wholesale price", "purchase price", "cost")),
-        ("stock", ("variant inventory qty", "inventory quantity", "inventory", "stock quantity", "qty", "quantity")),
-        (
-            "stock",
-            (
-                "on hand",
-                "units in stock",
-                "stock level",
-                "stock qty",
-                "quantity on hand",
-                "quantity available",
-                "stock",
-            ),
-        ),
-        ("sale_price", ("discounted price", "special price", "offer price")),
+        *((field, usual) for field, groups in DIALECTS["catalogue"]["fields"].items() for usual in groups),
     ),
+    watched=WATCHED,
     hints={
-        "stock": "^stock(?!status)|inventory(q|l|c|$)|onhand|(qty|quantity|units)(instock|left|available)",
+        "stock": f"^(?!{_HARMLESS}).*(^stock(?!status)|inventory(q|l|c|$)|onhand|(qty|quantity|units)(in|left|avail))",
         "cost": "^cost|markup",
-        "status": "^(?!tax|review|seo)(?!.*(date|at)$).*(status|state$|availab|discontinu)|^(is)?(active|enabled)",
-        "sale_price": "discount",
+        "status": f"^(?!{_HARMLESS})(?!.*(date|at)$).*(status|state$|availab|discontinu)|^(is)?(active|enabled)",
+        "sale_price": "^discount(?!from|to|start|end)",
         "pin": "^pinned",
         "category": "^$",
     },
@@ -88,7 +78,8 @@ def read_price_list(source: Any, options: TableOptions, logged: Sequence[str], a
     names, name = _names(table, first, logged, may_choose="name" not in (options.columns or {}))
     notes = [f"column {header!r} is taken as the {field}" for field, header in table.guessed.items()]
     price, cost, profit = _money(table, notes)
-    on_sale, stock = on_sale_of(table, first), listed_stock(table)
+    is_tracked = tracked_rows(table)
+    on_sale, stock = on_sale_of(table, first, is_tracked), listed_stock(table, is_tracked)
     kept = (name >= 0) & ~np.isnan(profit if price is None or "profit" in table else price)
     if kept[-1] and is_total(names[name[-1]]):
         kept[-1] = False
@@ -123,8 +114,11 @@ def read_price_list(source: Any, options: TableOptions, logged: Sequence[str], a
     rules = {
         field: _first_given(names, product, np.array(cells, object)[kept]) for field, cells in read_rules(table).items()
     }
+    doubts = [table.unread[field] for field in ("stock", "status", "sale dates") if field in table.unread]
+    for text, is_a_doubt in unused_columns(table):
+        notes.append(text)
+        doubts += [f"{table.label}: {text}."] * is_a_doubt
     notes = [f"{table.label}: {note}" for note in notes]
-    doubts = [table.unread[field] for field in ("stock", "status") if field in table.unread]
     return PriceList(names, mean, stock, notes, cautions, merged(on_sale)[0], listed, rules, doubts)
 
 
@@ -163,6 +157,9 @@ def _money(table: InputTable, notes: list[str]) -> tuple[Floats | None, Floats |
             with suppress(InputError):
                 values |= table.numbers({field: _MONEY}, may_be_blank=(field,))
     price, cost, profit, sale = map(values.get, ("price", "cost", "profit", "sale_price"))
+    if sale is not None and (lapsed := (sale > 0) & ~is_in_force(table, sale > 0, time.time())).any():
+        notes.append(f"a sale price that has ended, or has not begun, is not used ({lapsed.sum():,})")
+        sale = np.where(lapsed, np.nan, sale)
     if price is not None and sale is not None and (sale > 0).any():
         notes.append(f"a sale price takes the place of the price ({np.sum(sale > 0):,})")
         price = np.where(sale > 0, sale, price)

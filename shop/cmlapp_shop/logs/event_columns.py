@@ -14,26 +14,20 @@ from cmlapp_gym.kernels.arrays import Flags
 from cmlapp_gym.tables.cells import Items, as_text
 from cmlapp_gym.tables.headers import choice_of_columns, key_of, keys_of
 from cmlapp_gym.tables.table import Column, InputTable, extra_field
+from cmlapp_shop.dialects import DIALECTS
 from cmlapp_shop.logs.shaped import Shaped
 
 Kinds = NDArray[np.int8]
 SHOWN, PICKED, BOUGHT, IGNORED = range(4)
 KINDS = ("shown", "picked", "bought", "ignored")
-_WORDS = (
-    "view_item_list impression impressions list_view ranking shown show display displayed served product_impression "
-    "item_impression product_list_viewed",
-    "select_item click clicked list_click select selected pick picked chosen tap product_click product_clicked "
-    "item_click",
-    "purchase purchased buy bought order ordered order_completed transaction conversion converted sale booking",
-)
-_VIEWS = dict.fromkeys(("view", "viewed"), SHOWN)
-# Metarank's interactions name their product and their ranking in fields of their own.
-OTHER_HEADERS = ("item", "ranking", "id")
+_WORDS = DIALECTS["events"]["words"]
+_VIEWS = dict.fromkeys(_WORDS["views"], SHOWN)
+OTHER_HEADERS = DIALECTS["events"]["of_an_interaction"]
 
 
 def read_kinds(table: InputTable, given: Mapping[str, str], shaped: Shaped) -> Kinds:
     """Each row's. Afterwards the table's column of events holds the word that settled it."""
-    known = {key_of(word): kind for kind, words in enumerate(_WORDS) for word in words.split()}
+    known = {key_of(word): kind for kind in (SHOWN, PICKED, BOUGHT) for word in _WORDS[KINDS[kind]]}
     known |= {key_of(word): KINDS.index(checks.option("kind of event", kind, KINDS)) for word, kind in given.items()}
     table["event"] = column = _words(table, _VIEWS | known)
     if not column.where(lambda word: known.get(key_of(word)) == SHOWN).any():
@@ -43,13 +37,14 @@ def read_kinds(table: InputTable, given: Mapping[str, str], shaped: Shaped) -> K
     for word, count in zip(column.distinct, np.bincount(column.codes[kind == IGNORED]), strict=False):
         counts[as_text(word)] += int(count)
     ignored = ", ".join(f"{brief(word)} ({count:,})" for word, count in (+counts).most_common(8))
-    for needed in (SHOWN, PICKED):
-        if not (kind == needed).any():
-            remedy = f"Name it with --event WORD={KINDS[needed]}. Those that are not known: {ignored}."
-            raise InputError(
-                f"{table.label}: no event in column {column.header!r} is known to mean {KINDS[needed]}. "
-                + (remedy if ignored else "A fit needs both the impressions and the clicks, so export those too.")
-            )
+    if missing := [KINDS[needed] for needed in (SHOWN, PICKED) if not (kind == needed).any()]:
+        flags = " ".join(f"--event WORD={name}" for name in missing)
+        no_events = " If its rows are no events, name the column of picks with --column chosen=HEADER."
+        remedy = f"Those that are not known: {ignored}.{no_events * (len(missing) > 1)} Say: {flags}"
+        raise InputError(
+            f"{table.label}: no event in column {column.header!r} is known to mean {' or '.join(missing)}. "
+            + (remedy if ignored else "A fit needs both the impressions and the clicks, so export those too.")
+        )
     if ignored:
         shaped.notes.append(f"{counts.total():,} events are ignored, unless --event names them: {ignored}")
     return kind

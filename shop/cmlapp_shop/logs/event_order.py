@@ -7,6 +7,7 @@ import numpy as np
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints, first_with_key
 from cmlapp_gym.tables.table import Codes, InputTable
 from cmlapp_shop.logs.event_columns import PICKED, SHOWN, Kinds
+from cmlapp_shop.logs.identities import redelivered
 from cmlapp_shop.logs.joining import combined, display_starts, latest_before
 
 _SAMPLE = 100_000  # events, to choose an order by
@@ -73,13 +74,13 @@ def holds_several_displays(keys: Ints, slot: Ints, product: Codes) -> bool:
     return bool(np.mean(product != product[first_with_key(combined(keys[placed], slot[placed]))]) > _SELDOM)
 
 
-def redelivered(table: InputTable, kind: Kinds, position: Floats) -> Flags:
-    """Rows that repeat an earlier one under the same event's id. One event may have a row for each of its products."""
-    column, product, slot = table["event_id"], table["product"].codes, slots_of(position)
-    ids = np.unique(np.fromiter(map(hash, column.distinct), np.int64), return_inverse=True)[1][column.codes]
-    events = combined(np.where(column.blank(), -1, ids), _scope(table, slice(None)))
+def repeated_events(table: InputTable, kind: Kinds, position: Floats, time: Floats | None) -> Flags:
+    """Rows that were delivered again, under the same event's id."""
+    ids, whose = table["event_id"], _scope(table, slice(None))
+    product, slot = table["product"].codes, slots_of(position)
+    surely, if_timed = redelivered(ids, whose, kind, combined(product, slot + 1), time)
+    if time is None or not if_timed.any():
+        return surely
     shown = kind == SHOWN
-    if holds_several_displays(events[shown], slot[shown], product[shown]):  # so it is no id, but a code for the kind
-        return np.zeros(len(kind), bool)
-    keys = combined(events, kind, product, slot + 1)
-    return (first_with_key(keys) != np.arange(len(keys))) & (keys >= 0)
+    moments = combined(ids.codes[shown], whose[shown], np.unique(time[shown], return_inverse=True)[1])
+    return surely if holds_several_displays(moments, slot[shown], product[shown]) else surely | if_timed

@@ -13,16 +13,18 @@ from cmlapp_gym.tables.cells import is_no_name
 from cmlapp_gym.tables.table import InputTable
 from cmlapp_gym.tables.times import times_of
 from cmlapp_shop.logs.event_columns import BOUGHT, IGNORED, PICKED, SHOWN, Kinds, gather_fields, read_kinds
-from cmlapp_shop.logs.event_order import holds_several_displays, in_order_of_time, redelivered, slots_of
+from cmlapp_shop.logs.event_order import holds_several_displays, in_order_of_time, repeated_events, slots_of
+from cmlapp_shop.logs.identities import blank_placeholders
 from cmlapp_shop.logs.joining import combined, display_starts, latest_before
 from cmlapp_shop.logs.lists import explode, lists_of_events
 from cmlapp_shop.logs.schemas import AMOUNT, POSITIONS
-from cmlapp_shop.logs.shaped import Fault, Shaped
+from cmlapp_shop.logs.shaped import MOST_LOST, Fault, Shaped
 
 _NEW_PAGE = 2.0  # seconds between impressions, where only time tells displays apart
 _LONG_PAUSE = 1800.0
 _CLOCKS_DIFFER = 60.0
 _MOSTLY = 0.9
+_OUTCOMES = {PICKED: "clicks", BOUGHT: "purchases"}
 _TOO_COARSE = (
     "Several displays of one visitor share a time, and the file's order does not say which click belongs to which. "
     "Export the events with finer times, or in the order in which they happened, or with an id for each display."
@@ -33,22 +35,21 @@ def from_events(table: InputTable, words: Mapping[str, str]) -> Shaped:
     shaped = Shaped()
     gather_fields(table, kind := read_kinds(table, words, shaped))
     table.take(kind != IGNORED)
+    blank_placeholders(table, shaped)
     kind, place, fit = kind[kind != IGNORED], None, 1.0
     if (mark := lists_of_events(table["product"], kind == SHOWN, kind == PICKED)) is not None:
         row, place = explode(table, mark)
         kind = kind[row]
-    position = _positions(table, place)
+    position, time = _positions(table, place), _take_times(table)
     if "event_id" in table:
-        again = redelivered(table, kind, position)
-        shaped.note(again.sum(), "rows of events that were delivered twice, under one id, are dropped")
-        kind = np.where(again, IGNORED, kind)
+        kind = _without_repeats(kind, repeated_events(table, kind, position, time), shaped)
         del table["event_id"]
-    if (time := _take_times(table)) is not None:
-        shaped.note(np.isnan(time).sum(), "events with no time are dropped")
+    if time is not None:
+        _note_dropped(kind, np.isnan(time), "no time", shaped)
         order, fit = in_order_of_time(table, kind, position, time)
         table.take(order)
         kind, position, time = kind[order], position[order], time[order]
-    shaped.note(np.sum(unnamed := table["product"].where(is_no_name)), "events with no product are dropped")
+    _note_dropped(kind, unnamed := table["product"].where(is_no_name), "no product", shaped)
     joined = _Joined(table, np.where(unnamed, IGNORED, kind), time)
     shown, visit = joined.displays(position, shaped)
     if not len(shown):
@@ -62,6 +63,25 @@ def from_events(table: InputTable, words: Mapping[str, str]) -> Shaped:
         del table[field]
     table.take(shown)
     return shaped
+
+
+def _without_repeats(kind: Kinds, again: Flags, shaped: Shaped) -> Kinds:
+    """Exports that overlap repeat all kinds alike. Where one kind has many more, its ids may be at fault."""
+    shaped.note(again.sum(), "rows of events that were delivered twice, under one id, are dropped")
+    if again.any():
+        dropped, total = (np.bincount(kind[rows], minlength=IGNORED) for rows in (again, slice(None)))
+        for code, name in _OUTCOMES.items():
+            if dropped[code] > total[code] * (dropped[SHOWN] / total[SHOWN] + MOST_LOST[name]):
+                advice = "See that each event has an id of its own."
+                shaped.doubt_losses(name, dropped[code], total[code], "repeat an id, and are dropped", advice)
+    return np.where(again, IGNORED, kind)
+
+
+def _note_dropped(kind: Kinds, dropped: Flags, lacking: str, shaped: Shaped) -> None:
+    shaped.note(dropped.sum(), f"events with {lacking} are dropped")
+    for code, name in _OUTCOMES.items() if dropped.any() else ():
+        lost, total = np.sum(kind[dropped] == code), np.sum(kind == code)
+        shaped.doubt_losses(name, lost, total, f"have {lacking}, and are dropped", "Export that with every event.")
 
 
 def _take_times(table: InputTable) -> Floats | None:
@@ -163,7 +183,9 @@ class _Joined:
         if not purchases.any():
             return outcomes
         of_purchase = self._joined(of_click >= 0, purchases, strict=False)
-        shaped.note(np.sum(purchases & (of_purchase < 0)), "purchases with no click are left out")
+        shaped.note(unjoined := np.sum(purchases & (of_purchase < 0)), "purchases with no click are left out")
+        advice = "So conversions may be too low. Log a purchase under the session or the user of its click."
+        shaped.doubt_losses("purchases", unjoined, purchases.sum(), "have no click, and are left out", advice)
         bought = np.flatnonzero(of_purchase >= 0)
         sold = of_click[of_purchase[bought]]
         outcomes["converted"] = np.bincount(sold, minlength=len(clicks)).astype(np.float32)

@@ -20,6 +20,7 @@ from cmlapp_shop.catalogues.price_list import require_no_percentages
 from cmlapp_shop.logs.event_columns import OTHER_HEADERS
 from cmlapp_shop.logs.events import from_events
 from cmlapp_shop.logs.lists import from_lists, holds_lists
+from cmlapp_shop.logs.refusal import refusal
 from cmlapp_shop.logs.schemas import AMOUNT, LOG, POSITIONS
 from cmlapp_shop.logs.shaped import Shaped
 
@@ -39,12 +40,12 @@ class Rows:
 
     def __init__(self, source: Any, options: LogOptions) -> None:
         extra = *options.attributes, *filter(None, [options.segment]), *PRICES, *OTHER_HEADERS
-        self._table = table = InputTable(source, LOG, options.table, extra)
+        self._table = table = InputTable(source, LOG, options.table, extra, refusal)
         require_no_percentages(table, "profit")
         guessed = dict(table.guessed)
         shaped = _in_one_shape(table, options.events)
         self.label, self.notes, self.faults = table.label, shaped.notes, shaped.faults
-        self.note = shaped.note
+        self.note, self.doubt_losses = shaped.note, shaped.doubt_losses
         table.names("product", may_be_blank=True)
         self.names, product = _in_natural_order(*table.ids("product"))
         warn_of_look_alikes(table.label, "products", self.names)
@@ -110,6 +111,11 @@ class Rows:
             raise InputError(f"{self.label} has no rows left, once {what} are dropped")
         if which.any():
             self.take(~which)
+
+    def drop_incomplete(self, which: Flags, what: str) -> None:
+        lost, picks = np.sum(which & self["chosen"]), self["chosen"].sum()
+        self.doubt_losses("clicks", lost, picks, f"are dropped with the {what.rstrip(',')}", "Fill those cells in.")
+        self.drop(which, what)
 
     def refuse(self, field: str, bad: Flags, problem: str) -> None:
         """Only before any row has moved."""

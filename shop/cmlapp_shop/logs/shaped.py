@@ -6,6 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 from numpy.typing import NDArray
 
+MOST_LOST = {"clicks": 0.1, "purchases": 0.2}  # as shares. In any shop, some buy what they found in another way
+
 
 class Fault(NamedTuple):
     """Of the shop's tracking."""
@@ -27,8 +29,12 @@ class Shaped:
 
     def note_unshown(self, unshown: int, picks: int, names: str) -> None:
         """Of picks whose product was not shown. A few are usual, as from a bookmark."""
-        what = f"clicks with no impression are left out, on {names}"
-        self.note(unshown, what)
-        if unshown > 0.1 * picks and unshown > 2:
-            advice = "Log a product's impressions and clicks under one id, and in one query or session."
-            self.faults.append(Fault(f"{unshown:,} of {picks:,} {what}. {advice}", "partial"))
+        what = f"with no impression are left out, on {names}"
+        self.note(unshown, f"clicks {what}")
+        advice = "Log a product's impressions and clicks under one id, and in one query or session."
+        self.doubt_losses("clicks", unshown, picks, what, advice)
+
+    def doubt_losses(self, kind: str, lost: Any, total: Any, what: str, advice: str) -> None:
+        """If they are a large share, the tracking check fails."""
+        if lost > max(2, MOST_LOST[kind] * total):
+            self.faults.append(Fault(f"{lost:,} of {total:,} {kind} {what}. {advice}", "partial"))

@@ -71,12 +71,14 @@ def _fill_blanks(rows: Rows) -> None:
         rows.note((rows["chosen"] & np.isnan(rows["converted"])).sum(), "a pick with a blank is taken as not converted")
         unpicked = (rows["converted"] > 0) & ~rows["chosen"]
         rows.note(unpicked.sum(), "sales of a product that was not picked are not counted")
+        sales, advice = np.sum(rows["converted"] > 0), "So conversions may be too low. Log a sale in its pick's row."
+        rows.doubt_losses("purchases", unpicked.sum(), sales, "have no pick, and are not counted", advice)
         rows["converted"] = (rows["converted"] > 0) & rows["chosen"]
     blank = rows["visit"] < 0
     if blank.mean() > 0.4 and not blank[0]:  # as in a sheet where only a visit's first row has its id
         rows.note(blank.sum(), "a blank visit is taken as the one above")
         rows["visit"] = rows["visit"][_last_known(blank)]
-    rows.drop(rows["visit"] < 0, "rows with no visit")
+    rows.drop_incomplete(rows["visit"] < 0, "rows with no visit")
 
 
 def _tell_restarted_ids_apart(rows: Rows) -> None:
@@ -124,7 +126,7 @@ def _drop_what_was_not_on_offer(rows: Rows) -> None:
         if (blank & rows["chosen"]).any():  # without its pick, the visit would pass for one with none
             keys = visit_keys(rows)
             blank |= np.isin(keys, keys[blank & rows["chosen"]])
-        rows.drop(blank, f"rows with no {field}, and visits whose pick is among them,")
+        rows.drop_incomplete(blank, f"rows with no {field}, and visits whose pick is among them,")
 
 
 def _note_what_ends_sold_out(rows: Rows) -> None:
