@@ -180,6 +180,7 @@ def listed(**columns):
         ({"sale_price_effective_date": "2023-11-24T13:00-0800/2023-11-27T15:30-0800"}, False),
         ({"Sale end": pd.Timestamp.now("UTC").strftime("%Y-%m-%d")}, True),
         ({"Sale end": "0000-00-00"}, True),
+        ({"Sale end": 45257.5}, False),
     ],
 )
 def test_a_sale_price_holds_between_its_dates(dates, is_on):
@@ -204,6 +205,7 @@ def test_a_sales_date_that_was_not_read_is_a_doubt(dates):
         ({"Current Stock": (9, 0), "Inventory Tracking": ("product", "none"), "Low Stock": 3}, ENDLESS, True),
         ({"Current Stock Level": (9, 0), "Track Inventory": "by product"}, 0, True),
         ({"Stock": (9, 0), "Manage stock?": ("yes", "no")}, ENDLESS, True),
+        ({"Current Stock": ("5,000", "1,200")}, 1200, True),
         ({"product_online": (1, "2.0")}, ENDLESS, False),
         ({"visibility": ("Catalog, Search", "Not Visible Individually")}, ENDLESS, False),
         ({"visibility": (4, 1)}, ENDLESS, False),

@@ -10,6 +10,7 @@ import numpy as np
 from cmlapp_gym.checks import Range
 from cmlapp_gym.errors import InputWarning, brief
 from cmlapp_gym.kernels.arrays import Flags, Floats, Ints, first_with_key
+from cmlapp_gym.market.fields.declared import RANGES
 from cmlapp_gym.tables.cells import as_number, as_text, is_missing
 from cmlapp_gym.tables.headers import key_of
 from cmlapp_gym.tables.table import Column, InputTable, extra_field
@@ -19,6 +20,7 @@ from cmlapp_shop.dialects import DIALECTS
 _KNOWN = DIALECTS["catalogue"]
 _STATUS, _TRACKING, _OVERSELLING, _SALE = (_KNOWN[key] for key in ("status", "tracking", "overselling", "sale"))
 _LOOKS = {kind: pattern for kind, pattern in _KNOWN["looks_like"].items() if kind != "harmless"}
+_DAYS_TO_1970 = 25_569  # a spreadsheet may have saved a date as its count of days
 HEADERS = (
     *_KNOWN["parents"],
     *(header for kind in (_STATUS, _TRACKING, _OVERSELLING) for header in kind["headers"]),
@@ -118,7 +120,8 @@ def _holds(date: Any, is_an_end: bool, now: float) -> set[bool]:
     """Under each reading. A sale that ends on a day lasts through it."""
     if as_text(date).startswith("0000"):  # a database's word for no date
         return {True}
-    moments = [moment for moment in readings_of(date) if moment > 1e8]  # a smaller number is no date
+    read = ((each - _DAYS_TO_1970) * DAY if _DAYS_TO_1970 < each < DAY else each for each in readings_of(date))
+    moments = [moment for moment in read if moment > 1e8]  # any other small number is no date
     return {now < moment + DAY * (moment % DAY == 0) if is_an_end else moment <= now for moment in moments}
 
 
@@ -160,7 +163,8 @@ def _is_overridden(table: InputTable, header: str) -> Flags:
 def _counts(table: InputTable) -> Floats:
     header, cells, codes = table["stock"]
     table["stock"] = Column(header, [None if cell == "parent" else cell for cell in cells], codes)
-    return table.numbers({"stock": Range(-1e15, 1e15, whole=True, endless=True)})["stock"]
+    money = {"profit" if "profit" in table else "price": RANGES["profit"]}  # whose decimal mark settles 5,000
+    return table.numbers({"stock": Range(-1e15, 1e15, whole=True, endless=True), **money}, money)["stock"]
 
 
 def _columns(table: InputTable, headers: Iterable[str]) -> list[tuple[str, Column]]:

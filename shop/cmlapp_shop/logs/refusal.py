@@ -103,6 +103,8 @@ def refusal(place: str, source: Source, columns: Mapping[str, str]) -> str | Non
     """``columns`` are those that the user has named. None if the cells tell no more than the headers did."""
     titles = list(map(as_text, source.header))
     samples = list(map(Sample, titles, source.first_cells))
+    if not any(sample.cells for sample in samples):
+        return f"{source.label} has no rows under its header"
     width = len(titles) + source.nameless
     unnamed = source.nameless + sum(bool(_NO_NAME.fullmatch(key_of(title))) for title in titles)
     if not columns and unnamed > 0.7 * width:
