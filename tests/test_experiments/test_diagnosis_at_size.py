@@ -75,7 +75,7 @@ def test_a_habit_is_the_product_and_the_steps_that_were_spoilt():
     (mistake,) = found.mistakes  # Salt lowers a step's profit from 6/3 to 6/4
     assert mistake.habit[:5] == ("Salt", True, 4, 7, pytest.approx(2)) and mistake.loss == pytest.approx(0.5)
     assert [stage.loss for stage in found.stages] == pytest.approx([0, 0, 1, 1, 0, 0, 0, 0, 0, 0], abs=1e-9)
-    assert "it shows Salt too much in steps 4 to 7" in str(found)
+    assert "about all of that in steps 4 to 7" in str(found) and "it shows Salt too much in steps 4 to 7" in str(found)
     assert "Tea too little" in str(diagnose(lambda *_: [1], market, against="adp"))
 
 

@@ -74,7 +74,7 @@ def costliest_habits(
     """Each as an example of it."""
     states, *others = zip(*pieces, strict=True)
     slips, least = Slips(joined(states), *map(np.concatenate, others)), _LEAST_COST * abs(solution.value)
-    kinds, trials = 2 * slips.product + slips.too_much, int(np.clip(episodes // 2, _FEWEST_TRIALS, _MOST_TRIALS))
+    kinds, trials = 2 * slips.product + slips.too_much, int(np.clip(0.6 * episodes, _FEWEST_TRIALS, _MOST_TRIALS))
     seeming = sums_by(kinds, slips.seeming_loss) / episodes
     mistakes = []
     for kind in np.argsort(-seeming, kind="stable")[: min(_PROPOSED, np.count_nonzero(seeming > least))]:

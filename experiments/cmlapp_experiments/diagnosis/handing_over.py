@@ -21,7 +21,7 @@ from cmlapp_gym.solvers.adp.outlook import Outlook
 from cmlapp_gym.solvers.with_bonus import has_only_other_attractions
 
 _STAGES = 10
-_PRODUCTS_TIMES_STEPS = 2_400_000  # in all the agent's episodes: a thousand for twenty products over 120 customers
+_PRODUCTS_TIMES_STEPS = 1_200_000  # in all the agent's episodes: 500 for twenty products over 120 customers
 _FEWEST_EPISODES, _MOST_EPISODES = 50, 4000
 _COST_OF_A_SEARCH = 4  # among displays, as against a sort
 

@@ -51,10 +51,22 @@ def _against_an_agent(found: Findings) -> str:
     else:
         result = f"It cannot be told from {rival} in {found.episodes:,} episodes."
     if found.stages and is_clear and found.loss > 0:
-        result = f"{result[:-1]}, {_when(found.loss_by_step.clip(0))}."
+        result = f"{result[:-1]}, {_in_which_stages(found)}."
     if found.stages:
         return " ".join(filter(None, [result, _worst_habit(found), _where_better(found), _caution(found)]))
     return " ".join(filter(None, [result, _caution(found), _exposure(found) if is_clear else None, _advice(found)]))
+
+
+def _in_which_stages(found: Findings) -> str:
+    """The fewest in a row that hold two thirds of the loss, if those are under half of them."""
+    stages, losses = found.stages, np.array([stage.loss for stage in found.stages])
+    for count in range(1, (len(stages) + 1) // 2):
+        shares = np.convolve(losses, np.ones(count), "valid") / found.loss
+        if shares.max() >= 2 / 3:
+            first = int(shares.argmax())
+            span = stages[first]._replace(last_step=stages[first + count - 1].last_step)
+            return f"{f'{shares.max():.0%}' if shares.max() < 0.95 else 'about all'} of that in {_steps(span)}"
+    return "spread over the horizon"
 
 
 def _caution(found: Findings) -> str | None:
