@@ -143,4 +143,4 @@ def test_the_large_tasks_are_a_set_of_the_protocol(monkeypatch, tmp_path):
         benchmark(lambda *_: "greedy")
     with warnings.catch_warnings(action="error"):
         scores = score_runs({task: np.linspace(0.8, 0.9, 5) for task in LARGE})
-    assert "none can pass 96." in scores.save(tmp_path / "out").read_text()
+    assert "none can pass 99.3% on Size, 96.1% on Breakout" in scores.save(tmp_path / "out").read_text()

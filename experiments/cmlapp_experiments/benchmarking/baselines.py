@@ -13,7 +13,7 @@ from cmlapp_agents import Training, train
 from cmlapp_agents.evaluation.reference import baselines
 from cmlapp_agents.policies.torch_settings import seeded
 from cmlapp_gym.market.problem import market_of
-from cmlapp_gym.market.tasks import TASKS
+from cmlapp_gym.market.tasks import TASKS, THIRTEEN
 from cmlapp_gym.runtime.threads import one_torch_thread
 
 _BEST_RETURN = 10
@@ -73,7 +73,7 @@ BASELINES = {
     WITH_THE_MODEL: Baseline(
         "Our trainer, with the model",
         our_trainer_with_the_model,
-        tuple(name for name in TASKS if name not in _REMEMBERING),
+        tuple(name for name in THIRTEEN if name not in _REMEMBERING),
         "train(market) on the task's market and observation. It has the networks and settings of train(task), gets "
         "the expected reward, takes luck out of that with the true chances, and keeps its best checkpoint.",
         keeps_the_protocol=False,

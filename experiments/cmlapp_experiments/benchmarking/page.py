@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlapp_agents.episodes.estimates import estimate
-from cmlapp_agents.evaluation.reference import BEST_KNOWN, NAMES, baselines
+from cmlapp_agents.evaluation.reference import NAMES, baselines
 from cmlapp_experiments.benchmarking.aggregates import COVERAGE, Estimate, chance_of_improvement, profile, summed_up
 from cmlapp_experiments.benchmarking.published import Runs, published
 from cmlapp_experiments.report import charts
@@ -176,24 +176,25 @@ def by_task(
     rows = []
     for task, share in zip(tasks, simple, strict=True):
         cells = (share_text(runs, task, failed.get(task, 0) if name == YOURS else 0) for name, runs in agents.items())
-        rows.append(
-            (short(task), *cells, percent(share if task in TASKS else None), _reference_text(task, kinds[task]))
-        )
+        rows.append((short(task), *cells, percent(share if task in TASKS else None)))
     means = {runs.title: 100 * np.array([mean_share(runs, task) for task in tasks]) for runs in agents.values()}
     series = {title: each[:, 0] for title, each in means.items()} | {"Simple rules": 100 * np.array(simple)}
-    columns = "Task", *series, "Reference"
+    columns = "Task", *series
     series = {title: shares for title, shares in series.items() if not np.isnan(shares).all()}
     errors = next(iter(means.values()))[:, 1]
     chart = charts.dots("tasks", "Each task", "Percent of the reference", list(map(short, tasks)), series, errors)
     text = "The final policy's share of each task's reference. ± is a 95% interval for the mean across the seeds."
-    if any(kinds[task] == BEST_KNOWN for task in tasks):
-        text += f" A reference that is {BEST_KNOWN} is what learned values earn. It is no optimum, and may be passed."
-    return Section("Each task", text, TextTable(columns, rows), [chart])
+    return Section("Each task", text, TextTable(columns, rows), [chart], notes=list(_references(tasks, kinds)))
 
 
-def _reference_text(task: str, kind: str) -> str:
-    tighter = task in TASKS and rivals()[task].tighter_bound
-    return f"{kind}; none can pass {percent(tighter / baselines()[task].reference)}" if tighter else kind
+def _references(tasks: Sequence[str], kinds: Mapping[str, str]) -> Iterator[str]:
+    for kind, name in NAMES.items():
+        if own := [short(task) for task in tasks if kinds[task] == kind]:
+            caution = " That is no optimum, so a share may pass 100%." * (kind not in ("optimum", "bound"))
+            yield f"On {', '.join(own)}, the reference is {name}.{caution}"
+    tops = {task: rivals()[task].tighter_bound for task in tasks if task in TASKS}
+    if most := [f"{percent(top / baselines()[task].reference)} on {short(task)}" for task, top in tops.items() if top]:
+        yield f"A tighter bound proves that none can pass {', '.join(most)}."
 
 
 def outside_the_protocol(agents: Mapping[str, Runs], tasks: Sequence[str]) -> Iterator[Section]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlapp_agents.episodes.estimates import estimate
 from cmlapp_agents.evaluation.method import default_episodes
-from cmlapp_agents.evaluation.reference import Reference, name_of
+from cmlapp_agents.evaluation.reference import BEST_KNOWN, Reference, name_of
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Records, Report, Section, TextTable
 from cmlapp_experiments.report.figures import gap_text, half_width, interval, percent, versions_text
@@ -128,4 +128,5 @@ def _finding(means: list[Mean], markets: int, failed: int) -> str:
     reference = " or ".join(kinds).replace("informed", "informed planner")
     where = f"Over {markets:,} markets" if markets > 1 else "In this market"
     greedy = f", against {percent(average['greedy'])} for greedy" if best != "greedy" and "greedy" in average else ""
+    reference = f"{reference} policy" if reference == BEST_KNOWN else reference
     return f"{where}, {best} does best, with {percent(average[best])} of the {reference} on average{greedy}{failures}."
