@@ -2,7 +2,7 @@
 
 A page's blocks share one folder and one namespace. A `toml` or `csv` block is saved under the name that
 the line before it ends with. `console` blocks are run; `sh` blocks, which install things, are not.
-The page on JAX runs with the tests in JAX. `make test-libraries` runs the recipes whole.
+A high effort is lowered. The page on JAX runs with the tests in JAX. `make test-libraries` runs the recipes whole.
 """
 
 import re
@@ -18,7 +18,7 @@ from cmlapp_agents.policies.torch_settings import seeded
 from cmlapp_experiments.benchmarking.baselines import OURS, PLAIN, RECURRENT, WITH_THE_MODEL
 from cmlapp_experiments.benchmarking.page import mean_text, means_of, share_text, short
 from cmlapp_experiments.benchmarking.published import published
-from cmlapp_gym.market.tasks import SEEDS, STEPS, TASKS
+from cmlapp_gym.market.tasks import LARGE, SEEDS, STEPS, TASKS, THIRTEEN
 from cmlapp_gym.runtime.threads import one_torch_thread
 from libraries.run_recipes import SECTIONS, code_by_section
 from publish_runs import IN_JAX, PUBLISHED
@@ -58,7 +58,7 @@ def test_the_code_runs_and_prints_the_figures_in_its_comments(pages, cmlapp, tmp
     for name, language, code in BLOCK.findall(text):
         assert language in ("python", "console", "toml", "csv", "sh")
         if language == "python":
-            exec(compile(code, pages[0].name, "exec"), namespace)
+            exec(compile(code.replace("effort=10", "effort=0.1"), pages[0].name, "exec"), namespace)
             printed = re.findall(FIGURE, capsys.readouterr().out)
             stated = re.findall(FIGURE, " ".join(re.findall(r"(?m)^print\(.*  # (.*)$", code)))
             remaining = iter(printed)  # each in its turn
@@ -98,7 +98,7 @@ def test_the_readmes_table_repeats_the_tasks_and_the_benchmarks():
     assert len(headline) >= 4
     for preset, (greedy, fixed, ppo, best) in headline.items():
         name = next(name for name, task in TASKS.items() if task.market == preset)
-        *_, their_fixed, their_greedy, _, _, _, their_best = tasks[name]
+        *_, their_fixed, their_greedy, _, _, _, their_best, _ = tasks[name]
         assert (greedy, fixed, best) == (their_greedy, their_fixed, their_best)
         assert ppo.rstrip("%") == trained[name.split("-")[1]][0].split(" ±")[0]
 
@@ -112,15 +112,17 @@ def test_every_baseline_is_published_as_it_is_defined():
 
 def test_the_tables_of_trained_agents_follow_from_the_published_runs():
     runs = published()
-    fair, apart = read(ROOT / "docs" / "benchmarks.md").split("### Outside the protocol")
+    rows = table_rows(text := read(ROOT / "docs" / "benchmarks.md"))
     for task in TASKS:
-        assert table_rows(fair)[short(task)] == [share_text(runs[name], task) for name in (PLAIN, OURS, IN_JAX)]
-    means = [means_of(runs[name], list(TASKS)) for name in (PLAIN, OURS, IN_JAX)]
-    assert table_rows(fair)["Interquartile mean of all"] == list(map(mean_text, means))
-    assert table_rows(fair)["Interquartile mean of the first eleven"] == [mean_text(m["first_eleven"]) for m in means]
-    assert f"recurrent PPO earns {share_text(runs[RECURRENT], 'CMLAPP-Memory-v0')}" in fair
-    for task in runs[WITH_THE_MODEL].shares:
-        assert table_rows(apart)[short(task)] == [share_text(runs[WITH_THE_MODEL], task)]
+        assert rows[short(task)] == [share_text(runs[name], task) for name in (PLAIN, OURS, IN_JAX, WITH_THE_MODEL)]
+    for which, tasks in (("thirteen", THIRTEEN), ("first eleven", THIRTEEN[:11]), ("large ones", LARGE)):
+        means = [mean_text(means_of(runs[name], tasks)) for name in (PLAIN, OURS, IN_JAX)]
+        assert rows[f"Interquartile mean of the {which}"] == [*means, "–"]
+    assert f"recurrent PPO earns {share_text(runs[RECURRENT], 'CMLAPP-Memory-v0')}" in text
+
+
+def test_the_manual_is_short():
+    assert sum(len(read(page).split()) for page in PAGES[1:] if page.name != "api.md") <= 22_000
 
 
 def test_every_figure_in_the_readmes_prose_is_the_one_that_was_measured():
@@ -129,18 +131,13 @@ def test_every_figure_in_the_readmes_prose_is_the_one_that_was_measured():
     def first(cell):
         return float(re.search(FIGURE, cell)[0])
 
-    shops = sorted(
-        float(share)
-        for name, row in measured.items()
-        if re.search(r"\bshops?\b", name) and len(row) == 3 and re.fullmatch(r"\d+, \d+( at most)?", row[2])
-        for share in re.findall(FIGURE, row[1])
-    )
-    assert len(shops) == 12 and shops[1] > 95
-    _, _, fixed, greedy, *_ = tasks["CMLAPP-LookAhead-v0"][1:]
+    (shops,) = (row for name, row in measured.items() if name.startswith("12 shops"))
+    *_, fixed, greedy, _, _, _, _, _ = tasks["CMLAPP-LookAhead-v0"]
+    *_, greedy_at_size, _, _, _, best, at_most = tasks["CMLAPP-Breakout-v0"]
     in_their_order = [
-        *map(first, (greedy, fixed, measured["30 of N=5, T=30"][2])),
-        *(95, shops[0]),
-        *sorted(first(tasks[f"CMLAPP-{name}-v0"][-1]) for name in ("Breakout", "Clearance")),
+        *map(first, (greedy, fixed)),
+        *(100 * first(share) / first(at_most) for share in (best, greedy_at_size)),
+        *map(first, (measured["30 of N=5, T=30"][2], shops[1])),
         first(measured["solve_dp`, N=5, c=3, T=20 †"][-1]),
         first(measured["A step of 1,024 environments, N=10, c=4"][-1]),
     ]

@@ -15,12 +15,11 @@ PAGE = Path(__file__).parents[1] / "docs" / "limits.md"
 
 
 def _cells(support: Support) -> tuple[str, ...]:
-    def cell(trait: Trait) -> str:
-        if trait is Trait.SHOWN_DRAWS and support.remade:
-            return "made for each"
-        return "refused" if any(trait & refused for refused in support.refuses) else "yes"
-
-    return *map(cell, Trait), f"{support.most_products:,}"
+    refused = [trait for trait in Trait if any(trait & each for each in support.refuses)]
+    if support.remade:  # for each draw
+        refused = [trait for trait in refused if trait is not Trait.SHOWN_DRAWS]
+    words = ", ".join(str(trait.name).replace("_", " ").lower() for trait in refused)
+    return words.capitalize() or "Nothing", f"{support.most_products:,}"
 
 
 def page() -> str:
@@ -29,7 +28,7 @@ def page() -> str:
     alike: dict[tuple[str, ...], list[str]] = {}
     for name, support in (supports | {name: support_of(name) for name in AGENT_NAMES}).items():
         alike.setdefault(_cells(support), []).append(f"`{name}`")
-    header = ["", *(str(trait.name).replace("_", " ").capitalize() for trait in Trait), "Most products"]
+    header = ["Call or agent", "Refuses", "Most products"]
     rows = [header, ["---"] * len(header), *([", ".join(names), *cells] for cells, names in alike.items())]
     table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
     return re.sub(r"(?s)(?<=this table. -->\n).*(?=<!-- end)", table, PAGE.read_text(encoding="utf-8"))
