@@ -125,8 +125,7 @@ def _finding(means: list[Mean], markets: int, failed: int) -> str:
         return f"No agent has a share of the optimum or bound in every market{failures}."
     best = max(average, key=average.__getitem__)
     kinds = sorted({mean.share_of for mean in means}, reverse=True)
-    reference = " or ".join(kinds).replace("informed", "informed planner")
+    reference = " or ".join(kinds).replace("informed", "informed planner").replace(BEST_KNOWN, "best known policy")
     where = f"Over {markets:,} markets" if markets > 1 else "In this market"
     greedy = f", against {percent(average['greedy'])} for greedy" if best != "greedy" and "greedy" in average else ""
-    reference = f"{reference} policy" if reference == BEST_KNOWN else reference
     return f"{where}, {best} does best, with {percent(average[best])} of the {reference} on average{greedy}{failures}."
