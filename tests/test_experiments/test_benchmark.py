@@ -14,7 +14,7 @@ from cmlapp_experiments.benchmarking.aggregates import chance_of_improvement, pr
 from cmlapp_experiments.benchmarking.published import published
 from cmlapp_experiments.sweeps.plan import read_plan
 from cmlapp_gym import InputError, InputWarning
-from cmlapp_gym.market.tasks import TASKS
+from cmlapp_gym.market.tasks import TASKS, THIRTEEN
 
 REACT, LOOK_AHEAD = "CMLAPP-React-v0", "CMLAPP-LookAhead-v0"
 MINE = """
@@ -90,7 +90,7 @@ def test_runs_may_be_arrays_and_their_report_can_be_saved(tmp_path):
 @pytest.mark.parametrize(("seeds", "stated"), [(5, 0.9), (2, 0.7)])
 def test_the_interval_covers_what_we_say(seeds, stated, monkeypatch):
     monkeypatch.setattr(aggregates, "_RESAMPLES_FOR_THE_MEAN", 2000)
-    rng, ppo = np.random.default_rng(0), np.array(list(published()["plain-ppo"].shares.values()))
+    rng, ppo = np.random.default_rng(0), np.array([published()["plain-ppo"].shares[task] for task in THIRTEEN])
     like_ppos = partial(rng.normal, ppo.mean(axis=1, keepdims=True), ppo.std(axis=1, ddof=1, keepdims=True))
     true = trim_mean(like_ppos((len(ppo), 50_000)), 0.25, axis=None)
     intervals = [aggregates.summed_up(like_ppos((len(ppo), seeds))) for _ in range(800)]

@@ -276,8 +276,9 @@ def test_a_damaged_file_is_named(cause, about, arrays, solution, tmp_path):
 def test_the_shipped_values_earn_what_they_say_and_beat_the_planner(task):
     shipped, played = ApproximateSolution.load(adp.SHIPPED[task], task), evaluate("adp", task)
     assert played.value == pytest.approx(shipped.value, abs=4 * np.hypot(played.stderr, shipped.stderr) + 1e-3)
-    planner = {"Size": 1689, "Breakout": 337, "Clearance": 356, "Season": 34, "Fad": 47}[task.split("-")[1]]
-    assert shipped.value > planner and best_agent(market_of(task)) == "adp" != best_agent(RACE)
+    planner = {"Size": 1689, "Breakout": 337, "Clearance": 356, "Season": 34, "Fad": 47, "Trends": 177, "Calendar": 254}
+    assert shipped.value > planner[task.split("-")[1]]
+    assert best_agent(market_of(task)) == "adp" != best_agent(RACE)
 
 
 def test_playing_needs_no_pytorch_and_fitting_names_the_extra(python):

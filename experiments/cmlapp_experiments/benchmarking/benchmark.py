@@ -22,11 +22,11 @@ from cmlapp_experiments.report.writing import FORMAT as REPORT_FORMAT
 from cmlapp_experiments.sweeps.jobs import REFERENCE, REFERENCE_TO_SCORE, Jobs, Player
 from cmlapp_experiments.sweeps.plan import MOST_JOBS, Entry
 from cmlapp_experiments.sweeps.sweep import read_job, run_sweep, saved_jobs
-from cmlapp_experiments.tasks.scoring import label_of
+from cmlapp_experiments.tasks.scoring import label_of, to_score
 from cmlapp_experiments.users_code.sending import SentFunction, send
 from cmlapp_gym import InputError, InputWarning, Market, checks
 from cmlapp_gym.errors import brief
-from cmlapp_gym.market.problem import Problem, resolve
+from cmlapp_gym.market.problem import Problem
 from cmlapp_gym.market.tasks import LARGE, SEEDS, STEPS, THIRTEEN
 from cmlapp_gym.storage.paths import naming_damage, read_json
 
@@ -133,7 +133,7 @@ def _checked_tasks(tasks: Any) -> dict[str, Problem]:
         given = list[Any](LARGE if tasks else THIRTEEN)
     else:
         given = list(tasks) if isinstance(tasks, Iterable) and not isinstance(tasks, str | Mapping) else [tasks]
-    problems = {label_of(task, f"market {number}"): resolve(task) for number, task in enumerate(given, 1)}
+    problems = {label_of(task, f"market {number}"): to_score(task) for number, task in enumerate(given, 1)}
     if not given or len(set(problems.values())) < len(given):
         raise InputError(f"tasks must name at least one task, and none twice; not {brief(tasks)}")
     return problems

@@ -28,7 +28,6 @@ from cmlapp_experiments.sweeps.jobs import AGENT_FILES, Job, Outcome, as_result,
 from cmlapp_experiments.tasks.scoring import measure_for_a_score, score
 from cmlapp_experiments.users_code.receiving import Received
 from cmlapp_gym import InputError, InputWarning, Market
-from cmlapp_gym.market.problem import resolve
 
 _JOB, _OUTCOME = "job.pickle", "outcome.pickle"
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")  # read on import
@@ -103,7 +102,7 @@ def _run(job: Job, scratch: Path) -> Outcome:
     policy = _trained(received, task, job.seed, job.player.training["steps"])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        found = score(policy, task) if job.player.task else measure_for_a_score(policy, resolve(task)).evaluation
+        found = score(policy, task) if job.player.task else measure_for_a_score(policy, task).evaluation
     result = as_result(found.value, found.stderr, found.method) | {"versions": versions(True), "used": received.used()}
     if cautions := sorted({str(each.message) for each in caught if each.category is InputWarning}):
         result["warnings"] = cautions

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from os import PathLike, fspath
+from pathlib import Path
 from typing import Any
 
 from cmlapp_agents import Agent, make_agent
@@ -12,10 +13,11 @@ from cmlapp_agents.evaluation.evaluate import Measured
 from cmlapp_agents.evaluation.reference import BEST_KNOWN, Reference, baselines, measure_held_out, reference_to_score
 from cmlapp_agents.policies.origin import require_forms
 from cmlapp_agents.policies.policy import PolicyAgent
-from cmlapp_gym import ApproximateSolution, InputError, InputWarning
+from cmlapp_gym import ApproximateSolution, InputError, InputWarning, Market
 from cmlapp_gym.errors import brief
+from cmlapp_gym.market.market import PRESETS
 from cmlapp_gym.market.problem import Problem, resolve
-from cmlapp_gym.market.tasks import TASKS, Task, id_of
+from cmlapp_gym.market.tasks import TASKS, Task, id_of, task_id
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def score(
     A market's reference is its optimum, or else its bound. Other ``customers`` have no bound, and then learned values
     are fitted, which takes minutes. To fit only once, give the ``ApproximateSolution`` or its file as ``against``.
     """
-    problem = resolve(task, customers=customers)._replace(is_scored=True)
+    problem = to_score(task, customers)
     player = _player(agent, problem, deterministic, progress)
     reference = reference_to_score(problem, progress) if against is None else _learned_reference(against, problem)
     ((result, returns, _),) = measure_held_out([player], progress)
@@ -78,13 +80,18 @@ def score(
     )
 
 
+def to_score(task: Any, customers: Any = None) -> Problem:
+    is_a_mere_word = isinstance(task, str) and not (task in PRESETS or Path(task).suffix or Path(task).exists())
+    return resolve(task_id(task) if is_a_mere_word else task, customers=customers)._replace(is_scored=True)
+
+
 def label_of(task: Any, unnamed: str = "market") -> str:
     return id_of(task) or (fspath(task) if isinstance(task, str | PathLike) else unnamed)
 
 
-def measure_for_a_score(agent: Any, problem: Problem) -> Measured:
+def measure_for_a_score(agent: Any, market: Market) -> Measured:
     """For those who have the reference already."""
-    return measure_held_out([_player(agent, problem._replace(is_scored=True), True, False)])[0]
+    return measure_held_out([_player(agent, to_score(market), deterministic=True, progress=False)])[0]
 
 
 def _player(agent: Any, problem: Problem, deterministic: bool, progress: bool) -> Agent:
