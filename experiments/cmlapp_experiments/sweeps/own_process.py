@@ -98,7 +98,7 @@ def _end_with_parent(pipe: int, folder: Path) -> None:
 def _run(job: Job, scratch: Path) -> Outcome:
     assert job.player.function
     received = Received(job.player.function, scratch, job.seed)
-    task = job.player.task or received.along()[job.player.own_market].market
+    task: Any = job.player.task or received.along()[job.player.own_market].market
     policy = _trained(received, task, job.seed, job.player.training["steps"])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
