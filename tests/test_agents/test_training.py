@@ -42,7 +42,7 @@ def test_the_best_checkpoint_is_the_one_kept(tmp_path, monkeypatch):
 
     def ruin(self):
         if self.num_timesteps > 15_000:
-            self.model.policy.action_net.bias.data[:] = -9  # shows nothing
+            self.model.policy.mlp_extractor.actor.last.bias.data[:] = -9  # shows nothing
         return step(self)
 
     monkeypatch.setattr(Checkpoints, "_on_step", ruin)
@@ -93,7 +93,7 @@ def test_many_products_share_one_network(tmp_path):
     market = random_market(12, 3, 30, seed=1)
     train(market, tmp_path, steps=100_000)
     train(market, tmp_path, steps=110_000, resume=True)
-    assert record(tmp_path)["network"] == "shared"
+    assert record(tmp_path)["network"] == "ranking"
     assert PPO.load(tmp_path / "model.zip").predict(np.zeros(13))[0].shape == (12,)
     ours, greedy, planner = (evaluate(agent, market).value for agent in (tmp_path, "greedy", "planner"))
     assert ours > (greedy + planner) / 2

@@ -122,8 +122,9 @@ def test_a_study_runs_as_a_script(python):
 def test_the_benchmark_resumes_and_scores_as_a_user_would(study, tmp_path):
     result = study("benchmark")
     row = next(row for row in result["rows"] if row["agent"] == "ppo")
-    assert row["share"] == pytest.approx(score(tmp_path / "out" / "agents" / row["cell"], row["market"]).share)
-    saved = {path: path.stat().st_mtime_ns for path in (tmp_path / "out" / "cells").iterdir()}
+    folder = tmp_path / "out" / "ppo"  # each baseline has its own
+    assert row["share"] == pytest.approx(score(folder / "agents" / row["cell"], row["market"]).share)
+    saved = {path: path.stat().st_mtime_ns for path in (folder / "cells").iterdir()}
     assert study("benchmark")["tasks"] == result["tasks"] and all(
         path.stat().st_mtime_ns == saved[path] for path in saved
     )
