@@ -86,6 +86,8 @@ class JsonLines:
         self.header = list(self._scanned.names)
 
     def first_cells(self, rows: int) -> list[Sequence[Any]]:
+        if not self.header:
+            return []
         _, block = next(self._blocks(warn=False))
         return self._scanned.cells(self.header, 0, b"\n".join(block.strip().split(b"\n", rows)[:rows]))
 

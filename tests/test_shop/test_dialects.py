@@ -157,6 +157,12 @@ def test_a_list_of_objects_in_a_cell_and_json_that_is_broken():
             assert totals(log_of(PLAIN.assign(extra=['{"a": 1}'] * 599 + [last]))) == totals(log_of(PLAIN))
 
 
+def test_json_lines_without_one_whole_line_are_refused(tmp_path):
+    (tmp_path / "log.jsonl").write_text('\n\n{"event": "click", "produ')
+    with pytest.warns(InputWarning, match="cut off"), pytest.raises(InputError, match="has no rows"):
+        log_of(tmp_path / "log.jsonl")
+
+
 def listed(**columns):
     """Of Saffron: its profit, its stock and whether it is on sale. Then the doubts, and the notes."""
     frame = pd.read_csv(PRODUCTS).astype(object)
