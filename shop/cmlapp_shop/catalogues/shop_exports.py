@@ -41,7 +41,7 @@ def _meanings(words: Mapping[str, Any]) -> dict[str, float]:
     return {_word(word): meaning for key, meaning in (("on", 1.0), ("off", 0.0)) for word in words.get(key, ())}
 
 
-_ON_SALE = _meanings(_STATUS)
+_ON_SALE, _TRACKED = _meanings(_STATUS), _meanings(_TRACKING)
 
 
 def first_rows(table: InputTable) -> Ints:
@@ -80,9 +80,9 @@ def tracked_rows(table: InputTable) -> Flags:
     is_tracked = np.ones(len(table.rows), bool)
     for header, column in _columns(table, _TRACKING["headers"]):
         if header in _TRACKING["names_a_service"]:
-            is_off = column.where(lambda cell: is_missing(cell) or _meanings(_TRACKING).get(_word(cell)) == 0)
+            is_off = column.where(lambda cell: is_missing(cell) or _TRACKED.get(_word(cell)) == 0)
         else:
-            is_off = _read(table, "stock", column, _meanings(_TRACKING), "tracked") == 0
+            is_off = _read(table, "stock", column, _TRACKED, "tracked") == 0
         is_tracked &= ~is_off | _is_overridden(table, header)
     return is_tracked
 
