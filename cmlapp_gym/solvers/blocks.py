@@ -13,5 +13,10 @@ def block_edges(total: int, growth: float, shortest: int = 1, longest: float = n
     return np.array(edges)
 
 
+def even_edges(total: int, most: int) -> Ints:
+    """Edges from 0 to ``total``, of at most so many blocks of about one length."""
+    return np.unique(np.linspace(0, total, most + 1).round().astype(np.int64))
+
+
 def centres(edges: Ints | Floats) -> Floats:
     return (edges[..., :-1] + edges[..., 1:] - 1) / 2

@@ -18,6 +18,7 @@ from cmlapp_experiments.diagnosis.sampled import side_by_side
 from cmlapp_gym import Market
 from cmlapp_gym.solvers.adp.earnings import earnings_from
 from cmlapp_gym.solvers.adp.outlook import Outlook
+from cmlapp_gym.solvers.blocks import even_edges
 from cmlapp_gym.solvers.with_bonus import has_only_other_attractions
 
 _STAGES = 10
@@ -35,7 +36,7 @@ def findings_by_handing_over(
     learned: ByLearnedValues, agent: Agent, episodes: int, seed: int, progress: bool
 ) -> Findings:
     market, network, rng = agent.market, learned.solution.network, generator_for(seed, Purpose.PLANNING)
-    edges = np.unique(np.linspace(0, market.horizon, _STAGES + 1).round().astype(np.int64))
+    edges = even_edges(market.horizon, _STAGES)
     earned = np.zeros((episodes, len(edges) - 1))  # by the agent, in each stage
     taken_over = np.zeros((episodes, len(edges)))  # what the learned policy earns from each edge on
     studied = min(episodes, 4 * usual_episodes(market))  # their slips are kept, which takes memory

@@ -15,7 +15,7 @@ from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Chart, Records, Report, Section
 from cmlapp_experiments.report.figures import half_width
 from cmlapp_gym.kernels.arrays import Floats, Ints
-from cmlapp_gym.solvers.blocks import centres
+from cmlapp_gym.solvers.blocks import centres, even_edges
 
 _MOST_PERIODS = 60
 _MOST_MISTAKES = 10
@@ -25,7 +25,7 @@ _STEP = "Step: the customers so far"
 
 def diagnosis_report(found: Findings, folder: Path) -> Report:
     market, data = found.market, summary.as_data(found)
-    edges = np.unique(np.linspace(0, market.horizon, _MOST_PERIODS + 1).round().astype(np.int64))
+    edges = even_edges(market.horizon, _MOST_PERIODS)
     sections = [_loss(found, edges), *_mistakes(found), _exposure(found, edges), *_critic(found, edges)]
     if notes := [
         *found.notes,
