@@ -51,6 +51,26 @@ except TooLargeError as error:
     assert not (tmp_path / "agent").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak in Linux's units")
+def test_the_memory_that_training_asks_for_is_about_its_peak(python):
+    code = """
+import resource
+from pathlib import Path
+import psutil, stable_baselines3
+from cmlapp_agents import train
+from cmlapp_agents.agent_folder import open_folder
+from cmlapp_agents.training.networks import memory_to_train
+from cmlapp_gym import best_display, random_market
+best_display(market := random_market(400))
+before = psutil.Process().memory_info().rss
+train(market, "agent", steps=2000)
+peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+print(memory_to_train(open_folder(Path("agent"))[0], market) / peak)
+"""
+    assert 0.8 < float(python(code)) < 2  # a fifth of the free memory is held back
+
+
 def test_a_log_file_gets_no_progress_frames(capsys):
     with progress_bar("work", 2, shown=True) as advance:
         time.sleep(1.1)

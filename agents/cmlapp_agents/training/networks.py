@@ -146,5 +146,6 @@ def memory_to_train(record: Record, market: Market) -> float:
     products = market.n_products
     columns = COLUMNS if record.observation == "products" else 1
     experience = columns * (4e4 * products + (0 if record.algo in ON_POLICY else 12.0 * min(200_000 * products, 2**24)))
-    activations = {"plain": 0, "shared": 2.9e5, "ranking": 5e5, "set": 1.5e6}[record.network] * products
+    activations = {"plain": 0, "shared": 2.9e5, "ranking": 2.9e5, "set": 1.5e6}[record.network] * products
+    activations = max(activations, min(3 * activations, 8e8))  # the allocator keeps small tensors after their use
     return 2.5e8 + experience + 2.2e4 * outputs(market, record.action) + activations
