@@ -1,5 +1,6 @@
 import itertools
 import os
+import shutil
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +10,7 @@ from browser import faults_of
 from brute_force import ROOT, real_data
 from cmlapp_experiments import score
 from cmlapp_experiments.benchmarking.baselines import recurrent_ppo
-from cmlapp_experiments.studies import musiclab, paper
+from cmlapp_experiments.studies import benchmark, musiclab, paper
 from cmlapp_gym import Market
 
 
@@ -129,6 +130,23 @@ def test_the_benchmark_resumes_and_scores_as_a_user_would(study, tmp_path):
         path.stat().st_mtime_ns == saved[path] for path in saved
     )
     assert faults_of(result["report"]) == []
+
+
+@pytest.mark.slow
+def test_the_benchmark_takes_the_runs_of_format_4_whose_baseline_is_the_same(study, tmp_path, monkeypatch):
+    monkeypatch.setattr(benchmark, "QUICK", (("CMLAPP-React-v0",), 2, 2000))
+    out = shutil.copytree(ROOT / "tests" / "stored" / "format-4" / "study", tmp_path / "out")
+    for agent in (out / "agents").iterdir():
+        (agent / "model.zip").write_bytes(b"left out, for its size")
+    stored = {path: path.read_bytes() for path in out.rglob("*.*")}
+
+    rows = study("benchmark")["rows"]
+    saved = {(row["agent"], row["seed"]): out / row["agent"] / "cells" / f"{row['cell']}.json" for row in rows}
+    taken = {run for run, path in saved.items() if path.read_bytes() in stored.values()}
+    assert taken == set(itertools.product(("plain-ppo", "ppo"), (0, 1))) and len(saved) == 6
+    assert [row["value"] for row in rows[:4]] == pytest.approx([29.433, 30.935, 30.304, 31.194], abs=1e-3)
+    assert [path.read_bytes() for path in out.glob("ppo/agents/*/model.zip")] == [b"left out, for its size"] * 2
+    assert all(path.read_bytes() == content for path, content in stored.items())
 
 
 def test_segments(study):

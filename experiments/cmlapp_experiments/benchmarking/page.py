@@ -81,7 +81,8 @@ def reuse_text(reused: int, history: History) -> str | None:
         return None
     return (
         f"{reused} of the {len(history.rows)} runs were reused from an earlier call. If a data file or an installed "
-        "package has changed since, run them again with resume=False (--no-resume)."
+        "package has changed since, run them again: in another folder, or with benchmark's resume=False "
+        "(--no-resume)."
     )
 
 

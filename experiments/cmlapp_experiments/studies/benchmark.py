@@ -11,6 +11,7 @@ from cmlapp_agents.evaluation.reference import baselines
 from cmlapp_experiments.benchmarking import page
 from cmlapp_experiments.benchmarking.baselines import BASELINES, OURS, PLAIN
 from cmlapp_experiments.benchmarking.benchmark import benchmark
+from cmlapp_experiments.benchmarking.older_study import take_over_runs
 from cmlapp_experiments.benchmarking.published import Runs
 from cmlapp_experiments.benchmarking.scores import report_of
 from cmlapp_experiments.report import charts
@@ -36,6 +37,7 @@ def run(settings: Settings) -> Report:
     agents, rows = {}, []
     for name, (title, train, its_tasks, described, keeps_the_protocol) in BASELINES.items():
         if own := [task for task in tasks if task in its_tasks]:
+            take_over_runs(settings.out, name, own, seeds, steps)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "these are")  # fewer tasks than the protocol's, on purpose
                 found = benchmark(train, tasks=own, out=settings.out / name, **options)

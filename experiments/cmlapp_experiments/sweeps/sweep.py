@@ -58,7 +58,7 @@ def run_sweep(
             for job, outcome in outcomes:
                 results[job.key] = outcome.result
                 if "error" not in outcome.result:
-                    _save_job(folder, job, outcome)
+                    save_job(folder, job, outcome)
                 advance(1)
 
     failed = sum("error" in result for result in results.values())
@@ -119,7 +119,7 @@ def read_job(path: Path) -> dict[str, Any]:
     return result
 
 
-def _save_job(folder: Path, job: Job, outcome: Outcome) -> None:
+def save_job(folder: Path, job: Job, outcome: Outcome) -> None:
     for name, content in outcome.files.items():
         write_bytes(folder / AGENTS / job.key / name, content)
     write_json(folder / JOBS / f"{job.key}.json", {"format": FORMAT, **outcome.result})
