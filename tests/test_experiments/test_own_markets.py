@@ -11,6 +11,7 @@ from stable_baselines3 import PPO
 
 from browser import faults_of
 from cmlapp_agents import evaluate
+from cmlapp_agents.built_in import adp
 from cmlapp_agents.evaluation import reference
 from cmlapp_experiments import benchmark, score, score_runs
 from cmlapp_gym import ApproximateSolution, InputError, Market, solve_adp, solve_dp, upper_bound
@@ -40,11 +41,12 @@ def fits(monkeypatch):
     """Those that a reference has needed. They are brief."""
     done = []
 
-    def briefly(market, progress):
+    def briefly(market, **_):
         done.append(solve_adp(market, effort=0.005))
         return done[-1]
 
-    monkeypatch.setattr(reference, "solve_adp", briefly)
+    for module in (reference, adp):
+        monkeypatch.setattr(module, "solve_adp", briefly)
     return done
 
 
@@ -66,6 +68,13 @@ def test_the_reference_is_the_optimum_else_the_bound_else_learned_values(fits):
     found = score("greedy", FAD)
     assert (found.reference_kind, found.share) == ("best-known", pytest.approx(found.value / fits[0].value))
     assert score("greedy", FAD, against=fits[0]) == found and len(fits) == 1
+
+
+def test_adp_and_its_reference_share_one_fit_but_a_users_own_fit_is_no_reference(fits):
+    found = score("adp", FAD)
+    assert len(fits) == 1 and found.share == pytest.approx(found.value / fits[0].value)
+    found = score(solve_adp(FAD, effort=0), FAD)
+    assert len(fits) == 2 and found.share == pytest.approx(found.value / fits[1].value)
 
 
 def test_what_cannot_be_a_reference_is_refused():

@@ -168,12 +168,12 @@ def reference_for(
     return Reference("bound", upper_bound(market, progress=progress).value)
 
 
-def reference_to_score(problem: Problem, progress: bool = False) -> Reference:
-    """Where there is neither an optimum nor a bound, it fits learned values."""
+def reference_to_score(problem: Problem, progress: bool = False, fit: ApproximateSolution | None = None) -> Reference:
+    """Where there is neither an optimum nor a bound, it fits learned values, unless it is given that very ``fit``."""
     market = problem.market
     is_out_of_reach = market.has_other_customers and not StateSpace(market, for_optimum=True).within_limits
     if is_out_of_reach and not task_with_values(market):
-        fitted = solve_adp(market, progress=progress)
+        fitted = fit or solve_adp(market, progress=progress)
         return Reference(BEST_KNOWN, fitted.value, fitted=fitted).for_shares()
     task = problem.unchanged_task
     return reference_for(market, task=task, insist=True, seed=HELD_OUT_SEED, progress=progress).for_shares()

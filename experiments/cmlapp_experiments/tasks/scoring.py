@@ -55,7 +55,8 @@ def score(
     """
     problem = to_score(task, customers)
     player = _player(agent, problem, deterministic, progress)
-    reference = reference_to_score(problem, progress) if against is None else _learned_reference(against, problem)
+    fit = player.solution if isinstance(player, ByLearnedValues) and agent == "adp" else None
+    reference = reference_to_score(problem, progress, fit) if against is None else _learned_reference(against, problem)
     ((result, returns, _),) = measure_held_out([player], progress)
 
     share, stderr = result.value / reference.value, result.stderr
