@@ -47,9 +47,9 @@ _ON_SALE, _TRACKED = _meanings(_STATUS), _meanings(_TRACKING)
 def first_rows(table: InputTable) -> Ints:
     """For each row, that of its product: the first with its handle, or its parent."""
     rows = np.arange(len(table.rows))
-    for _, handle in _columns(table, _KNOWN["handles"]):
+    if handle := _first_column(table, _KNOWN["handles"]):
         return np.where(handle.blank(), rows, first_with_key(handle.codes))
-    for _, parent in _columns(table, _KNOWN["parents"]):
+    if parent := _first_column(table, _KNOWN["parents"]):
         row_of: dict[str, int] = {}
         for header, prefix in (("id", "id:"), ("id", ""), ("sku", "")):
             for _, ids in _columns(table, [header]):
@@ -155,7 +155,7 @@ def _leave_a_doubt(table: InputTable, field: str, text: str) -> None:
 
 
 def _is_overridden(table: InputTable, header: str) -> Flags:
-    for _, column in _columns(table, filter(None, [_KNOWN["overridden_by"].get(header)])):
+    if column := _first_column(table, filter(None, [_KNOWN["overridden_by"].get(header)])):
         return column.where(lambda cell: _ON_SALE.get(_word(cell)) == 1)
     return np.zeros(len(table.rows), bool)
 
@@ -170,6 +170,10 @@ def _counts(table: InputTable) -> Floats:
 def _columns(table: InputTable, headers: Iterable[str]) -> list[tuple[str, Column]]:
     """Those that the table has."""
     return [(header, table[extra_field(header)]) for header in headers if extra_field(header) in table]
+
+
+def _first_column(table: InputTable, headers: Iterable[str]) -> Column | None:
+    return next((column for _, column in _columns(table, headers)), None)
 
 
 def _texts(column: Column) -> list[str]:
