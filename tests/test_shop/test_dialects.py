@@ -187,6 +187,9 @@ def listed(**columns):
         ({"Sale end": pd.Timestamp.now("UTC").strftime("%Y-%m-%d")}, True),
         ({"Sale end": "0000-00-00"}, True),
         ({"Sale end": 45257.5}, False),
+        ({"On Sale": ("No", "No")}, False),
+        ({"On Sale": ("No", "Yes")}, True),
+        ({"On Sale": ("No", "Yes"), "Sale end": "2023-11-27"}, False),
     ],
 )
 def test_a_sale_price_holds_between_its_dates(dates, is_on):
@@ -194,7 +197,9 @@ def test_a_sale_price_holds_between_its_dates(dates, is_on):
     assert profit == (0.4 if is_on else 8.4) and not doubts and ("has ended" in notes) != is_on
 
 
-@pytest.mark.parametrize("dates", [{"Sale end": "after Easter"}, {"Promotion valid until": "2023-11-27"}])
+@pytest.mark.parametrize(
+    "dates", [{"Sale end": "after Easter"}, {"Promotion valid until": "2023-11-27"}, {"End date": "2023-11-27"}]
+)
 def test_a_sales_date_that_was_not_read_is_a_doubt(dates):
     (profit, *_), (doubt,), _ = listed(special_price=6, **dates)
     assert profit == 0.4 and next(iter(dates)) in doubt
@@ -217,6 +222,10 @@ def test_a_sales_date_that_was_not_read_is_a_doubt(dates):
         ({"visibility": (4, 1)}, ENDLESS, False),
         ({"visibility": (0, 1), "gift_message_available": "No"}, ENDLESS, True),
         ({"Disabled": (0, 1)}, ENDLESS, False),
+        ({"quantity": (9, 0), "subtract": (1, 0), "status": (1, 1)}, ENDLESS, True),
+        ({"stock": (9, 0), "is_closeout": (1, 0)}, ENDLESS, True),
+        ({"quantity": (9, 0), "unlimited": ("false", "true")}, ENDLESS, True),
+        ({"Can be Sold": (True, False)}, ENDLESS, False),
     ],
 )
 def test_one_column_qualifies_another(columns, stock, is_on_sale):
@@ -231,6 +240,7 @@ def test_one_column_qualifies_another(columns, stock, is_on_sale):
         ({"Stock": (9, 9), "Stock in Leeds": (9, 3)}, False),
         ({"Status": ("active", "active"), "Webshop online": (1, 0)}, True),
         ({"Shown online": ("yes", "yes")}, False),
+        ({"Purchasable": ("true", "false")}, True),
         ({"Current Stock": (9, 0), "Inventory Tracking": ("product", "variant")}, True),
     ],
 )

@@ -158,7 +158,7 @@ def _money(table: InputTable, notes: list[str]) -> tuple[Floats | None, Floats |
                 values |= table.numbers({field: _MONEY}, may_be_blank=(field,))
     price, cost, profit, sale = map(values.get, ("price", "cost", "profit", "sale_price"))
     if sale is not None and (lapsed := (sale > 0) & ~is_in_force(table, sale > 0, time.time())).any():
-        notes.append(f"a sale price that has ended, or has not begun, is not used ({lapsed.sum():,})")
+        notes.append(f"a sale price that has ended, has not begun or is switched off is not used ({lapsed.sum():,})")
         sale = np.where(lapsed, np.nan, sale)
     if price is not None and sale is not None and (sale > 0).any():
         notes.append(f"a sale price takes the place of the price ({np.sum(sale > 0):,})")

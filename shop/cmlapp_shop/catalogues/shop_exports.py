@@ -98,8 +98,10 @@ def listed_stock(table: InputTable, is_tracked: Flags) -> Floats | None:
 
 
 def is_in_force(table: InputTable, on_offer: Flags, now: float) -> Flags:
-    """Whether the dates of each row's sale hold now. A date that cannot settle that does, and leaves a doubt."""
+    """Whether each row's sale is switched on, and its dates hold now. An unclear date does, and leaves a doubt."""
     in_force = np.ones(len(table.rows), bool)
+    for _, switch in _columns(table, _SALE["switches"]):
+        in_force &= ~switch.where(lambda cell: _ON_SALE.get(_word(cell)) == 0)
     for column, is_an_end in [(column, key == "ends") for key in ("starts", "ends") for column in _dates(table, key)]:
         verdicts = [{True} if is_missing(cell) else _holds(cell, is_an_end, now) for cell in column.distinct]
         if (is_unclear := np.array([len(each) != 1 for each in verdicts])[column.codes] & on_offer).any():
