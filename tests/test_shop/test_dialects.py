@@ -86,6 +86,30 @@ def test_a_counter_marks_no_repeat_unless_the_time_is_the_same_too(gone, tmp_pat
     assert totals(log_of(as_lines(counted + counted[300:900], tmp_path))) == expected
 
 
+@pytest.mark.parametrize("starts_again", ["session", "user", "day"])
+def test_a_query_id_that_is_a_counter_joins_no_strangers(starts_again):
+    visitor, count = np.divmod(EVENTS.session, 96 if starts_again == "day" else 3)
+    events = EVENTS.drop(columns="session").assign(request_id=count + 1)
+    log = log_of(events if starts_again == "day" else events.assign(**{f"{starts_again}_id": visitor + 1}))
+    assert totals(log) == totals(log_of(EVENTS)) and not log.faults
+    assert "'request_id' come again" in " ".join(log.notes)
+
+
+def test_a_real_query_id_holds_its_display_together_across_a_login_or_a_pause():
+    events = EVENTS.rename(columns={"session": "request_id"})
+    late = events[(events.event == "impression") & (events.position == 1)]
+    late = late.assign(time=(pd.to_datetime(late.time) + pd.Timedelta(hours=2)).dt.strftime("%Y-%m-%d %H:%M"))
+    events = pd.concat([events, late])
+    logs_in = (events.position == 3) & (events.request_id % 4 == 0)
+    log = log_of(events.assign(user_id=events.request_id + 10**6 * logs_in))
+    assert totals(log) == totals(log_of(EVENTS)) and "come again" not in " ".join(log.notes)
+
+
+def test_impressions_without_a_session_do_not_make_their_query_a_counter():
+    events = EVENTS.assign(request_id=EVENTS.session, session=EVENTS.session.where(EVENTS.position != 1))
+    assert totals(log_of(events)) == totals(log_of(EVENTS))
+
+
 def test_a_counter_that_starts_again_on_each_page_marks_no_repeat():
     later = EVENTS.assign(time=EVENTS.time.str.replace("2026", "2027"))
     twice = pd.concat([each.assign(event_id=each.groupby("session").cumcount()) for each in (EVENTS, later)])

@@ -14,7 +14,7 @@ from cmlapp_gym.tables.table import InputTable
 from cmlapp_gym.tables.times import times_of
 from cmlapp_shop.logs.event_columns import BOUGHT, IGNORED, PICKED, SHOWN, Kinds, gather_fields, read_kinds
 from cmlapp_shop.logs.event_order import holds_several_displays, in_order_of_time, repeated_events, slots_of
-from cmlapp_shop.logs.identities import blank_placeholders
+from cmlapp_shop.logs.identities import blank_placeholders, often_stray
 from cmlapp_shop.logs.joining import combined, display_starts, latest_before
 from cmlapp_shop.logs.lists import explode, lists_of_events
 from cmlapp_shop.logs.schemas import AMOUNT, POSITIONS
@@ -24,6 +24,7 @@ _NEW_PAGE = 2.0  # seconds between impressions, where only time tells displays a
 _LONG_PAUSE = 1800.0
 _CLOCKS_DIFFER = 60.0
 _MOSTLY = 0.9
+_QUERIES_TO_TELL = 100_000  # whether their ids are counters
 _OUTCOMES = {PICKED: "clicks", BOUGHT: "purchases"}
 _TOO_COARSE = (
     "Several displays of one visitor share a time, and the file's order does not say which click belongs to which. "
@@ -50,7 +51,7 @@ def from_events(table: InputTable, words: Mapping[str, str]) -> Shaped:
         table.take(order)
         kind, position, time = kind[order], position[order], time[order]
     _note_dropped(kind, unnamed := table["product"].where(is_no_name), "no product", shaped)
-    joined = _Joined(table, np.where(unnamed, IGNORED, kind), time)
+    joined = _Joined(table, np.where(unnamed, IGNORED, kind), position, time, shaped)
     shown, visit = joined.displays(position, shaped)
     if not len(shown):
         raise InputError(f"{table.label}: no impression has a product, and a query, session or user")
@@ -108,7 +109,7 @@ def _positions(table: InputTable, place: Ints | None) -> Floats:
 class _Joined:
     """Of events in order of time."""
 
-    def __init__(self, table: InputTable, kind: Kinds, time: Floats | None) -> None:
+    def __init__(self, table: InputTable, kind: Kinds, position: Floats, time: Floats | None, shaped: Shaped) -> None:
         self._table, self._kind, self._time = table, kind, time
         self._names, self._product = table.names("product", may_be_blank=True)
         self._query, session, user, self._list = (self._codes(field) for field in ("visit", "session", "user", "list"))
@@ -118,6 +119,19 @@ class _Joined:
             self._query = np.where(np.isin(self._query, asked), self._query, -1)
         # Some trackers number the sessions of each user apart.
         self._scopes = [self._query, combined(session, user + 1), user]
+        if (scope := self._counters_scope(position, session, user)) is not None:
+            self._scopes[0], self._query = scope, np.broadcast_to(-1, len(kind))
+            shaped.notes.append(f"the ids in column {table.header('visit')!r} come again for other visitors or times")
+
+    def _counters_scope(self, position: Floats, *visitors: Ints) -> Ints | None:
+        """Where queries are numbered anew for each visitor or day, an id only narrows one visitor's events down."""
+        query, time = self._query, self._time
+        rows = np.flatnonzero((self._kind == SHOWN) & (query >= 0) & (query < _QUERIES_TO_TELL))
+        if whose := [visitor + 1 for visitor in visitors if often_stray(query[rows], visitor[rows])]:
+            return combined(query, np.unique(combined(*whose), return_inverse=True)[1])
+        if time is None or not often_stray(query[rows], time[rows], _LONG_PAUSE):
+            return None
+        return query if holds_several_displays(query[rows], slots_of(position[rows]), self._product[rows]) else None
 
     def displays(self, position: Floats, shaped: Shaped) -> tuple[Ints, Any]:
         """The impressions, display by display; and the number of each one's display."""

@@ -18,6 +18,7 @@ _MAY_BE_ONE = re.compile(DIALECTS["events"]["may_be_placeholders"])
 _OUTSIZED = 10  # times the events of the next busiest id
 _MOST_DELIVERIES = 10  # of one event
 _OFTEN = 0.05  # of the rows
+_TOO_MANY_STRAYS = 0.2  # of the impressions. A few of a real query's come after a login, or in a new session
 
 
 def as_hashes(ids: list[Any]) -> list[Any]:
@@ -38,6 +39,12 @@ def blank_placeholders(table: InputTable, shaped: Shaped) -> None:
             spelt = " or ".join(as_text(cells[code]) for code in np.flatnonzero(found))
             shaped.note(events[found].sum(), f"{spelt} in column {header!r} is taken as no id")
             table[field] = Column(header, [None if no else cell for cell, no in zip(cells, found, strict=True)], codes)
+
+
+def often_stray(ids: Ints, values: np.ndarray, leeway: float = 0) -> bool:
+    """Whether many values differ from the first with their id, as they do under a counter. −1 is no value."""
+    ids, values = ids[values != -1], values[values != -1]
+    return bool(len(ids) and np.mean(np.abs(values - values[first_with_key(ids)]) > leeway) > _TOO_MANY_STRAYS)
 
 
 def redelivered(ids: Column, whose: Ints, kind: Any, item: Ints, time: Floats | None) -> tuple[Flags, Flags]:
