@@ -125,6 +125,9 @@ def test_the_benchmark_resumes_and_scores_as_a_user_would(study, tmp_path):
     row = next(row for row in result["rows"] if row["agent"] == "ppo")
     folder = tmp_path / "out" / "ppo"  # each baseline has its own
     assert row["share"] == pytest.approx(score(folder / "agents" / row["cell"], row["market"]).share)
+    model_based = [(row["market"], row["agent"]) for row in result["rows"][:2]]
+    assert model_based == [("CMLAPP-React-v0", "planner"), ("CMLAPP-Explore-v0", "learner")]
+    assert result["rows"][0]["share"] == pytest.approx(score("planner", "CMLAPP-React-v0").share)
     saved = {path: path.stat().st_mtime_ns for path in (folder / "cells").iterdir()}
     assert study("benchmark")["tasks"] == result["tasks"] and all(
         path.stat().st_mtime_ns == saved[path] for path in saved
@@ -140,7 +143,7 @@ def test_the_benchmark_takes_the_runs_of_format_4_whose_baseline_is_the_same(stu
         (agent / "model.zip").write_bytes(b"left out, for its size")
     stored = {path: path.read_bytes() for path in out.rglob("*.*")}
 
-    rows = study("benchmark")["rows"]
+    _, *rows = study("benchmark")["rows"]  # the first is the planner's
     saved = {(row["agent"], row["seed"]): out / row["agent"] / "cells" / f"{row['cell']}.json" for row in rows}
     taken = {run for run, path in saved.items() if path.read_bytes() in stored.values()}
     assert taken == set(itertools.product(("plain-ppo", "ppo"), (0, 1))) and len(saved) == 6

@@ -6,7 +6,6 @@ from typing import Any
 
 import click
 
-from cmlapp_experiments.benchmarking.baselines import PLAIN
 from cmlapp_experiments.cli import flags
 from cmlapp_experiments.cli.output import show, show_report
 from cmlapp_experiments.comparison import summary
@@ -95,7 +94,7 @@ def study(
     if any(where.values()) and name not in SWEEPS:
         raise InputError(f"the study {name} is no sweep, so it takes no --workers or --scheduler")
     settings = Settings(out, quick, checks.seed_value(seed), data, progress=True, **where)
-    if name in ("benchmark", "robustness") and any((place / JOBS).is_dir() for place in (out, out / PLAIN)):
+    if name in ("benchmark", "robustness") and (out / JOBS).is_dir():
         overwrite = True  # as a sweep's, its report is made again from its jobs
     reserve(out, overwrite)
     report = import_module(f"cmlapp_experiments.studies.{name.replace('-', '_')}").run(settings)

@@ -17,8 +17,12 @@ from cmlapp_experiments.benchmarking.scores import report_of
 from cmlapp_experiments.report import charts
 from cmlapp_experiments.report.content import Chart, Records, Report, Section
 from cmlapp_experiments.studies import Settings, run_as_script
-from cmlapp_experiments.sweeps.sweep import AGENTS
+from cmlapp_experiments.sweeps.jobs import REFERENCE, Jobs, Player
+from cmlapp_experiments.sweeps.page import sweep_report
+from cmlapp_experiments.sweeps.plan import Entry
+from cmlapp_experiments.sweeps.sweep import AGENTS, run_sweep
 from cmlapp_experiments.tasks.rivals import rivals
+from cmlapp_gym.market.problem import market_of
 from cmlapp_gym.market.tasks import SEEDS, STEPS, THIRTEEN
 from cmlapp_gym.runtime.extras import require_extra
 
@@ -34,7 +38,11 @@ def run(settings: Settings) -> Report:
     seeds = list(range(settings.seed, settings.seed + count))
     options: dict[str, Any] = {key: getattr(settings, key) for key in ("workers", "scheduler", "progress")}
     options |= {"seeds": seeds, "steps": steps, "overwrite": True}
-    agents, rows = {}, []
+    planned = list(map(_model_based, tasks))
+    swept = run_sweep(planned, settings.out, settings.workers, settings.scheduler, settings.progress, overwrite=True)
+    if swept.failed:
+        return sweep_report(TITLE, planned, swept)
+    agents, rows = {}, swept.rows
     for name, (title, train, its_tasks, described, keeps_the_protocol) in BASELINES.items():
         if own := [task for task in tasks if task in its_tasks]:
             take_over_runs(settings.out, name, own, seeds, steps)
@@ -63,6 +71,13 @@ def run(settings: Settings) -> Report:
     ]
     data = {"rows": rows, "tasks": means, "overall": overall, "versions": agents[OURS].versions}
     return Report(TITLE, _finding(means, overall), sections, data)
+
+
+def _model_based(task: str) -> Entry:
+    """The row that format 4 has for each task, beside those of the trained baselines."""
+    jobs = Jobs(market := market_of(task))
+    name = "learner" if market.hides_draw else "planner"
+    return Entry(task, {}, name, jobs.new(Player(name, task=task)), jobs.new(Player(REFERENCE, task=task)))
 
 
 def _mean(task: str, agents: Mapping[str, Runs]) -> dict[str, Any]:
