@@ -265,6 +265,8 @@ def test_one_column_qualifies_another(columns, stock, is_on_sale):
         ({"Status": ("active", "active"), "Webshop online": (1, 0)}, True),
         ({"Shown online": ("yes", "yes")}, False),
         ({"Purchasable": ("true", "false")}, True),
+        ({"Listed": ("yes", "no")}, True),
+        ({"Is retired": (0, 1)}, True),
         ({"Current Stock": (9, 0), "Inventory Tracking": ("product", "variant")}, True),
     ],
 )
