@@ -313,6 +313,13 @@ def test_a_refusal_names_unknown_events_with_the_columns():
     assert "--column event=Art" in both and both.endswith("--event WORD=shown --event WORD=picked")
 
 
+def test_a_refusal_asks_for_no_words_that_a_subtype_has():
+    names = {"event": "se_action", "product": "se_label", "position": "se_value"}
+    structured = EVENTS.rename(columns=names).assign(event="struct")
+    assert refusal_of(structured).endswith("Say: --column product=se_label --column position=se_value")
+    assert totals(log_of(structured, product="se_label", position="se_value")) == totals(log_of(EVENTS))
+
+
 def test_what_cannot_be_a_log_is_told_so(tmp_path):
     one_hot = pd.DataFrame(np.eye(48, dtype=int)[np.arange(200) % 48])
     one_hot.to_csv(tmp_path / "bare.csv", header=False, index=False)

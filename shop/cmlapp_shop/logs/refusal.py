@@ -128,7 +128,8 @@ def refusal(place: str, source: Source, columns: Mapping[str, str]) -> str | Non
     left = [sample for at, sample in enumerate(samples) if at not in found.values()]
     others, guessed = headers_left([sample.header for sample in left]), _guesses(shape, found, left)
     flags = [f"--column {field}={shlex.quote(each.header) if each else 'HEADER'}" for field, each in guessed.items()]
-    if shape is _EVENTS and not (guessed.get("event") or samples[found.get("event", 0)]).is_known_events():
+    kinds = [guessed.get("event"), *(samples[found[field]] for field in ("event", "subtype") if field in found)]
+    if shape is _EVENTS and not any(each.is_known_events() for each in filter(None, kinds)):
         flags += ["--event WORD=shown", "--event WORD=picked"]
     if not (needed := ", and a column ".join(field for field in guessed if field != "position")):
         return None
