@@ -52,10 +52,9 @@ except TooLargeError as error:
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak in Linux's units")
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 def test_the_memory_that_training_asks_for_is_about_its_peak(python):
     code = """
-import resource
 from pathlib import Path
 import psutil, stable_baselines3
 from cmlapp_agents import train
@@ -65,7 +64,8 @@ from cmlapp_gym import best_display, random_market
 best_display(market := random_market(400))
 before = psutil.Process().memory_info().rss
 train(market, "agent", steps=2000)
-peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+# getrusage would report the peak of the process that started this one, if that is higher.
+peak = 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) - before
 print(memory_to_train(open_folder(Path("agent"))[0], market) / peak)
 """
     assert 0.8 < float(python(code)) < 2  # a fifth of the free memory is held back
