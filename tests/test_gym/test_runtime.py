@@ -53,7 +53,9 @@ except TooLargeError as error:
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
-def test_the_memory_that_training_asks_for_is_about_its_peak(python):
+def test_the_memory_that_training_asks_for_is_about_its_peak(python, monkeypatch):
+    # The estimate is for the default allocator. Any earlier test's Dask cluster leaves this set, which halves the peak.
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
     code = """
 from pathlib import Path
 import psutil, stable_baselines3
